@@ -1,0 +1,57 @@
+"""The failures that a user can act on. Their messages never hold a cell value."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class KanonError(Exception):
+    """A failure that trying again will not cure."""
+
+    exit_status = 2
+
+
+class InputError(KanonError, ValueError):
+    """The table, the options or the destination cannot be used as given."""
+
+
+class DemandError(KanonError):
+    """No release was found that meets a demand."""
+
+    exit_status = 3
+
+
+class GateError(KanonError):
+    """The release is valid but costs more than a gate allows."""
+
+    exit_status = 3
+
+
+class VerificationError(KanonError):
+    """A release or a table does not hold what it claims."""
+
+    exit_status = 3
+
+
+class InputChangedError(InputError):
+    """The input changed while it was being read; another try may succeed."""
+
+    def __init__(self, *_: object) -> None:
+        super().__init__(
+            "The input changed during the run, so nothing was published. "
+            "Run again once whatever writes it has finished."
+        )
+
+
+def quoted(names: Iterable[str], most: int = 12) -> str:
+    """Names for a message, with control characters escaped and a long list cut short."""
+    names = list(names)
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(repr, names[:most])) + rest
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the closest known name, or lists them all."""
+    folded = {candidate.casefold(): candidate for candidate in known}
+    if close := difflib.get_close_matches(name.casefold(), folded, n=1):
+        return f"Did you mean {folded[close[0]]!r}?"
+    return f"Choose from {quoted(folded.values(), most=30)}."

@@ -1,0 +1,1 @@
+"""Integers in, an assignment of rows to classes out. Start reading at `select.py`."""

@@ -1,0 +1,195 @@
+"""Find good prices: raise that of a group which too few vectors take, and lower it if too many.
+
+A table is thousands of loosely coupled small problems, so one step length set by the total, as
+in the volume algorithm, suits none of them. Here each price follows its own group's shortfall,
+with momentum, and all steps shrink on a fixed schedule.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from kanon_pipeline.solvers.approx.candidates import Candidates
+from kanon_pipeline.solvers.approx.offer import Market, market, offer
+from kanon_pipeline.solvers.kernel import inline, kernel
+from kanon_pipeline.solvers.problem import Array, Problem
+
+FREE, OPEN, SHUT = range(3)
+_SWEEP = 10  # steps between two looks at the vectors that are far from opening
+
+
+class _State(NamedTuple):
+    status: Array  # by vector: FREE, or fixed OPEN or SHUT
+    reduced: Array  # by vector; for one that stays shut, this may be an underestimate
+    cutoff: Array  # by vector: the price of the cheapest row that it last took
+    usage: Array  # by vector: the running mean of being open
+    active: Array  # scratch by vector
+    demand: Array  # by group: the share of its rows taken in this step
+    drift: Array  # by group: the running mean of the shortfall
+    pace: Array  # by group
+    ceiling: Array  # by group
+    mean: Array  # by group: the running mean of the price
+
+
+class Pricing:
+    """Prices on a fixed list of candidates, and how often each candidate opens under them."""
+
+    def __init__(self, problem: Problem, found: Candidates, price: Array, ceiling: Array) -> None:
+        self.found = found._replace(member=found.member.copy())  # reordered by price as we go
+        self.market = market(problem, price.copy())
+        vectors = len(found.cost)
+        self.state = _State(
+            status=np.full(vectors, FREE, np.int8),
+            reduced=np.zeros(vectors),
+            cutoff=found.cost.astype(float),
+            usage=np.zeros(vectors),
+            active=np.zeros(vectors, np.int64),
+            demand=np.zeros(problem.groups),
+            drift=np.zeros(problem.groups),
+            pace=(1 + (problem.sizes - 1) / problem.k) ** -0.5,  # an error costs a big group more
+            ceiling=ceiling.astype(float),
+            mean=price.copy(),
+        )
+
+    @property
+    def price(self) -> Array:
+        return self.state.mean
+
+    def run(self, steps: int, first: float, last: float, stop: Callable[[], bool] = bool) -> None:
+        """Take `steps` steps, whose lengths fall from `first` to `last`."""
+        lengths = np.geomspace(first, last, steps)
+        memory = min(0.3, 5 / steps)
+        for at in range(0, steps, _SWEEP):
+            if stop():
+                return
+            _sweep(self.found, self.market, self.state, lengths[at : at + _SWEEP], memory)
+
+
+@kernel
+def _sweep(found: Candidates, prices: Market, state: _State, lengths: Array, memory: float) -> None:
+    """One step on every vector, then the others on those that are close to opening."""
+    active = 0
+    for v in range(len(found.cost)):
+        if state.status[v] != SHUT:
+            state.active[active] = v
+            active += 1
+    close = prices.k * lengths[0]
+    for step, length in enumerate(lengths):
+        kept = 0
+        for i in range(active):
+            v = state.active[i]
+            opened = _decide(found, prices, state, v)
+            state.usage[v] += memory * (opened - state.usage[v])
+            if step > 0 or opened or state.reduced[v] < close:
+                state.active[kept] = v
+                kept += 1
+            else:
+                state.usage[v] *= (1 - memory) ** (len(lengths) - 1)
+        active = kept
+        for g in range(len(prices.price)):
+            shortfall = max(1 - state.demand[g], -2.0)
+            state.demand[g] = 0
+            state.drift[g] += 0.2 * (shortfall - state.drift[g])
+            move = length * state.pace[g] * (state.drift[g] + 0.7 * shortfall)
+            prices.price[g] = min(prices.price[g] + move, state.ceiling[g])
+            state.mean[g] += memory * (prices.price[g] - state.mean[g])
+
+
+@inline
+def _decide(found: Candidates, prices: Market, state: _State, v: int) -> bool:
+    """Whether vector v opens at these prices. If so, its rows are added to the demand.
+
+    For any cutoff up to del(v), k * (del(v) - cutoff) less the rows' prices above the cutoff is at
+    most the reduced cost, and at the k-th dearest row's price it is equal. The last step's cutoff
+    is nearly always close enough to show that a vector stays shut.
+    """
+    lo, hi, cost = found.start[v], found.start[v + 1], found.cost[v]
+    free = state.status[v] == FREE
+    state.reduced[v] = _lost(found.member[lo:hi], prices, cost, state.cutoff[v])
+    if free and state.reduced[v] >= 0:
+        return False
+    cutoff, share = _kth(found.member[lo:hi], prices, cost, state.cutoff[v])
+    if cutoff != state.cutoff[v]:
+        state.cutoff[v] = cutoff
+        state.reduced[v] = _lost(found.member[lo:hi], prices, cost, cutoff)
+        if free and state.reduced[v] >= 0:
+            return False
+    if prices.distinct == 0:
+        for g in found.member[lo:hi]:
+            part = (prices.price[g] > cutoff) + share * (prices.price[g] == cutoff)
+            state.demand[g] += part
+        return True
+
+    _sort(found.member, lo, hi, prices.price)
+    state.reduced[v], end = offer(prices, found.member, lo, hi, cost)
+    if free and state.reduced[v] >= 0:
+        return False
+    for i in range(lo, end):
+        state.demand[found.member[i]] += prices.taken[i - lo] / prices.sizes[found.member[i]]
+    return True
+
+
+@inline
+def _lost(members: Array, prices: Market, cost: float, cutoff: float) -> float:
+    lost = prices.k * (cost - cutoff)
+    for g in members:
+        lost -= max(prices.price[g] - cutoff, 0.0) * prices.sizes[g]
+    return lost
+
+
+@inline
+def _kth(members: Array, prices: Market, cost: float, guess: float) -> tuple[float, float]:
+    """The price of the k-th dearest row, `cost` at most, and the share needed of those at it."""
+    low, high, start, probes = -np.inf, float(cost), guess, 0
+    while True:
+        above, level, under, over = 0, 0, -np.inf, np.inf
+        for g in members:
+            price, size = prices.price[g], prices.sizes[g]
+            above += size * (price > guess)
+            level += size * (price == guess)
+            under = max(under, price if price < guess else -np.inf)
+            over = min(over, price if price > guess else np.inf)
+        if above + level < prices.k and under > -np.inf:
+            high = under
+        elif above >= prices.k and guess < cost:
+            low = min(over, cost)
+        else:
+            return guess, max(prices.k - above, 0) / max(level, 1)
+        probes += 1
+        if probes <= 2:  # the answer is usually next to the guess
+            guess = high if above < prices.k else low
+        elif low == -np.inf:
+            guess = high - (start - high)
+        else:
+            guess = (low + high) / 2
+
+
+@inline
+def _sort(members: Array, lo: int, hi: int, price: Array) -> None:
+    """Shell sort, dearest first: quick on lists that were sorted a step ago."""
+    gap = 1
+    while gap < (hi - lo) // 9:
+        gap = 3 * gap + 1
+    while gap > 0:
+        for i in range(lo + gap, hi):
+            g, at = members[i], i
+            while at >= lo + gap and price[members[at - gap]] < price[g]:
+                members[at] = members[at - gap]
+                at -= gap
+            members[at] = g
+        gap //= 3
+
+
+def reduced_costs(problem: Problem, found: Candidates, price: Array) -> Array:
+    reduced = np.empty(len(found.cost))
+    _evaluate(found._replace(member=found.member.copy()), market(problem, price), reduced)
+    return reduced
+
+
+@kernel
+def _evaluate(found: Candidates, prices: Market, reduced: Array) -> None:
+    for v in range(len(reduced)):
+        lo, hi = found.start[v], found.start[v + 1]
+        _sort(found.member, lo, hi, prices.price)
+        reduced[v] = offer(prices, found.member, lo, hi, found.cost[v])[0]

@@ -1,0 +1,92 @@
+"""t-closeness (Li, Li and Venkatasubramanian, 2007), reached by merging the classes that miss it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kanon_pipeline.solvers.problem import (
+    Array,
+    Problem,
+    Solution,
+    members_by_label,
+    run_starts,
+    star_costs,
+)
+
+_WINDOW = 4_000  # classes on each side among which a partner is sought
+_SHORTLIST = 24
+
+
+@dataclass(frozen=True)
+class Closeness:
+    """Each class's distribution of `tag` lies within `limit` of the whole table's."""
+
+    tag: Array  # by group
+    overall: Array  # by tag: its share of the whole table
+    limit: float
+    ordered: bool  # whether tags are ranks, so that near ones count as alike
+
+    def distance(self, group: Array, label: Array, rows: Array) -> Array:
+        """The earth mover's distance of each label's rows from the whole table."""
+        span = len(self.overall)
+        keys, index = np.unique(label * span + self.tag[group], return_inverse=True)
+        owner, tag = np.divmod(keys, span)
+        share = np.bincount(index, rows) / np.bincount(label, rows)[owner]
+        if not self.ordered:
+            return np.bincount(owner, np.maximum(share - self.overall[tag], 0))
+        # A class's cumulative share is flat from one of its tags to the next, while the table's
+        # rises. Sum the gap between them over each such stretch, on both sides of the crossing.
+        rising = np.cumsum(self.overall)
+        area = np.r_[0, np.cumsum(rising)]
+        starts = run_starts(owner)
+        level = np.cumsum(share) - owner
+        end = np.r_[tag[1:], span]
+        end[starts[1:] - 1] = span
+        cross = np.clip(np.searchsorted(rising, level), tag, end)
+        gaps = level * (2 * cross - tag - end) + area[tag] + area[end] - 2 * area[cross]
+        return (np.bincount(owner, gaps) + area[tag[starts]]) / (span - 1)
+
+    def excess(self, group: Array, label: Array, rows: Array) -> Array:
+        """How far beyond the limit each label is, allowing for rounding."""
+        return np.maximum(self.distance(group, label, rows) - self.limit - 1e-10, 0)
+
+
+def merge_until_close(
+    problem: Problem, solution: Solution, demands: list[Closeness], part: Array
+) -> Solution:
+    """Merge each class that misses a limit with the partner that closes the most gap per cell.
+
+    Only classes whose groups share a `part` are merged; each part as a whole must be close.
+    """
+
+    def excess(shares: Array, label: Array) -> Array:
+        group, rows = solution.group[shares], solution.rows[shares]
+        return np.sum([demand.excess(group, label, rows) for demand in demands], axis=0)
+
+    members = members_by_label(solution.vector)
+    vectors, sizes = solution.vectors.copy(), solution.class_sizes
+    over = excess(np.arange(len(solution.group)), solution.vector)
+    label, alive = solution.vector.copy(), np.ones(len(vectors), bool)
+    for peers in members_by_label(part[solution.group[run_starts(solution.vector)]]):
+        for at, c in enumerate(peers):
+            while alive[c] and over[c] > 0:
+                near = peers[max(0, at - _WINDOW) : at + _WINDOW]
+                near = near[alive[near] & (near != c)]
+                near = near if len(near) else peers[alive[peers] & (peers != c)]
+                meets = np.where(vectors[near] == vectors[c], vectors[c], -1)
+                extra = star_costs(meets, problem.weights) * (sizes[near] + sizes[c])
+                extra -= star_costs(vectors[near], problem.weights) * sizes[near]
+                extra -= star_costs(vectors[c], problem.weights) * sizes[c]
+                short = np.argsort(extra, kind="stable")[:_SHORTLIST]
+                unions = [np.concatenate((members[c], members[o])) for o in near[short]]
+                tried = np.repeat(np.arange(len(short)), [len(union) for union in unions])
+                after = excess(np.concatenate(unions), tried)
+                # A class that still misses will merge again, so its rows count against it.
+                pending = (over[near[short]] > 0) * sizes[near[short]] + sizes[c]
+                gain = pending - (after > 0) * (sizes[near[short]] + sizes[c]) * after / over[c]
+                pick = int(np.argmin((extra[short] + 1) / np.maximum(gain, 1e-3)))
+                other = near[short[pick]]
+                vectors[c], members[c], over[c] = meets[short[pick]], unions[pick], after[pick]
+                sizes[c] += sizes[other]
+                label[members[other]], alive[other] = c, False
+    return Solution.of(problem, solution.group, label, solution.rows)

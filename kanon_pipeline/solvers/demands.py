@@ -1,0 +1,114 @@
+"""Solve a problem with everything that a policy adds to it.
+
+Each demand is a change to the problem or to its answer, never a new solver. A bound is always
+that of a problem with fewer demands, so it stays true.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from kanon_pipeline.solvers import blocks, select
+from kanon_pipeline.solvers.closeness import Closeness, merge_until_close
+from kanon_pipeline.solvers.problem import (
+    Array,
+    Budget,
+    Problem,
+    Solution,
+    members_by_label,
+    overlay,
+    rank_rows,
+)
+from kanon_pipeline.solvers.rules import Rule, enforce, spread_stars
+from kanon_pipeline.solvers.select import Choice, Outcome
+
+
+@dataclass(frozen=True)
+class Demands:
+    """What is asked beyond the problem itself. The whole table must be able to meet it."""
+
+    fixed: Array  # by column: never starred
+    hides: Array  # [i, j]: a star in column i brings one in column j; true where i = j
+    rules: list[Rule] = field(default_factory=list)
+    closeness: list[Closeness] = field(default_factory=list)
+
+
+def solve(
+    problem: Problem,
+    demands: Demands,
+    choice: Choice,
+    budget: Budget,
+    block_count: int | None = None,
+    run: blocks.Map = map,
+) -> Outcome:
+    part = rank_rows(problem.codes[:, demands.fixed])[0]
+
+    def apart(problem: Problem, part: Array, choice: Choice = choice) -> Outcome:
+        return _solve_parts(problem, part, choice, budget, block_count, run)
+
+    def mended(solution: Solution) -> Solution:
+        if demands.closeness:
+            solution = merge_until_close(problem, solution, demands.closeness, part)
+        if demands.rules:
+            solution = enforce(problem, solution, demands.rules, demands.fixed, demands.hides)
+        return solution
+
+    outcome = apart(problem, part)
+    best = mended(outcome.solution).bounded(outcome.solution.lower_bound)
+    remark = outcome.remark
+    if best.cost > outcome.solution.cost:
+        remark += " Its classes were then coarsened to meet `closeness` or `rules`."
+        if demands.rules and not budget.expired():
+            # Classes formed without the rules in mind pay twice, so also try the rules first.
+            group, rows, codes, bound = _rules_first(problem, demands, budget)
+            blanked = replace(problem.subset(group, rows), codes=codes + 1)
+            again = apart(blanked, part[group], replace(choice, solver="approx")).solution
+            vectors = np.maximum(again.vectors - 1, -1)
+            lifted = Solution.under(problem, group[again.group], again.vector, again.rows, vectors)
+            best = best.or_better(mended(lifted)).bounded(bound)
+    return Outcome(best, outcome.solver, remark)
+
+
+def _solve_parts(
+    problem: Problem, part: Array, choice: Choice, budget: Budget, block_count: int | None, run: blocks.Map
+) -> Outcome:
+    """No class spans two parts, so each is a problem of its own and their bounds add up."""
+    members, outcomes = members_by_label(part), []
+    for groups in members:
+        piece = problem if len(members) == 1 else problem.subset(groups)
+        count = block_count or -(-piece.groups // blocks.MAX_GROUPS)
+        if count > 1 and choice.solver == "approx" and select.evident(piece) is None:
+            remark = f" It was solved in {count} blocks; the bound is that of the whole table."
+            outcomes.append(Outcome(blocks.solve(piece, budget, count, run), "approx", remark))
+        else:
+            outcomes.append(select.solve(piece, choice, budget))
+    if len(members) == 1:
+        return outcomes[0]
+    solutions = [outcome.solution for outcome in outcomes]
+    joined = Solution.joined(problem, list(zip(members, solutions, strict=True)))
+    telling = max(outcomes, key=lambda outcome: len(outcome.remark))
+    return replace(telling, solution=joined.bounded(sum(s.lower_bound for s in solutions)))
+
+
+def _rules_first(problem: Problem, demands: Demands, budget: Budget) -> tuple[Array, Array, Array, int]:
+    """Solve each rule on its own columns. Returns shares, their codes with stars, and a bound."""
+    group, rows, codes, bound = np.arange(problem.groups), problem.sizes, problem.codes, 0
+    for rule in demands.rules:
+        cell, first = rank_rows(codes[:, rule.columns])
+        weights, fixed = problem.weights[rule.columns], demands.fixed[rule.columns]
+        cells = Problem.of(codes[first][:, rule.columns] + 1, np.bincount(cell, rows), rule.k, weights)
+        part = rank_rows(cells.codes[:, fixed])[0]
+        solution = _solve_parts(cells, part, Choice("approx", ""), budget, None, map).solution
+        outside = np.setdiff1d(np.arange(problem.m), rule.columns)
+        # The rule's own optimum bounds ours, unless its codes carry stars or a linked column.
+        if codes.min() >= 0 and not demands.hides[outside][:, rule.columns].any():
+            bound = max(bound, solution.lower_bound)
+
+        # Within a cell, the most stars go to the smallest groups.
+        ours = np.lexsort((rows, cell))
+        theirs = np.lexsort((-(solution.vectors < 0).sum(axis=1)[solution.vector], solution.group))
+        i, j, rows = overlay(rows[ours], solution.rows[theirs])
+        group, codes = group[ours[i]], codes[ours[i]]
+        codes[:, rule.columns] = np.maximum(solution.vectors[solution.vector[theirs[j]]] - 1, -1)
+        codes = spread_stars(codes, demands.hides)
+    return group, rows, codes, bound

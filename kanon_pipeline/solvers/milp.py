@@ -1,0 +1,107 @@
+"""An exact solver: the problem as a mixed-integer program, on HiGHS.
+
+With x[g, v] rows of group g under vector v, and y[v] in {0, 1}:
+
+    minimise    sum of del(v) * x[g, v]
+    such that   sum over v of x[g, v] = size(g)
+                sum over g of x[g, v] >= k * y[v]
+                x[g, v] <= size(g) * y[v]
+
+A demand for L distinct values adds z[v, t] in [0, 1] for each tag t, at most the rows of v that
+have that tag, with sum over t of z[v, t] >= L * y[v].
+"""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from kanon_pipeline.solvers.patterns import closed_patterns
+from kanon_pipeline.solvers.problem import Array, Budget, Problem, Solution
+
+
+def solve(problem: Problem, budget: Budget, max_pairs: int, nodes: int) -> Solution:
+    """The optimum; or, after that many branch-and-bound `nodes`, the best and the bound so far."""
+    patterns = closed_patterns(problem, max_pairs)
+    costs = np.array([pattern.cost for pattern in patterns])
+    group = np.concatenate([pattern.groups for pattern in patterns])
+    vector = np.repeat(np.arange(len(patterns)), [len(pattern.groups) for pattern in patterns])
+
+    highs = highspy.Highs()
+    highs.silent()
+    options = {
+        "mip_rel_gap": 0.0,
+        "mip_abs_gap": 0.99,  # costs are whole
+        "mip_feasibility_tolerance": 1e-8,
+        "mip_max_nodes": nodes,
+        "random_seed": budget.seed % 2**31,
+        "time_limit": budget.seconds_left(),
+    }
+    for name, value in options.items():
+        highs.setOptionValue(name, value)
+    _state(highs, problem, group, vector, costs)
+    _run(highs)
+    if highs.getModelStatus() == highspy.HighsModelStatus.kTimeLimit:
+        budget.cut_short = True
+
+    best = Solution.whole(problem, np.zeros(problem.groups, int))
+    answer = highs.getSolution()
+    if answer.value_valid:
+        rows = np.rint(answer.col_value[: len(group)]).astype(np.int64)
+        if np.array_equal(np.bincount(group, rows), problem.sizes):
+            found = Solution.of(problem, group, vector, rows)
+            if problem.satisfied(found.group, found.vector, found.rows).all():
+                best = best.or_better(found)
+    bound = highs.getInfo().mip_dual_bound
+    return best.bounded(min(bound - 1e-4, best.cost) if np.isfinite(bound) else 0)
+
+
+def _state(highs: Any, problem: Problem, group: Array, vector: Array, costs: Array) -> None:
+    pairs, vectors = len(group), len(costs)
+    sizes = problem.sizes[group]
+    of_vector, each = _incidence(vector, vectors), sparse.eye_array(vectors)
+    blank = [None] * len(problem.distinct)
+    blocks = [
+        [_incidence(group, problem.groups), None, *blank],
+        [of_vector, -problem.k * each, *blank],
+        [-sparse.eye_array(pairs), of_vector.T * sizes[:, None], *blank],
+    ]
+    for d, (tags, least) in enumerate(zip(problem.tags, problem.distinct, strict=True)):
+        span = tags.max() + 2
+        slots, slot = np.unique(vector * span + tags[group] + 1, return_inverse=True)
+        counted = _incidence(slots // span, vectors) * (slots % span > 0)
+        for x, y, z in (
+            (_incidence(slot, len(slots)), None, -sparse.eye_array(len(slots))),
+            (None, -least * each, counted),
+        ):
+            blocks.append([x, y, *blank[:d], z, *blank[d + 1 :]])
+    matrix = sparse.block_array(blocks, format="csr", dtype=float)
+
+    rows, columns = matrix.shape
+    ceilings = np.r_[sizes, np.ones(columns - pairs)]
+    highs.addVars(columns, np.zeros(columns), ceilings)
+    highs.changeColsCost(pairs, np.arange(pairs), costs[vector].astype(float))
+    whole = pairs + vectors
+    highs.changeColsIntegrality(whole, np.arange(whole), np.ones(whole, np.uint8))
+    lower = np.r_[problem.sizes, np.zeros(rows - problem.groups)]
+    upper = np.r_[problem.sizes, np.full(rows - problem.groups, np.inf)]
+    highs.addRows(rows, lower, upper, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data)
+
+
+def _incidence(owner: Array, owners: int) -> Any:
+    """The matrix with a 1 at [owner[i], i]."""
+    ones = np.ones(len(owner))
+    return sparse.csr_array((ones, (owner, np.arange(len(owner)))), shape=(owners, len(owner)))
+
+
+def _run(highs: Any) -> None:
+    """Solve in a thread of its own, so that a signal (Ctrl-C, a task timeout) gets through."""
+    highs.HandleUserInterrupt = True
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            pool.submit(highs.run).result()
+        except BaseException:
+            highs.cancelSolve()
+            raise

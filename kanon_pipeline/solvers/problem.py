@@ -1,0 +1,234 @@
+"""What every solver takes and returns."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Effort = Literal["fast", "default", "high"]
+
+
+class OutOfWork(Exception):
+    """An exact solver cannot even state the problem within its budget."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Groups of identical rows, to be gathered into classes of k rows or more.
+
+    codes[g, j] is the value of group g in column j, and sizes[g] its number of rows. A star in
+    column j costs weights[j] a row. Each class also needs distinct[d] different values of
+    tags[d, g], where -1 is no value. The table as a whole must meet these demands.
+    """
+
+    codes: Array
+    sizes: Array
+    k: int
+    weights: Array
+    tags: Array
+    distinct: Array
+
+    @classmethod
+    def of(
+        cls,
+        codes: Any,
+        sizes: Any,
+        k: int,
+        weights: Any = None,
+        demands: Sequence[tuple[Any, int]] = (),
+    ) -> Problem:
+        """Build one from array-likes; a demand is (a tag per group, how many must differ)."""
+        codes = np.ascontiguousarray(codes, np.int32)
+        tags = np.array([tags for tags, _ in demands], np.int32).reshape(len(demands), len(codes))
+        return cls(
+            codes,
+            np.array(sizes, np.int64),
+            int(k),
+            np.array(np.ones(codes.shape[1]) if weights is None else weights, np.int64),
+            tags,
+            np.array([least for _, least in demands], np.int64),
+        )
+
+    @property
+    def groups(self) -> int:
+        return len(self.sizes)
+
+    @property
+    def m(self) -> int:
+        return len(self.weights)
+
+    @property
+    def alphabets(self) -> list[int]:
+        """How many different values each column has."""
+        return [int(np.count_nonzero(np.bincount(column))) for column in self.codes.T]
+
+    def subset(self, groups: Array, sizes: Array | None = None) -> Problem:
+        """The same problem on some of the groups, or on `sizes` rows of each of them."""
+        return replace(
+            self,
+            codes=self.codes[groups],
+            sizes=self.sizes[groups] if sizes is None else sizes,
+            tags=np.ascontiguousarray(self.tags[:, groups]),
+        )
+
+    def satisfied(self, group: Array, label: Array, rows: Array) -> Array:
+        """For each label, whether the rows that carry it make a valid class."""
+        valid = np.bincount(label, rows) >= self.k
+        for tags, least in zip(self.tags, self.distinct, strict=True):
+            valid &= count_distinct(label, tags[group], len(valid)) >= least
+        return valid
+
+    def admits(self, groups: Array) -> bool:
+        """Whether these groups, taken whole, make a valid class."""
+        label = np.zeros(len(groups), np.int64)
+        return len(groups) > 0 and bool(self.satisfied(groups, label, self.sizes[groups])[0])
+
+
+@dataclass(frozen=True)
+class Solution:
+    """rows[i] rows of group[i] are released under vectors[vector[i]], where -1 is a star.
+
+    The shares are sorted by vector and group, and no two vectors are equal. No valid assignment
+    costs less than `lower_bound`.
+    """
+
+    group: Array
+    vector: Array
+    rows: Array
+    vectors: Array
+    cost: int
+    lower_bound: int = 0
+
+    @classmethod
+    def of(cls, problem: Problem, group: Any, label: Any, rows: Any) -> Solution:
+        """Shares with the same label form a class, whose vector is what they agree on."""
+        group, label, rows = (np.asarray(a, np.int64) for a in (group, label, rows))
+        order = np.flatnonzero(rows)
+        order = order[np.argsort(label[order], kind="stable")]
+        group, rows = group[order], rows[order]
+        starts = run_starts(label[order])
+        agreed = np.empty((len(starts), problem.m), np.int32)
+        for j, column in enumerate(problem.codes.T):
+            values = column[group]
+            low, high = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
+            agreed[:, j] = np.where(low == high, low, -1)
+        label = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(group)))
+        return cls.under(problem, group, label, rows, agreed)
+
+    @classmethod
+    def under(cls, problem: Problem, group: Array, label: Array, rows: Array, vectors: Array) -> Solution:
+        """The solution that releases each share under vectors[label], none of them unused."""
+        rank, first = rank_rows(vectors)
+        vector = rank[label]
+        key = vector * problem.groups + group
+        order = np.argsort(key, kind="stable")
+        starts = run_starts(key[order])
+        vector, group = vector[order[starts]], group[order[starts]]
+        rows = np.add.reduceat(rows[order], starts)
+        cost = star_costs(vectors[first], problem.weights)[vector] @ rows
+        return cls(group, vector, rows, vectors[first], int(cost))
+
+    @classmethod
+    def whole(cls, problem: Problem, label: Array) -> Solution:
+        """The solution that splits no group, given a label for each."""
+        return cls.of(problem, np.arange(problem.groups), label, problem.sizes)
+
+    @classmethod
+    def joined(cls, problem: Problem, parts: Sequence[tuple[Array, Solution]]) -> Solution:
+        """One solution from those of subsets, each given with the groups that it covers."""
+        offsets = np.cumsum([0, *(len(part.vectors) for _, part in parts)])
+        return cls.of(
+            problem,
+            np.concatenate([groups[part.group] for groups, part in parts]),
+            np.concatenate([part.vector + offsets[i] for i, (_, part) in enumerate(parts)]),
+            np.concatenate([part.rows for _, part in parts]),
+        )
+
+    @property
+    def optimal(self) -> bool:
+        return self.lower_bound >= self.cost
+
+    @property
+    def class_sizes(self) -> Array:
+        return np.bincount(self.vector, self.rows).astype(np.int64)
+
+    def bounded(self, bound: float) -> Solution:
+        """With another proven bound. Costs are whole, so it rounds up, past float error."""
+        whole = math.ceil(bound - 1e-6 - 1e-10 * abs(bound))
+        return replace(self, lower_bound=max(self.lower_bound, whole))
+
+    def or_better(self, other: Solution) -> Solution:
+        """The cheaper of two solutions to one problem, with the stronger of their bounds."""
+        best = other if other.cost < self.cost else self
+        return replace(best, lower_bound=max(self.lower_bound, other.lower_bound))
+
+
+@dataclass
+class Budget:
+    """How hard to try. Effort counts work, so only a `deadline` makes a run unrepeatable."""
+
+    effort: Effort = "default"
+    seed: int = 0
+    deadline: float = math.inf
+    threads: int = 2
+    cut_short: bool = field(default=False, init=False)
+
+    def seconds_left(self) -> float:
+        return max(0.0, self.deadline - time.time())
+
+    def expired(self) -> bool:
+        """Ask before each piece of optional work: a yes is recorded in `cut_short`."""
+        self.cut_short = self.cut_short or self.seconds_left() == 0
+        return self.cut_short
+
+
+def star_costs(vectors: Array, weights: Array) -> Array:
+    """del(v) for each vector, weighted."""
+    return (vectors < 0) @ weights
+
+
+def run_starts(ordered: Array) -> Array:
+    """Where each run of equal values begins."""
+    return np.flatnonzero(np.r_[len(ordered) > 0, ordered[1:] != ordered[:-1]])
+
+
+def rank_rows(matrix: Array) -> tuple[Array, Array]:
+    """Each row's rank among the distinct rows in sorted order, and a row for each rank."""
+    key, span = np.zeros(len(matrix), np.int64), 1
+    for column in matrix.T:
+        radix = int(column.max(initial=0)) + 2
+        if span * radix >= 2**62:
+            key, span = np.unique(key, return_inverse=True)[1], len(matrix)
+        key, span = key * radix + (column + 1), span * radix
+    _, first, rank = np.unique(key, return_index=True, return_inverse=True)
+    return rank, first
+
+
+def count_distinct(label: Array, tag: Array, labels: int) -> Array:
+    """How many different tags other than -1 each label has."""
+    span = int(tag.max(initial=0)) + 1
+    pairs = np.sort((label.astype(np.int64) * span + tag)[tag >= 0])
+    return np.bincount(pairs[run_starts(pairs)] // span, minlength=labels)
+
+
+def members_by_label(label: Array) -> list[Array]:
+    """The positions that carry each label, in order of label."""
+    order = np.argsort(label, kind="stable")
+    return np.split(order, run_starts(label[order])[1:])
+
+
+def overlay(first: Array, second: Array) -> tuple[Array, Array, Array]:
+    """Lay two lists of row counts with one total side by side.
+
+    Returns, for each stretch where neither changes, its index in each list and its rows.
+    """
+    ends_first, ends_second = np.cumsum(first), np.cumsum(second)
+    ends = np.union1d(ends_first, ends_second)
+    return np.searchsorted(ends_first, ends), np.searchsorted(ends_second, ends), np.diff(ends, prepend=0)

@@ -1,0 +1,134 @@
+"""The front door: choose a solver from m and |Σ|, run it, and say why.
+
+The solvers are imported where they are called, so that a run loads only what it uses.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from kanon_pipeline.errors import InputError
+from kanon_pipeline.solvers.patterns import closed_patterns
+from kanon_pipeline.solvers.problem import Budget, OutOfWork, Problem, Solution, rank_rows
+
+SolverName = Literal["auto", "fpt", "milp", "approx", "forest"]
+
+# Where the exact solvers stay within seconds; `benchmarks/thresholds.py` measures it.
+FPT_VECTORS = 200
+MILP_PAIRS = {"fast": 2_000, "default": 10_000, "high": 30_000}
+_PATIENCE = {"fast": 1, "default": 4, "high": 40}
+_BY_NAME = 20  # how much longer an exact solver may work when it was asked for
+
+
+@dataclass(frozen=True)
+class Choice:
+    solver: str
+    reason: str
+    by_name: bool = False
+
+
+@dataclass(frozen=True)
+class Outcome:
+    solution: Solution
+    solver: str
+    remark: str = ""  # a hand-over, if there was one
+
+
+def choose(problem: Problem, asked: SolverName, budget: Budget) -> Choice:
+    alphabets = problem.alphabets
+    shape = f"m={problem.m}, |Σ|={max(alphabets, default=0)} and {problem.groups:,} groups"
+    counts_values = len(problem.distinct) > 0
+    if asked != "auto":
+        if counts_values and asked in ("fpt", "forest"):
+            raise InputError(
+                f"The {asked} solver counts only rows, so it cannot honour `diversity` or "
+                "`entity`. Use the solver auto, milp or approx."
+            )
+        return Choice(asked, f"{asked} was asked for by name ({shape}).", by_name=True)
+
+    vectors = math.prod(size + 1 for size in alphabets)
+    if vectors <= FPT_VECTORS and not counts_values:
+        space = f"at most {vectors} resolution vectors, within the limit of {FPT_VECTORS}"
+        return Choice("fpt", f"{shape} give {space} for the exact FPT algorithm.")
+    space = f"{vectors:,}" if vectors < 10**9 else f"about 10^{math.log10(vectors):.0f}"
+    why = "fpt cannot count distinct values" if vectors <= FPT_VECTORS else "too many for fpt"
+    start, limit = f"{shape} give {space} resolution vectors ({why})", MILP_PAIRS[budget.effort]
+    if 2 * problem.groups <= limit:
+        with suppress(OutOfWork):
+            pairs = sum(len(pattern.groups) for pattern in closed_patterns(problem, limit))
+            size = f"{pairs:,} (group, vector) pairs, within the limit of {limit:,}"
+            return Choice("milp", f"{start} but only {size} for the exact milp.")
+    return Choice("approx", f"{start} and over {limit:,} (group, vector) pairs (too many for milp).")
+
+
+def solve(problem: Problem, choice: Choice, budget: Budget) -> Outcome:
+    """Run the chosen solver. An exact one that outruns its work budget hands over."""
+    if (evident := evident(problem)) is not None:
+        return Outcome(evident, choice.solver)
+    patience = _PATIENCE[budget.effort] * (_BY_NAME if choice.by_name else 1)
+    try:
+        outcome = Outcome(_SOLVERS[choice.solver](problem, budget, patience), choice.solver)
+    except OutOfWork as why:
+        raise InputError(
+            f"This table is too large for the {choice.solver} solver: {why}. "
+            "Use the solver auto or approx."
+        ) from None
+    if choice.solver in ("fpt", "milp"):
+        for heir in ("milp", "approx")[choice.solver == "milp" or choice.by_name :]:
+            if not outcome.solution.optimal:
+                best = outcome.solution.or_better(_SOLVERS[heir](problem, budget, patience))
+                remark = f" {outcome.solver} ran out of work and handed over to {heir}."
+                outcome = Outcome(best, heir, outcome.remark + remark)
+    return outcome
+
+
+def evident(problem: Problem) -> Solution | None:
+    """The optimum, where nothing need be hidden or there are rows for only one class."""
+    label = rank_rows(problem.codes)[0]
+    if problem.sizes.sum() < 2 * problem.k:
+        label[:] = 0
+    elif not problem.satisfied(np.arange(problem.groups), label, problem.sizes).all():
+        return None
+    solution = Solution.whole(problem, label)
+    return solution.bounded(solution.cost)
+
+
+def _fpt(problem: Problem, budget: Budget, patience: int) -> Solution:
+    from kanon_pipeline.solvers import fpt
+
+    return fpt.solve(problem, budget, work=20_000 * patience)
+
+
+def _milp(problem: Problem, budget: Budget, patience: int) -> Solution:
+    from kanon_pipeline.solvers import milp
+
+    return milp.solve(problem, budget, max_pairs=200_000, nodes=25 * patience)
+
+
+def _approx(problem: Problem, budget: Budget, patience: int) -> Solution:
+    from kanon_pipeline.solvers import approx, forest
+
+    solution = approx.solve(problem, budget)
+    certified = solution.cost <= forest.guarantee(problem.k) * solution.lower_bound
+    if not certified and len(problem.distinct) == 0:
+        with suppress(OutOfWork):
+            return solution.or_better(forest.solve(problem, budget))
+    return solution
+
+
+def _forest(problem: Problem, budget: Budget, patience: int) -> Solution:
+    from kanon_pipeline.solvers import forest
+
+    return forest.solve(problem, budget)
+
+
+_SOLVERS: dict[str, Callable[[Problem, Budget, int], Solution]] = {
+    "fpt": _fpt,
+    "milp": _milp,
+    "approx": _approx,
+    "forest": _forest,
+}
