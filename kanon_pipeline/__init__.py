@@ -1,0 +1,40 @@
+"""k-anonymous releases that lose few cells, prove how few, and are verified before publication.
+
+Public names load on first use: Airflow imports this package while it is itself being imported.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from kanon_pipeline.errors import (
+    DemandError,
+    GateError,
+    InputError,
+    KanonError,
+    TransientError,
+    VerificationError,
+)
+
+if TYPE_CHECKING:
+    from kanon_pipeline.api import Release, anonymize, anonymize_files
+    from kanon_pipeline.metrics import Metrics
+
+__version__ = "0.1.0"
+__all__ = [
+    "DemandError",
+    "GateError",
+    "InputError",
+    "KanonError",
+    "Metrics",
+    "Release",
+    "TransientError",
+    "VerificationError",
+    "anonymize",
+    "anonymize_files",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module("kanon_pipeline.api"), name)

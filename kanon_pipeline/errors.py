@@ -2,10 +2,11 @@
 
 import difflib
 from collections.abc import Iterable
+from typing import SupportsInt
 
 
 class KanonError(Exception):
-    """A failure that trying again will not cure."""
+    """A failure whose message names the cause and the cure."""
 
     exit_status = 2
 
@@ -32,14 +33,19 @@ class VerificationError(KanonError):
     exit_status = 3
 
 
-class InputChangedError(InputError):
-    """The input changed while it was being read; another try may succeed."""
+class TransientError(KanonError):
+    """A disk, a database or the input itself got in the way. Another try may succeed."""
 
-    def __init__(self, *_: object) -> None:
-        super().__init__(
-            "The input changed during the run, so nothing was published. "
-            "Run again once whatever writes it has finished."
-        )
+
+def input_changed() -> TransientError:
+    return TransientError(
+        "The input changed during the run, so nothing was published. "
+        "Run again once whatever writes it has finished."
+    )
+
+
+def counted(count: SupportsInt, noun: str, plural: str = "") -> str:
+    return f"{int(count):,} {noun if count == 1 else plural or noun + 's'}"
 
 
 def quoted(names: Iterable[str], most: int = 12) -> str:

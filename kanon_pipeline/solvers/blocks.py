@@ -34,7 +34,13 @@ def solve(problem: Problem, budget: Budget, blocks: int, run: Map) -> Solution:
 
 
 def _mend(
-    problem: Problem, best: Solution, floor: Array, columns: Array, size: float, budget: Budget, run: Map
+    problem: Problem,
+    best: Solution,
+    floor: Array,
+    columns: Array,
+    size: float,
+    budget: Budget,
+    run: Map,
 ) -> Solution:
     """Improve the half of the classes that pay most above their floors, in blocks of `size`."""
     paid = star_costs(best.vectors, problem.weights)[best.vector]
@@ -84,7 +90,9 @@ def _valid(problem: Problem, parts: list[Array]) -> list[Array]:
     return joined
 
 
-def _solve_all(tasks: list[tuple[Problem, Solution | None]], budget: Budget, run: Map) -> list[Solution]:
+def _solve_all(
+    tasks: Sequence[tuple[Problem, Solution | None]], budget: Budget, run: Map
+) -> list[Solution]:
     solved = list(run(_solve_one, [(*task, replace(budget, threads=1)) for task in tasks]))
     budget.cut_short |= any(cut_short for _, cut_short in solved)
     return [solution for solution, _ in solved]

@@ -1,4 +1,4 @@
-"""t-closeness (Li, Li and Venkatasubramanian, 2007), reached by merging the classes that miss it."""
+"""t-closeness (Li, Li and Venkatasubramanian, 2007), reached by merging classes that miss it."""
 
 from dataclasses import dataclass
 
@@ -25,6 +25,10 @@ class Closeness:
     overall: Array  # by tag: its share of the whole table
     limit: float
     ordered: bool  # whether tags are ranks, so that near ones count as alike
+
+    @classmethod
+    def of(cls, tag: Array, sizes: Array, limit: float, ordered: bool) -> "Closeness":
+        return cls(tag, np.bincount(tag, sizes) / max(1, sizes.sum()), limit, ordered)
 
     def distance(self, group: Array, label: Array, rows: Array) -> Array:
         """The earth mover's distance of each label's rows from the whole table."""

@@ -70,7 +70,12 @@ def solve(
 
 
 def _solve_parts(
-    problem: Problem, part: Array, choice: Choice, budget: Budget, block_count: int | None, run: blocks.Map
+    problem: Problem,
+    part: Array,
+    choice: Choice,
+    budget: Budget,
+    block_count: int | None,
+    run: blocks.Map,
 ) -> Outcome:
     """No class spans two parts, so each is a problem of its own and their bounds add up."""
     members, outcomes = members_by_label(part), []
@@ -90,13 +95,17 @@ def _solve_parts(
     return replace(telling, solution=joined.bounded(sum(s.lower_bound for s in solutions)))
 
 
-def _rules_first(problem: Problem, demands: Demands, budget: Budget) -> tuple[Array, Array, Array, int]:
+def _rules_first(
+    problem: Problem, demands: Demands, budget: Budget
+) -> tuple[Array, Array, Array, int]:
     """Solve each rule on its own columns. Returns shares, their codes with stars, and a bound."""
     group, rows, codes, bound = np.arange(problem.groups), problem.sizes, problem.codes, 0
     for rule in demands.rules:
         cell, first = rank_rows(codes[:, rule.columns])
         weights, fixed = problem.weights[rule.columns], demands.fixed[rule.columns]
-        cells = Problem.of(codes[first][:, rule.columns] + 1, np.bincount(cell, rows), rule.k, weights)
+        cells = Problem.of(
+            codes[first][:, rule.columns] + 1, np.bincount(cell, rows), rule.k, weights
+        )
         part = rank_rows(cells.codes[:, fixed])[0]
         solution = _solve_parts(cells, part, Choice("approx", ""), budget, None, map).solution
         outside = np.setdiff1d(np.arange(problem.m), rule.columns)

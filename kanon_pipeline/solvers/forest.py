@@ -30,7 +30,9 @@ def solve(problem: Problem, budget: Budget) -> Solution:
         raise OutOfWork("it compares every pair of groups, and there are too many")
     if problem.groups * min(problem.k, problem.groups) > MAX_NEIGHBOURS:
         raise OutOfWork("it keeps k neighbours of every group, and there are too many")
-    near = neighbours(problem, packed, problem.k - 1, problem.groups, budget.threads, budget.expired)
+    near = neighbours(
+        problem, packed, problem.k - 1, problem.groups, budget.threads, budget.expired
+    )
     if near is None:
         return Solution.whole(problem, np.zeros(problem.groups, int))
     classes = _cut(problem, _link(problem, near.nearest))

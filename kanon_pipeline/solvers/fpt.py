@@ -9,15 +9,13 @@ There are at most (|Σ| + 1)^m patterns and |Σ|^m groups, so the time does not 
 """
 
 import heapq
-from collections import Counter
-from collections.abc import Sequence
 from dataclasses import replace
 from itertools import count
 
 import numpy as np
 
 from kanon_pipeline.solvers.matching import assign
-from kanon_pipeline.solvers.patterns import Pattern, closed_patterns
+from kanon_pipeline.solvers.patterns import closed_patterns
 from kanon_pipeline.solvers.problem import Array, Budget, Problem, Solution
 
 MAX_PAIRS = 100_000

@@ -18,7 +18,7 @@ from numba.extending import intrinsic
 from kanon_pipeline.solvers.problem import Array
 
 F = TypeVar("F", bound=Callable[..., Any])
-_OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {"nogil": True, "_nrt": False, "error_model": "numpy"}
 
 
 def kernel(function: F) -> F:
@@ -35,7 +35,11 @@ def kernel(function: F) -> F:
 
 def inline(function: F) -> F:
     """A helper that is compiled into the kernels that call it."""
-    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    options: dict[str, Any] = {
+        "forceinline": True,
+        "no_cpython_wrapper": True,
+        "no_cfunc_wrapper": True,
+    }
     return numba.njit(**options, **_OPTIONS)(function)
 
 

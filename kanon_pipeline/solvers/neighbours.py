@@ -34,7 +34,9 @@ def neighbours(
     """
     groups, window = problem.groups, min(window, problem.groups)
     shape = (groups, min(count, window - 1))
-    found = Neighbours(np.empty(shape, np.int32), np.empty(shape, np.int64), np.empty(groups, np.int64))
+    found = Neighbours(
+        np.empty(shape, np.int32), np.empty(shape, np.int64), np.empty(groups, np.int64)
+    )
     columns = np.ascontiguousarray(packed.words.T)
     step = max(1, _SLICE // (window * len(columns)))
 
@@ -58,7 +60,12 @@ def distances(packed: Packed, columns: Array, lo: int, low: Array, high: Array, 
     """
     out[:] = 0
     for w in range(len(columns)):
-        words, top, rest, weight = columns[w, lo : lo + len(out)], packed.top[w], packed.rest[w], packed.weight[w]
+        words, top, rest, weight = (
+            columns[w, lo : lo + len(out)],
+            packed.top[w],
+            packed.rest[w],
+            packed.weight[w],
+        )
         every, some = low[w], high[w]
         for i in range(len(out)):
             difference = (every & words[i]) ^ (some | words[i])
@@ -67,7 +74,14 @@ def distances(packed: Packed, columns: Array, lo: int, low: Array, high: Array, 
 
 @kernel
 def _scan(
-    packed: Packed, columns: Array, sizes: Array, k: int, first: int, last: int, found: Neighbours, scratch: Array
+    packed: Packed,
+    columns: Array,
+    sizes: Array,
+    k: int,
+    first: int,
+    last: int,
+    found: Neighbours,
+    scratch: Array,
 ) -> None:
     apart, close = scratch[0], scratch[1]
     window, count = len(apart), found.nearest.shape[1]

@@ -34,5 +34,7 @@ def closed_patterns(problem: Problem, max_pairs: int) -> list[Pattern]:
         for j in first + np.flatnonzero(starred[first:]):
             valid = problem.satisfied(groups, rows[:, j], problem.sizes[groups])
             before = starred & (np.arange(problem.m) < j)
-            stack += [(groups[rows[:, j] == value], j + 1, before) for value in np.flatnonzero(valid)]
+            stack += [
+                (groups[rows[:, j] == value], j + 1, before) for value in np.flatnonzero(valid)
+            ]
     return sorted(found, key=lambda pattern: pattern.cost)

@@ -123,7 +123,9 @@ class Solution:
         return cls.under(problem, group, label, rows, agreed)
 
     @classmethod
-    def under(cls, problem: Problem, group: Array, label: Array, rows: Array, vectors: Array) -> Solution:
+    def under(
+        cls, problem: Problem, group: Array, label: Array, rows: Array, vectors: Array
+    ) -> Solution:
         """The solution that releases each share under vectors[label], none of them unused."""
         rank, first = rank_rows(vectors)
         vector = rank[label]
@@ -159,7 +161,7 @@ class Solution:
     def class_sizes(self) -> Array:
         return np.bincount(self.vector, self.rows).astype(np.int64)
 
-    def bounded(self, bound: float) -> Solution:
+    def bounded(self, bound: Any) -> Solution:
         """With another proven bound. Costs are whole, so it rounds up, past float error."""
         whole = math.ceil(bound - 1e-6 - 1e-10 * abs(bound))
         return replace(self, lower_bound=max(self.lower_bound, whole))
@@ -231,4 +233,8 @@ def overlay(first: Array, second: Array) -> tuple[Array, Array, Array]:
     """
     ends_first, ends_second = np.cumsum(first), np.cumsum(second)
     ends = np.union1d(ends_first, ends_second)
-    return np.searchsorted(ends_first, ends), np.searchsorted(ends_second, ends), np.diff(ends, prepend=0)
+    return (
+        np.searchsorted(ends_first, ends),
+        np.searchsorted(ends_second, ends),
+        np.diff(ends, prepend=0),
+    )

@@ -4,6 +4,7 @@ A *cell* is the rows that look the same in a rule's columns. Every step only add
 all of them added every rule holds, so going round the rules comes to an end.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,7 @@ from kanon_pipeline.solvers.problem import (
     star_costs,
 )
 
+Count = Callable[[Array], int]
 _WINDOW = 2_000  # cells on each side among which a partner is sought
 
 
@@ -24,6 +26,7 @@ _WINDOW = 2_000  # cells on each side among which a partner is sought
 class Rule:
     columns: Array
     k: int
+    people: Array | None = None  # by group, where k counts people and not rows; -1 is nobody
 
 
 def spread_stars(vectors: Array, hides: Array) -> Array:
@@ -35,18 +38,33 @@ def enforce(
     problem: Problem, solution: Solution, rules: list[Rule], fixed: Array, hides: Array
 ) -> Solution:
     vectors, sizes = solution.vectors.copy(), solution.class_sizes
-    while any([_enforce(vectors, sizes, rule, problem.weights, fixed) for rule in rules]):  # noqa: C419
-        vectors = spread_stars(vectors, hides)
+    counts, settled = [_counter(solution, rule) for rule in rules], False
+    while not settled:
+        settled = True
+        for rule, count in zip(rules, counts, strict=True):
+            if _enforce(vectors, sizes, rule, count, problem.weights, fixed):
+                vectors, settled = spread_stars(vectors, hides), False
     return Solution.under(problem, solution.group, solution.vector, solution.rows, vectors)
 
 
-def _enforce(vectors: Array, sizes: Array, rule: Rule, weights: Array, fixed: Array) -> bool:
+def _counter(solution: Solution, rule: Rule) -> Count:
+    """How many rows, or people, some classes have between them."""
+    if rule.people is None:
+        sizes = solution.class_sizes
+        return lambda classes: int(sizes[classes].sum())
+    people = [rule.people[solution.group[shares]] for shares in members_by_label(solution.vector)]
+    return lambda classes: len(np.unique(np.concatenate([[-1], *(people[c] for c in classes)]))) - 1
+
+
+def _enforce(
+    vectors: Array, sizes: Array, rule: Rule, count: Count, weights: Array, fixed: Array
+) -> bool:
     """Give each small cell a partner, in place. False if there was none to mend."""
     columns = rule.columns[np.argsort(~fixed[rule.columns], kind="stable")]
     weights, fixed = weights[columns], fixed[columns]
     cell, first = rank_rows(vectors[:, columns])
     cells, members = vectors[first][:, columns], members_by_label(cell)
-    rows = np.bincount(cell, sizes).astype(np.int64)
+    rows = np.array([count(classes) for classes in members])
     small = np.flatnonzero(rows < rule.k)
     for c in small[np.argsort(rows[small], kind="stable")]:
         while 0 < rows[c] < rule.k:
@@ -66,18 +84,21 @@ def _enforce(vectors: Array, sizes: Array, rule: Rule, weights: Array, fixed: Ar
             if theirs[pick] == 0:  # it already has every star needed: join it
                 c, other, moved = other, c, members[c]
             else:
-                cells[c], moved = meets[pick], _lend(members[other], sizes, need, rule.k)
-            members[c], members[other] = np.r_[members[c], moved], np.setdiff1d(members[other], moved)
-            rows[c], rows[other] = sizes[members[c]].sum(), sizes[members[other]].sum()
+                cells[c], moved = meets[pick], _lend(members[other], sizes, count, need, rule.k)
+            members[c], members[other] = (
+                np.r_[members[c], moved],
+                np.setdiff1d(members[other], moved),
+            )
+            rows[c], rows[other] = count(members[c]), count(members[other])
     for c, classes in enumerate(members):
         vectors[classes[:, None], columns] = cells[c]
     return len(small) > 0
 
 
-def _lend(classes: Array, sizes: Array, need: int, k: int) -> Array:
+def _lend(classes: Array, sizes: Array, count: Count, need: int, k: int) -> Array:
     """Few rows' worth of whole classes that cover `need`; all, if under k rows would be left."""
     classes = classes[np.argsort(sizes[classes], kind="stable")]
     lent = classes[: np.searchsorted(np.cumsum(sizes[classes]), need) + 1]
     if sizes[lent[-1]] >= need:
         lent = lent[-1:]
-    return lent if sizes[classes].sum() - sizes[lent].sum() >= k else classes
+    return lent if count(np.setdiff1d(classes, lent)) >= k else classes

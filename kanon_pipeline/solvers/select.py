@@ -62,13 +62,15 @@ def choose(problem: Problem, asked: SolverName, budget: Budget) -> Choice:
             pairs = sum(len(pattern.groups) for pattern in closed_patterns(problem, limit))
             size = f"{pairs:,} (group, vector) pairs, within the limit of {limit:,}"
             return Choice("milp", f"{start} but only {size} for the exact milp.")
-    return Choice("approx", f"{start} and over {limit:,} (group, vector) pairs (too many for milp).")
+    return Choice(
+        "approx", f"{start} and over {limit:,} (group, vector) pairs (too many for milp)."
+    )
 
 
 def solve(problem: Problem, choice: Choice, budget: Budget) -> Outcome:
     """Run the chosen solver. An exact one that outruns its work budget hands over."""
-    if (evident := evident(problem)) is not None:
-        return Outcome(evident, choice.solver)
+    if (optimum := evident(problem)) is not None:
+        return Outcome(optimum, choice.solver)
     patience = _PATIENCE[budget.effort] * (_BY_NAME if choice.by_name else 1)
     try:
         outcome = Outcome(_SOLVERS[choice.solver](problem, budget, patience), choice.solver)

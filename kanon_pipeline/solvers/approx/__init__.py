@@ -95,7 +95,9 @@ class _Run:
         self.problem, self.budget, self.plan = problem, budget, PLANS[budget.effort]
         self.packed = pack(problem)
         self.unit = float(np.median(problem.weights))
-        self.scale = (problem.groups * _TYPICAL) ** 0.5 if problem.groups > 500 else problem.groups * 6
+        self.scale = (
+            (problem.groups * _TYPICAL) ** 0.5 if problem.groups > 500 else problem.groups * 6
+        )
         self.walk = self.plan.mining * max(self.scale, problem.groups / 4) + 1e5
         self.floor, self.horizon = levels.floors(problem, self.packed, self.walk, budget.expired)
         self.nearest: Array | None = None
@@ -104,18 +106,28 @@ class _Run:
         return best.cost - best.lower_bound <= self.plan.gap * best.cost or self.budget.expired()
 
     def mostly_listed(self) -> bool:
-        return bool(np.mean(self.floor[self.floor > 0] <= self.horizon) > 0.5) if self.floor.any() else True
+        return (
+            bool(np.mean(self.floor[self.floor > 0] <= self.horizon) > 0.5)
+            if self.floor.any()
+            else True
+        )
 
     def first_answer(self) -> Solution:
         problem, packed, stop = self.problem, self.packed, self.budget.expired
         label = levels.greedy(problem, packed, self.walk if self.mostly_listed() else 0, stop)
         window = max(500, int(self.plan.comparisons / packed.words.size))
-        if np.isfinite(self.horizon) and (near := neighbours(problem, packed, 48, window, self.budget.threads, stop)):
+        if np.isfinite(self.horizon) and (
+            near := neighbours(problem, packed, 48, window, self.budget.threads, stop)
+        ):
             self.nearest = near.nearest
             if window >= problem.groups:
                 self.floor = np.maximum(self.floor, near.reach)
-        if np.count_nonzero(label < 0) > 2 * problem.k and (self.nearest is not None or not problem.distinct.size or stop()):
-            label = wide.grow(problem, packed, label, 200 if stop() else min(window, problem.groups))
+        if np.count_nonzero(label < 0) > 2 * problem.k and (
+            self.nearest is not None or not problem.distinct.size or stop()
+        ):
+            label = wide.grow(
+                problem, packed, label, 200 if stop() else min(window, problem.groups)
+            )
         return levels.complete(problem, label).bounded(self.floor @ problem.sizes)
 
     def swapped(self, best: Solution) -> Solution:
@@ -123,7 +135,9 @@ class _Run:
         heat = (0.12, 0.04) if self.mostly_listed() else (0.36, 0.1)
         heats = np.geomspace(*heat, 40) * self.unit * min(self.problem.k, 5)
         tries = int(self.plan.swaps * max(self.scale, self.problem.groups))
-        return wide.anneal(self.problem, best, self.nearest, tries, heats, self.budget.seed, self.budget.expired)
+        return wide.anneal(
+            self.problem, best, self.nearest, tries, heats, self.budget.seed, self.budget.expired
+        )
 
     def priced(self, best: Solution, prove: bool) -> Solution:
         paid = np.zeros(self.problem.groups)
@@ -171,7 +185,9 @@ class _Run:
         """Fewer steps on a long list, so that time grows more slowly than the table."""
         return max(4, round(steps * np.clip((200_000 / len(found.member)) ** 0.5, 0.5, 1)))
 
-    def tune(self, price: Array, rounds: Sequence[Round], best: Solution, mined: Mined | None = None) -> tuple[Array, float]:
+    def tune(
+        self, price: Array, rounds: Sequence[Round], best: Solution, mined: Mined | None = None
+    ) -> tuple[Array, float]:
         """Alternate between listing what the prices favour and tuning them on that list."""
         bound, used = 0.0, Candidates.used_by(self.problem, best)
         for steps, first, last in rounds:
@@ -182,14 +198,20 @@ class _Run:
             bound, found = max(bound, mined.bound), Candidates.union([mined.candidates, used])
             ceiling = np.minimum(price + self.unit, np.maximum(self.floor, self.horizon))
             pricing = Pricing(self.problem, found, price, ceiling)
-            pricing.run(self.steps(steps, found), first * self.unit, last * self.unit, self.budget.expired)
+            pricing.run(
+                self.steps(steps, found), first * self.unit, last * self.unit, self.budget.expired
+            )
             price, mined = pricing.price, None
         return price, bound
 
     def prove(self, price: Array, best: Solution, mined: Mined) -> float:
         price, bound = self.tune(price, self.plan.proof, best, mined)
         # Where a group can stand alone, its own vector takes back all that a price adds.
-        price = np.where(self.floor == 0, np.minimum(price, 0), price) if not self.problem.distinct.size else price
+        price = (
+            np.where(self.floor == 0, np.minimum(price, 0), price)
+            if not self.problem.distinct.size
+            else price
+        )
         last = self.mine(price, -1, 0)
         return bound if last is None else max(bound, last.bound)
 

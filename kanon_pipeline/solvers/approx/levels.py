@@ -81,7 +81,9 @@ def complete(problem: Problem, label: Array) -> Solution:
     if problem.admits(np.flatnonzero(label == ours)):
         return draft
     sizes, costs = draft.class_sizes, star_costs(draft.vectors, problem.weights)
-    merged = star_costs(np.where(draft.vectors == draft.vectors[ours], draft.vectors, -1), problem.weights)
+    merged = star_costs(
+        np.where(draft.vectors == draft.vectors[ours], draft.vectors, -1), problem.weights
+    )
     extra = merged * (sizes + sizes[ours]) - costs * sizes
     extra[ours] = extra.max() + 1
     return Solution.whole(problem, np.where(label == ours, extra.argmin(), label))

@@ -10,12 +10,11 @@ from kanon_pipeline.solvers.approx.flow import (
     lacking,
     move,
     pull,
-    push,
     spare,
     undo,
     valid,
 )
-from kanon_pipeline.solvers.kernel import inline, kernel
+from kanon_pipeline.solvers.kernel import kernel
 from kanon_pipeline.solvers.problem import Array
 
 

@@ -39,7 +39,9 @@ def grow(problem: Problem, packed: Packed, label: Array, window: int) -> Array:
     scratch, missing = np.empty(window, np.int64), problem.distinct.copy()
     at, step, base = 0, max(1, _SLICE // (window * len(columns))), int(label.max()) + 1
     while at < len(waiting):
-        at = _grow(packed, demands, columns, waiting, at, at + step, base, label, box, scratch, missing)
+        at = _grow(
+            packed, demands, columns, waiting, at, at + step, base, label, box, scratch, missing
+        )
     return label
 
 
@@ -86,7 +88,9 @@ def _grow(
             distances(packed, columns, at, box[_AND], box[_OR], costs)
             pick, least = -1, np.iinfo(np.int64).max
             for i in range(len(costs)):
-                if costs[i] < least and (pressing < 0 or _fresh(demands, pressing, waiting[at + i], first)):
+                if costs[i] < least and (
+                    pressing < 0 or _fresh(demands, pressing, waiting[at + i], first)
+                ):
                     pick, least = at + i, costs[i]
     return at
 
@@ -126,12 +130,23 @@ def anneal(
     packed = pack(shares)
     others = np.empty((shares.groups, 2, packed.words.shape[1]), np.int64)
     cost = np.zeros(len(firsts), np.int64)
-    classes = _Classes(start.vector.copy(), ring, others, start.class_sizes, cost, np.zeros(1, np.int64))
+    classes = _Classes(
+        start.vector.copy(), ring, others, start.class_sizes, cost, np.zeros(1, np.int64)
+    )
     demands, state = _demands(shares), random_state(seed)
     for temperature in temperatures:
         if stop():
             break
-        _anneal(packed, demands, classes, firsts, nearest, tries // len(temperatures), temperature, state)
+        _anneal(
+            packed,
+            demands,
+            classes,
+            firsts,
+            nearest,
+            tries // len(temperatures),
+            temperature,
+            state,
+        )
         firsts = firsts[:0]
     return start.or_better(Solution.of(problem, start.group, classes.label, start.rows))
 
@@ -162,7 +177,9 @@ def _anneal(
         best, partner = np.iinfo(np.int64).max, -1
         if left >= k:
             mate = classes.ring[a, 0]
-            best = left * _cost(packed, classes, a, mate, mate) + joined * _cost(packed, classes, near, near, a)
+            best = left * _cost(packed, classes, a, mate, mate) + joined * _cost(
+                packed, classes, near, near, a
+            )
         b = classes.ring[near, 0]
         for _ in range(4):
             if b == near:
@@ -177,7 +194,9 @@ def _anneal(
         if extra > 0 and (extra > 12 * temperature or extra > tolerance(state, temperature)):
             continue
         mate = classes.ring[a, 0]
-        if _diverse(demands, classes, mate, a, partner) and _diverse(demands, classes, near, partner, a):
+        if _diverse(demands, classes, mate, a, partner) and _diverse(
+            demands, classes, near, partner, a
+        ):
             _relink(classes, a, near, sizes[a])
             if partner >= 0:
                 _relink(classes, partner, mate, sizes[partner])

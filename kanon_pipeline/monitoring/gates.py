@@ -1,0 +1,87 @@
+"""Limits on what a release may cost. They are checked before anything is written."""
+
+from collections.abc import Sequence
+from statistics import median
+
+from kanon_pipeline.errors import DemandError
+from kanon_pipeline.metrics import Metrics, bound_rate, column_rates
+from kanon_pipeline.policy import Policy
+
+RECENT_RUNS = 7
+
+
+def require_budget(metrics: Metrics, max_cells: int | None) -> None:
+    """The paper's decision problem: is there a release with at most this many blanks?"""
+    if max_cells is None or metrics.suppressed_cells <= max_cells:
+        return
+    found, bound = metrics.suppressed_cells, metrics.cells_lower_bound
+    if bound > max_cells:
+        raise DemandError(
+            f"A budget of {max_cells:,} cells (`max_cells`) is proven impossible: every release "
+            f"needs at least {bound:,}, and the best found needs {found:,}. Raise it, or lower k."
+        )
+    raise DemandError(
+        f"A budget of {max_cells:,} cells (`max_cells`) was not reached, but may be possible: the "
+        f"best release found needs {found:,}, and the lower bound is {bound:,}. {_harder(metrics)}"
+    )
+
+
+def breaches(metrics: Metrics, policy: Policy, recent: Sequence[Metrics]) -> str:
+    """What the gates have against this run, given the dataset's recent ones; empty if nothing."""
+    rate, rates, faults, limits = metrics.suppression_rate, column_rates(metrics), [], []
+    if policy.max_rate is not None and rate > policy.max_rate:
+        faults.append(
+            f"The suppression rate is {rate:.2%}, over `max_rate` ({policy.max_rate:.2%})."
+        )
+        limits.append(policy.max_rate)
+    if policy.max_rise is not None and recent:
+        usual = median(run.suppression_rate for run in recent)
+        if rate > usual + policy.max_rise + 1e-12:
+            faults.append(
+                f"The suppression rate rose to {rate:.2%} from a usual {usual:.2%}, by more than "
+                f"`max_rise` ({100 * policy.max_rise:.2f} points)."
+            )
+            limits.append(usual + policy.max_rise)
+    caps = policy.max_column_rate
+    caps = caps if isinstance(caps, dict) else dict.fromkeys(rates, caps)
+    faults += [
+        f"Column {name!r} is {rates[name]:.2%} suppressed, over `max_column_rate` ({cap:.2%})."
+        for name, cap in caps.items()
+        if rates[name] > cap
+    ]
+    if not faults:
+        return ""
+    limits.append(sum(caps.get(name, 1) for name in rates) / len(rates))
+    if bound_rate(metrics) > min(limits):
+        outlook = (
+            f"No release of this data can go under {bound_rate(metrics):.2%}, so more effort "
+            "cannot pass: the data itself has changed, or the limit is too tight for it."
+        )
+    elif len(limits) > 1:
+        outlook = f"The lower bound is {bound_rate(metrics):.2%}, so more effort could pass. "
+        outlook += _harder(metrics)
+    else:
+        outlook = "The lower bound does not rule out passing: give those columns more `weights`."
+    return " ".join([*faults, movers(metrics, recent), outlook])
+
+
+def movers(metrics: Metrics, recent: Sequence[Metrics]) -> str:
+    """A sentence on the columns that rose most, or with nothing to compare, that lose most."""
+    rates, before = column_rates(metrics), [column_rates(run) for run in recent] or [{}]
+    usual = {name: median(run.get(name, 0.0) for run in before) for name in rates}
+    risen = sorted((n for n in rates if rates[n] > usual[n]), key=lambda n: usual[n] - rates[n])
+    risen = [n for n in risen[:3] if 5 * (rates[n] - usual[n]) > rates[risen[0]] - usual[risen[0]]]
+    if not risen:
+        return "No column is above its usual rate."
+    if not recent:
+        return "Most suppressed: " + ", ".join(f"{n!r} {rates[n]:.1%}" for n in risen) + "."
+    moves = (f"{name!r} from {usual[name]:.1%} to {rates[name]:.1%}" for name in risen)
+    return f"Columns that moved: {', '.join(moves)}."
+
+
+def _harder(metrics: Metrics) -> str:
+    if metrics.cut_short:
+        return "Raise the time limit."
+    if metrics.cost != metrics.suppressed_cells:
+        return "The solver saves weighted cost and not cells, so look at `weights` first."
+    return "Try effort high." if metrics.effort != "high" else "Try another seed, or solver milp."

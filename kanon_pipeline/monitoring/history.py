@@ -1,0 +1,170 @@
+"""One row for each run, in a SQL database."""
+
+from __future__ import annotations
+
+import json
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, Literal
+
+import sqlalchemy as sql
+from sqlalchemy.dialects import postgresql, sqlite
+
+from kanon_pipeline.errors import InputError, TransientError
+from kanon_pipeline.metrics import Metrics
+
+SCHEMA_VERSION = 1
+Status = Literal["passed", "warned", "stopped", "failed"]
+
+_tables = sql.MetaData()
+_schema = sql.Table("kanon_schema", _tables, sql.Column("version", sql.Integer, primary_key=True))
+_runs = sql.Table(
+    "kanon_runs",
+    _tables,
+    sql.Column("dataset", sql.Text, primary_key=True),
+    sql.Column("run_id", sql.Text, primary_key=True),
+    sql.Column("time", sql.DateTime(timezone=True), nullable=False),
+    sql.Column("published", sql.Boolean, nullable=False),
+    sql.Column("status", sql.Text, nullable=False),
+    sql.Column("message", sql.Text, nullable=False),
+    sql.Column("dag_id", sql.Text),
+    sql.Column("dag_run_id", sql.Text),
+    sql.Column("metrics", sql.Text),
+    sql.Index("kanon_runs_by_time", "dataset", "time"),
+)
+
+
+@dataclass
+class Record:
+    """`status` is that of the gates, or `failed` if the run ended for another reason."""
+
+    dataset: str
+    run_id: str
+    time: datetime = field(default_factory=lambda: datetime.now(UTC))
+    published: bool = False
+    status: Status = "passed"
+    message: str = ""
+    dag_id: str | None = None
+    dag_run_id: str | None = None
+    metrics: Metrics | None = None
+
+    def flat(self) -> dict[str, Any]:
+        """For JSON, with the metrics beside the other fields."""
+        own = {name: value for name, value in vars(self).items() if name != "metrics"}
+        figures = self.metrics.model_dump() if self.metrics else dict.fromkeys(Metrics.model_fields)
+        return own | {"time": self.time.isoformat()} | figures
+
+
+class History:
+    def __init__(self, url: str) -> None:
+        """`url` is a SQLAlchemy URL, or the path of a SQLite file."""
+        try:
+            parsed = sql.make_url(url) if "://" in url else sql.URL.create("sqlite", database=url)
+            if parsed.drivername in ("postgres", "postgresql"):
+                parsed = parsed.set(drivername="postgresql+psycopg")
+            self._sqlite = parsed.get_backend_name() == "sqlite"
+            unescaped = "@" in f"{parsed.host}{'' if self._sqlite else parsed.database}"
+            if unescaped or not (self._sqlite or parsed.get_backend_name() == "postgresql"):
+                raise ValueError
+            waits = {"timeout": 60} if self._sqlite else {"connect_timeout": 15}
+            self._engine = sql.create_engine(parsed, poolclass=sql.NullPool, connect_args=waits)
+        except (ValueError, sql.exc.ArgumentError):
+            raise InputError(  # the URL is not repeated: it may hold a password
+                "`history` is not a URL that can be used. Give sqlite:///path or "
+                "postgresql://user:password@host/database, with special characters %-escaped."
+            ) from None
+        except ImportError:
+            raise InputError("A PostgreSQL history needs kanon-pipeline[postgres].") from None
+        self._url = parsed
+
+    def __str__(self) -> str:
+        return self._url.set(query={}).render_as_string(hide_password=True)
+
+    def exists(self) -> bool:
+        if self._sqlite and not Path(self._url.database or "").is_file():
+            return False
+        with self._transaction() as connection:
+            found = sql.inspect(connection).has_table(_schema.name)
+            if found:
+                self._require_known_version(connection)
+            return found
+
+    def create(self) -> None:
+        """Make the tables unless they exist. Runs that start together take turns."""
+        if self.exists():
+            return
+        if self._sqlite:
+            Path(self._url.database or "").parent.mkdir(parents=True, exist_ok=True)
+        with self._transaction() as connection:
+            lock = "BEGIN IMMEDIATE" if self._sqlite else "SELECT pg_advisory_xact_lock(7526)"
+            connection.exec_driver_sql(lock)
+            _tables.create_all(connection)
+            row = self._insert(_schema).values(version=SCHEMA_VERSION)
+            connection.execute(row.on_conflict_do_nothing())
+
+    def save(self, record: Record) -> None:
+        """Add a run, or replace an earlier try of it."""
+        self.create()
+        row = vars(record) | {"metrics": record.metrics and json.dumps(record.metrics.model_dump())}
+        insert = self._insert(_runs).values(row)
+        with self._transaction() as connection:
+            connection.execute(
+                insert.on_conflict_do_update(index_elements=_runs.primary_key, set_=row)
+            )
+
+    def runs(self, dataset: str | None = None, last: int | None = None) -> list[Record]:
+        """Oldest first. `last` counts for each dataset and DAG."""
+        runs = _runs.c
+        age = sql.func.row_number().over(
+            partition_by=(runs.dataset, runs.dag_id), order_by=runs.time.desc()
+        )
+        chosen = sql.true() if dataset is None else runs.dataset == dataset
+        aged = sql.select(_runs, age.label("age")).where(chosen).subquery()
+        query = sql.select(*(aged.c[name] for name in runs.keys())).order_by(aged.c.time)  # noqa: SIM118
+        return self._records(query if last is None else query.where(aged.c.age <= last))
+
+    def before(self, record: Record, count: int) -> list[Metrics]:
+        """The dataset's latest published runs other than this one, leaving out empty days."""
+        runs = _runs.c
+        query = sql.select(_runs).where(
+            runs.dataset == record.dataset, runs.run_id != record.run_id
+        )
+        latest = self._records(
+            query.where(runs.published).order_by(runs.time.desc()).limit(20 * count)
+        )
+        return [run.metrics for run in latest if run.metrics and run.metrics.rows][:count]
+
+    def _records(self, query: sql.Select[Any]) -> list[Record]:
+        if not self.exists():
+            return []
+        with self._transaction() as connection:
+            rows = [dict(row) for row in connection.execute(query).mappings()]
+        for row in rows:
+            time = row["time"]
+            row["time"] = time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
+            row["metrics"] = row["metrics"] and Metrics.model_validate_json(row["metrics"])
+        return [Record(**row) for row in rows]
+
+    def _insert(self, table: sql.Table) -> Any:
+        return sqlite.insert(table) if self._sqlite else postgresql.insert(table)
+
+    def _require_known_version(self, connection: sql.Connection) -> None:
+        if (connection.scalar(sql.func.max(_schema.c.version)) or 0) > SCHEMA_VERSION:
+            raise InputError(f"The history at {self} has a newer schema. Upgrade kanon-pipeline.")
+
+    @contextmanager
+    def _transaction(self) -> Iterator[sql.Connection]:
+        try:
+            with self._engine.begin() as connection:
+                yield connection
+        except (sql.exc.SQLAlchemyError, sqlite3.Error) as error:
+            cause = str(getattr(error, "orig", type(error).__name__)).partition("\n")[0]
+            for secret in (self._url.password, *self._url.normalized_query.get("password", ())):
+                cause = cause.replace(secret, "***") if secret else cause
+            raise TransientError(
+                f"Cannot use the history at {self}: {cause}. Check the URL and the database."
+            ) from None

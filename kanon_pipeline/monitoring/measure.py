@@ -1,0 +1,89 @@
+"""Count what a solution costs."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from kanon_pipeline.errors import quoted
+from kanon_pipeline.metrics import FORMAT_VERSION, Metrics
+from kanon_pipeline.policy import Policy
+from kanon_pipeline.solvers.select import Outcome
+from kanon_pipeline.tables.encode import Encoding
+
+
+def measure(
+    encoding: Encoding, outcome: Outcome, policy: Policy, reason: str, cut_short: bool
+) -> Metrics:
+    terms, solution, spans = encoding.terms, outcome.solution, encoding.spans
+    sizes, levels, rows = solution.class_sizes, encoding.levels(solution), encoding.groups.rows
+    hidden = np.array([levels[name] == len(span) for name, span in spans.items()])
+    by_column = dict(zip(spans, (hidden @ sizes).tolist(), strict=True))
+    cells = sum(by_column.values())
+    cost, bound = solution.cost * encoding.unit, solution.lower_bound * encoding.unit
+    return Metrics(
+        format_version=FORMAT_VERSION,
+        k=terms.k,
+        achieved_k=int(sizes.min()) if rows else 0,
+        qi=list(spans),
+        rows=rows,
+        groups=len(encoding.qi_sizes),
+        m=len(spans),
+        sigma=max(encoding.alphabets.values()),
+        solver=outcome.solver,
+        solver_reason=reason + outcome.remark + " The time limit cut it short." * cut_short,
+        effort=policy.effort,
+        seed=policy.seed,
+        cut_short=cut_short,
+        suppressed_cells=cells,
+        suppression_rate=cells / max(1, rows * len(spans)),
+        suppressed_by_column=by_column,
+        generalized_by_column={
+            name: int(sizes[levels[name] > 0].sum()) - by_column[name] for name in encoding.ladders
+        },
+        levels={name: len(spans[name]) for name in encoding.ladders},
+        rows_affected=int(sizes[hidden.any(axis=0)].sum()),
+        rows_fully_suppressed=int(sizes[hidden.all(axis=0)].sum()),
+        vectors=len(sizes),
+        cost=_number(cost),
+        lower_bound=_number(bound),
+        cells_lower_bound=_fewest_cells(encoding, bound),
+        gap=float((cost - bound) / (cost or 1)),
+        optimal=solution.optimal,
+        warnings=warnings(encoding),
+        policy=terms.model_dump(exclude_defaults=True),
+        seconds={},
+    )
+
+
+def _number(value: Fraction) -> int | float:
+    return int(value) if value.denominator == 1 else float(value)
+
+
+def _fewest_cells(encoding: Encoding, bound: Fraction) -> int:
+    """The fewest blanks that could add up to a cost, with all else coarsened."""
+    weights, rows = encoding.problem.weights.tolist(), encoding.groups.rows
+    free = sum(weights[j] for span in encoding.spans.values() for j in span[:-1]) * rows
+    owed, cells = bound / encoding.unit - free, 0
+    for weight in sorted((weights[span[-1]] for span in encoding.spans.values()), reverse=True):
+        blanks = min(rows, max(0, math.ceil(owed / weight)))
+        owed, cells = owed - blanks * weight, cells + blanks
+    return cells
+
+
+def looks_like_identifier(distinct: int, rows: int) -> bool:
+    return rows >= 20 and distinct > 0.9 * rows
+
+
+def warnings(encoding: Encoding) -> list[str]:
+    rows = encoding.groups.rows
+    suspects = [
+        name
+        for name, distinct in encoding.alphabets.items()
+        if looks_like_identifier(distinct, rows) and name not in encoding.ladders
+    ]
+    warning = (
+        f"{quoted(suspects)}: a different value in nearly every row looks like an identifier, "
+        "and will be almost wholly suppressed. Drop it, or give it `bins`."
+    )
+    return [warning] if suspects else []

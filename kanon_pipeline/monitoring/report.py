@@ -1,0 +1,108 @@
+"""One page for a privacy officer to sign. It shows names and counts, and no cell value."""
+
+import hashlib
+import uuid
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from kanon_pipeline.errors import InputError
+from kanon_pipeline.monitoring.html import render
+from kanon_pipeline.policy import Terms
+from kanon_pipeline.solvers.problem import Array
+from kanon_pipeline.tables.engine import Engine
+from kanon_pipeline.tables.fingerprint import of_cells
+from kanon_pipeline.tables.folder import Written
+from kanon_pipeline.tables.group import Groups, count_groups
+from kanon_pipeline.tables.place import Place
+from kanon_pipeline.tables.source import Source
+from kanon_pipeline.tables.verify import Verdict
+from kanon_pipeline.tables.verify.classes import Classes
+
+
+@dataclass(frozen=True)
+class Risk:
+    unique: int
+    under_k: int
+    highest: float
+    average: float
+    by_size: dict[str, int]
+
+    @classmethod
+    def of(cls, sizes: Array, k: int) -> "Risk":
+        edges = sorted({1, 2, k, 2 * k, 5 * k, 20 * k})
+        by_size = {
+            f"{low:,}" + f"–{high - 1:,}" * (high > low + 1): (sizes >= low) & (sizes < high)
+            for low, high in pairwise(edges)
+        } | {f"{edges[-1]:,} or more": sizes >= edges[-1]}
+        return cls(
+            unique=int((sizes == 1).sum()),
+            under_k=int(sizes[sizes < k].sum()),
+            highest=float((1 / sizes).max(initial=0)),
+            average=len(sizes) / max(1, int(sizes.sum())),
+            by_size={label: int(sizes[chosen].sum()) for label, chosen in by_size.items()},
+        )
+
+
+def check_report_place(report: Place | None, destination: Place, source: Place) -> None:
+    if report is None:
+        return
+    if report.overlaps(destination) or report.overlaps(source) or report.kind() == "directory":
+        raise InputError(
+            f"The report cannot go to {report}. Name a file outside the input and the release."
+        )
+
+
+def write_report(
+    to: Place, name: str, written: Written, source: Source, verdict: Verdict, engine: Engine
+) -> None:
+    terms, digest = written.terms, hashlib.sha256()
+    classes = Classes.read(written, terms)
+    groups = count_groups(source, list(classes.cells), engine)
+    for file in written.files:
+        digest.update(file.read())
+    page = render(
+        "report.html",
+        name=name,
+        metrics=written.metrics,
+        verdict=verdict,
+        policy={option: _stated(value) for option, value in _policy(terms).items()},
+        before=Risk.of(groups.sizes, terms.k),
+        after=Risk.of(classes.sizes, terms.k),
+        moved={name: _moved(name, groups, classes, written) for name in classes.cells},
+        digest=digest.hexdigest(),
+    )
+    draft = to.beside(f".{to.name}.{uuid.uuid4().hex}")
+    Place(to.fs, to.path.rpartition("/")[0] or "/").make_folder()
+    try:
+        draft.write(page.encode())
+        draft.move(to)
+    finally:
+        draft.remove()
+
+
+def _policy(terms: Terms) -> dict[str, Any]:
+    files = {name: file.rpartition("/")[2] for name, file in terms.hierarchies.items()}
+    return terms.model_copy(update={"hierarchies": files}).model_dump(exclude_defaults=True)
+
+
+def _stated(value: Any) -> str:
+    if isinstance(value, dict):
+        return "; ".join(f"{key}: {_stated(item)}" for key, item in value.items())
+    if isinstance(value, list):
+        return (" | " if value and isinstance(value[0], dict) else ", ").join(map(_stated, value))
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def _moved(name: str, groups: Groups, classes: Classes, written: Written) -> float | None:
+    """The total variation distance between a column's values and those still shown exactly."""
+    exact = classes.sizes * (~classes.hidden[name] & (classes.level[name] == 0))
+    if not exact.any():
+        return None
+    values = groups.values[name]
+    values = values.cast("large_string") if name in written.metrics.levels else values
+    value = np.unique(np.r_[of_cells(values, name), classes.cells[name]], return_inverse=True)[1]
+    surplus = np.bincount(value, np.r_[groups.sizes / groups.rows, -exact / exact.sum()])
+    return round(float(np.abs(surplus).sum() / 2), 9)

@@ -1,0 +1,69 @@
+"""Keep watch over one run: hold it to its gates, and record how it ended."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+
+from kanon_pipeline.errors import GateError, InputError, KanonError, TransientError
+from kanon_pipeline.metrics import Metrics
+from kanon_pipeline.monitoring import gates
+from kanon_pipeline.monitoring.history import History, Record
+from kanon_pipeline.policy import Policy
+
+log = logging.getLogger(__name__)
+
+
+class Watch:
+    def __init__(self, policy: Policy, default_dataset: str) -> None:
+        if policy.max_rise is not None and policy.history is None:
+            raise InputError("`max_rise` compares with earlier runs. Set `history` too.")
+        self.policy = policy
+        self.history = History(policy.history) if policy.history else None
+        run_id = policy.run_id or datetime.now(UTC).isoformat()
+        self.record = Record(policy.dataset or default_dataset, run_id)
+
+    def admit(self, metrics: Metrics) -> Metrics:
+        """Raise if the run may not be published. Gates that only warn do so in the metrics."""
+        self.record.metrics = metrics
+        gates.require_budget(metrics, self.policy.max_cells)
+        recent = self.history.before(self.record, gates.RECENT_RUNS) if self.history else []
+        if breaches := gates.breaches(metrics, self.policy, recent):
+            if self.policy.on_gate == "fail":
+                raise GateError(f"A gate stopped the release. {breaches}")
+            log.warning("%s", breaches)
+            self.record.status, self.record.message = "warned", breaches
+            metrics = metrics.model_copy(update={"warnings": [*metrics.warnings, breaches]})
+        return metrics
+
+    def published(self, metrics: Metrics) -> None:
+        self.record.published, self.record.metrics = True, metrics
+
+    @contextmanager
+    def recording(self) -> Iterator[None]:
+        """Save the record if the run ends here, by failing or by publishing."""
+        if self.history:
+            self.history.exists()  # a wrong URL shows before the work, not after it
+        try:
+            yield
+        except BaseException as error:
+            known = isinstance(error, KanonError)  # other messages might quote a cell
+            self.record.status = "stopped" if isinstance(error, GateError) else "failed"
+            self.record.message = str(error) if known else f"Ended by {type(error).__name__}."
+            try:
+                self._save()
+            except (KanonError, OSError) as second:
+                log.warning("The run was not recorded. %s", second)
+            raise
+        if self.record.published:
+            try:
+                self._save()
+            except TransientError as error:
+                raise TransientError(
+                    f"The release is published, but not recorded. {error}"
+                ) from None
+
+    def _save(self) -> None:
+        if self.history:
+            self.record.time = datetime.now(UTC)
+            self.history.save(self.record)

@@ -1,0 +1,93 @@
+"""Policy files in YAML or JSON, read with the place of every key.
+
+Scalars stay text until the policy gives them a type, so a column named `no` or `010` keeps its
+name. Aliases are refused: a few lines of them can expand into gigabytes.
+"""
+
+import json
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from kanon_pipeline.errors import InputError
+from kanon_pipeline.text import read_text
+
+Location = tuple[str | int, ...]
+MAX_BYTES = 256 * 1024
+MAX_DEPTH = 8
+
+
+def read_policy(path: Path) -> tuple[dict[str, Any], dict[Location, str]]:
+    """The options in a file, and where each stands. Hierarchies are found relative to it."""
+    text = read_text(path, "the policy file", MAX_BYTES)
+    with suppress(ValueError, RecursionError):
+        json.loads(text)
+        text = text.replace("\t", " ")  # JSON may be indented by tabs, and YAML may not
+    reader = _Reader(path, yaml.parse(text, Loader=yaml.BaseLoader))
+    try:
+        options = reader.document()
+    except yaml.MarkedYAMLError as error:
+        place = reader.place(error.problem_mark)
+        cure = "Indent with spaces, not tabs" if r"\t" in str(error.problem) else "Check that line"
+        raise InputError(f"{place}: this is not valid YAML ({error.problem}). {cure}.") from None
+    except yaml.YAMLError:
+        raise InputError(f"{path} holds control characters. Save it as plain text.") from None
+    if isinstance(files := options.get("hierarchies"), dict):
+        for name, file in files.items():
+            files[name] = str(path.parent / file) if isinstance(file, str) else file
+    return options, reader.places
+
+
+class _Reader:
+    def __init__(self, path: Path, events: Iterator[yaml.Event]) -> None:
+        self.path, self.events = path, events
+        self.places: dict[Location, str] = {}
+
+    def place(self, mark: Any) -> str:
+        return f"{self.path}, line {mark.line + 1}"
+
+    def refuse(self, event: yaml.Event, why: str) -> InputError:
+        return InputError(f"{self.place(event.start_mark)}: {why}")
+
+    def document(self) -> dict[str, Any]:
+        documents = []
+        for event in self.events:
+            if isinstance(event, yaml.DocumentStartEvent):
+                documents.append(self.value(next(self.events), ()))
+        match [document for document in documents if document is not None]:
+            case [dict() as options]:
+                return options
+        raise InputError(f"{self.path} must hold one set of `key: value` lines, such as `k: 5`.")
+
+    def value(self, event: yaml.Event, at: Location) -> Any:
+        if len(at) > MAX_DEPTH:
+            raise self.refuse(event, f"this is nested over {MAX_DEPTH} deep, as no option is.")
+        if isinstance(event, yaml.AliasEvent):
+            raise self.refuse(event, "aliases (`*name`) are not supported. Write the value out.")
+        if isinstance(event, yaml.ScalarEvent):
+            blank = event.style is None and event.value in ("", "~", "null")
+            return None if blank else _text(event)
+        if isinstance(event, yaml.SequenceStartEvent):
+            return [self.value(item, (*at, i)) for i, item in enumerate(self.until_end())]
+        mapping: dict[str, Any] = {}
+        for key in self.until_end():
+            if not isinstance(key, yaml.ScalarEvent):
+                raise self.refuse(key, "a key must be a plain name.")
+            if (name := _text(key)) in mapping:
+                first = self.places[*at, name].rpartition(", ")[2]
+                raise self.refuse(key, f"{name!r} is repeated from {first}. Merge the two.")
+            self.places[*at, name] = self.place(key.start_mark)
+            mapping[name] = self.value(next(self.events), (*at, name))
+        return mapping
+
+    def until_end(self) -> Iterator[yaml.Event]:
+        while not isinstance(event := next(self.events), yaml.CollectionEndEvent):
+            yield event
+
+
+def _text(event: yaml.ScalarEvent) -> str:
+    """JSON escapes a character beyond U+FFFF as two halves, which YAML leaves apart."""
+    return event.value.encode("utf-16", "surrogatepass").decode("utf-16", "replace")

@@ -1,0 +1,101 @@
+"""Give every column of a table one role: quasi-identifier, kept or dropped."""
+
+from collections import Counter
+from collections.abc import Sequence
+from itertools import combinations
+from pathlib import Path
+
+from kanon_pipeline.errors import InputError, quoted, suggestion
+from kanon_pipeline.policy import Policy, Terms
+
+MAX_QI = 1_000
+VECTOR_ID = "kanon_vector_id"
+SIZE = "kanon_size"
+SUPPRESSED = "kanon_suppressed"
+GENERALIZED = "kanon_generalized"
+
+
+def require_columns(names: Sequence[str], columns: Sequence[str], option: str) -> None:
+    for name in names:
+        if name not in columns:
+            hint = suggestion(name, columns)
+            raise InputError(f"`{option}` names {name!r}, but the table has no such column. {hint}")
+
+
+def resolve(policy: Policy, columns: Sequence[str], index: Sequence[str] = ()) -> Terms:
+    """The policy's terms with `qi`, `keep` and `drop` spelt out in the table's order.
+
+    Columns in `index` are a pandas index, which is dropped unless the policy names it.
+    """
+    if repeated := [name for name, count in Counter(columns).items() if count > 1]:
+        raise InputError(f"More than one column is named {quoted(repeated)}. Rename them.")
+    qi, keep, drop = _roles(policy, columns, index)
+    if not qi:
+        raise InputError("No column is left as a quasi-identifier. Name at least one in `qi`.")
+    if len(qi) > MAX_QI:
+        raise InputError(
+            f"There are {len(qi):,} quasi-identifiers, over the limit of {MAX_QI:,}. "
+            "Name those that could identify a person in `qi`, and keep or drop the others."
+        )
+    _require_qi(policy, columns, qi)
+    own = {VECTOR_ID, SIZE, SUPPRESSED, GENERALIZED}
+    if taken := [name for name in qi if name in own] + [name for name in keep if name == VECTOR_ID]:
+        raise InputError(f"A release has its own column {quoted(taken)}. Rename or drop yours.")
+    stated = {name: getattr(policy, name) for name in Terms.model_fields}
+    files = {name: str(Path(file).absolute()) for name, file in policy.hierarchies.items()}
+    return Terms.model_validate(
+        stated | {"qi": qi, "keep": keep, "drop": drop, "hierarchies": files}
+    )
+
+
+def _roles(policy: Policy, columns: Sequence[str], index: Sequence[str]) -> list[list[str]]:
+    named = {
+        "qi": policy.qi or [],
+        "keep": policy.keep,
+        "drop": policy.drop,
+        "diversity": list(policy.diversity),
+        "closeness": list(policy.closeness),
+        "entity": [] if policy.entity is None else [policy.entity],
+    }
+    role_of = {"diversity": "keep", "closeness": "keep", "entity": "drop"}
+    role = dict.fromkeys(index, "drop")
+    for option, names in named.items():
+        require_columns(names, columns, option)
+        role |= dict.fromkeys(names, role_of.get(option, option))
+    for first, second in combinations(named, 2):
+        both = [name for name in named[first] if name in named[second]]
+        if both and role_of.get(first, first) != role_of.get(second, second):
+            raise InputError(
+                f"{quoted(both)} cannot be in both `{first}` and `{second}`. Remove it from one: "
+                "a column is a quasi-identifier, kept (as sensitive ones are) or dropped (as the "
+                "entity is)."
+            )
+    rest = "qi" if policy.qi is None else policy.others
+    if rest is None and (unnamed := [name for name in columns if name not in role]):
+        raise InputError(
+            f"No role is given for {quoted(unnamed)}. Name each column in `qi`, `keep` or `drop`, "
+            "or set `others` (--others) to keep or drop."
+        )
+    return [[name for name in columns if role.get(name, rest) == r] for r in ("qi", "keep", "drop")]
+
+
+def _require_qi(policy: Policy, columns: Sequence[str], qi: list[str]) -> None:
+    limits = policy.max_column_rate
+    named = {
+        "weights": list(policy.weights),
+        "never_suppress": policy.never_suppress,
+        "links": [name for child, parents in policy.links.items() for name in (child, *parents)],
+        "bins": list(policy.bins),
+        "hierarchies": list(policy.hierarchies),
+        "rules": [name for rule in policy.rules for name in rule.qi],
+        "max_column_rate": list(limits) if isinstance(limits, dict) else [],
+    }
+    for option, names in named.items():
+        require_columns(names, columns, option)
+        if outside := [name for name in dict.fromkeys(names) if name not in qi]:
+            raise InputError(
+                f"`{option}` applies to quasi-identifiers only. Add {quoted(outside)} to `qi`, "
+                f"or remove it from `{option}`."
+            )
+    if both := [name for name in policy.bins if name in policy.hierarchies]:
+        raise InputError(f"{quoted(both)} has both `bins` and `hierarchies`. Choose one.")

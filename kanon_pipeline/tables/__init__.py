@@ -1,0 +1,1 @@
+"""Everything that touches rows: read, group, encode, emit, verify and publish."""

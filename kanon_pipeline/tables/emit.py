@@ -1,0 +1,134 @@
+"""Write out the resolution vectors, and every row under its vector.
+
+A row's QI cells are copied from its vector and never from the source, so a suppressed value has
+no way into the output. Rows are sorted by class, then by a hash of their kept cells.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import numpy as np
+import pyarrow as pa
+
+from kanon_pipeline.policy.roles import GENERALIZED, SIZE, SUPPRESSED, VECTOR_ID
+from kanon_pipeline.solvers.problem import Array, Solution, run_starts
+from kanon_pipeline.tables import fingerprint
+from kanon_pipeline.tables.arrays import Path, payload, plain, plain_type, restore, whole
+from kanon_pipeline.tables.encode import Encoding
+from kanon_pipeline.tables.engine import Engine, Scan, stable_order
+from kanon_pipeline.tables.group import take
+from kanon_pipeline.tables.source import Batch, Source
+from kanon_pipeline.tables.survey import Survey
+
+T = TypeVar("T")
+Sink = Callable[[int, Iterator[pa.Table]], T]  # takes a part's number and its row groups
+
+PART_ROWS, PART_BYTES = 2**21, 2**27  # a part is sorted in memory: bytes are of kept cells
+ROW_GROUP_ROWS, ROW_GROUP_BYTES = 2**19, 2**26
+
+
+def resolution_vectors(
+    source: Source, encoding: Encoding, solution: Solution, survey: Survey
+) -> pa.Table:
+    example = solution.group[run_starts(solution.vector)]
+    levels, shown = encoding.levels(solution), {}
+    hidden = np.column_stack([levels[name] == len(span) for name, span in encoding.spans.items()])
+    for name, blank in zip(levels, hidden.T, strict=True):
+        values = encoding.groups.values[name]
+        if ladder := encoding.ladders.get(name):
+            at = ladder.find(values.take(example)) + levels[name] * len(ladder.index)
+            labels = pa.concat_arrays(ladder.levels).take(pa.array(at, mask=blank))
+            shown[name] = labels.cast(pa.string())
+        else:
+            values = values.take(pa.array(example, mask=blank))
+            shown[name] = _as_released(values, source.type_of(name), name, survey.categories)
+
+    def listed(marked: Array) -> tuple[Array, pa.Array]:
+        ends = np.r_[0, np.cumsum(marked.sum(axis=1))].astype(np.int32)
+        return ends, pa.array(list(levels)).take(np.nonzero(marked)[1])
+
+    own = {
+        VECTOR_ID: np.arange(len(example)),
+        SIZE: solution.class_sizes,
+        SUPPRESSED: pa.ListArray.from_arrays(*listed(hidden)),
+    }
+    if encoding.ladders:
+        level = np.column_stack(list(levels.values())) * ~hidden
+        own[GENERALIZED] = pa.MapArray.from_arrays(*listed(level > 0), level[level > 0])
+    return pa.table(own | shown)
+
+
+def _as_released(
+    values: pa.Array, kind: pa.DataType, name: str, categories: dict[Path, pa.Array]
+) -> pa.Array:
+    """In the source's type, with only those categories that are still in use."""
+    in_use = {}
+
+    def note(path: Path, array: pa.DictionaryArray) -> None:
+        if path in categories:
+            in_use[path] = categories[path].take(array.indices.drop_null().unique().sort())
+
+    released = restore(values, kind, categories, (name,))
+    if not any(path[0] == name for path in categories):
+        return released
+    plain(released, note, (name,))
+    return restore(values, kind, in_use, (name,))
+
+
+def emit_rows(
+    source: Source,
+    keep: list[str],
+    vectors: pa.Table,
+    survey: Survey,
+    engine: Engine,
+    sink: Sink[T],
+) -> list[T]:
+    """Hand the rows to `sink` in one part or more, and return what it gives for each."""
+    sizes = np.asarray(vectors[SIZE])
+    starts, rows = np.cumsum(sizes) - sizes, int(sizes.sum())
+    qi = [name for name in survey.assignment.names if name in vectors.column_names]
+    names = [name for name in source.names if name in qi or name in keep]
+    kinds = {name: source.type_of(name) for name in keep}
+    kept_width = survey.kept_bytes / max(1, rows)
+    width = kept_width + sum(payload(whole(vectors[name])) for name in qi) / max(1, len(sizes))
+    part_rows = int(np.clip(PART_BYTES / (1 + kept_width), 1, PART_ROWS))
+    group_rows = int(np.clip(ROW_GROUP_BYTES / (1 + width), 1, ROW_GROUP_ROWS))
+
+    def scatter(batch: Batch) -> tuple[Array, pa.Table]:
+        """Identical rows travel as one, so no part is too large to sort."""
+        vector, kept = survey.assignment(batch), batch.fingerprints(keep)
+        number, example = fingerprint.distinct(fingerprint.mix(vector) + kept)
+        vector, kept = vector[example], kept[example]
+        place = starts[vector] + (kept / 2**64 * sizes[vector]).astype(np.int64)
+        cells = [take(batch.columns[name], example) for name in keep]
+        table = [vector.astype(np.int32), kept, np.bincount(number).astype(np.int32), *cells]
+        return np.minimum(place, rows - 1) // part_rows, pa.table(
+            table, list(map(str, range(len(table))))
+        )
+
+    def assemble(vector: Array, cells: dict[str, pa.Array]) -> pa.Table:
+        columns = {n: restore(cells[n], kinds[n], survey.categories, (n,)) for n in keep}
+        columns |= {name: vectors[name].take(vector) for name in qi}
+        return pa.table(
+            {name: columns[name] for name in names} | {VECTOR_ID: vector.astype(np.int64)}
+        )
+
+    def row_groups(table: pa.Table) -> Iterator[pa.Table]:
+        vector, kept, count = (np.asarray(column) for column in table.columns[:3])
+        cells = dict(
+            zip(keep, (column.combine_chunks() for column in table.columns[3:]), strict=True)
+        )
+        order = np.argsort(kept)
+        order = order[stable_order(vector[order])]
+        ends = np.cumsum(count[order], dtype=np.int64)
+        for start in range(0, int(ends[-1]), group_rows):
+            at = np.arange(start, min(start + group_rows, ends[-1]))
+            at = order[at if ends[-1] == len(ends) else np.searchsorted(ends, at, "right")]
+            yield assemble(vector[at], {name: cells[name].take(at) for name in keep})
+
+    if rows == 0:
+        nothing = {name: pa.nulls(0, plain_type(kinds[name])) for name in keep}
+        return [sink(0, iter([assemble(np.empty(0, np.int64), nothing)]))]
+    columns = list(dict.fromkeys([*survey.assignment.names, *keep]))
+    scan = Scan("Rewriting", source, columns, scatter)
+    return engine.shuffle([scan], lambda part, table: sink(part, row_groups(table)))

@@ -1,0 +1,142 @@
+"""The three ways in which work is spread: map, fold and shuffle. Here, over local threads."""
+
+import os
+import tempfile
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+import pyarrow as pa
+
+from kanon_pipeline.solvers.problem import Array, run_starts
+from kanon_pipeline.tables.source import Batch, Source
+
+T = TypeVar("T")
+Tick = Callable[[int], Any]
+Progress = Callable[[str, int | None], AbstractContextManager[Tick]]  # a label, and rows in all
+_FAN_IN = 8
+
+
+class Scan(NamedTuple):
+    """One pass over some columns of a table."""
+
+    label: str
+    source: Source
+    columns: Sequence[str]
+    step: Callable[[Batch], Any]
+
+
+class Engine(Protocol):
+    threads: int
+
+    @property
+    def progress(self) -> Progress: ...
+
+    def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]: ...
+
+    def fold(self, scan: Scan, merge: Callable[[list[T]], T], empty: T) -> T:
+        """Merge what the scan's step gives for each batch, in no set order."""
+
+    def shuffle(self, scans: Sequence[Scan], gather: Callable[[int, pa.Table], T]) -> list[T]:
+        """Each step gives a bucket for each row of a table. Gather each bucket's rows."""
+
+
+def silent(label: str, total: int | None) -> AbstractContextManager[Tick]:
+    return nullcontext(lambda rows: None)
+
+
+def _cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, 8)
+
+
+@dataclass
+class LocalEngine:
+    progress: Progress = silent
+    threads: int = field(default_factory=_cores)
+    spill_after: float = 2**26  # bytes that a shuffle may hold in memory
+
+    def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+        return list(self._each(function, items)) if len(items) > 1 else list(map(function, items))
+
+    def fold(self, scan: Scan, merge: Callable[[list[T]], T], empty: T) -> T:
+        return merge_all(self._scan(scan, scan.step), merge, empty)
+
+    def shuffle(self, scans: Sequence[Scan], gather: Callable[[int, pa.Table], T]) -> list[T]:
+        # The file holds source values. It has no name, so it goes with the process at the latest.
+        with tempfile.SpooledTemporaryFile(int(min(self.spill_after, 2**62))) as spill:
+            spans, rows = defaultdict(list), 0
+            for scan in scans:
+                rows += scan.source.rows or 0
+                for pieces in self._scan(scan, lambda batch, step=scan.step: split(*step(batch))):
+                    for bucket, piece in pieces:
+                        spans[bucket].append((spill.tell(), spill.write(piece)))
+
+            def load(bucket: int) -> tuple[int, list[bytes]]:
+                return bucket, [(spill.seek(at), spill.read(size))[1] for at, size in spans[bucket]]
+
+            results = []
+            with self.progress("Sorting", rows or None) as tick:
+                buckets = map(load, sorted(spans))
+                for result in self._each(lambda one: gather(one[0], joined(one[1])), buckets):
+                    results.append(result)
+                    tick(rows // len(spans))
+            return results
+
+    def _scan(self, scan: Scan, step: Callable[..., T]) -> Iterator[T]:
+        source = scan.source
+        batches = (b for chunk in range(source.chunks) for b in source.batches(chunk, scan.columns))
+        with self.progress(scan.label, source.rows) as tick:
+            for rows, result in self._each(lambda batch: (batch.rows, step(batch)), batches):
+                tick(rows)
+                yield result
+
+    def _each(self, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
+        """Results in order, with few items under way. The caller's thread produces the items."""
+        pending: deque[Future[T]] = deque()
+        with ThreadPoolExecutor(self.threads) as pool:
+            for item in items:
+                pending.append(pool.submit(function, item))
+                if len(pending) > self.threads:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+
+
+def merge_all(parts: Iterable[T], merge: Callable[[list[T]], T], empty: T) -> T:
+    """Merge like with like, as an odometer carries, so that no part is merged often."""
+    levels: dict[int, list[T]] = defaultdict(list)
+    for part in parts:
+        levels[level := 0].append(part)
+        while len(levels[level]) == _FAN_IN:
+            levels[level + 1].append(merge(levels.pop(level)))
+            level += 1
+    left = [part for level in levels.values() for part in level]
+    return merge(left) if len(left) > 1 else left[0] if left else empty
+
+
+def split(bucket: Array, table: pa.Table) -> list[tuple[int, bytes]]:
+    """Each bucket's rows, serialised."""
+    order = stable_order(bucket)
+    bucket, table, pieces = bucket[order], table.take(order), []
+    starts = run_starts(bucket)
+    for start, rows in zip(starts, np.diff(starts, append=len(bucket)), strict=True):
+        sink = pa.BufferOutputStream()
+        with pa.ipc.new_stream(sink, table.schema) as writer:
+            writer.write_table(table.slice(start, rows))
+        pieces.append((int(bucket[start]), sink.getvalue().to_pybytes()))
+    return pieces
+
+
+def joined(pieces: Iterable[bytes]) -> pa.Table:
+    return pa.concat_tables(pa.ipc.open_stream(piece).read_all() for piece in pieces)
+
+
+def stable_order(numbers: Array) -> Array:
+    """A stable argsort, by radix where the numbers lie close together."""
+    near = numbers - (numbers.min() if len(numbers) else 0)
+    return np.argsort(near.astype(np.min_scalar_type(near.max(initial=0))), kind="stable")

@@ -1,0 +1,115 @@
+"""64-bit fingerprints of cells and rows, for any Arrow type.
+
+They depend on a value's bits alone: not on its layout, its dictionary or its batch. So 0.0 and
+-0.0 differ, a null equals only a null, and a nested value compares whole.
+"""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import types
+
+from kanon_pipeline.errors import InputError
+from kanon_pipeline.solvers.problem import Array
+from kanon_pipeline.tables.arrays import is_bytes, offsets, plain
+
+MAX_CELL_BYTES = 64 * 2**20
+_NULL = np.uint64(0x6A09E667F3BCC909)
+_STRIDE = np.uint64(0x9E3779B97F4A7C15)
+
+
+def mix(words: Array, salt: int | np.uint64 = 0) -> Array:
+    """Scramble 64-bit words one to one, with the constants of SplitMix64."""
+    mixed = words.astype(np.uint64)
+    mixed += np.uint64(salt)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        mixed ^= mixed >> np.uint64(shift)
+        mixed *= np.uint64(factor)
+    mixed ^= mixed >> np.uint64(31)
+    return mixed
+
+
+def of_cells(array: pa.Array, name: str) -> Array:
+    salt = int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8).digest())
+    if types.is_dictionary(array.type) and len(array.dictionary) <= len(array):
+        entries = mix(np.r_[_words(plain(array.dictionary), name), _NULL], salt)
+        indices = array.indices
+        if indices.null_count:
+            indices = indices.cast(pa.int64()).fill_null(-1)
+        return entries.take(np.asarray(indices))
+    return mix(_words(plain(array), name), salt)
+
+
+def of_rows(columns: Mapping[str, pa.Array], names: Sequence[str], rows: int) -> Array:
+    total = np.zeros(rows, np.uint64)
+    for name in names:
+        total += of_cells(columns[name], name)
+    return total
+
+
+def distinct(keys: Array) -> tuple[Array, Array]:
+    """A number for each key, shared by equal ones, and a position that has each number."""
+    number, unique = pd.factorize(keys)
+    position = np.empty(len(unique), np.int64)
+    position[number] = np.arange(len(keys))
+    return number, position
+
+
+def lookup(keys: Array) -> pd.Index:
+    """An index of distinct keys, built at once so that threads can share it."""
+    index = pd.Index(keys)
+    index.get_indexer(keys[:1])
+    return index
+
+
+def _words(array: pa.Array, name: str) -> Array:
+    """One word for each value of a plain array."""
+    kind = array.type
+    if array.null_count == len(array):
+        return np.full(len(array), _NULL)
+    if types.is_struct(kind):
+        children = (mix(_words(child, name), i) for i, child in enumerate(array.flatten()))
+        words = sum(map(mix, children, range(len(kind))), np.zeros(len(array), np.uint64))
+    elif kind.num_fields:
+        ends = offsets(array)
+        words = _sequences(_words(array.flatten(), name), ends) + mix(np.diff(ends))
+    elif types.is_boolean(kind):
+        words = np.asarray(array.fill_null(False)).astype(np.uint64)
+    elif is_bytes(kind):
+        bounds = np.frombuffer(array.buffers()[1], np.int64, len(array) + 1, 8 * array.offset)
+        words = _byte_strings(array.buffers()[2], bounds, name)
+    elif (width := kind.byte_width) in (1, 2, 4, 8):
+        words = np.frombuffer(array.buffers()[1], f"u{width}", len(array), width * array.offset)
+    else:
+        bounds = (np.arange(len(array) + 1) + array.offset) * width
+        words = _byte_strings(array.buffers()[1], bounds, name)
+    return np.where(np.asarray(pc.is_null(array)), _NULL, words) if array.null_count else words
+
+
+def _byte_strings(buffer: pa.Buffer | None, bounds: Array, name: str) -> Array:
+    lengths = np.diff(bounds)
+    if lengths.max() > MAX_CELL_BYTES:
+        raise InputError(
+            f"A cell of {name!r} is over the limit of {MAX_CELL_BYTES >> 20} MiB. Drop the column."
+        )
+    content = np.frombuffer(buffer or b"", np.uint8)[bounds[0] : bounds[-1]]
+    padded = np.concatenate([content, np.zeros(8, np.uint8)])
+    word_at = np.ndarray(len(content) + 1, "<u8", padded, strides=(1,))
+    counts = (lengths + 7) >> 3
+    ends = np.r_[0, np.cumsum(counts)]
+    starts = np.repeat(bounds[:-1] - bounds[0] - 8 * ends[:-1], counts) + 8 * np.arange(ends[-1])
+    words = word_at[starts]
+    # A string's last word runs on into the next string: shift that part out.
+    words[ends[1:][counts > 0] - 1] <<= (-lengths[counts > 0] % 8 * 8).astype(np.uint64)
+    return _sequences(words, ends) + mix(lengths)
+
+
+def _sequences(words: Array, ends: Array) -> Array:
+    """One word for each stretch words[ends[i]:ends[i + 1]], that depends on its order."""
+    place = np.arange(1, len(words) + 1) - np.repeat(ends[:-1], np.diff(ends))
+    mixed = mix(mix(words) + place.astype(np.uint64) * _STRIDE)
+    return np.diff(np.r_[np.uint64(0), np.cumsum(mixed)][ends])

@@ -1,0 +1,98 @@
+"""The files of a release: writing them, and reading them back."""
+
+import json
+import re
+import uuid
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from itertools import chain
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from kanon_pipeline.errors import InputError, VerificationError, quoted
+from kanon_pipeline.metrics import FORMAT_VERSION, Metrics
+from kanon_pipeline.policy import Terms
+from kanon_pipeline.tables.parquet import ParquetSource
+from kanon_pipeline.tables.place import Place
+from kanon_pipeline.tables.source import Source
+
+DATA, VECTORS, METRICS = "data", "resolution_vectors.parquet", "metrics.json"
+PART = re.compile(r"data/part-\d+\.parquet")
+LITTER = (".DS_Store", "Thumbs.db")  # what a file manager leaves in any folder that it shows
+
+
+@dataclass(frozen=True)
+class Written:
+    """A release as the verifier sees it."""
+
+    data: Source
+    vectors: Source
+    metrics: Metrics
+    files: list[Place] = field(default_factory=list)
+
+    @property
+    def terms(self) -> Terms:
+        return Terms.model_validate(self.metrics.policy)
+
+
+def write_part(folder: Place, number: int, row_groups: Iterator[pa.Table]) -> None:
+    """A part takes its name only once whole: a cluster may write the same one twice at once."""
+    draft = folder.beside(f"part-{uuid.uuid4().hex}")
+    write_parquet(draft, row_groups)
+    (folder / DATA).make_folder()
+    draft.move(folder / DATA / f"part-{number:05}.parquet")
+
+
+def write_parquet(file: Place, row_groups: Iterable[pa.Table]) -> None:
+    first = next(row_groups := iter(row_groups))
+    with (
+        file.arrow("wb") as stream,
+        pq.ParquetWriter(stream, first.schema, use_compliant_nested_type=False) as writer,
+    ):
+        for table in chain([first], row_groups):
+            writer.write_table(table)
+
+
+def write_metrics(folder: Place, metrics: Metrics) -> None:
+    (folder / METRICS).write(json.dumps(metrics.model_dump(), indent=2).encode() + b"\n")
+
+
+def read_metrics(folder: Place) -> Metrics:
+    if (folder / METRICS).kind() != "file":
+        raise VerificationError(
+            f"{folder} has no {METRICS}, so it is not a finished release. Run the job again. "
+            "To check a table from another tool, give --k and --qi."
+        )
+    try:
+        stored = json.loads((folder / METRICS).read())
+        newer = stored["format_version"] > FORMAT_VERSION
+        if not newer:
+            metrics = Metrics.model_validate(stored)
+            Terms.model_validate(metrics.policy)
+            return metrics
+    except (KeyError, TypeError, ValueError):
+        raise VerificationError(f"{folder / METRICS} is damaged. Run the job again.") from None
+    raise InputError(f"{folder} is in a newer release format. Upgrade kanon-pipeline.")
+
+
+def release_files(folder: Place) -> tuple[list[str], list[str]]:
+    """The files in a folder that belong to a release, and those that do not."""
+    names = [name for name in folder.files() if not name.endswith(LITTER)]
+    ours = [name for name in names if name in (VECTORS, METRICS) or PART.fullmatch(name)]
+    return ours, [name for name in names if name not in ours]
+
+
+def read_release(folder: Place, metrics: Metrics | None = None) -> Written:
+    """`metrics` stands in for the file of a release that is about to be given one."""
+    if folder.kind() is None:
+        raise InputError(f"{folder} does not exist. Check the path.")
+    metrics = metrics or read_metrics(folder)
+    ours, strays = release_files(folder)
+    if strays:
+        raise VerificationError(f"{folder} holds {quoted(strays)}, which no release does.")
+    try:
+        data, vectors = ParquetSource(folder / DATA), ParquetSource(folder / VECTORS)
+    except InputError as error:
+        raise VerificationError(f"The release in {folder} is not whole. {error}") from None
+    return Written(data, vectors, metrics, [folder / name for name in ours if name != METRICS])

@@ -1,0 +1,289 @@
+"""A Parquet file, or a folder of them read as one table."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+from pyarrow import types
+
+from kanon_pipeline.errors import InputError, input_changed
+from kanon_pipeline.tables.arrays import is_bytes, is_text, payload, plain, plain_type
+from kanon_pipeline.tables.place import Place
+from kanon_pipeline.tables.source import BATCH_BYTES, BATCH_ROWS, Columns, Source, stored_index
+
+with suppress(ImportError):  # registers the Arrow types of pandas' periods and intervals
+    import pandas.core.arrays.arrow.extension_types  # noqa: F401
+
+_CHUNK_ROWS = 2**20
+_TABLE_FORMATS = {"_delta_log/": "Delta Lake", ".hoodie/": "Hudi", ".metadata.json": "Iceberg"}
+
+
+@dataclass
+class _File:
+    place: Place
+    label: str  # for messages: a partition's value is a cell value, and is left out
+    keys: dict[str, str | None]
+    schema: pa.Schema = None
+    int96: set[str] = field(default_factory=set)  # the columns that hold such timestamps
+    coded: list[str] = field(default_factory=list)  # text that is cheaper to read as a dictionary
+
+
+class ParquetSource(Source):
+    def __init__(self, place: Place) -> None:
+        self._place = place
+        listed = _list_data(place)
+        self.stamp, self.rows = repr(listed), 0
+        self._files = [_locate(place, name, i, len(listed)) for i, name in enumerate(listed)]
+        self._chunks: list[tuple[_File, range]] = []
+        for file in self._files:
+            with self._open(file) as reader:
+                self._inspect(file, reader)
+        self.chunks = len(self._chunks)
+        self.names = _merge_names(self._files)
+        self.index = list({name: 0 for f in self._files for name in stored_index(f.schema)})
+        self._types: dict[str, pa.DataType] = {}
+        self._units: dict[str, str] = {}
+
+    def changed(self) -> bool:
+        try:
+            return repr(_list_data(self._place)) != self.stamp
+        except InputError:
+            return True
+
+    def type_of(self, name: str) -> pa.DataType:
+        if name not in self._types:
+            unit = self._units[name] = self._int96_unit(name)
+            kind, first = pa.null(), self._files[0]
+            for file in self._files:
+                theirs = self._type_in(file, name, unit)
+                if (merged := _unify(kind, theirs)) is None:
+                    raise InputError(
+                        f"Column {name!r} is {theirs} in {file.label}, but {kind} in "
+                        f"{first.label}. Rewrite the files with one type, or drop the column."
+                    )
+                kind, first = merged, first if merged == kind else file
+            self._types[name] = kind
+        return self._types[name]
+
+    def _type_in(self, file: _File, name: str, unit: str) -> pa.DataType:
+        if name in file.int96 and unit != "ns":
+            with self._open(file, coerce_int96_timestamp_unit=unit) as reader:
+                return reader.schema_arrow.field(name).type
+        if name in file.schema.names:
+            return file.schema.field(name).type
+        return pa.string() if name in file.keys else pa.null()
+
+    def _int96_unit(self, name: str) -> str:
+        """Nanoseconds if every value fits them, and otherwise microseconds, as Spark writes."""
+        too_wide = too_fine = False
+        for file in (file for file in self._files if name in file.int96):
+            readings = (self._ticks(file, name, unit) for unit in ("ms", "ns"))
+            for millis, nanos in zip(*readings, strict=True):
+                too_wide |= bool((nanos // 10**6 != millis).any())
+                # Nanoseconds wrap around, but their distance from the milliseconds survives.
+                finer = (nanos - millis * 10**6) % 1000 != 0
+                too_fine |= bool((finer & (np.abs(millis) < 2**48)).any())
+        if too_wide and too_fine:
+            raise InputError(
+                f"Column {name!r} has both nanoseconds and dates outside 1677 to 2262, which no "
+                "Arrow type can hold together. Round it to microseconds, or drop it."
+            )
+        return "us" if too_wide else "ns"
+
+    def _ticks(self, file: _File, name: str, unit: str) -> Iterator[Any]:
+        with self._open(file, coerce_int96_timestamp_unit=unit) as reader:
+            leaves = [i for i in _leaves(reader, [name]) if _is_int96(reader, i)]
+            for leaf in leaves:
+                groups = range(reader.num_row_groups)
+                for batch in reader.reader.iter_batches(BATCH_ROWS, groups, [leaf]):
+                    yield np.asarray(leaf_values(batch.column(0)).drop_null().cast(pa.int64()))
+
+    def _inspect(self, file: _File, reader: pq.ParquetFile) -> None:
+        meta, file.schema = reader.metadata, reader.schema_arrow
+        paths = reader.reader.column_paths
+        file.int96 = {path[0] for i, path in enumerate(paths) if _is_int96(reader, i)}
+        sizes = [meta.row_group(i).num_rows for i in range(meta.num_row_groups)]
+        if sizes and sizes[0] >= 4096:
+            first, flat = meta.row_group(0), {f.name for f in file.schema if is_bytes(f.type)}
+            small = [
+                first.column(i).total_uncompressed_size < 4 * sizes[0] for i in range(len(paths))
+            ]
+            file.coded = [p[0] for p, ok in zip(paths, small, strict=True) if ok and p[0] in flat]
+        # A nested dictionary cannot be read across row groups.
+        apart = any(f.type.num_fields and "dictionary<" in str(f.type) for f in file.schema)
+        piece = np.arange(len(sizes)) if apart else (np.cumsum(sizes) - sizes) // _CHUNK_ROWS
+        starts = [*np.flatnonzero(np.diff(piece, prepend=-1)), len(sizes)]
+        self._chunks += [(file, range(start, end)) for start, end in pairwise(starts)]
+        self.rows = (self.rows or 0) + sum(sizes)
+
+    def _read(self, chunk: int, names: Sequence[str]) -> Iterator[Columns]:
+        file, groups = self._chunks[chunk]
+        kinds = {name: self.type_of(name) for name in names}
+        stored = [name for name in names if name in file.schema.names] or file.schema.names[:1]
+        by_unit: dict[str, list[str]] = {}
+        for name in stored:
+            by_unit.setdefault(self._units.get(name, "ns"), []).append(name)
+        with self._open(file) as reader:
+            rows = _batch_rows(reader, groups, _leaves(reader, stored))
+        streams = [
+            self._stream(file, groups, *item, rows, len(by_unit)) for item in by_unit.items()
+        ]
+        for pieces in zip(*streams, strict=True):
+            found = {name: piece[name] for piece in pieces for name in piece.schema.names}
+            yield _conform(found, len(pieces[0]), kinds, file)
+
+    def _stream(
+        self, file: _File, groups: range, unit: str, names: list[str], rows: int, streams: int
+    ) -> Iterator[Any]:
+        """Batches of some columns. Several streams must keep step, so theirs are whole groups."""
+        with self._open(file, coerce_int96_timestamp_unit=unit) as reader:
+            leaves, meta = _leaves(reader, names), reader.metadata
+            coded = _leaves(reader, file.coded)
+        options = {"coerce_int96_timestamp_unit": unit, "read_dictionary": coded, "metadata": meta}
+        with self._open(file, **options) as reader:
+            for span in [groups] if streams == 1 else [[group] for group in groups]:
+                yield from reader.reader.iter_batches(rows, span, leaves)
+
+    @contextmanager
+    def _open(self, file: _File, **options: Any) -> Iterator[pq.ParquetFile]:
+        try:
+            with file.place.arrow() as stream:
+                yield pq.ParquetFile(stream, buffer_size=2**20, pre_buffer=False, **options)
+        except (pa.ArrowException, OSError, UnicodeError) as error:
+            if self.changed():
+                raise input_changed() from None
+            if isinstance(error, PermissionError):
+                raise InputError(f"No permission to read {file.label}. Grant it.") from None
+            if isinstance(error, MemoryError) or getattr(error, "errno", None):
+                raise
+            raise InputError(
+                f"Cannot read {file.label}: it is truncated, damaged or not Parquet. Write it "
+                "again. A text table must be named .csv or .tsv."
+            ) from None
+
+
+def leaf_values(array: pa.Array) -> pa.Array:
+    """The values at the bottom of a column that was read down to one leaf."""
+    while array.type.num_fields or isinstance(array.type, pa.BaseExtensionType):
+        if isinstance(array.type, pa.BaseExtensionType):
+            array = array.storage
+        else:
+            array = array.flatten()[0] if types.is_struct(array.type) else array.flatten()
+    return array
+
+
+def _leaves(reader: pq.ParquetFile, names: Sequence[str]) -> list[int]:
+    """Columns by position: by name, `a.b` would also select the field b of a struct a."""
+    return [i for i, path in enumerate(reader.reader.column_paths) if path[0] in names]
+
+
+def _is_int96(reader: pq.ParquetFile, leaf: int) -> bool:
+    return reader.schema.column(leaf).physical_type == "INT96"
+
+
+def _batch_rows(reader: pq.ParquetFile, groups: range, leaves: list[int]) -> int:
+    """How many rows fill a batch, judged by the stored sizes and by the first rows."""
+    first = reader.metadata.row_group(groups[0])
+    width = sum(first.column(i).total_uncompressed_size for i in leaves) / max(1, first.num_rows)
+    if len(groups) > 1 or first.num_rows > 256:
+        for sample in reader.reader.iter_batches(32, groups[:1], leaves):
+            width = max(width, sum(payload(plain(c)) for c in sample.columns) / len(sample))
+            break
+    return int(np.clip(BATCH_BYTES / max(width, 1), 1, BATCH_ROWS))
+
+
+def _conform(found: Columns, rows: int, kinds: Mapping[str, pa.DataType], file: _File) -> Columns:
+    """One file's arrays, in the types of the whole table."""
+    columns = {}
+    for name, kind in kinds.items():
+        array, wanted = found.get(name), plain_type(kind)
+        if array is None and file.keys.get(name) is not None:
+            array = pa.DictionaryArray.from_arrays(np.zeros(rows, np.int32), [file.keys[name]])
+        if array is None or types.is_null(array.type):
+            array = pa.nulls(rows, wanted)
+        try:
+            columns[name] = (
+                array if plain_type(array.type) == wanted else pc.cast(plain(array), wanted)
+            )
+        except pa.ArrowException:
+            raise InputError(
+                f"Column {name!r} of {file.label} does not fit {kind}, which the other files "
+                "call for. Rewrite the files with one type, or drop the column."
+            ) from None
+    return columns
+
+
+def _unify(ours: pa.DataType, theirs: pa.DataType) -> pa.DataType | None:
+    """A type for the values of both, if there is one. Each value is checked as it is cast."""
+    if ours == theirs or types.is_null(theirs):
+        return ours
+    both = f"{ours} {theirs}"
+    if "decimal" in both and ("float" in both or "double" in both):
+        return None
+    if is_text(plain_type(ours)) != is_text(plain_type(theirs)) and not types.is_null(ours):
+        return None
+    for pair in ((ours, theirs), (plain_type(ours), plain_type(theirs))):
+        with suppress(pa.ArrowException):
+            schemas = [pa.schema([("column", kind)]) for kind in pair]
+            return pa.unify_schemas(schemas, promote_options="permissive").field(0).type
+    return None
+
+
+def _merge_names(files: list[_File]) -> list[str]:
+    """Every file's columns, led by those of the widest. A repeat within a file stays a repeat."""
+    widest = max(files, key=lambda file: len(file.schema)).schema.names
+    for file in files:
+        if len(set(file.schema.names)) < len(file.schema):
+            return file.schema.names
+    rest = (name for file in files for name in (*file.schema.names, *file.keys))
+    return list(dict.fromkeys([*widest, *rest]))
+
+
+def _list_data(place: Place) -> dict[str, str]:
+    """The data files at a place, without markers and sidecars."""
+    files = place.files()
+    if "" in files:
+        return files
+    for mark, product in _TABLE_FORMATS.items():
+        if any(mark in name for name in files):
+            raise InputError(
+                f"{place} belongs to a {product} table, whose files may hold deleted rows. "
+                "Export the table to Parquet first."
+            )
+    data = {name: stamp for name, stamp in files.items() if _is_data(place, name)}
+    if not data:
+        raise InputError(f"There is no Parquet file in {place}. Check the path.")
+    return data
+
+
+def _is_data(place: Place, name: str) -> bool:
+    *folders, base = name.split("/")
+    if any(part[0] in "._" for part in [base, *(f for f in folders if "=" not in f)]):
+        return False
+    if base.lower().endswith((".parquet", ".parq", ".pq")):
+        return True
+    if base.lower().endswith((".tmp", ".part", ".bak", ".inprogress", "._copying_", "~")):
+        return False
+    with (place / name).open() as stream:
+        return stream.read(4) == b"PAR1"
+
+
+def _locate(root: Place, name: str, i: int, count: int) -> _File:
+    if not name:
+        return _File(root, str(root), {})
+    *folders, base = name.split("/")
+    pairs = [folder.partition("=") for folder in folders]
+    keys = {unquote(key): unquote(value) for key, sign, value in pairs if sign}
+    label = "/".join([*(f"{key}=…" if sign else key for key, sign, _ in pairs), base])
+    label += f" (file {i + 1} of {count} in name order)" if keys else ""
+    nulled = {
+        k: None if value == "__HIVE_DEFAULT_PARTITION__" else value for k, value in keys.items()
+    }
+    return _File(root / name, label, nulled)

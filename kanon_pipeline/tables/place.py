@@ -1,0 +1,127 @@
+"""A file or folder, on the local disk or in an object store."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+import fsspec
+import pyarrow as pa
+from fsspec.implementations.local import LocalFileSystem
+
+from kanon_pipeline.errors import InputError
+
+
+@dataclass(frozen=True)
+class Place:
+    fs: fsspec.AbstractFileSystem
+    path: str
+
+    @classmethod
+    def of(cls, where: Any) -> Place:
+        """From a path, a URL, or an object with `fs` and `path`, as Airflow's paths have."""
+        if not hasattr(where, "fs"):
+            if not (text := os.fspath(where)):
+                raise InputError("A path is empty. Give a file, a folder or a URL.")
+            if "://" not in text:
+                return cls(LocalFileSystem(), str(Path(text).expanduser().resolve()))
+            try:
+                where = cls(*fsspec.url_to_fs(text))
+            except (ImportError, ValueError):
+                raise InputError(
+                    f"Nothing is installed to open {text.partition('://')[0]}:// URLs. "
+                    "For S3, install kanon-pipeline[s3]."
+                ) from None
+        if isinstance(where.fs, LocalFileSystem):
+            return cls.of(where.path)
+        return cls(where.fs, where.path.rstrip("/"))
+
+    @property
+    def local(self) -> bool:
+        return isinstance(self.fs, LocalFileSystem)
+
+    @property
+    def name(self) -> str:
+        return PurePosixPath(self.path).name
+
+    def __truediv__(self, name: str) -> Place:
+        return Place(self.fs, f"{self.path}/{name}")
+
+    def __str__(self) -> str:
+        """Without credentials or a connection id."""
+        return self.path if self.local else self.fs.unstrip_protocol(self.path)
+
+    def beside(self, name: str) -> Place:
+        return Place(self.fs, str(PurePosixPath(self.path).with_name(name)))
+
+    def overlaps(self, other: Place) -> bool:
+        ours, theirs = (f"{str(place).rstrip('/')}/" for place in (self, other))
+        return ours.startswith(theirs) or theirs.startswith(ours)
+
+    def kind(self) -> str | None:
+        """`file`, `directory`, or None where there is nothing."""
+        self.fs.invalidate_cache()
+        return "directory" if self.fs.isdir(self.path) else "file" if self._exists() else None
+
+    def _exists(self) -> bool:
+        try:
+            return bool(self.fs.info(self.path))
+        except (FileNotFoundError, NotADirectoryError):
+            return False
+
+    def files(self) -> dict[str, str]:
+        """Every file below here ("" if this is one), with a stamp that changes when it does."""
+        if (kind := self.kind()) != "directory":
+            return {"": _stamp(self.fs.info(self.path))} if kind else {}
+        if self.local:
+            walk = os.walk(self.path, onerror=_raise, followlinks=True)
+            paths = [f"{folder}/{name}" for folder, _, names in walk for name in names]
+            found = {path: self.fs.info(path) for path in paths}
+        else:
+            found = self.fs.find(self.path, detail=True)
+        start = len(self.path) + 1
+        return {path[start:]: _stamp(found[path]) for path in sorted(found) if path[-1] != "/"}
+
+    def open(self, mode: str = "rb") -> IO[bytes]:
+        return Path(self.path).open(mode) if self.local else self.fs.open(self.path, mode)
+
+    def arrow(self, mode: str = "rb") -> Any:
+        """A file for pyarrow, which reads and writes its own without holding the GIL."""
+        return pa.OSFile(self.path, mode) if self.local else self.open(mode)
+
+    def read(self) -> bytes:
+        with self.open() as stream:
+            return stream.read()
+
+    def write(self, content: bytes) -> None:
+        with self.open("wb") as stream:
+            stream.write(content)
+
+    def make_folder(self, mode: int = 0o777) -> None:
+        if self.local:
+            Path(self.path).mkdir(mode, parents=True, exist_ok=True)
+
+    def move(self, target: Place) -> None:
+        if self.local:
+            Path(self.path).replace(target.path)
+        else:
+            self.fs.cp_file(self.path, target.path)
+            self.fs.rm_file(self.path)
+
+    def remove(self) -> None:
+        if self.local and self.kind():
+            self.fs.rm(self.path, recursive=True)
+        elif not self.local:
+            for name in self.files():  # one by one: `rm` would read a name as a pattern
+                self.fs.rm_file((self / name).path if name else self.path)
+
+
+def _stamp(info: dict[str, Any]) -> str:
+    marks = ("size", "mtime", "created", "ino", "ETag", "etag", "generation")
+    return " ".join(str(info[mark]) for mark in marks if mark in info)
+
+
+def _raise(error: OSError) -> None:
+    raise error

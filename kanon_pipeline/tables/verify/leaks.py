@@ -1,0 +1,105 @@
+"""Values that a Parquet file holds outside its rows: in dictionaries, statistics and metadata."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from kanon_pipeline.errors import quoted
+from kanon_pipeline.tables.arrays import is_bytes, plain
+from kanon_pipeline.tables.engine import Engine
+from kanon_pipeline.tables.parquet import leaf_values
+from kanon_pipeline.tables.place import Place
+from kanon_pipeline.tables.verify.classes import Check
+
+Value = tuple[tuple[str, ...], Any]  # the path of a column's leaf, and a value
+
+
+def check(files: list[Place], engine: Engine) -> Check:
+    if annotated := [file.name for file in files if _has_metadata(file)]:
+        return Check("leftovers", False, f"{quoted(annotated)} carries metadata from elsewhere")
+    spare: set[Value] = set().union(*engine.map(_spare, files))
+    if spare:  # parts may share a dictionary, so look for a row that shows each value
+        wanted = frozenset(spare)
+        spare.difference_update(*engine.map(lambda file: _shown(file, wanted), files))
+    if spare:
+        columns = quoted(sorted({path[0] for path, _ in spare}))
+        return Check(
+            "leftovers", False, f"a dictionary or statistic of {columns} has a hidden value"
+        )
+    return Check("leftovers", True, "dictionaries, statistics and metadata show nothing more")
+
+
+def _has_metadata(file: Place) -> bool:
+    def keys(fields: Any) -> Iterator[bytes]:
+        for field in fields:
+            yield from field.metadata or ()
+            yield from keys(field.type.field(i) for i in range(field.type.num_fields))
+
+    with file.arrow() as stream:
+        reader = pq.ParquetFile(stream)
+        schema = reader.schema_arrow
+        found = [*(reader.metadata.metadata or ()), *(schema.metadata or ()), *keys(schema)]
+    own = (b"ARROW:schema", b"ARROW:extension:", b"PARQUET:field_id")
+    return not all(key.startswith(own) for key in found)
+
+
+def _chunks(file: Place) -> Iterator[tuple[tuple[str, ...], Any, pa.Array]]:
+    """Each leaf of each row group: its path, statistics and values, with its stored dictionary."""
+    with file.arrow() as stream:
+        meta = pq.read_metadata(stream)
+        leaves = range(meta.num_columns)
+        coded = [i for i in leaves if meta.schema.column(i).physical_type == "BYTE_ARRAY"]
+        reader = pq.ParquetFile(stream, metadata=meta, read_dictionary=coded).reader
+        for group in range(meta.num_row_groups):
+            for leaf, path in enumerate(reader.column_paths):
+                column = reader.read_row_group(group, [leaf], use_threads=False).column(0)
+                statistics = meta.row_group(group).column(leaf).statistics
+                for array in column.chunks:
+                    yield tuple(path), statistics, leaf_values(array)
+
+
+def _split(array: pa.Array) -> tuple[pa.Array, pa.Array]:
+    """The values that rows show, and those that only the dictionary has. Text is given as bytes."""
+    if not pa.types.is_dictionary(array.type):
+        return _raw(array), _raw(array[:0])
+    used = np.zeros(len(array.dictionary), bool)
+    used[np.asarray(array.indices.drop_null())] = True
+    entries = _raw(array.dictionary)
+    return entries.filter(used), entries.filter(~used)
+
+
+def _raw(array: pa.Array) -> pa.Array:
+    return plain(array).cast(pa.large_binary()) if is_bytes(array.type) else array
+
+
+def _spare(file: Place) -> set[Value]:
+    spare: set[Value] = set()
+    for path, statistics, array in _chunks(file):
+        shown, unused = _split(array)
+        values = unused.to_pylist()
+        if statistics is not None and statistics.has_min_max:
+            if is_bytes(shown.type):
+                values += [statistics.min_raw, statistics.max_raw]
+            elif pa.types.is_integer(shown.type) or shown.type in (pa.float32(), pa.float64()):
+                values += [statistics.min, statistics.max]
+        if values:
+            spare |= {(path, value) for value in set(values) - _among(values, shown)}
+    return spare
+
+
+def _shown(file: Place, wanted: frozenset[Value]) -> set[Value]:
+    found: set[Value] = set()
+    for path, _, array in _chunks(file):
+        if values := [value for where, value in wanted if where == path]:
+            found |= {(path, value) for value in _among(values, _split(array)[0])}
+    return found
+
+
+def _among(values: list[Any], array: pa.Array) -> set[Any]:
+    if len(values) <= 2:  # as for statistics; `equal` also takes -0.0 for 0.0, as they do
+        return {v for v in values if pc.any(pc.equal(array, pa.scalar(v, array.type))).as_py()}
+    return set(array.filter(pc.is_in(array, pa.array(values, array.type))).to_pylist())
