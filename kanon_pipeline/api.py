@@ -85,7 +85,7 @@ def run_files(
     report = Place.of(policy.report) if policy.report else None
     watch = Watch(policy, destination.name)
     with engine_for(policy, progress) as engine:
-        return pipeline.release_files(source, destination, policy, watch, engine, report)
+        return pipeline.release_files(source, destination, watch, engine, report)
 
 
 def engine_for(policy: Policy, progress: Progress = silent) -> AbstractContextManager[Engine]:

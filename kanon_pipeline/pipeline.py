@@ -24,7 +24,6 @@ from kanon_pipeline.tables.source import MemorySource
 def release_files(
     source: Place,
     destination: Place,
-    policy: Policy,
     watch: Watch,
     engine: Engine,
     report: Place | None = None,
@@ -32,10 +31,10 @@ def release_files(
     with watch.recording(), explained():
         check_destination(destination, source)
         check_report_place(report, destination, source)
-        run = Run(open_source(source, policy), policy, engine)
+        run = Run(open_source(source, watch.policy), watch.policy, engine)
         encoding = run.encode(run.group())
         solution, metrics = run.solve(encoding, run.choose(encoding))
-        metrics = watch.admit(metrics)
+        metrics = watch.admit(run.timed(metrics))
         survey = run.assign(encoding, solution)
         with staged(destination) as stage:
             run.write(encoding, solution, survey, stage)

@@ -63,7 +63,7 @@ def verify(output: str, source: str | None, **options: Any) -> Result:
 
 def report(output: str, source: str, out: str | None, **options: Any) -> Result:
     place = Place.of(output)
-    page = Place.of(out) if out else place.beside(f"{place.name}-report.html")
+    page = Place.of(out) if out else place.parent / f"{place.name}-report.html"
     check_report_place(page, place, Place.of(source))
     written = read_release(place)
     policy, origin = _for_release(written, source, options)
@@ -100,7 +100,7 @@ def _verdict(written: Written, policy: Policy, source: Source | None, engine: En
 def _shown(verdict: Verdict) -> Result:
     words = {True: "ok", False: "FAILED", None: "unchecked"}
     text = table([(words[c.holds], c.name, c.detail) for c in verdict.checks], "<<<")
-    return {"holds": verdict.holds, "checks": [c._asdict() for c in verdict.checks]}, text, verdict
+    return {"holds": verdict.holds, "checks": [vars(c) for c in verdict.checks]}, text, verdict
 
 
 def profile(

@@ -33,6 +33,7 @@ _runs = sql.Table(
     sql.Column("message", sql.Text, nullable=False),
     sql.Column("dag_id", sql.Text),
     sql.Column("dag_run_id", sql.Text),
+    sql.Column("logical_date", sql.DateTime(timezone=True)),
     sql.Column("metrics", sql.Text),
     sql.Index("kanon_runs_by_time", "dataset", "time"),
 )
@@ -50,13 +51,15 @@ class Record:
     message: str = ""
     dag_id: str | None = None
     dag_run_id: str | None = None
+    logical_date: datetime | None = None
     metrics: Metrics | None = None
 
     def flat(self) -> dict[str, Any]:
         """For JSON, with the metrics beside the other fields."""
         own = {name: value for name, value in vars(self).items() if name != "metrics"}
         figures = self.metrics.model_dump() if self.metrics else dict.fromkeys(Metrics.model_fields)
-        return own | {"time": self.time.isoformat()} | figures
+        times = {name: at.isoformat() for name, at in own.items() if isinstance(at, datetime)}
+        return own | times | figures
 
 
 class History:
@@ -144,8 +147,9 @@ class History:
         with self._transaction() as connection:
             rows = [dict(row) for row in connection.execute(query).mappings()]
         for row in rows:
-            time = row["time"]
-            row["time"] = time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
+            for name in ("time", "logical_date"):
+                if at := row[name]:  # SQLite drops the zone
+                    row[name] = at.astimezone(UTC) if at.tzinfo else at.replace(tzinfo=UTC)
             row["metrics"] = row["metrics"] and Metrics.model_validate_json(row["metrics"])
         return [Record(**row) for row in rows]
 

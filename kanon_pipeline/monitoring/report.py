@@ -1,6 +1,5 @@
 """One page for a privacy officer to sign. It shows names and counts, and no cell value."""
 
-import hashlib
 import uuid
 from dataclasses import dataclass
 from itertools import pairwise
@@ -16,7 +15,7 @@ from kanon_pipeline.tables.engine import Engine
 from kanon_pipeline.tables.fingerprint import of_cells
 from kanon_pipeline.tables.folder import Written
 from kanon_pipeline.tables.group import Groups, count_groups
-from kanon_pipeline.tables.place import Place
+from kanon_pipeline.tables.place import Place, sha256
 from kanon_pipeline.tables.source import Source
 from kanon_pipeline.tables.verify import Verdict
 from kanon_pipeline.tables.verify.classes import Classes
@@ -58,11 +57,9 @@ def check_report_place(report: Place | None, destination: Place, source: Place) 
 def write_report(
     to: Place, name: str, written: Written, source: Source, verdict: Verdict, engine: Engine
 ) -> None:
-    terms, digest = written.terms, hashlib.sha256()
+    terms = written.terms
     classes = Classes.read(written, terms)
     groups = count_groups(source, list(classes.cells), engine)
-    for file in written.files:
-        digest.update(file.read())
     page = render(
         "report.html",
         name=name,
@@ -72,10 +69,10 @@ def write_report(
         before=Risk.of(groups.sizes, terms.k),
         after=Risk.of(classes.sizes, terms.k),
         moved={name: _moved(name, groups, classes, written) for name in classes.cells},
-        digest=digest.hexdigest(),
+        digest=sha256(written.files),
     )
-    draft = to.beside(f".{to.name}.{uuid.uuid4().hex}")
-    Place(to.fs, to.path.rpartition("/")[0] or "/").make_folder()
+    draft = to.parent / f".{to.name}.{uuid.uuid4().hex}"
+    to.parent.make_folder()
     try:
         draft.write(page.encode())
         draft.move(to)

@@ -15,13 +15,14 @@ log = logging.getLogger(__name__)
 
 
 class Watch:
-    def __init__(self, policy: Policy, default_dataset: str) -> None:
+    def __init__(self, policy: Policy, dataset: str, run_id: str | None = None) -> None:
+        """`dataset` and `run_id` serve where the policy names none."""
         if policy.max_rise is not None and policy.history is None:
             raise InputError("`max_rise` compares with earlier runs. Set `history` too.")
         self.policy = policy
         self.history = History(policy.history) if policy.history else None
-        run_id = policy.run_id or datetime.now(UTC).isoformat()
-        self.record = Record(policy.dataset or default_dataset, run_id)
+        run_id = policy.run_id or run_id or datetime.now(UTC).isoformat()
+        self.record = Record(policy.dataset or dataset, run_id)
 
     def admit(self, metrics: Metrics) -> Metrics:
         """Raise if the run may not be published. Gates that only warn do so in the metrics."""
@@ -32,9 +33,12 @@ class Watch:
             if self.policy.on_gate == "fail":
                 raise GateError(f"A gate stopped the release. {breaches}")
             log.warning("%s", breaches)
-            self.record.status, self.record.message = "warned", breaches
+            self.warned(breaches)
             metrics = metrics.model_copy(update={"warnings": [*metrics.warnings, breaches]})
         return metrics
+
+    def warned(self, breaches: str) -> None:
+        self.record.status, self.record.message = "warned", breaches
 
     def published(self, metrics: Metrics) -> None:
         self.record.published, self.record.metrics = True, metrics

@@ -31,7 +31,7 @@ def closed_patterns(problem: Problem, max_pairs: int) -> list[Pattern]:
         pairs += len(groups)
         if pairs > max_pairs:
             raise OutOfWork(f"its candidate vectors match more than {max_pairs:,} groups in all")
-        for j in first + np.flatnonzero(starred[first:]):
+        for j in (first + np.flatnonzero(starred[first:])).tolist():
             valid = problem.satisfied(groups, rows[:, j], problem.sizes[groups])
             before = starred & (np.arange(problem.m) < j)
             stack += [

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -122,14 +123,16 @@ def merge_all(parts: Iterable[T], merge: Callable[[list[T]], T], empty: T) -> T:
 def split(bucket: Array, table: pa.Table) -> list[tuple[int, bytes]]:
     """Each bucket's rows, serialised."""
     order = stable_order(bucket)
-    bucket, table, pieces = bucket[order], table.take(order), []
-    starts = run_starts(bucket)
-    for start, rows in zip(starts, np.diff(starts, append=len(bucket)), strict=True):
-        sink = pa.BufferOutputStream()
-        with pa.ipc.new_stream(sink, table.schema) as writer:
-            writer.write_table(table.slice(start, rows))
-        pieces.append((int(bucket[start]), sink.getvalue().to_pybytes()))
-    return pieces
+    bucket, table = bucket[order], table.take(order)
+    spans = pairwise([*run_starts(bucket), len(bucket)])
+    return [(int(bucket[start]), serialised(table[start:end])) for start, end in spans]
+
+
+def serialised(table: pa.Table) -> bytes:
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+    return sink.getvalue().to_pybytes()
 
 
 def joined(pieces: Iterable[bytes]) -> pa.Table:

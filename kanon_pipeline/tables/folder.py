@@ -38,7 +38,7 @@ class Written:
 
 def write_part(folder: Place, number: int, row_groups: Iterator[pa.Table]) -> None:
     """A part takes its name only once whole: a cluster may write the same one twice at once."""
-    draft = folder.beside(f"part-{uuid.uuid4().hex}")
+    draft = folder.parent / f"part-{uuid.uuid4().hex}"
     write_parquet(draft, row_groups)
     (folder / DATA).make_folder()
     draft.move(folder / DATA / f"part-{number:05}.parquet")

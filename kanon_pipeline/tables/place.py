@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
@@ -53,8 +55,9 @@ class Place:
         """Without credentials or a connection id."""
         return self.path if self.local else self.fs.unstrip_protocol(self.path)
 
-    def beside(self, name: str) -> Place:
-        return Place(self.fs, str(PurePosixPath(self.path).with_name(name)))
+    @property
+    def parent(self) -> Place:
+        return Place(self.fs, self.path.rpartition("/")[0])
 
     def overlaps(self, other: Place) -> bool:
         ours, theirs = (f"{str(place).rstrip('/')}/" for place in (self, other))
@@ -101,7 +104,7 @@ class Place:
 
     def make_folder(self, mode: int = 0o777) -> None:
         if self.local:
-            Path(self.path).mkdir(mode, parents=True, exist_ok=True)
+            Path(self.path or "/").mkdir(mode, parents=True, exist_ok=True)
 
     def move(self, target: Place) -> None:
         if self.local:
@@ -116,6 +119,15 @@ class Place:
         elif not self.local:
             for name in self.files():  # one by one: `rm` would read a name as a pattern
                 self.fs.rm_file((self / name).path if name else self.path)
+
+
+def sha256(files: Iterable[Place]) -> str:
+    digest = hashlib.sha256()
+    for file in files:
+        with file.open() as stream:
+            while block := stream.read(2**20):
+                digest.update(block)
+    return digest.hexdigest()
 
 
 def _stamp(info: dict[str, Any]) -> str:

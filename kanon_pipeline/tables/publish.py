@@ -56,7 +56,7 @@ def _is_ours(folder: Place, name: str) -> bool:
 @contextmanager
 def staged(destination: Place) -> Iterator[Place]:
     """A private folder to build a release in. It replaces `destination` if all goes well."""
-    work = destination.beside(f".{destination.name}.kanon")
+    work = destination.parent / f".{destination.name}.kanon"
     with _parents(destination), locked(work) as confirm:
         try:
             _sweep(work)  # what a killed run left

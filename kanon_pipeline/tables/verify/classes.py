@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import secrets
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -31,7 +30,8 @@ _OWN_TYPES = {
 }
 
 
-class Check(NamedTuple):
+@dataclass(frozen=True)
+class Check:
     name: str
     holds: bool | None  # None where it could not be checked
     detail: str

@@ -1,0 +1,41 @@
+# Needs only Python 3.11 or later. Everything is installed into .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --constraints requirements.lock
+K ?= 5
+PORT ?= 8080
+export FILE QI
+
+.PHONY: demo up test bench lock
+
+demo: .venv/.product  # make demo FILE=my.parquet QI=age,zip K=5
+	@$(BIN)/python -m demo once --file="$$FILE" --qi="$$QI" --k=$(K)
+
+up: .venv/.product
+	@$(BIN)/python -m demo up --port=$(PORT)
+
+test: .venv/.development
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup
+
+bench: .venv/.development
+	$(BIN)/python -m benchmarks.reference $(ARGS)
+
+lock: $(BIN)/uv
+	$(BIN)/uv pip compile --quiet pyproject.toml --all-extras --group dev --group bench \
+		--universal --python-version 3.11 --no-header --no-annotate -o requirements.lock
+
+$(BIN)/uv:
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
+
+.venv/.product: pyproject.toml requirements.lock | $(BIN)/uv
+	@echo "Installing kanon-pipeline and Airflow..."
+	@$(INSTALL) --editable .
+	@touch $@
+
+.venv/.development: pyproject.toml requirements.lock | $(BIN)/uv
+	$(INSTALL) --editable '.[postgres,s3,spark]' --group dev --group bench
+	@touch $@

@@ -1,0 +1,1 @@
+"""`make demo` and `make up`: a private Airflow on SQLite, with the example DAGs."""

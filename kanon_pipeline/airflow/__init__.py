@@ -1,0 +1,1 @@
+"""The Airflow provider. Nothing outside this folder imports Airflow."""

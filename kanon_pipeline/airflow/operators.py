@@ -1,0 +1,167 @@
+"""The operators. Tasks pass paths and counts to each other, never rows."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from airflow.sdk import TaskGroup, TriggerRule
+from airflow.sdk.bases.branch import BranchMixIn
+
+from kanon_pipeline.airflow.base import KanonOperator, failing_fast
+
+if TYPE_CHECKING:
+    from kanon_pipeline.monitoring.watch import Watch
+    from kanon_pipeline.tables.place import Place
+    from kanon_pipeline.workspace import Workspace
+
+__all__ = [
+    "AnonymizeOperator",
+    "ChooseSolverOperator",
+    "CleanUpOperator",
+    "EmitOperator",
+    "GroupRowsOperator",
+    "PublishOperator",
+    "SolveOperator",
+    "VerifyOperator",
+    "anonymize_in_stages",
+]
+
+
+class AnonymizeOperator(KanonOperator):
+    """Turn `source` into a verified release at `destination`, and return its metrics."""
+
+    publishes = True
+
+    def work(self, watch: Watch, context: Any) -> dict[str, Any]:
+        from kanon_pipeline import api, pipeline
+
+        places, report = self.places(), self.report_place(watch)
+        with api.engine_for(watch.policy) as engine:
+            return pipeline.release_files(*places, watch, engine, report).model_dump()
+
+
+class _Stage(KanonOperator):
+    """One stage of a job. All take the same arguments, and stand in the same task group.
+
+    `workspace` is a private folder or URL that every worker can reach.
+    """
+
+    template_fields: Sequence[str] = (
+        *KanonOperator.template_fields,
+        "workspace",
+        "workspace_conn_id",
+    )
+
+    def __init__(
+        self, *, workspace: Any, workspace_conn_id: str | None = None, **kwargs: Any
+    ) -> None:
+        super().__init__(**kwargs)
+        self.workspace = workspace
+        self.workspace_conn_id = workspace_conn_id
+
+    @property
+    def job_name(self) -> str:
+        return f"{self.dag_id}.{self.task_id}".rpartition(".")[0]
+
+    def step(self, workspace: Workspace, context: Any) -> Any:
+        raise NotImplementedError
+
+    def folder(self, context: Any) -> Place:
+        job = f"{self.job_name} {context['run_id']} {context['ti'].map_index}"
+        name = f"kanon-{hashlib.sha256(job.encode()).hexdigest()[:20]}"
+        return self.place(self.workspace, self.workspace_conn_id) / name
+
+    def work(self, watch: Watch, context: Any) -> Any:
+        from kanon_pipeline import api, pipeline
+        from kanon_pipeline.run import Run
+        from kanon_pipeline.tables.read import open_source
+        from kanon_pipeline.workspace import Workspace
+
+        (source, destination), report = self.places(), self.report_place(watch)
+        with watch.recording(), pipeline.explained(), api.engine_for(watch.policy) as engine:
+            run = Run(open_source(source, watch.policy), watch.policy, engine)
+            return self.step(
+                Workspace(self.folder(context), destination, report, run, watch), context
+            )
+
+
+class GroupRowsOperator(_Stage):
+    """Load the table and count its identical rows."""
+
+    def step(self, workspace: Workspace, context: Any) -> dict[str, int]:
+        groups = workspace.group(self.places()[0])
+        return {"rows": groups.rows, "groups": len(groups.keys)}
+
+
+class ChooseSolverOperator(_Stage, BranchMixIn):
+    """Pick a solver. If a task `solve_<solver>` follows, the tasks beside it are skipped."""
+
+    inherits_from_skipmixin = True
+
+    def step(self, workspace: Workspace, context: Any) -> str:
+        choice = workspace.choose()
+        self.log.info("%s: %s", choice.solver, choice.reason)
+        return choice.solver
+
+    def execute(self, context: Any) -> str:
+        solver = super().execute(context)
+        if taken := [name for name in self.downstream_task_ids if name.endswith(f"solve_{solver}")]:
+            self.do_branch(context, taken)
+        return solver
+
+
+class SolveOperator(_Stage):
+    """Decide which cells to suppress."""
+
+    def step(self, workspace: Workspace, context: Any) -> dict[str, Any]:
+        return workspace.solve().model_dump(include={"solver", "cost", "lower_bound"})
+
+
+class EmitOperator(_Stage):
+    """Check the gates, then write a draft of the release in the workspace."""
+
+    def step(self, workspace: Workspace, context: Any) -> None:
+        workspace.emit()
+
+
+class VerifyOperator(_Stage):
+    """Check the draft's files against the policy and the source."""
+
+    def step(self, workspace: Workspace, context: Any) -> None:
+        workspace.verify()
+
+
+class PublishOperator(_Stage):
+    """Move the verified files into place, record the run, and return its metrics."""
+
+    publishes = True
+
+    def step(self, workspace: Workspace, context: Any) -> dict[str, Any]:
+        return workspace.publish().model_dump()
+
+
+class CleanUpOperator(_Stage):
+    """Remove the job's working files, which hold source values. Use it as a teardown."""
+
+    def execute(self, context: Any) -> None:
+        with failing_fast():
+            self.folder(context).remove()
+
+
+def anonymize_in_stages(group_id: str, *, outlets: Any = None, **arguments: Any) -> TaskGroup:
+    """`AnonymizeOperator` as a task group, with the same arguments and a `workspace`."""
+    with TaskGroup(group_id) as stages:
+        group = GroupRowsOperator(task_id="group", **arguments)
+        arguments.pop("trigger_rule", None)  # it says when the job starts
+        choose = ChooseSolverOperator(task_id="choose", **arguments)
+        solvers = ("fpt", "milp", "approx", "forest")
+        solve = [SolveOperator(task_id=f"solve_{solver}", **arguments) for solver in solvers]
+        after_one = TriggerRule.NONE_FAILED_MIN_ONE_SUCCESS
+        emit = EmitOperator(task_id="emit", trigger_rule=after_one, **arguments)
+        verify = VerifyOperator(task_id="verify", **arguments)
+        publish = PublishOperator(task_id="publish", outlets=outlets, **arguments)
+        clean_up = CleanUpOperator(task_id="clean_up", **arguments).as_teardown()
+        group >> choose >> solve >> emit >> verify >> publish >> clean_up
+    return stages

@@ -1,0 +1,97 @@
+"""What a run tells the rest of Airflow: stats, asset events and lineage."""
+
+import hashlib
+import re
+from typing import Any
+
+from airflow.sdk import Asset
+from airflow.sdk.configuration import conf
+from airflow.sdk.observability import stats
+
+from kanon_pipeline.metrics import Metrics
+from kanon_pipeline.monitoring.history import Record
+from kanon_pipeline.tables.place import Place
+
+_ON_ASSET = {"k", "rows", "suppressed_cells", "suppression_rate", "cost", "lower_bound", "gap"}
+
+
+def send_stats(record: Record) -> None:
+    """Plain StatsD drops tags, so there the dataset goes into the name."""
+    gauges: dict[str, float] = {"published": int(record.published)}
+    if (metrics := record.metrics) is not None:
+        gauges |= metrics.model_dump(
+            include={"suppressed_cells", "suppression_rate", "gap", "rows"}
+        )
+        gauges["seconds"] = sum(metrics.seconds.values())
+    dataset = stat_name(record.dataset)
+    prefix = "kanon" if conf.getboolean("metrics", "otel_on") else f"kanon.{dataset}"
+    for name, value in gauges.items():
+        stats.gauge(f"{prefix}.{name}", value, tags={"dataset": dataset})
+
+
+def stat_name(dataset: str) -> str:
+    """Safe as one segment of a name. A digest keeps apart the names that this would merge."""
+    plain = dataset.replace(".", "__")
+    safe = re.sub(r"[^A-Za-z0-9_-]", "_", plain)[:100]
+    return safe if safe == plain else f"{safe}_{hashlib.sha256(dataset.encode()).hexdigest()[:8]}"
+
+
+def announce(context: Any, outlets: list[Any], record: Record, destination: Place) -> None:
+    assert record.metrics is not None
+    extra = {"dataset": record.dataset, "destination": str(destination), "status": record.status}
+    for outlet in outlets:
+        if isinstance(outlet, Asset):
+            context["outlet_events"][outlet].extra = extra | record.metrics.model_dump(
+                include=_ON_ASSET
+            )
+
+
+def lineage(source: Place, destination: Place, metrics: Metrics | None) -> Any:
+    """OpenLineage calls this only where its provider is installed."""
+    import attr
+    from airflow.providers.openlineage.extractors import OperatorLineage
+    from openlineage.client.event_v2 import InputDataset, OutputDataset
+    from openlineage.client.facet_v2 import DatasetFacet, column_lineage_dataset, schema_dataset
+
+    @attr.define
+    class KanonDatasetFacet(DatasetFacet):
+        k: int
+        quasiIdentifiers: list[str]
+        droppedColumns: list[str]
+        suppressedCells: int
+
+    def schema(names: list[str]) -> Any:
+        return schema_dataset.SchemaDatasetFacet(
+            [schema_dataset.SchemaDatasetFacetFields(n) for n in names]
+        )
+
+    def derived(name: str, masked: bool) -> Any:
+        subtype = "TRANSFORMATION" if masked else "IDENTITY"
+        how = column_lineage_dataset.Transformation("DIRECT", subtype, masking=masked)
+        origin = column_lineage_dataset.InputField(*_lineage_name(source), name, [how])
+        return column_lineage_dataset.Fields([origin])
+
+    read, written = {}, {}
+    if metrics is not None:
+        released, dropped = (
+            metrics.qi + metrics.policy.get("keep", []),
+            metrics.policy.get("drop", []),
+        )
+        columns = {name: derived(name, name in metrics.qi) for name in released}
+        read = {"schema": schema(released + dropped)}
+        written = {
+            "schema": schema([*released, "kanon_vector_id"]),
+            "columnLineage": column_lineage_dataset.ColumnLineageDatasetFacet(columns),
+            "kanon": KanonDatasetFacet(metrics.k, metrics.qi, dropped, metrics.suppressed_cells),
+        }
+    return OperatorLineage(
+        inputs=[InputDataset(*_lineage_name(source), facets=read)],
+        outputs=[OutputDataset(*_lineage_name(destination), facets=written)],
+    )
+
+
+def _lineage_name(place: Place) -> tuple[str, str]:
+    if place.local:
+        return "file", place.path
+    bucket, _, key = place.path.partition("/")
+    return f"{str(place).partition('://')[0]}://{bucket}", key

@@ -1,0 +1,106 @@
+"""The history as HTML: every dataset's latest run, and one dataset over time."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from statistics import median
+from typing import NamedTuple
+
+from kanon_pipeline.metrics import bound_rate, column_rates
+from kanon_pipeline.monitoring.gates import RECENT_RUNS
+from kanon_pipeline.monitoring.history import Record
+from kanon_pipeline.monitoring.html import render
+
+RUNS_IN_LIST, RUNS_IN_CHART = 30, 180
+
+
+class Point(NamedTuple):
+    """A run in a chart, in percent from the top left."""
+
+    x: float
+    rate: float
+    bound: float
+    run: Record
+
+
+@dataclass(frozen=True)
+class Chart:
+    points: list[Point]
+    rates: list[tuple[float, str]]  # ticks: a position and a label
+    dates: list[tuple[float, str]]
+
+    @classmethod
+    def of(cls, runs: Sequence[Record]) -> "Chart":
+        measured = sorted(((r, r.metrics) for r in runs if r.metrics), key=lambda p: when(p[0]))
+        if not measured:
+            return cls([], [], [])
+        highest = max(max(metrics.suppression_rate for _, metrics in measured), 1e-4)
+        power = 10 ** math.floor(math.log10(highest / 5))
+        step = next(size * power for size in (1, 2, 5, 10) if 5 * size * power >= highest)
+        steps = math.ceil(highest / step)
+        first, span = when(measured[0][0]), when(measured[-1][0]) - when(measured[0][0])
+
+        def height(rate: float) -> float:
+            return round(100 - 100 * rate / (steps * step), 2)
+
+        def across(at: datetime) -> float:
+            return round(100 * ((at - first) / span if span else 0.5), 2)
+
+        points = [
+            Point(
+                across(when(run)),
+                height(metrics.suppression_rate),
+                height(bound_rate(metrics)),
+                run,
+            )
+            for run, metrics in measured
+        ]
+        rates = [(height(i * step), f"{100 * i * step:.4g}%") for i in range(steps + 1)]
+        form = "%d %b" if span.days >= 5 else "%d %b %H:%M"
+        dates: list[tuple[float, str]] = []
+        for point in points:
+            if not dates or point.x - dates[-1][0] >= 15:
+                dates.append((point.x, when(point.run).strftime(form)))
+        return cls(points, rates, dates)
+
+
+def when(run: Record) -> datetime:
+    """A backfilled run belongs to the day of its data."""
+    return run.logical_date or run.time
+
+
+def overview(runs: Sequence[Record], page_url: Callable[..., str]) -> str:
+    datasets: dict[str, list[Record]] = {}
+    for run in sorted(runs, key=lambda run: run.dataset.casefold()):
+        datasets.setdefault(run.dataset, []).append(run)
+    rows = [(own[-1], Chart.of(own)) for own in datasets.values()]
+    rows.sort(key=lambda row: row[0].status == "passed")
+    return render("overview.html", rows=rows, page_url=page_url, when=when)
+
+
+def detail(
+    runs: Sequence[Record], page_url: Callable[..., str], run_url: Callable[..., str]
+) -> str:
+    measured = [run for run in runs if run.metrics]
+    metrics = measured[-1].metrics if measured else None
+    before = [column_rates(run.metrics) for run in measured[:-1] if run.metrics and run.published]
+    usual = {
+        name: median(rates.get(name, 0.0) for rates in before[-RECENT_RUNS:])
+        for name in (metrics.qi if metrics and before else ())
+    }
+    return render(
+        "detail.html",
+        runs=runs,
+        metrics=metrics,
+        rates=column_rates(metrics) if metrics else {},
+        usual=usual,
+        chart=Chart.of(runs),
+        page_url=page_url,
+        run_url=run_url,
+        when=when,
+    )
+
+
+def notice(text: str) -> str:
+    return render("notice.html", text=text)

@@ -1,0 +1,48 @@
+"""A made-up table of hospital visits, for the example DAGs and the demo. Nobody in it is real."""
+
+from datetime import date
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from kanon_pipeline.solvers.problem import Array
+
+_DIAGNOSES = ["injury", "asthma", "influenza", "migraine", "depression", "diabetes", "arrhythmia"]
+_LANGUAGES = ["English", "Spanish", "Mandarin", "Arabic", "Tagalog", "Polish", "Somali"]
+
+
+def visits(day: date, postcodes: int = 30) -> pa.Table:
+    """The same table for the same day, with fewer rows at weekends."""
+    random = np.random.default_rng(day.toordinal())
+    rows = int(random.normal(9_500 if day.weekday() > 4 else 12_000, 400))
+
+    def skewed(count: int, power: float) -> Array:
+        odds = np.arange(1, count + 1) ** -power
+        return random.choice(count, rows, p=odds / odds.sum())
+
+    age = (random.beta(1.7, 1.9, rows) * 98).astype(np.int32)
+    postcode = skewed(postcodes, 0.9)
+    insurer = np.array(["employer", "state", "private", "none"])[skewed(4, 1.3)]
+    illness = np.clip(random.normal(age / 16, 2), 0, len(_DIAGNOSES) - 1).astype(int)
+    return pa.table(
+        {
+            "patient_id": random.permutation(10**6)[:rows],
+            "age": age,
+            "sex": random.choice(["female", "male", "other"], rows, p=[0.52, 0.477, 0.003]),
+            "postcode": [f"0{2100 + code}" for code in postcode],
+            "language": pa.array(
+                np.array(_LANGUAGES)[skewed(7, 2.4)], mask=random.random(rows) < 0.02
+            ),
+            "insurer": np.where((age >= 65) & (random.random(rows) < 0.9), "retiree", insurer),
+            "diagnosis": np.array(_DIAGNOSES)[illness],
+            "nights": random.poisson(0.4 + age / 60),
+        }
+    )
+
+
+def write_visits(path: str | Path, day: date, postcodes: int = 30) -> str:
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    pq.write_table(visits(day, postcodes), path)
+    return str(path)
