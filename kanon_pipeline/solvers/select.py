@@ -50,6 +50,9 @@ def choose(problem: Problem, asked: SolverName, budget: Budget) -> Choice:
             )
         return Choice(asked, f"{asked} was asked for by name ({shape}).", by_name=True)
 
+    if problem.groups == 0:
+        return Choice("fpt", "The table has no rows, so there is nothing to solve.")
+
     vectors = math.prod(size + 1 for size in alphabets)
     if vectors <= FPT_VECTORS and not counts_values:
         space = f"at most {vectors} resolution vectors, within the limit of {FPT_VECTORS}"

@@ -5,7 +5,7 @@ rebuilt from visible values alone, which leaves behind whatever the layout was h
 categories, entries under a null, and field metadata.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 import pyarrow as pa
@@ -142,6 +142,20 @@ def _encode(array: pa.Array, kind: pa.DataType, known: pa.Array | None, required
         restore(values, kind.value_type, {}, (), required=True),
         ordered=kind.ordered,
     )
+
+
+def leaf_arrays(array: pa.Array) -> Iterator[pa.Array]:
+    """The values at the bottom of a nested array, in the order of Parquet's leaf columns."""
+    kind = array.type
+    if isinstance(kind, pa.BaseExtensionType):
+        yield from leaf_arrays(array.storage)
+    elif types.is_map(kind):
+        yield from leaf_arrays(array.cast(pa.list_(kind.field(0))))
+    elif kind.num_fields:
+        for child in array.flatten() if types.is_struct(kind) else [array.flatten()]:
+            yield from leaf_arrays(child)
+    else:
+        yield array
 
 
 def offsets(lists: pa.Array) -> Array:

@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from pyarrow import types
 
 from kanon_pipeline.errors import InputError, input_changed
-from kanon_pipeline.tables.arrays import is_bytes, is_text, payload, plain, plain_type
+from kanon_pipeline.tables.arrays import is_bytes, is_text, leaf_arrays, payload, plain, plain_type
 from kanon_pipeline.tables.place import Place
 from kanon_pipeline.tables.source import BATCH_BYTES, BATCH_ROWS, Columns, Source, stored_index
 
@@ -99,11 +99,11 @@ class ParquetSource(Source):
 
     def _ticks(self, file: _File, name: str, unit: str) -> Iterator[Any]:
         with self._open(file, coerce_int96_timestamp_unit=unit) as reader:
-            leaves = [i for i in _leaves(reader, [name]) if _is_int96(reader, i)]
-            for leaf in leaves:
-                groups = range(reader.num_row_groups)
-                for batch in reader.reader.iter_batches(BATCH_ROWS, groups, [leaf]):
-                    yield np.asarray(leaf_values(batch.column(0)).drop_null().cast(pa.int64()))
+            own, groups = _leaves(reader, [name]), range(reader.num_row_groups)
+            for batch in reader.reader.iter_batches(BATCH_ROWS, groups, own):
+                for leaf, array in zip(own, leaf_arrays(batch.column(0)), strict=True):
+                    if _is_int96(reader, leaf):
+                        yield np.asarray(array.drop_null().cast(pa.int64()))
 
     def _inspect(self, file: _File, reader: pq.ParquetFile) -> None:
         meta, file.schema = reader.metadata, reader.schema_arrow
@@ -167,16 +167,6 @@ class ParquetSource(Source):
                 f"Cannot read {file.label}: it is truncated, damaged or not Parquet. Write it "
                 "again. A text table must be named .csv or .tsv."
             ) from None
-
-
-def leaf_values(array: pa.Array) -> pa.Array:
-    """The values at the bottom of a column that was read down to one leaf."""
-    while array.type.num_fields or isinstance(array.type, pa.BaseExtensionType):
-        if isinstance(array.type, pa.BaseExtensionType):
-            array = array.storage
-        else:
-            array = array.flatten()[0] if types.is_struct(array.type) else array.flatten()
-    return array
 
 
 def _leaves(reader: pq.ParquetFile, names: Sequence[str]) -> list[int]:

@@ -63,6 +63,7 @@ PLANS = {
         6_000,
     ),
 }
+MIN_WALK = 100_000  # work that even the smallest table gets
 _TYPICAL = 20_000  # groups; a smaller table gets more work per group, and a larger one less
 
 
@@ -98,7 +99,7 @@ class _Run:
         self.scale = (
             (problem.groups * _TYPICAL) ** 0.5 if problem.groups > 500 else problem.groups * 6
         )
-        self.walk = self.plan.mining * max(self.scale, problem.groups / 4) + 1e5
+        self.walk = self.plan.mining * max(self.scale, problem.groups / 4) + MIN_WALK
         self.floor, self.horizon = levels.floors(problem, self.packed, self.walk, budget.expired)
         self.nearest: Array | None = None
 

@@ -1,6 +1,7 @@
 """Values that a Parquet file holds outside its rows: in dictionaries, statistics and metadata."""
 
 from collections.abc import Iterator
+from itertools import groupby, product
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from kanon_pipeline.errors import quoted
-from kanon_pipeline.tables.arrays import is_bytes, plain
+from kanon_pipeline.tables.arrays import is_bytes, leaf_arrays, plain
 from kanon_pipeline.tables.engine import Engine
-from kanon_pipeline.tables.parquet import leaf_values
 from kanon_pipeline.tables.place import Place
 from kanon_pipeline.tables.verify.classes import Check
 
@@ -54,12 +54,12 @@ def _chunks(file: Place) -> Iterator[tuple[tuple[str, ...], Any, pa.Array]]:
         leaves = range(meta.num_columns)
         coded = [i for i in leaves if meta.schema.column(i).physical_type == "BYTE_ARRAY"]
         reader = pq.ParquetFile(stream, metadata=meta, read_dictionary=coded).reader
-        for group in range(meta.num_row_groups):
-            for leaf, path in enumerate(reader.column_paths):
-                column = reader.read_row_group(group, [leaf], use_threads=False).column(0)
-                statistics = meta.row_group(group).column(leaf).statistics
-                for array in column.chunks:
-                    yield tuple(path), statistics, leaf_values(array)
+        paths = [tuple(path) for path in reader.column_paths]
+        columns = [list(own) for _, own in groupby(leaves, lambda leaf: paths[leaf][0])]
+        for group, own in product(range(meta.num_row_groups), columns):
+            for chunk in reader.read_row_group(group, own, use_threads=False).column(0).chunks:
+                for leaf, array in zip(own, leaf_arrays(chunk), strict=True):
+                    yield paths[leaf], meta.row_group(group).column(leaf).statistics, array
 
 
 def _split(array: pa.Array) -> tuple[pa.Array, pa.Array]:

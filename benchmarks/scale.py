@@ -1,0 +1,100 @@
+"""Many rows, many groups, and blocks. `python -m benchmarks.scale [rows] [groups] [blocks]`"""
+
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from benchmarks.common import (
+    apart,
+    header,
+    peak_mib,
+    reference,
+    release_of,
+    row,
+    table_path,
+    timed,
+    warm_up,
+)
+from kanon_pipeline import anonymize_files
+
+
+def generate(path: Path, rows: int, shuffled: float = 0.0) -> None:
+    """Rows drawn from `adult`, with an id and one age in a hundred changed.
+
+    For more groups, each cell is also drawn anew with the chance `shuffled`.
+    """
+    adult = pq.read_table(table_path("adult")).drop_columns("row_id").combine_chunks()
+    random, schema = (
+        np.random.default_rng(0),
+        adult.schema.insert(0, pa.field("row_id", pa.int64())),
+    )
+    with pq.ParquetWriter(path, schema) as writer:
+        for start in range(0, rows, 10**6):
+            count = min(10**6, rows - start)
+            drawn, columns = random.integers(len(adult), size=count), {}
+            for name in adult.column_names:
+                values = adult[name].chunk(0).dictionary_encode()
+                code = np.asarray(values.indices)[drawn]
+                changed = random.random(count) < max(shuffled, 0.01 * (name == "age"))
+                code[changed] = random.integers(len(values.dictionary), size=changed.sum())
+                columns[name] = values.dictionary.take(code)
+            writer.write_table(pa.table({"row_id": np.arange(start, start + count), **columns}))
+
+
+def copy(source: Path, target: Path) -> float:
+    def batch_by_batch() -> None:
+        reader = pq.ParquetFile(source)
+        with pq.ParquetWriter(target, reader.schema_arrow) as writer:
+            for batch in reader.iter_batches():
+                writer.write_batch(batch)
+
+    return timed(batch_by_batch, 0)[1]
+
+
+def release(source: Path, target: Path, effort: str) -> tuple[Any, float, int]:
+    warm_up()
+    options = {"k": 5, "keep": ["row_id"], "effort": effort}
+    metrics, seconds = timed(lambda: anonymize_files(source, target, **options), 0)
+    return metrics, seconds, peak_mib()
+
+
+def measure(*cases: tuple[int, float, str]) -> None:
+    header("rows", "groups", "effort", "gap", "seconds", "× copy", "MiB", "seconds by stage")
+    for count, shuffled, effort in cases:
+        with tempfile.TemporaryDirectory() as folder:
+            apart(generate, source := Path(folder, "in.parquet"), count, shuffled)
+            copying = apart(copy, source, Path(folder, "copy.parquet"))
+            metrics, seconds, mib = apart(release, source, Path(folder, "out"), effort)
+        stages = ", ".join(f"{stage} {spent:.0f}" for stage, spent in metrics.seconds.items())
+        times = (f"{seconds:.1f}", f"{seconds / copying:.1f}")
+        row(count, metrics.groups, effort, f"{metrics.gap:.2%}", *times, mib, stages)
+
+
+def rows() -> None:
+    measure((5_000_000, 0, "fast"), (50_000_000, 0, "fast"))
+
+
+def groups() -> None:
+    measure((20_000, 0.1, "default"), (260_000, 0.1, "default"), (10_500_000, 0.3, "fast"))
+
+
+def blocks() -> None:
+    header("table", "effort", "cells, whole", "cells, 8 blocks", "more")
+    for name in ("diabetes", "flights"):
+        for effort in ("fast", "default"):
+            qi = reference()[name]["qi"]
+            whole, split = (
+                release_of(name, qi, 5, effort=effort, blocks=n).metrics.cost for n in (1, 8)
+            )
+            row(name, effort, whole, split, f"{split / whole - 1:.2%}")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (rows, groups, blocks)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

@@ -1,0 +1,52 @@
+import json
+import logging
+import os
+from dataclasses import dataclass
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from kanon_pipeline.cli import main
+
+pytest_plugins = ["tests.servers"]
+
+# Seeded, so that a run is repeatable. EXAMPLES=2000 searches further.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=int(os.environ.get("EXAMPLES", 80)),
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@dataclass
+class Ended:
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        return json.loads(self.out)
+
+
+@pytest.fixture
+def kanon(capsys, caplog, tmp_path, monkeypatch):
+    """The command, run in this process in an empty folder. Its log is added to `err`."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, expect=0):
+        caplog.clear()
+        try:
+            with caplog.at_level(logging.DEBUG, "kanon_pipeline"):
+                status = main([str(argument) for argument in arguments])
+        except SystemExit as usage:
+            status = usage.code
+        out, err = capsys.readouterr()
+        assert status == expect, err
+        return Ended(status, out, err + caplog.text)
+
+    return run

@@ -1,0 +1,68 @@
+"""The bounds of `approx`, held against `milp` with every cut and cap forced on."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from kanon_pipeline.solvers import approx, blocks
+from kanon_pipeline.solvers.approx import mining
+from kanon_pipeline.solvers.problem import Budget
+from tests.solvers.cases import assert_valid, skewed, solve
+
+fewer = settings(max_examples=settings().max_examples // 3)
+
+
+@st.composite
+def problems(draw):
+    m, seed = draw(st.integers(3, 6)), draw(st.integers(0, 10**6))
+    weights = draw(st.none() | st.lists(st.integers(1, 4), min_size=m, max_size=m))
+    problem = skewed(seed, draw(st.integers(15, 50)), m, 4, draw(st.integers(2, 5)), weights)
+    if draw(st.booleans()) and problem.groups > 3:
+        tags = np.random.default_rng(seed).permutation(np.arange(problem.groups) % 4 - 1)
+        problem = replace(problem, tags=tags[None].astype(np.int32), distinct=np.array([2]))
+    return problem
+
+
+@fewer
+@given(problems(), st.sampled_from([1, 20, 10**6]), st.sampled_from([30, 300, 3000, 10**7]))
+def test_the_bound_is_true_under_any_cap(problem, pairs, work):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(mining, "MAX_PAIRS", pairs)
+        patch.setattr(approx, "MIN_WALK", work)
+        patch.setitem(approx.PLANS, "default", replace(approx.PLANS["default"], mining=0, gap=0))
+        solution = approx.solve(problem, Budget())
+    assert_valid(problem, solution)
+    exact = solve(problem, "milp")
+    assert exact.optimal and solution.lower_bound <= exact.cost <= solution.cost
+
+
+@fewer
+@given(problems(), st.integers(2, 6))
+def test_the_bound_from_blocks_is_true_for_the_whole_table(problem, count):
+    solution = blocks.solve(problem, Budget("fast"), count, map)
+    assert_valid(problem, solution)
+    assert solution.lower_bound <= solve(problem, "milp").cost
+
+
+@pytest.mark.parametrize("m", [8, 40])
+def test_any_number_of_threads_gives_the_same_answer(m):
+    problem = skewed(1, 2000, m, 6, 5)
+    one, many = (solve(problem, "approx", threads=threads) for threads in (1, 4))
+    for name, value in vars(one).items():
+        assert np.array_equal(value, getattr(many, name))
+
+
+@pytest.mark.parametrize("m, k", [(70, 3), (300, 5), (6, 400)])
+def test_wide_tables_and_large_k(m, k):
+    problem = skewed(2, 1000, m, 4, k)
+    solution = solve(problem, "approx")
+    assert 0 < solution.lower_bound <= solution.cost < 1000 * m
+
+
+@pytest.mark.parametrize("solver", ["fpt", "milp", "approx", "forest"])
+def test_a_passed_deadline_still_gives_a_valid_answer(solver):
+    problem = skewed(3, 60, 3, 4, 5)
+    assert solve(problem, solver, deadline=0).lower_bound <= solve(problem, "milp").cost

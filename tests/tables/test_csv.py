@@ -1,0 +1,112 @@
+import csv
+import io
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import assume, given
+from hypothesis import strategies as st
+
+from kanon_pipeline import InputError
+from kanon_pipeline.policy import Policy
+from kanon_pipeline.tables import delimited
+from kanon_pipeline.tables.place import Place
+from kanon_pipeline.tables.read import open_source
+from tests.helpers import published, released
+
+CLEAN = 'zip,town,note\n01234,Köln,"a, b"\n01234,Köln,\n00007,Bonn,NA\n00008,Bonn,"two\nlines"\n'
+
+
+def read(file, **options):
+    source = open_source(Place.of(file), Policy.of(k=2, **options))
+    columns = [batch.columns.values() for batch in source.batches(0, source.names)]
+    rows = [row for batch in columns for row in zip(*(c.to_pylist() for c in batch), strict=True)]
+    return [source.names, *([cell or "" for cell in row] for row in rows)]
+
+
+@given(
+    st.integers(2, 4).flatmap(
+        lambda width: st.lists(
+            st.lists(st.text('01é ,;\t"\n', max_size=4), min_size=width, max_size=width),
+            min_size=1,
+            max_size=6,
+        )
+    ),
+    st.sampled_from(",;\t|"),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
+    st.sampled_from(["\n", "\r\n", "\r", "\r\n\r\n"]),
+    st.sampled_from(["", "Export\n", "Export\n\n"]),
+)
+def test_a_file_is_read_right_or_refused_with_the_option_that_settles_it(
+    rows, delimiter, encoding, ending, title
+):
+    assume(all("".join(row).strip(" \t") for row in rows))
+    table = [[f"h{j}" for j in range(len(rows[0]))], *rows]
+    csv.writer(text := io.StringIO(), delimiter=delimiter, lineterminator="\r\n").writerows(table)
+    settles = {"encoding": encoding, "delimiter": delimiter, "skip_rows": title.count("\n")}
+    with tempfile.TemporaryDirectory() as folder:
+        file, options = Path(folder, "t.csv"), {}
+        file.write_bytes((title + text.getvalue().replace("\r\n", ending)).encode(encoding))
+        while True:
+            try:
+                assert read(file, **options) == table
+                return
+            except InputError as error:
+                named = {
+                    o: v for o, v in settles.items() if f"--{o}".replace("_", "-") in str(error)
+                }
+                assert named.keys() - options.keys(), error
+                options |= named
+
+
+@pytest.mark.parametrize(
+    "name, content, flags",
+    [
+        ("t.csv", CLEAN.replace("\n", "\r\n").encode("utf-8-sig"), []),
+        ("t.tsv", CLEAN.replace(",", "\t").replace("a\t", "a,").encode("utf-16"), []),
+        ("t.csv", ("sep=;\n" + CLEAN.replace(",", ";").replace("a;", "a,")).encode(), []),
+        ("t.CSV", ("\n" + CLEAN.replace("NA\n", "NA\n,,\n \n") + "\n").encode(), []),
+        ("t.csv", CLEAN.encode("cp1252"), ["--encoding", "cp1252"]),
+        ("t.csv", ("Patients,,\n\n" + CLEAN).encode(), ["--skip-rows", "2"]),
+    ],
+)
+def test_the_release_equals_the_clean_files(kanon, name, content, flags):
+    Path("clean.csv").write_text(CLEAN)
+    Path(name).write_bytes(content)
+    roles = ["--k", 2, "--keep", "note"]
+    kanon("anonymize", "clean.csv", "clean", *roles)
+    if flags:
+        advice = " ".join(flags) if "--skip-rows" in flags else flags[0]
+        assert advice in kanon("anonymize", name, "out", *roles, expect=2).err
+    kanon("anonymize", name, "out", *roles, *flags)
+    assert published("out") == published("clean")
+    assert {"01234", "NA"} <= {cell for row in released("out").to_pylist() for cell in row.values()}
+
+
+@pytest.mark.parametrize(
+    "text, words",
+    [
+        ("a,b\n1,2\n1,2\nsecret\n", "line 4: 1 cell, where the header has 2"),
+        ('a,b\n1,"secret\n1,2\n', "line 2: a quotation mark"),
+        ("a,b;c\n1,2;3\n", "--delimiter"),
+        ("", "no header"),
+    ],
+)
+def test_a_faulty_file_is_refused_by_line(kanon, text, words):
+    Path("t.csv").write_text(text)
+    message = kanon("anonymize", "t.csv", "out", "--k", 2, expect=2).err
+    assert words in message and "secret" not in message
+
+
+def test_a_large_file_is_streamed_to_the_same_release(kanon, monkeypatch):
+    Path("t.csv").write_text(CLEAN)
+    kanon("anonymize", "t.csv", "cached", "--k", 2)
+    monkeypatch.setattr(delimited, "_CACHE_BYTES", 0)
+    monkeypatch.setattr(delimited, "BATCH_BYTES", 1)
+    kanon("anonymize", "t.csv", "streamed", "--k", 2)
+    assert published("streamed") == published("cached")
+
+
+def test_the_index_that_pandas_writes_is_dropped(kanon):
+    Path("t.csv").write_text(",x\n0,a\n1,a\n")
+    assert kanon("anonymize", "t.csv", "out", "--k", 2, "--json").json["qi"] == ["x"]

@@ -1,0 +1,157 @@
+"""Kills, full disks, rival runs and inputs that change."""
+
+import json
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pyarrow as pa
+import pytest
+
+from kanon_pipeline import InputError, TransientError, anonymize, anonymize_files
+from kanon_pipeline.run import Run
+from kanon_pipeline.tables import emit, fingerprint, group, lock
+from kanon_pipeline.tables.place import Place
+from tests.helpers import PEOPLE, PEOPLE_FLAGS, people, published, snapshot, write
+
+# Dies just before its n-th change to the disk, for n = 0, 1, ..., until a run gets through.
+# After each death it reports what is at OUTPUT, and what the next run leaves.
+KILLED_AT_EVERY_STEP = """
+import itertools, json, os, signal, sys
+from pathlib import Path
+from kanon_pipeline import KanonError, anonymize_files
+from kanon_pipeline.cli import commands
+from kanon_pipeline.tables import publish
+
+if sys.argv[1] == "no swap":
+    publish._swap = lambda *paths: False
+
+def release(k):
+    anonymize_files("in.parquet", "to/out", k=k, qi=["sex"], others="keep")
+
+def found():
+    try:
+        commands.verify("to/out", "in.parquet", k=None, policy=None)[2].require()
+        return json.loads(Path("to/out/metrics.json").read_text())["k"]
+    except KanonError:
+        return "with metrics" if Path("to/out/metrics.json").exists() else "unfinished"
+
+def die_at(step, steps=itertools.count()):
+    events = ("os.rename", "os.remove", "os.rmdir", "os.mkdir", "os.chmod", "ctypes.dlsym")
+    def hook(event, arguments):
+        changes = event in events or event == "open" and str(arguments[1]) in "wa"
+        if changes and next(steps) == step:
+            os.kill(os.getpid(), signal.SIGKILL)
+    sys.addaudithook(hook)
+
+release(2)
+for step in itertools.count():
+    if (child := os.fork()) == 0:
+        die_at(step)
+        release(200)
+        os._exit(0)
+    status = os.waitpid(child, 0)[1]
+    print(json.dumps([status, found(), release(2) or os.listdir("to")]), flush=True)
+    if status != signal.SIGKILL:
+        break
+"""
+
+
+@pytest.mark.parametrize("store, states", [("swap", {2, 200}), ("no swap", {2, 200, "unfinished"})])
+def test_a_kill_at_any_step_leaves_one_release_whole(tmp_path, store, states):
+    write(tmp_path / "in.parquet", people())
+    command = [sys.executable, "-c", KILLED_AT_EVERY_STEP, store]
+    output = subprocess.check_output(command, cwd=tmp_path, timeout=300)
+    steps = [json.loads(line) for line in output.splitlines()]
+    assert len(steps) > 10 and steps[-1][:2] == [0, 200]
+    assert {state for _, state, _ in steps} == states
+    assert all(left == ["out"] for _, _, left in steps)
+
+
+def test_a_disk_that_takes_no_more_leaves_the_old_release(kanon):
+    write("in.parquet", people(5000))
+    kanon("anonymize", "in.parquet", "out", *PEOPLE_FLAGS)
+    before = snapshot(".")
+    limited = ["bash", "-c", 'ulimit -f 8; exec "$@"', "-", sys.executable, "-m", "kanon_pipeline"]
+    arguments = ["anonymize", "in.parquet", "out", *PEOPLE_FLAGS]
+    ended = subprocess.run(limited + arguments, capture_output=True, text=True)
+    assert (
+        ended.returncode == 2 and "Free space" in ended.stderr and "Traceback" not in ended.stderr
+    )
+    assert snapshot(".") == before
+
+
+def test_only_the_second_release_remains(kanon, monkeypatch):
+    write("in.parquet", people())
+    with monkeypatch.context() as patch:
+        patch.setattr(emit, "PART_ROWS", 50)
+        kanon("anonymize", "in.parquet", "out", "--k", 2, "--drop", "row_id")
+    Path("out").chmod(0o750)
+    for folder in ("out", "fresh"):
+        kanon("anonymize", "in.parquet", folder, "--k", 5, "--drop", "row_id")
+    assert published("out") == published("fresh")
+    assert Path("out").stat().st_mode & 0o777 == 0o750
+
+
+@pytest.fixture(params=["disk", "s3"])
+def destination(request, tmp_path, monkeypatch):
+    monkeypatch.setattr(emit, "PART_ROWS", 100)
+    monkeypatch.setattr(lock, "HEARTBEAT_SECONDS", 0.3)
+    if request.param == "disk":
+        return Place.of(tmp_path / "to/out")
+    return Place(request.getfixturevalue("s3"), f"public-data/{tmp_path.name}/out")
+
+
+def test_rival_runs_never_mix_their_files(tmp_path, destination):
+    source = write(tmp_path / "in.parquet", people())
+
+    def release(k, to=destination):
+        return anonymize_files(source, to, k=k, qi=["age", "sex"], others="keep", solver="milp")
+
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(release, [12, 15, 20]))
+    release(json.loads((destination / "metrics.json").read())["k"], tmp_path / "alone")
+    files = {name: (destination.parent / name).read() for name in destination.parent.files()}
+    del files["out/metrics.json"]
+    assert files == {
+        f"out/{n}": content for n, content in published(tmp_path / "alone").items() if content
+    }
+
+
+def test_the_next_run_clears_what_a_killed_one_left(tmp_path, destination):
+    work = destination.parent / ".out.kanon"
+    (work / "release").make_folder()
+    for name in ("lock", "part-0123", "release/resolution_vectors.parquet"):
+        (work / name).write(b"left over")
+    anonymize(people(), **PEOPLE).write(destination)
+    assert all(name.startswith("out/") for name in destination.parent.files())
+
+
+@pytest.mark.parametrize("stage", ["solve", "write", "verify"])
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda folder: write(folder / "a.parquet", people(seed=1)),
+        lambda folder: write(folder / "b.parquet", people()),
+        lambda folder: (folder / "a.parquet").write_bytes(b"PAR1"),
+        lambda folder: (folder / "a.parquet").unlink(),
+    ],
+)
+def test_an_input_that_changes_is_noticed(tmp_path, monkeypatch, stage, change):
+    write(tmp_path / "in/a.parquet", people())
+    original = getattr(Run, stage)
+    monkeypatch.setattr(Run, stage, lambda *given: (change(tmp_path / "in"), original(*given))[1])
+    with pytest.raises(TransientError, match="The input changed"):
+        anonymize_files(tmp_path / "in", tmp_path / "out", **PEOPLE)
+    assert [path.name for path in tmp_path.iterdir()] == ["in"]
+
+
+def test_the_limits(monkeypatch):
+    with pytest.raises(InputError, match="1,001 quasi-identifiers, over the limit of 1,000"):
+        anonymize(pa.table({str(j): [1, 1] for j in range(1001)}), k=2)
+    with pytest.raises(InputError, match="A cell of 'x' is over the limit of 64 MiB"):
+        anonymize(pa.table({"x": ["a" * (fingerprint.MAX_CELL_BYTES + 1), "b"]}), k=2)
+    monkeypatch.setattr(group, "MAX_GROUPS", 3)
+    with pytest.raises(InputError, match="over 3 different rows"):
+        anonymize(pa.table({"x": pa.chunked_array([[1, 2], [3, 4]])}), k=2)

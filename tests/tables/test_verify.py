@@ -1,0 +1,171 @@
+"""The verifier catches a tampered release, and a run that goes wrong."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from kanon_pipeline import VerificationError, anonymize, run
+from kanon_pipeline.tables import emit
+from tests.helpers import PEOPLE, PEOPLE_FLAGS, people, snapshot, write
+
+PART, VECTORS = "out/data/part-00000.parquet", "out/resolution_vectors.parquet"
+
+
+@pytest.fixture(params=["row_id,illness", "illness"])
+def verify(kanon, request):
+    write("in.parquet", people())
+    flags = ["--qi", "age,sex,town", "--keep", request.param, "--others", "drop"]
+    kanon("anonymize", "in.parquet", "out", "--k", 3, *flags)
+    return lambda expect: kanon("verify", "out", "--source", "in.parquet", expect=expect).err
+
+
+def edit(file, change):
+    table = pq.read_table(file)
+    write(file, pa.Table.from_pylist(change(table.to_pylist()), table.schema))
+
+
+def edit_metrics(change):
+    file = Path("out/metrics.json")
+    file.write_text(json.dumps(change(json.loads(file.read_text()))))
+
+
+def test_a_release_that_is_merely_rewritten_passes(verify):
+    edit(PART, lambda rows: rows[::-1])
+    assert verify(0) == ""
+
+
+@pytest.mark.parametrize(
+    "change, words",
+    [
+        (lambda rows: rows[1:], "lost"),
+        (lambda rows: [*rows, rows[0]], "added"),
+        (lambda rows: [*rows[:-1], rows[-1] | {"town": "elsewhere"}], "unlike the vector"),
+        (lambda rows: [*rows[:-1], rows[-1] | {"illness": "other"}], "cannot have come from it"),
+        (lambda rows: [*rows[:-1], rows[-1] | {"kanon_vector_id": None}], "unlike the vector"),
+    ],
+)
+def test_changed_rows(verify, change, words):
+    edit(PART, change)
+    assert words in verify(3)
+
+
+def test_a_value_changed_in_a_whole_class(verify):
+    last = len(pq.read_table(VECTORS)) - 1
+    for file in (PART, VECTORS):
+        edit(
+            file,
+            lambda rows: [r | {"age": 99} if r["kanon_vector_id"] == last else r for r in rows],
+        )
+    assert "cannot have come from it" in verify(3)
+
+
+@pytest.mark.parametrize(
+    "field", ["suppressed_cells", "cost", "rows", "achieved_k", "gap", "lower_bound", "groups", "k"]
+)
+def test_wrong_metrics(verify, field):
+    edit_metrics(lambda metrics: metrics | {field: metrics[field] + 1})
+    assert "metrics" in verify(3)
+
+
+@pytest.mark.parametrize(
+    "demand, words",
+    [
+        ({"k": 4}, "with under 4 rows"),
+        ({"diversity": {"illness": 3}}, "diversity 3"),
+        ({"closeness": {"illness": 0.1}}, "closeness 0.1"),
+        ({"never_suppress": ["age"]}, "never_suppress"),
+        ({"links": {"sex": ["age"]}}, "link 'sex'"),
+        ({"rules": [{"qi": ["age", "town"], "k": 9}]}, "rule k=9"),
+    ],
+)
+def test_a_demand_that_does_not_hold(verify, demand, words):
+    edit_metrics(lambda metrics: metrics | {"policy": metrics["policy"] | demand})
+    assert words in verify(3)
+
+
+def test_too_few_people_in_a_class(kanon):
+    write("in.parquet", {"x": list("aabb"), "person": [1, 1, 2, 3]})
+    kanon("anonymize", "in.parquet", "out", "--k", 2, "--drop", "person")
+    edit_metrics(lambda metrics: metrics | {"policy": metrics["policy"] | {"entity": "person"}})
+    assert "unchecked" in kanon("verify", "out").out
+    assert "under 2 people" in kanon("verify", "out", "--source", "in.parquet", expect=3).err
+
+
+@pytest.mark.parametrize("file", [PART, VECTORS])
+@pytest.mark.parametrize("store_schema", [True, False])
+def test_a_leftover_dictionary_entry(verify, file, store_schema):
+    table = pq.read_table(file)
+    coded = table["town"].combine_chunks().dictionary_encode()
+    padded = pa.DictionaryArray.from_arrays(
+        coded.indices, [*coded.dictionary.to_pylist(), "secret"]
+    )
+    table = table.set_column(table.column_names.index("town"), "town", padded)
+    write(file, table, store_schema=store_schema)
+    message = verify(3)
+    assert "'town' has a hidden value" in message and "secret" not in message
+
+
+def test_a_leftover_statistic(kanon):
+    anonymize(pa.table({"x": [1001, 1001, 1002, 1002]}), k=2).write("out")
+    write(PART, pq.read_table(PART), use_dictionary=False, compression="none")
+    content = Path(PART).read_bytes()
+    start = len(content) - 8 - int.from_bytes(content[-8:-4], "little")
+    footer = content[start:].replace((1002).to_bytes(8, "little"), (7777).to_bytes(8, "little"))
+    Path(PART).write_bytes(content[:start] + footer)
+    assert "'x' has a hidden value" in kanon("verify", "out", expect=3).err
+
+
+@pytest.mark.parametrize(
+    "damage, words",
+    [
+        (lambda: write(PART, pq.read_table(PART).replace_schema_metadata({"a": "b"})), "metadata"),
+        (lambda: write(PART, pq.read_table(PART).append_column("name", [[1] * 300])), "columns"),
+        (lambda: Path("out/data/_metadata").write_text("old statistics"), "_metadata"),
+        (lambda: Path(PART).write_bytes(Path(PART).read_bytes()[:-9]), "not whole"),
+        (lambda: Path(VECTORS).unlink(), "not whole"),
+        (lambda: Path("out/metrics.json").unlink(), "not a finished release"),
+        (lambda: Path("out/metrics.json").write_text("[1"), "damaged"),
+    ],
+)
+def test_a_damaged_folder(verify, damage, words):
+    damage()
+    assert words in verify(3)
+
+
+def test_a_newer_format_asks_for_an_upgrade(verify):
+    edit_metrics(lambda metrics: {"format_version": 99})
+    assert "Upgrade" in verify(2)
+
+
+def test_a_table_from_another_tool(kanon):
+    write("t.parquet", {"x": ["a", "a", None], "y": [1, 1, 1]})
+    assert (
+        "1 row in a group under k"
+        in kanon("verify", "t.parquet", "--k", 2, "--qi", "x", expect=3).out
+    )
+    kanon("verify", "t.parquet", "--k", 3, "--qi", "y")
+
+
+def test_a_faulty_solver_publishes_nothing(kanon, monkeypatch):
+    write("in.parquet", people())
+    before, solve = snapshot("."), run.demands.solve
+    monkeypatch.setattr(run.demands, "solve", lambda p, *rest: solve(replace(p, k=2), *rest))
+    assert (
+        "under 3 rows" in kanon("anonymize", "in.parquet", "new/out", *PEOPLE_FLAGS, expect=3).err
+    )
+    assert snapshot(".") == before
+
+
+def test_a_faulty_rewrite_is_caught_in_the_run(monkeypatch):
+    restore = emit.restore
+    monkeypatch.setattr(
+        emit,
+        "restore",
+        lambda a, kind, c, path: restore(a[::-1] if path == ("row_id",) else a, kind, c, path),
+    )
+    with pytest.raises(VerificationError, match="rows were changed"):
+        anonymize(people(), **PEOPLE)

@@ -1,0 +1,82 @@
+"""Public tables, against proven optima and the best figures of other tools."""
+
+import json
+
+import pyarrow.parquet as pq
+import pytest
+
+from kanon_pipeline import anonymize, anonymize_files
+from tests.helpers import ADULT, ADULT_QI, SHARED, check_release, needs_shared
+
+pytestmark = needs_shared
+TABLES = ["adult", "cmc", "nursery", "mushroom", "bank", "diabetes"]
+
+
+@pytest.mark.parametrize(
+    "qi, solver, cells",
+    [
+        ("sex,race,marital-status", "fpt", 25),
+        ("sex,age,race", "auto", 425),
+        ("sex,race,marital-status,education", "auto", 627),
+        ("sex,age,race,marital-status", "milp", 1842),
+    ],
+)
+def test_proven_optima(qi, solver, cells):
+    metrics = anonymize(pq.read_table(ADULT, columns=qi.split(",")), k=5, solver=solver).metrics
+    assert (metrics.suppressed_cells, metrics.optimal) == (cells, True)
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_cells_and_gap_at_k_5(name, tmp_path):
+    table = json.loads((SHARED / "data/reference.json").read_text())[name]
+    case = next(case for case in table["cases"] if case["k"] == 5)
+    source, qi = SHARED / f"data/{name}.parquet", table["qi"]
+    options = {"k": 5, "qi": qi, "keep": ["row_id"], "others": "drop"}
+    assert anonymize_files(source, tmp_path / "r", effort="fast", **options).cost <= case["arx"]
+    metrics = anonymize_files(source, tmp_path / "r", **options)
+    assert case["lower_bound"] <= check_release(source, tmp_path / "r", 5, qi)
+    assert metrics.cost <= 1.01 * case["best_known"]
+    assert metrics.gap <= 0.03 and metrics.lower_bound <= case["best_known"]
+
+
+def test_the_wide_case():
+    table = pq.read_table(SHARED / "data/diabetes.parquet")[:20_000]
+    names = table.column_names
+    metrics = anonymize(table.select(names[names.index("race") :][:30]), k=5).metrics
+    assert metrics.cost <= 205_000 and metrics.lower_bound >= 144_577
+
+
+def test_weights_and_bins_save_ages():
+    def blank_ages(**options):
+        metrics = anonymize(pq.read_table(ADULT, columns=ADULT_QI), k=5, **options).metrics
+        return metrics.suppressed_by_column["age"]
+
+    plain = blank_ages()
+    assert blank_ages(weights={"age": 10}) < plain / 4
+    assert blank_ages(bins={"age": [5, 10, 20]}) < plain
+
+
+def test_diversity_of_occupation():
+    table = pq.read_table(ADULT, columns=ADULT_QI)
+    frame = anonymize(table, k=5, diversity={"occupation": 3}).to_pandas()
+    assert frame.groupby("kanon_vector_id")["occupation"].nunique().min() >= 3
+
+
+def test_every_class_of_diabetes_has_five_people():
+    table = pq.read_table(SHARED / "data/diabetes.parquet")
+    qi = json.loads((SHARED / "data/reference.json").read_text())["diabetes"]["qi"]
+    release = anonymize(
+        table, 5, qi, ["row_id"], others="drop", entity="patient_nbr", effort="fast"
+    )
+    assert "patient_nbr" not in release.table.column_names
+    frame = release.to_pandas().merge(table.select(["row_id", "patient_nbr"]).to_pandas())
+    assert frame.groupby("kanon_vector_id")["patient_nbr"].nunique().min() >= 5
+
+
+def test_the_hierarchies_of_arx_load_unchanged():
+    files = {
+        name: SHARED / f"data/adult-hierarchies/adult_hierarchy_{name}.csv" for name in ADULT_QI
+    }
+    table = pq.read_table(ADULT, columns=ADULT_QI)[:3000]
+    release = anonymize(table, k=5, hierarchies=files, effort="fast")
+    assert {"Bachelors", "Higher education", None} <= set(release.table["education"].to_pylist())
