@@ -1,0 +1,131 @@
+"""One real Airflow for all these tests: API server, scheduler, and a history in PostgreSQL."""
+
+import json
+import shutil
+import socket
+import sys
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from threading import Thread
+
+import httpx
+import pytest
+
+from demo import home
+from kanon_pipeline.monitoring.history import History
+from tests.helpers import ROOT, people, write
+from tests.servers import free_port
+
+HERE = Path(__file__).parent
+
+
+@dataclass
+class Airflow:
+    env: dict[str, str]
+    stats: list[str]
+
+    def __post_init__(self):
+        self.home, self.url = Path(self.env["AIRFLOW_HOME"]), self.env["AIRFLOW__API__BASE_URL"]
+        self.data, self.history = self.home / "data", History(self.env["AIRFLOW_CONN_HISTORY"])
+        self.api = self.client("admin")
+
+    def password(self, user):
+        return json.loads((self.home / "simple_auth_manager_passwords.json.generated").read_text())[
+            user
+        ]
+
+    def client(self, user=None):
+        client = httpx.Client(base_url=self.url, trust_env=False, timeout=60)
+        if user:
+            answer = client.post(
+                "/auth/token", json={"username": user, "password": self.password(user)}
+            )
+            client.headers["Authorization"] = f"Bearer {answer.json()['access_token']}"
+        return client
+
+    def get(self, path):
+        return self.api.get(f"/api/v2/{path}").raise_for_status().json()
+
+    def test(self, dag_id, **conf):
+        """Run a DAG in one process, and give its state and its tasks."""
+        home.call([sys.executable, "-m", "demo.runs", json.dumps([[dag_id, None, conf]])], self.env)
+        return self.finished(dag_id)
+
+    def unpause(self, dag_id):
+        self.api.patch(f"/api/v2/dags/{dag_id}", json={"is_paused": False}).raise_for_status()
+
+    def finished(self, dag_id):
+        for _ in range(600):
+            runs = self.get(f"dags/{dag_id}/dagRuns")["dag_runs"]
+            if runs and runs[-1]["state"] in ("success", "failed"):
+                path = f"dags/{dag_id}/dagRuns/{runs[-1]['dag_run_id']}/taskInstances"
+                tasks = {task["task_id"]: task for task in self.get(path)["task_instances"]}
+                return runs[-1] | {"tasks": tasks, "path": path}
+            time.sleep(0.5)
+        pytest.fail(f"{dag_id} did not finish")
+
+
+@pytest.fixture(scope="session")
+def airflow(tmp_path_factory, postgres_server, s3):
+    folder, listener, stats = (
+        tmp_path_factory.mktemp("airflow"),
+        socket.socket(type=socket.SOCK_DGRAM),
+        [],
+    )
+    listener.bind(("127.0.0.1", 0))
+
+    def listen():
+        with suppress(OSError):
+            while True:
+                stats.append(listener.recv(9999).decode())
+
+    Thread(target=listen, daemon=True).start()
+    shutil.copytree(ROOT / "dags", folder / "dags")
+    shutil.copy(HERE / "extra_dags.py", folder / "dags")
+    write(folder / "data/people.parquet", people())
+    store = {"conn_type": "aws", "login": "test", "password": "test"}
+    store["extra"] = {"endpoint_url": s3.endpoint_url, "region_name": "us-east-1"}
+    lineage = {"type": "file", "log_file_path": str(folder / "lineage.json"), "append": True}
+    env = home.environment(folder, free_port()) | {
+        "AIRFLOW__CORE__DAGS_FOLDER": str(folder / "dags"),
+        "AIRFLOW__CORE__PLUGINS_FOLDER": str(ROOT / "plugins"),
+        "AIRFLOW__CORE__AUTH_MANAGER": "narrow_auth.NarrowAuthManager",
+        "AIRFLOW__CORE__SIMPLE_AUTH_MANAGER_USERS": "admin:admin,narrow:viewer,newcomer:viewer",
+        "AIRFLOW__KANON__HISTORY_CONN_ID": "history",
+        "AIRFLOW__METRICS__STATSD_ON": "true",
+        "AIRFLOW__METRICS__STATSD_HOST": "127.0.0.1",
+        "AIRFLOW__METRICS__STATSD_PORT": str(listener.getsockname()[1]),
+        "AIRFLOW__METRICS__METRICS_ALLOW_LIST": "^kanon",
+        "AIRFLOW_CONN_HISTORY": f"{postgres_server}/postgres".replace("postgresql:", "postgres:"),
+        "AIRFLOW_CONN_AWS_DEFAULT": json.dumps(store),
+        "AIRFLOW_CONN_SPARK_DEFAULT": json.dumps({"conn_type": "spark", "host": "local[2]"}),
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "SPARK_LOCAL_IP": "127.0.0.1",
+        "SPARK_SUBMIT_OPTS": "-Dspark.ui.enabled=false",
+        "PYTHONPATH": str(HERE),
+    }
+    home.migrate(env)
+    home.call(["airflow", "dags", "reserialize"], env)
+    served = env | {"AIRFLOW__OPENLINEAGE__TRANSPORT": json.dumps(lineage)}
+    with listener, home.serving([["api-server"], ["scheduler", "--skip-serve-logs"]], served):
+        yield Airflow(env, stats)
+
+
+@pytest.fixture(scope="session")
+def daily(airflow):
+    """The daily DAG, run by the scheduler."""
+    airflow.unpause("kanon_on_release")
+    airflow.unpause("kanon_daily")
+    return airflow.finished("kanon_daily")
+
+
+@pytest.fixture(scope="session")
+def staged(airflow):
+    return airflow.test("kanon_staged")
+
+
+@pytest.fixture(scope="session")
+def failures(airflow):
+    return airflow.test("failures")

@@ -1,0 +1,151 @@
+"""Every example DAG, run by a real Airflow."""
+
+import inspect
+import json
+import shutil
+import subprocess
+import sys
+from datetime import date
+from importlib.util import find_spec
+
+import pyarrow.parquet as pq
+import pytest
+
+from kanon_pipeline import anonymize_files
+from kanon_pipeline.sample import visits
+from kanon_pipeline.tables.folder import read_metrics
+from kanon_pipeline.tables.place import Place
+from tests.helpers import ADULT, ADULT_QI, ROOT, check_release, need, needs_shared, published, write
+
+pytestmark = pytest.mark.xdist_group("airflow")
+
+
+def test_the_daily_dag_logs_its_cost_and_links_to_the_page(airflow, daily):
+    assert daily["state"] == "success"
+    (record,) = airflow.history.runs("visits")
+    assert (record.run_id, record.published) == (daily["dag_run_id"], True)
+    log = json.dumps(airflow.get(f"{daily['path']}/anonymize/logs/1"))
+    for words in (
+        f"Cost {record.metrics.cost:,}",
+        "lower bound",
+        "Solver approx",
+        "Cells by column",
+    ):
+        assert words in log
+    assert airflow.env["AIRFLOW_CONN_HISTORY"].split(":")[2].split("@")[0] not in log
+    assert "Spanish" not in log + json.dumps(
+        airflow.get(f"{daily['path']}/anonymize/xcomEntries/return_value")
+    )
+    links = airflow.get(f"{daily['path']}/anonymize/links")["extra_links"]
+    assert links == {"Suppression cost": f"{airflow.url}/kanon/?dataset=visits"}
+    assert len(list((airflow.data / "reports/visits").glob("*.html"))) == 1
+
+
+def test_the_asset_carries_the_cost_to_a_waiting_dag(airflow, daily):
+    waiting = airflow.finished("kanon_on_release")
+    said = airflow.get(f"{waiting['path']}/announce/xcomEntries/return_value")["value"]
+    rate = airflow.history.runs("visits")[0].metrics.suppression_rate
+    assert said.startswith(f"{airflow.data}/releases/visits/") and f"{rate:.1%}" in said
+
+
+def test_statsd_gets_the_figures_by_dataset(airflow, daily):
+    sent = dict(line.removesuffix("|g").split(":") for line in airflow.stats)
+    metrics = airflow.history.runs("visits")[0].metrics
+    for name in ("suppressed_cells", "suppression_rate", "gap", "rows"):
+        assert float(sent[f"airflow.kanon.visits.{name}"]) == getattr(metrics, name)
+    assert float(sent["airflow.kanon.visits.seconds"]) > 0
+
+
+def test_openlineage_gets_inputs_outputs_and_dropped_columns(airflow, daily):
+    airflow.finished("kanon_on_release")  # by now the events have been written
+    events = map(json.loads, (airflow.home / "lineage.json").read_text().splitlines())
+    (event,) = (
+        e
+        for e in events
+        if (e["job"]["name"], e["eventType"]) == ("kanon_daily.anonymize", "COMPLETE")
+    )
+    assert (
+        "/incoming/" in event["inputs"][0]["name"] and "/releases/" in event["outputs"][0]["name"]
+    )
+    facets = event["outputs"][0]["facets"]
+    assert facets["kanon"]["droppedColumns"] == ["patient_id"]
+    assert facets["columnLineage"]["fields"]["age"]["inputFields"][0]["transformations"][0][
+        "masking"
+    ]
+
+
+def test_the_staged_dag_shows_its_solver_and_gives_the_same_release(airflow, staged, tmp_path):
+    assert staged["state"] == "success"
+    (record,) = airflow.history.runs("kanon_staged.anonymize")
+    solvers = [
+        name
+        for name, task in staged["tasks"].items()
+        if "solve_" in name and task["state"] != "skipped"
+    ]
+    assert solvers == [f"anonymize.solve_{record.metrics.solver}"]
+    assert not list((airflow.data / "work").iterdir())
+    anonymize_files(
+        airflow.data / "incoming/staged.parquet", tmp_path / "r", policy=record.metrics.policy
+    )
+    assert published(airflow.data / "releases/staged") == published(tmp_path / "r")
+    events = airflow.get("assets/events?source_dag_id=kanon_staged")["asset_events"]
+    assert [event["extra"]["cost"] for event in events] == [record.metrics.cost]
+
+
+def test_only_a_transient_failure_is_retried(airflow, failures):
+    ended = {name: (task["state"], task["try_number"]) for name, task in failures["tasks"].items()}
+    assert ended["misspelt"] == ended["stopped"] == ended["no_connection"] == ("failed", 1)
+    assert (ended["warned"], ended["no_database"]) == (("success", 1), ("failed", 2))
+    assert (ended["staged.emit"], ended["staged.clean_up"]) == (("failed", 1), ("success", 1))
+    assert [run.status for run in airflow.history.runs("failures.staged")] == ["stopped"]
+    assert not list((airflow.data / "work").iterdir()) and not (airflow.data / "staged").exists()
+
+
+def test_task_mapping(airflow):
+    assert airflow.test("kanon_many_tables")["state"] == "success"
+    assert [airflow.history.runs(name)[0].metrics.m for name in ("languages", "coverage")] == [2, 3]
+
+
+def test_object_storage_in_stages(airflow, s3):
+    for day in (1, 2):
+        with s3.open(f"private-data/visits/{day}.parquet", "wb") as file:
+            pq.write_table(visits(date(2025, 1, day))[:500], file)
+    assert airflow.test("kanon_object_storage")["state"] == "success"
+    assert read_metrics(Place(s3, "public-data/visits")).rows == 1000
+    assert list(Place(s3, "private-data").files()) == ["visits/1.parquet", "visits/2.parquet"]
+
+
+def test_the_spark_dag(airflow, tmp_path):
+    need(find_spec("pyspark") and shutil.which("java"), "Spark with Java")
+    source = write(tmp_path / "visits.parquet", visits(date(2025, 1, 1))[:500])
+    assert airflow.test("kanon_spark", source=str(source))["state"] == "success"
+    assert read_metrics(Place.of(airflow.data / "releases/spark")).rows == 500
+
+
+@needs_shared
+def test_adult(airflow):
+    assert airflow.test("adult", source=str(ADULT))["state"] == "success"
+    assert check_release(ADULT, airflow.data / "adult", 5, ADULT_QI) <= 37_529
+
+
+def test_every_example_is_among_those_run(airflow):
+    this = (
+        inspect.getsource(sys.modules[__name__])
+        + (ROOT / "tests/in_airflow/conftest.py").read_text()
+    )
+    assert airflow.get("importErrors")["total_entries"] == 0
+    assert all(f'"kanon_{file.stem}"' in this for file in (ROOT / "dags").glob("*.py"))
+
+
+def test_the_operators_take_every_option_and_load_no_pipeline(airflow):
+    code = """if True:
+        import inspect, sys
+        from kanon_pipeline.airflow.operators import AnonymizeOperator
+        assert "kanon_pipeline.pipeline" not in sys.modules
+        from kanon_pipeline.airflow.signals import stat_name
+        from kanon_pipeline.policy import Policy
+        taken = inspect.signature(AnonymizeOperator.__init__).parameters
+        print(set(Policy.model_fields) - set(taken), stat_name("a.b"), stat_name("a:1|c"))
+    """
+    printed = subprocess.check_output([sys.executable, "-c", code], env=airflow.env, text=True)
+    assert printed.splitlines()[-1].startswith("set() a__b a_1_c_")

@@ -1,0 +1,78 @@
+from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime
+
+import pytest
+import sqlalchemy
+
+from kanon_pipeline.monitoring.history import History, Record
+from tests.helpers import write
+from tests.servers import free_port
+
+pytestmark = pytest.mark.xdist_group("postgres")
+
+
+@pytest.fixture(params=["sqlite", "postgres"])
+def url(request, tmp_path):
+    if request.param == "sqlite":
+        return f"sqlite:///{tmp_path}/new/runs.db"
+    return request.getfixturevalue("postgres")
+
+
+@pytest.fixture
+def record(kanon):
+    source = write("in.parquet", {"x": list("aabbc")})
+    return lambda url, *flags, **ended: kanon(
+        "anonymize", source, "out", "--history", url, *flags, **ended
+    )
+
+
+def test_a_retry_replaces_its_own_row(kanon, record, url):
+    name = "x'; DROP TABLE kanon_runs; --"
+    record(url, "--k", 9, "--dataset", name, "--run-id", "1", expect=3)
+    (failed,) = kanon("history", url, "--json").json
+    assert (failed["published"], failed["status"], failed["cost"]) == (False, "failed", None)
+    record(url, "--k", 2, "--dataset", name, "--run-id", "1")
+    record(url, "--k", 2)
+    (retried,) = kanon("history", url, "--dataset", name, "--json").json
+    assert (retried["run_id"], retried["published"], retried["suppressed_cells"]) == ("1", True, 3)
+    assert (
+        datetime.fromisoformat(failed["time"])
+        < datetime.fromisoformat(retried["time"])
+        < datetime.now(UTC)
+    )
+    assert [run["dataset"] for run in kanon("history", url, "--json").json] == [name, "out"]
+
+
+def test_parallel_runs_on_a_new_database_lose_none(url):
+    with ThreadPoolExecutor(12) as pool:
+        list(pool.map(lambda i: History(url).save(Record("d", str(i % 20))), range(40)))
+    assert len(History(url).runs()) == 20
+    assert len(History(url).runs("d", last=3)) == 3
+
+
+def test_a_newer_schema_is_left_alone(record, url):
+    record(url, "--k", 2)
+    engine = sqlalchemy.create_engine(url.replace("postgresql:", "postgresql+psycopg:"))
+    with engine.begin() as connection:
+        connection.exec_driver_sql("UPDATE kanon_schema SET version = 2")
+    engine.dispose()
+    assert "Upgrade" in record(url, "--k", 2, expect=2).err
+
+
+def test_no_password_is_shown(kanon, record, postgres):
+    at = postgres.rpartition("@")[2]
+    for url in (
+        f"postgresql://kanon:hunter2@{at}",
+        f"postgresql://kanon@{at}?password=hunter2",
+        f"postgresql://kanon:hunter2@127.0.0.1:{free_port()}/db",
+        f"postgresql://kanon:a@hunter2@{at}",
+        "postgresql://kanon:hunter2",
+        "oracle://kanon:hunter2@127.0.0.1/db",
+    ):
+        for ended in (record(url, "--k", 2, expect=2), kanon("history", url, expect=2)):
+            assert "hunter2" not in ended.err and "history" in ended.err
+
+
+def test_reading_a_history_that_is_not_there_makes_none(kanon, tmp_path):
+    assert "no history" in kanon("history", "typo.db", expect=2).err
+    assert not list(tmp_path.iterdir())

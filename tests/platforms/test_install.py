@@ -1,0 +1,95 @@
+"""Installed away from the checkout: from a wheel, from git, and as the Docker image does it."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+import pytest
+import yaml
+
+from tests.helpers import ROOT, need, write
+
+TOOLS = Path(sys.executable).parent
+COMPOSE = ROOT / "docker/compose.yaml"
+
+
+@pytest.fixture
+def call(tmp_path):
+    need(shutil.which("uv", path=TOOLS), "uv")
+    write(tmp_path / "in.parquet", {"x": list("aabbc")})
+
+    def run(*command, **env):
+        path = os.pathsep.join(map(str, [tmp_path / "venv/bin", TOOLS, os.environ["PATH"]]))
+        env = os.environ | {"PATH": path, "AIRFLOW_HOME": str(tmp_path)} | env
+        return subprocess.check_output(command, cwd=tmp_path, env=env, text=True)
+
+    return run
+
+
+RELEASE = ["anonymize", "in.parquet", "out", "--k=2", "--report=report.html"]
+
+
+@pytest.mark.parametrize("origin", ["wheel", "git"])
+def test_it_runs_outside_the_checkout(call, tmp_path, origin):
+    if origin == "wheel":
+        call("uv", "build", "--quiet", "--wheel", "--out-dir", "dist", ROOT)
+        package = next(tmp_path.glob("dist/*.whl"))
+    else:
+        need((ROOT / ".git").exists(), "a git checkout")
+        package = f"git+{ROOT.as_uri()}"
+    call(
+        "uv",
+        "pip",
+        "install",
+        "-q",
+        "--no-deps",
+        "--python",
+        sys.executable,
+        "--target",
+        "site",
+        package,
+    )
+    where = call("python", "-c", "import kanon_pipeline as k; print(k.__file__)", PYTHONPATH="site")
+    assert where.startswith(str(tmp_path))
+    assert "Cost 3" in call(tmp_path / "site/bin/kanon", *RELEASE, PYTHONPATH="site")
+
+
+def test_the_images_install_steps(call, tmp_path):
+    dockerfile = (ROOT / "docker/Dockerfile").read_text()
+    airflow = re.search(r"FROM apache/airflow:([\d.]+)-", dockerfile)[1]
+    assert airflow == version("apache-airflow")
+    (tmp_path / "source").mkdir()
+    for line in re.findall(r"^COPY \S+ (.+) /tmp/source/(\S*)$", dockerfile, re.MULTILINE):
+        call("cp", "-r", *(ROOT / name for name in line[0].split()), f"source/{line[1]}")
+    call("uv", "venv", "--quiet", "--python", sys.executable, "venv")
+    call("bash", "source/install.sh", AIRFLOW_VERSION=airflow)
+    assert "Cost 3" in call("kanon", *RELEASE)
+    assert "kanon-pipeline" in call("airflow", "providers", "list", "--output", "plain")
+    assert "Suppression cost" in call("airflow", "plugins", "--output", "json")
+
+
+def test_the_compose_file():
+    checker = need(shutil.which("check-jsonschema", path=TOOLS), "check-jsonschema")
+    subprocess.run([checker, "--builtin-schema", "vendor.compose-spec", COMPOSE], check=True)
+    services = yaml.safe_load(COMPOSE.read_text())["services"]
+    for name, service in services.items():
+        assert name == "migrate" or service["healthcheck"]["test"]
+        assert all(port.startswith("127.0.0.1:") for port in service.get("ports", []))
+        for key, value in service["environment"].items():
+            if re.search("PASSWORD$|SECRET|KEY|CONN|HISTORY", key):
+                assert re.search(r"\$\{\w+:\?", value), key
+
+
+def test_the_secrets_are_made_once_and_kept_private(tmp_path):
+    command = ["bash", shutil.copy(ROOT / "docker/make-env.sh", tmp_path)]
+    made = [
+        (subprocess.run(command, check=True), (tmp_path / ".env").read_text())[1] for _ in range(2)
+    ]
+    assert made[0] == made[1] and (tmp_path / ".env").stat().st_mode & 0o077 == 0
+    assert set(re.findall(r"^(\w+)=.{20}", made[0], re.M)) == set(
+        re.findall(r"\$\{(\w+):\?", COMPOSE.read_text())
+    )

@@ -1,0 +1,92 @@
+"""The Spark engine, on two real executor processes."""
+
+import os
+import shutil
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+import pytest
+
+from kanon_pipeline.policy import Policy
+from kanon_pipeline.spark.engine import spark_engine
+from kanon_pipeline.tables.engine import silent
+from kanon_pipeline.tables.parquet import ParquetSource
+from tests.helpers import (
+    ADULT,
+    ADULT_QI,
+    PEOPLE_FLAGS,
+    check_release,
+    need,
+    needs_shared,
+    people,
+    published,
+    write,
+)
+
+pytestmark = pytest.mark.xdist_group("spark")
+SPARK = ["--engine", "spark"]
+
+
+@pytest.mark.parametrize(
+    "missing, words", [("pyspark", "Install kanon-pipeline[spark]"), ("java", "Install Java 17")]
+)
+def test_a_missing_part_is_named(kanon, monkeypatch, missing, words):
+    if missing == "pyspark":
+        monkeypatch.setitem(sys.modules, "pyspark", None)
+    else:
+        need(find_spec("pyspark"), "pyspark")
+        monkeypatch.setenv("JAVA_HOME", "nowhere")
+    assert words in kanon("anonymize", "in.parquet", "out", "--k", 2, *SPARK, expect=2).err
+
+
+def test_entity_is_refused_by_name(kanon):
+    Path("p.yaml").write_text("{k: 2, entity: row_id, engine: spark}")
+    assert "`entity`" in kanon("anonymize", "in.parquet", "out", "--policy", "p.yaml", expect=2).err
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    need(find_spec("pyspark") and shutil.which("java"), "Spark with Java")
+    with spark_engine(Policy.of(k=2, spark_master="local-cluster[2,1,2048]"), silent) as engine:
+        yield engine
+
+
+def test_the_release_is_the_local_engines_and_the_driver_reads_no_row(cluster, kanon, monkeypatch):
+    for i in range(3):
+        write(f"in/{i}.parquet", people(400, seed=i))
+    Path("p.yaml").write_text(
+        "{bins: {age: [4]}, diversity: {illness: 2}, solver: approx, blocks: 2}"
+    )
+    flags = [*PEOPLE_FLAGS, "--policy", "p.yaml", "--history", "runs.db"]
+    kanon("anonymize", "in", "local", *flags)
+
+    read, original = set(), ParquetSource._read
+
+    def spy(source, *rest):
+        read.add(source._place.name)
+        return original(source, *rest)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(ParquetSource, "_read", spy)
+        kanon("anonymize", "in", "spark", *flags, *SPARK)
+    assert read == {"resolution_vectors.parquet"}
+    assert published("spark") == published("local")
+    kanon("verify", "spark", "--source", "in")
+    kanon("verify", "local", "--source", "in", *SPARK)
+    assert len({run["cost"] for run in kanon("history", "runs.db", "--json").json}) == 1
+    assert os.getpid() not in cluster.map(lambda _: os.getpid(), [1, 2])
+
+
+def test_an_executors_refusal_reaches_the_user(cluster, kanon):
+    write("in/a.parquet", {"x": [0.5]})
+    write("in/b.parquet", {"x": [2**60 + 1]})
+    assert "'x' of b.parquet" in kanon("anonymize", "in", "out", "--k", 2, *SPARK, expect=2).err
+
+
+@needs_shared
+def test_adult(cluster, kanon):
+    flags = ["--k", 5, "--keep", "row_id", "--json"]
+    local = kanon("anonymize", ADULT, "local", *flags).json
+    kanon("anonymize", ADULT, "spark", *flags, *SPARK)
+    assert check_release(ADULT, "spark", 5, ADULT_QI) == local["cost"]
