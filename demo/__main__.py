@@ -56,15 +56,17 @@ def up(port: int) -> None:
     if len(HISTORY.runs("visits")) < DAYS:
         days = [today - timedelta(back) for back in range(DAYS, 0, -1)]
         # On one day the feed has far more postcodes, and the gate stops its release.
-        odd = {"source": write_visits(HOME / "data/incoming/odd.parquet", days[-6], postcodes=400)}
+        odd = {"source": write_visits(HOME / "data/incoming/odd.parquet", days[-6], postcodes=4000)}
+        made_up = {"source": ""}
         print(f"Filling the history with {DAYS} days of runs, which takes a few minutes.")
-        daily = [("kanon_daily", day.isoformat(), odd if day == days[-6] else {}) for day in days]
+        daily = [
+            ("kanon_daily", day.isoformat(), odd if day == days[-6] else made_up) for day in days
+        ]
         run_dags([*daily, ("kanon_staged", None, {}), ("kanon_many_tables", None, {})])
     env = home.environment(HOME, port)
     for dag_id in ("kanon_daily", "kanon_on_release"):
         home.call(["airflow", "dags", "unpause", dag_id], env)
-    parts = [["api-server"], ["scheduler", "--skip-serve-logs"], ["dag-processor"]]
-    with home.serving(parts, env) as processes:
+    with home.serving(env) as processes:
         passwords = json.loads((HOME / "simple_auth_manager_passwords.json.generated").read_text())
         print(f"\nSign in at http://127.0.0.1:{port} as admin, password {passwords['admin']}")
         print("Then open Browse > Suppression cost. Ctrl-C stops Airflow.", flush=True)

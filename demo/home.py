@@ -47,23 +47,26 @@ def migrate(env: dict[str, str]) -> None:
 
 
 @contextmanager
-def serving(parts: list[list[str]], env: dict[str, str]) -> Iterator[list[subprocess.Popen[bytes]]]:
-    """Run these `airflow` commands, one of them the API server, and wait until it answers."""
+def serving(env: dict[str, str]) -> Iterator[list[subprocess.Popen[bytes]]]:
+    """Run Airflow. The API server starts first, since tasks report to it."""
     with socket.socket() as probe:
         if probe.connect_ex(("127.0.0.1", port := int(env["AIRFLOW__API__PORT"]))) == 0:
             raise SystemExit(f"Port {port} is in use. Choose another with PORT=...")
     processes = []
+
+    def start(*part: str) -> None:
+        with _log(env, part[0]).open("w") as log:
+            processes.append(subprocess.Popen(["airflow", *part], env=env, stdout=log, stderr=log))
+
     try:
-        for part in parts:
-            with _log(env, part[0]).open("w") as log:
-                processes.append(
-                    subprocess.Popen(["airflow", *part], env=env, stdout=log, stderr=log)
-                )
+        start("api-server")
         deadline = time.monotonic() + 180
         while not _answers(env["AIRFLOW__API__BASE_URL"]):
-            if time.monotonic() > deadline or any(p.poll() is not None for p in processes):
+            if time.monotonic() > deadline or processes[0].poll() is not None:
                 raise SystemExit(f"Airflow did not start. Its logs are in {env['AIRFLOW_HOME']}.")
             time.sleep(0.5)
+        start("scheduler", "--skip-serve-logs")  # its log server would listen on every interface
+        start("dag-processor")
         yield processes
     finally:
         for process in processes:

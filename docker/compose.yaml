@@ -76,6 +76,9 @@ services:
   scheduler:
     <<: *airflow
     command: scheduler --skip-serve-logs
+    depends_on:
+      api-server:
+        condition: service_healthy
     healthcheck:
       <<: *health
       test: [CMD, airflow, jobs, check, --job-type, SchedulerJob, --local]

@@ -31,7 +31,7 @@ def visits(day: date, postcodes: int = 30) -> pa.Table:
             "patient_id": random.permutation(10**6)[:rows],
             "age": age,
             "sex": random.choice(["female", "male", "other"], rows, p=[0.52, 0.477, 0.003]),
-            "postcode": [f"0{2100 + code}" for code in postcode],
+            "postcode": [f"{2100 + code:05}" for code in postcode],
             "language": pa.array(
                 np.array(_LANGUAGES)[skewed(7, 2.4)], mask=random.random(rows) < 0.02
             ),

@@ -1,9 +1,11 @@
-"""Registers the plugin from Airflow's plugins folder.
+"""Registers the plugin from Airflow's plugins folder, for a package that is merely on the path.
 
-An installed kanon-pipeline registers it by itself. Copy this file only where entry points are not
-seen, as when the package is merely on the path.
+An installed kanon-pipeline registers it through an entry point, and this file must then stay out of
+the way: on meeting a plugin's name twice, a task's process skips the remaining plugins,
+OpenLineage among them.
 """
 
-from kanon_pipeline.airflow.plugin import KanonPlugin
+from importlib.metadata import entry_points
 
-__all__ = ["KanonPlugin"]
+if not entry_points(group="airflow.plugins", name="kanon"):
+    from kanon_pipeline.airflow.plugin import KanonPlugin  # noqa: F401

@@ -69,6 +69,8 @@ class _Reader:
             raise self.refuse(event, "aliases (`*name`) are not supported. Write the value out.")
         if isinstance(event, yaml.ScalarEvent):
             blank = event.style is None and event.value in ("", "~", "null")
+            if blank and not event.value and at and at[0] not in ("qi", "keep", "drop"):
+                raise self.refuse(event, f"{at[-1]!r} has no value. Give it one, or remove it.")
             return None if blank else _text(event)
         if isinstance(event, yaml.SequenceStartEvent):
             return [self.value(item, (*at, i)) for i, item in enumerate(self.until_end())]

@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from itertools import islice
+from itertools import islice, tee
 from typing import IO
 
 import pyarrow as pa
@@ -28,8 +28,13 @@ csv.field_size_limit(max(csv.field_size_limit(), MAX_CELL_BYTES))
 
 
 def records(lines: Iterable[str], delimiter: str, name: str, skipped: int = 0) -> Iterator[Record]:
-    """The rows that are not empty."""
-    reader, line = csv.reader(lines, delimiter=delimiter, strict=True), skipped + 1
+    """The rows that are not empty. If the first has a space after each delimiter, all may."""
+    ahead, lines = tee(lines)
+    first = next(filter(str.strip, ahead), "")
+    del ahead  # or it would keep every line
+    spaced = 0 < first.count(delimiter) == first.count(f"{delimiter} ")
+    reader = csv.reader(lines, delimiter=delimiter, strict=True, skipinitialspace=spaced)
+    line = skipped + 1
     try:
         for cells in reader:
             if "".join(cells).strip(" \t\x1a"):
@@ -58,8 +63,8 @@ class DelimitedSource(Source):
         sample = self._sample(self._delimiter)
         if not sample:
             raise InputError(f"{place} has no header. Its first line must name the columns.")
-        self.names = list(sample[0][1])
-        while not self.names[-1].strip():  # a delimiter at the end of every line
+        self.names = [name.strip() for name in sample[0][1]]
+        while not self.names[-1]:  # a delimiter at the end of every line
             self.names.pop()
         self._refuse_title(sample)
         if not self.names[0]:  # as pandas writes its index

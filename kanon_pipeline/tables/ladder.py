@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -144,7 +145,7 @@ def read_hierarchy(path: Path) -> dict[str, list[str]]:
 
 def _hierarchy_rows(path: Path) -> list[Record]:
     """The rows under the delimiter that splits most of them evenly. A tie goes to ARX's own."""
-    lines = read_text(path, "the hierarchy file", 2**26).splitlines(keepends=True)
+    lines = io.StringIO(read_text(path, "the hierarchy file", 2**26)).readlines()
     lines = lines[1:] if lines and lines[0].strip('"').startswith("sep=") else lines
     readings = []
     for delimiter in sorted(DELIMITERS, key=";\t,|".index):

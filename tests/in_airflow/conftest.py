@@ -109,7 +109,7 @@ def airflow(tmp_path_factory, postgres_server, s3):
     home.migrate(env)
     home.call(["airflow", "dags", "reserialize"], env)
     served = env | {"AIRFLOW__OPENLINEAGE__TRANSPORT": json.dumps(lineage)}
-    with listener, home.serving([["api-server"], ["scheduler", "--skip-serve-logs"]], served):
+    with listener, home.serving(served):
         yield Airflow(env, stats)
 
 

@@ -47,7 +47,8 @@ def test_inside_airflows_ui_a_dataset_has_its_chart_and_leads_to_its_run(airflow
         in frame.locator("main").inner_text()
     )
     frame.get_by_role("link", name=daily["dag_run_id"]).click()
-    page.wait_for_url("**/dags/kanon_daily/runs/**")
+    frame.get_by_text("Task Instances").first.wait_for()
+    assert "/dags/kanon_daily/runs/" in page.frames[1].url
 
 
 def test_a_user_sees_only_the_dags_that_they_may_read(airflow, daily, staged):

@@ -66,6 +66,7 @@ def test_a_file_is_read_right_or_refused_with_the_option_that_settles_it(
         ("t.tsv", CLEAN.replace(",", "\t").replace("a\t", "a,").encode("utf-16"), []),
         ("t.csv", ("sep=;\n" + CLEAN.replace(",", ";").replace("a;", "a,")).encode(), []),
         ("t.CSV", ("\n" + CLEAN.replace("NA\n", "NA\n,,\n \n") + "\n").encode(), []),
+        ("t.csv", CLEAN.replace(",", ", ").replace("a,  b", "a, b").encode(), []),
         ("t.csv", CLEAN.encode("cp1252"), ["--encoding", "cp1252"]),
         ("t.csv", ("Patients,,\n\n" + CLEAN).encode(), ["--skip-rows", "2"]),
     ],
