@@ -30,6 +30,12 @@ class Closeness:
     def of(cls, tag: Array, sizes: Array, limit: float, ordered: bool) -> "Closeness":
         return cls(tag, np.bincount(tag, sizes) / max(1, sizes.sum()), limit, ordered)
 
+    @property
+    def fewest_values(self) -> int:
+        """How many different tags a close class must have: those that it lacks count in full."""
+        commonest = np.cumsum(np.sort(self.overall)[::-1])
+        return 1 if self.ordered else 1 + int(np.sum(commonest < 1 - self.limit - 1e-9))
+
     def distance(self, group: Array, label: Array, rows: Array) -> Array:
         """The earth mover's distance of each label's rows from the whole table."""
         span = len(self.overall)

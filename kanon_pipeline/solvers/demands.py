@@ -42,6 +42,10 @@ def solve(
     run: blocks.Map = map,
 ) -> Outcome:
     part = rank_rows(problem.codes[:, demands.fixed])[0]
+    for closeness in demands.closeness:
+        if (least := closeness.fewest_values) > 1 and choice.solver in ("milp", "approx"):
+            tags, distinct = np.r_[problem.tags, [closeness.tag]], np.r_[problem.distinct, least]
+            problem = replace(problem, tags=tags.astype(np.int32), distinct=distinct)
 
     def apart(problem: Problem, part: Array, choice: Choice = choice) -> Outcome:
         return _solve_parts(problem, part, choice, budget, block_count, run)

@@ -12,6 +12,7 @@ have that tag, with sum over t of z[v, t] >= L * y[v].
 """
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import Any
 
 import highspy
@@ -22,8 +23,8 @@ from kanon_pipeline.solvers.patterns import closed_patterns
 from kanon_pipeline.solvers.problem import Array, Budget, Problem, Solution
 
 
-def solve(problem: Problem, budget: Budget, max_pairs: int, nodes: int) -> Solution:
-    """The optimum; or, after that many branch-and-bound `nodes`, the best and the bound so far."""
+def solve(problem: Problem, budget: Budget, max_pairs: int, patience: int) -> Solution:
+    """The optimum; or, once `patience` runs out, the best solution and bound so far."""
     patterns = closed_patterns(problem, max_pairs)
     costs = np.array([pattern.cost for pattern in patterns])
     group = np.concatenate([pattern.groups for pattern in patterns])
@@ -35,13 +36,14 @@ def solve(problem: Problem, budget: Budget, max_pairs: int, nodes: int) -> Solut
         "mip_rel_gap": 0.0,
         "mip_abs_gap": 0.99,  # costs are whole
         "mip_feasibility_tolerance": 1e-8,
-        "mip_max_nodes": nodes,
+        "mip_max_nodes": 25 * patience,
         "random_seed": budget.seed % 2**31,
         "time_limit": budget.seconds_left(),
     }
     for name, value in options.items():
         highs.setOptionValue(name, value)
     _state(highs, problem, group, vector, costs)
+    highs.cbMipInterrupt.subscribe(_Stall(patience * 15_000 // len(group)).check)
     _run(highs)
     if highs.getModelStatus() == highspy.HighsModelStatus.kTimeLimit:
         budget.cut_short = True
@@ -56,6 +58,26 @@ def solve(problem: Problem, budget: Budget, max_pairs: int, nodes: int) -> Solut
                 best = best.or_better(found)
     bound = highs.getInfo().mip_dual_bound
     return best.bounded(min(bound - 1e-4, best.cost) if np.isfinite(bound) else 0)
+
+
+@dataclass
+class _Stall:
+    """Stop a search that is far from closing and getting nowhere.
+
+    On a table with many ties HiGHS can add cuts for minutes before its first node. It checks in at
+    fixed points of its work, so counting those keeps a run repeatable.
+    """
+
+    patience: int
+    gap: float = np.inf
+
+    def check(self, event: Any) -> None:
+        gap = event.data_out.mip_gap
+        stalled = 0.02 < gap < np.inf and gap > 0.98 * self.gap
+        self.patience -= stalled and event.data_out.mip_node_count == 0
+        self.gap = gap
+        if self.patience < 0:
+            event.interrupt()
 
 
 def _state(highs: Any, problem: Problem, group: Array, vector: Array, costs: Array) -> None:

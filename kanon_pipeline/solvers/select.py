@@ -19,8 +19,8 @@ SolverName = Literal["auto", "fpt", "milp", "approx", "forest"]
 
 # Where the exact solvers stay within seconds; `benchmarks/thresholds.py` measures it.
 FPT_VECTORS = 200
-MILP_PAIRS = {"fast": 2_000, "default": 10_000, "high": 30_000}
-_PATIENCE = {"fast": 1, "default": 4, "high": 40}
+MILP_PAIRS = {"fast": 2_000, "default": 10_000, "high": 10_000}
+_PATIENCE = {"fast": 1, "default": 4, "high": 20}
 _BY_NAME = 20  # how much longer an exact solver may work when it was asked for
 
 
@@ -111,7 +111,7 @@ def _fpt(problem: Problem, budget: Budget, patience: int) -> Solution:
 def _milp(problem: Problem, budget: Budget, patience: int) -> Solution:
     from kanon_pipeline.solvers import milp
 
-    return milp.solve(problem, budget, max_pairs=200_000, nodes=25 * patience)
+    return milp.solve(problem, budget, max_pairs=200_000, patience=patience)
 
 
 def _approx(problem: Problem, budget: Budget, patience: int) -> Solution:

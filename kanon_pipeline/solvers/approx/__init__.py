@@ -44,7 +44,7 @@ PLANS = {
     "fast": Plan(0.01, 4_000, [(30, 0.15, 0.04)], [(30, 0.04, 0.005)], (6, 6), 0, 1e9, 60),
     "default": Plan(
         0.002,
-        12_000,
+        30_000,
         [(30, 0.15, 0.04), (40, 0.06, 0.01)],
         [(80, 0.03, 0.003), (100, 0.008, 0.0005)],
         (16, 14),
@@ -63,6 +63,8 @@ PLANS = {
         6_000,
     ),
 }
+_TRIAL = 1_500  # work per group to find out whether patterns can be listed
+_LOOSE = 0.03  # a gap at which the prices were a poor guide, and swaps are worth a try
 MIN_WALK = 100_000  # work that even the smallest table gets
 _TYPICAL = 20_000  # groups; a smaller table gets more work per group, and a larger one less
 
@@ -73,6 +75,8 @@ def solve(problem: Problem, budget: Budget, prove: bool = True) -> Solution:
     best = run.first_answer()
     if not run.finished(best) and run.mostly_listed():
         best = run.priced(best, prove)
+    if run.plan.search and best.cost > (1 + _LOOSE) * best.lower_bound and run.nearest is None:
+        run.find_neighbours()
     if run.nearest is not None and not run.finished(best):
         best = run.swapped(best)
     return best
@@ -100,7 +104,14 @@ class _Run:
             (problem.groups * _TYPICAL) ** 0.5 if problem.groups > 500 else problem.groups * 6
         )
         self.walk = self.plan.mining * max(self.scale, problem.groups / 4) + MIN_WALK
-        self.floor, self.horizon = levels.floors(problem, self.packed, self.walk, budget.expired)
+        trial = self.walk * max(0.05, _TRIAL / (self.plan.mining or 1))
+        self.floor, self.horizon = levels.floors(
+            problem, self.packed, self.walk, trial, budget.expired
+        )
+        # Where every pattern was listed, neighbours and swaps are only a last resort.
+        self.share = 1 if np.isfinite(self.horizon) else min(1, 2_000 / problem.groups)
+        reach = int(self.plan.comparisons * self.share / self.packed.words.size)
+        self.window = min(problem.groups, max(500, reach))
         self.nearest: Array | None = None
 
     def finished(self, best: Solution) -> bool:
@@ -113,29 +124,33 @@ class _Run:
             else True
         )
 
+    def find_neighbours(self) -> None:
+        problem, budget = self.problem, self.budget
+        if near := neighbours(
+            problem, self.packed, 48, self.window, budget.threads, budget.expired
+        ):
+            self.nearest = near.nearest
+            if self.window == problem.groups:
+                self.floor = np.maximum(self.floor, near.reach)
+
     def first_answer(self) -> Solution:
         problem, packed, stop = self.problem, self.packed, self.budget.expired
         label = levels.greedy(problem, packed, self.walk if self.mostly_listed() else 0, stop)
-        window = max(500, int(self.plan.comparisons / packed.words.size))
-        if np.isfinite(self.horizon) and (
-            near := neighbours(problem, packed, 48, window, self.budget.threads, stop)
-        ):
-            self.nearest = near.nearest
-            if window >= problem.groups:
-                self.floor = np.maximum(self.floor, near.reach)
-        if np.count_nonzero(label < 0) > 2 * problem.k and (
+        if np.isfinite(self.horizon):
+            self.find_neighbours()
+        # Groups are left over where patterns ran out, or where they had too few distinct values.
+        left = np.count_nonzero(label < 0)
+        if left > 2 * problem.k and (
             self.nearest is not None or not problem.distinct.size or stop()
         ):
-            label = wide.grow(
-                problem, packed, label, 200 if stop() else min(window, problem.groups)
-            )
+            label = wide.grow(problem, packed, label, 200 if stop() else self.window)
         return levels.complete(problem, label).bounded(self.floor @ problem.sizes)
 
     def swapped(self, best: Solution) -> Solution:
         assert self.nearest is not None
         heat = (0.12, 0.04) if self.mostly_listed() else (0.36, 0.1)
         heats = np.geomspace(*heat, 40) * self.unit * min(self.problem.k, 5)
-        tries = int(self.plan.swaps * max(self.scale, self.problem.groups))
+        tries = int(self.plan.swaps * max(self.scale, self.problem.groups) * self.share)
         return wide.anneal(
             self.problem, best, self.nearest, tries, heats, self.budget.seed, self.budget.expired
         )
@@ -227,7 +242,8 @@ class _Run:
         if not sound or flow.counters[COST] > best.cost:
             restore(flow, used, best.rows, found.name)
         reduced = reduced_costs(problem, found, price)
-        at_stake = np.clip(100 * (1 - best.lower_bound / flow.counters[COST]), 0.1, 1)  # of 1%
+        gap = 1 - best.lower_bound / flow.counters[COST]
+        at_stake = np.clip(gap / 0.01, 0.1, 1)
         work = int(plan.search * self.scale * at_stake * (problem.k / 5) ** 0.25)
 
         def done(cost: int) -> bool:

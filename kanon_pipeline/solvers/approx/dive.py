@@ -31,5 +31,5 @@ def dive(
         status[wanted] = np.where(opened, OPEN, SHUT)
         if stop():
             return False
-    house_strays(flow, 50 * flow.k)
+    house_strays(flow, 50 * flow.k, np.full(len(status), 2), 300 * len(flow.member) + 10**7)
     return mend_last(flow, len(flow.member))

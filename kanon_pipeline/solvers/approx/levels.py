@@ -26,12 +26,13 @@ def _unstarred(problem: Problem) -> tuple[Array, Array]:
 
 
 def floors(
-    problem: Problem, packed: Packed, work: float, stop: Callable[[], bool]
+    problem: Problem, packed: Packed, work: float, trial: float, stop: Callable[[], bool]
 ) -> tuple[Array, float]:
     """For each group, a cost that none of its rows can go under: that of its cheapest pattern.
 
     Also returns the *horizon*: the cost up to which patterns could be listed within `work`. It is
     infinite if every group met a pattern; a group that did not gets the first cost beyond it.
+    Past a `trial` of work, the listing goes on only while groups meet patterns fast enough.
     """
     waiting = ~_unstarred(problem)[1]
     floor = waiting * problem.weights.min()
@@ -39,7 +40,7 @@ def floors(
     for level in _levels(problem):
         if not waiting.any():
             break
-        if spent > work * max(0.05, 1 - np.count_nonzero(waiting) / wanting):
+        if spent > max(trial, work * (1 - np.count_nonzero(waiting) / wanting)):
             return floor, horizon  # at this rate the work would run out
         price = np.where(waiting, float(level), -1.0)
         mined = mine(problem, packed, price, slack=-1, alone=True, work=work - spent, stop=stop)

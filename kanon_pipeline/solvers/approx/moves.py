@@ -79,15 +79,21 @@ def open_all(flow: Flow, vectors: Array, opened: Array, reach: int) -> None:
 
 
 @kernel
-def house_strays(flow: Flow, reach: int) -> None:
-    """For each row still under all stars, open its cheapest vector that lowers the cost."""
-    last = len(flow.cost) - 1
+def house_strays(flow: Flow, reach: int, tries: Array, work: int) -> None:
+    """For each row still under all stars, open its cheapest vector that lowers the cost.
+
+    Vector v is tried at most tries[v] times, and all together get `work`.
+    """
+    last, until = len(flow.cost) - 1, flow.counters[WORK] + work
     close(flow, last)
     for stray in range(flow.start[last], flow.start[last + 1]):
         g = flow.member[stray]
         for p in flow.choice[flow.choice_start[g] : flow.choice_start[g + 1] - 1]:
-            if flow.x[stray] == 0:
+            if flow.x[stray] == 0 or flow.counters[WORK] > until:
                 break
+            tries[flow.vector[p]] -= 1
+            if tries[flow.vector[p]] < 0:
+                continue
             flow.counters[LOGGED], before = 0, flow.counters[COST]
             if _open(flow, flow.vector[p], reach) and flow.counters[COST] >= before:
                 undo(flow, 0)
