@@ -1,4 +1,4 @@
-"""Many rows, many groups, and blocks. `python -m benchmarks.scale [rows] [groups] [blocks]`"""
+"""`python -m benchmarks.scale [rows] [groups] [blocks] [spark]`"""
 
 import sys
 import tempfile
@@ -56,20 +56,22 @@ def copy(source: Path, target: Path) -> float:
     return timed(batch_by_batch, 0)[1]
 
 
-def release(source: Path, target: Path, effort: str) -> tuple[Any, float, int]:
+def release(
+    source: Path, target: Path, effort: str, engine: dict[str, str]
+) -> tuple[Any, float, int]:
     warm_up()
-    options = {"k": 5, "keep": ["row_id"], "effort": effort}
+    options = {"k": 5, "keep": ["row_id"], "effort": effort, **engine}
     metrics, seconds = timed(lambda: anonymize_files(source, target, **options), 0)
     return metrics, seconds, peak_mib()
 
 
-def measure(*cases: tuple[int, float, str]) -> None:
+def measure(*cases: tuple[int, float, str], **engine: str) -> None:
     header("rows", "groups", "effort", "gap", "seconds", "× copy", "MiB", "seconds by stage")
     for count, shuffled, effort in cases:
         with tempfile.TemporaryDirectory() as folder:
             apart(generate, source := Path(folder, "in.parquet"), count, shuffled)
             copying = apart(copy, source, Path(folder, "copy.parquet"))
-            metrics, seconds, mib = apart(release, source, Path(folder, "out"), effort)
+            metrics, seconds, mib = apart(release, source, Path(folder, "out"), effort, engine)
         stages = ", ".join(f"{stage} {spent:.0f}" for stage, spent in metrics.seconds.items())
         times = (f"{seconds:.1f}", f"{seconds / copying:.1f}")
         row(count, metrics.groups, effort, f"{metrics.gap:.2%}", *times, mib, stages)
@@ -80,7 +82,12 @@ def rows() -> None:
 
 
 def groups() -> None:
-    measure((20_000, 0.1, "default"), (260_000, 0.1, "default"), (10_500_000, 0.3, "fast"))
+    measure((20_000, 0.1, "default"), (360_000, 0.1, "default"), (10_500_000, 0.3, "fast"))
+
+
+def spark() -> None:
+    """The memory shown is the Python driver's alone."""
+    measure((50_000_000, 0, "fast"), engine="spark", spark_master="local-cluster[2,1,2048]")
 
 
 def blocks() -> None:
@@ -95,6 +102,6 @@ def blocks() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (rows, groups, blocks)}
+    parts = {part.__name__: part for part in (rows, groups, blocks, spark)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -61,7 +61,7 @@ def anonymize(
 ) -> Release:
     """Make a pandas DataFrame or an Arrow table k-anonymous in its `qi` columns.
 
-    `policy` is a policy file or mapping, and every keyword overrides it. `docs/options.md` lists
+    `policy` is a policy file or mapping, and every keyword overrides it. `docs/usage.md` lists
     the options. Raises a `KanonError` if no release can be made.
     """
     settled = Policy.of(policy, k=k, qi=qi, keep=keep, drop=drop, **options)

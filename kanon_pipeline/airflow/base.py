@@ -104,6 +104,7 @@ class KanonOperator(BaseOperator):
         from kanon_pipeline.airflow import signals
         from kanon_pipeline.metrics import summary
 
+        context = context or {}  # as when a unit test calls this by itself
         with failing_fast():
             watch = self._watch(context)
             self.record = record = watch.record
@@ -142,9 +143,9 @@ class KanonOperator(BaseOperator):
         policy = Policy.of(self.policy or None, **options)
         if self.history_conn_id or not policy.history:
             policy = policy.model_copy(update={"history": history_url(self.history_conn_id)})
-        index, run_id = context["ti"].map_index, context["run_id"]
+        index, run_id = getattr(context.get("ti"), "map_index", None), context.get("run_id")
         suffix = "" if index is None or index < 0 else f"[{index}]"
-        watch = Watch(policy, self.job_name + suffix, run_id + suffix)
+        watch = Watch(policy, self.job_name + suffix, run_id and run_id + suffix)
         watch.record.dag_id, watch.record.dag_run_id = self.dag_id, run_id
         if logical_date := context.get("logical_date"):
             watch.record.logical_date = logical_date.astimezone(UTC)

@@ -40,7 +40,7 @@ def announce(context: Any, outlets: list[Any], record: Record, destination: Plac
     assert record.metrics is not None
     extra = {"dataset": record.dataset, "destination": str(destination), "status": record.status}
     for outlet in outlets:
-        if isinstance(outlet, Asset):
+        if isinstance(outlet, Asset) and "outlet_events" in context:
             context["outlet_events"][outlet].extra = extra | record.metrics.model_dump(
                 include=_ON_ASSET
             )

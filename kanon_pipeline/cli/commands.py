@@ -146,7 +146,7 @@ def _case_row(case: dict[str, Any]) -> list[str]:
 
 
 def history(url: str, dataset: str | None) -> Result:
-    if not (store := History(url)).exists():
+    if (store := History(url)).file_is_missing:
         raise InputError(f"There is no history at {store}. Check the URL, or record a run there.")
     runs = store.runs(dataset)
     rows = [("time (UTC)", "dataset", "run", "status", "published", "rows", "cells", "rate", "gap")]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import sqlite3
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
@@ -87,8 +87,12 @@ class History:
     def __str__(self) -> str:
         return self._url.set(query={}).render_as_string(hide_password=True)
 
+    @property
+    def file_is_missing(self) -> bool:
+        return self._sqlite and not Path(self._url.database or "").is_file()
+
     def exists(self) -> bool:
-        if self._sqlite and not Path(self._url.database or "").is_file():
+        if self.file_is_missing:
             return False
         with self._transaction() as connection:
             found = sql.inspect(connection).has_table(_schema.name)
@@ -101,7 +105,8 @@ class History:
         if self.exists():
             return
         if self._sqlite:
-            Path(self._url.database or "").parent.mkdir(parents=True, exist_ok=True)
+            with suppress(OSError):  # SQLite will say that it cannot open the file
+                Path(self._url.database or "").parent.mkdir(parents=True, exist_ok=True)
         with self._transaction() as connection:
             lock = "BEGIN IMMEDIATE" if self._sqlite else "SELECT pg_advisory_xact_lock(7526)"
             connection.exec_driver_sql(lock)

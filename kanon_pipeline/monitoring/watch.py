@@ -56,7 +56,7 @@ class Watch:
             self.record.message = str(error) if known else f"Ended by {type(error).__name__}."
             try:
                 self._save()
-            except (KanonError, OSError) as second:
+            except KanonError as second:
                 log.warning("The run was not recorded. %s", second)
             raise
         if self.record.published:

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
-import pyarrow as pa
 
 from kanon_pipeline.errors import DemandError, InputError, counted, quoted
 from kanon_pipeline.policy import Terms
@@ -15,11 +14,9 @@ from kanon_pipeline.solvers.closeness import Closeness
 from kanon_pipeline.solvers.demands import Demands
 from kanon_pipeline.solvers.problem import Array, Problem, Solution, count_distinct, rank_rows
 from kanon_pipeline.solvers.rules import Rule
-from kanon_pipeline.tables.arrays import is_number
+from kanon_pipeline.tables.arrays import is_ordered
 from kanon_pipeline.tables.group import Groups, ranked
 from kanon_pipeline.tables.ladder import Ladder, ladders
-
-_FEW_VALUES = 20  # numbers with no more values than this are taken for category codes
 
 
 @dataclass(frozen=True)
@@ -97,12 +94,6 @@ def encode(groups: Groups, terms: Terms) -> Encoding:
         qi_sizes = np.bincount(rank_rows(np.column_stack([code[n] for n in qi]))[0], groups.sizes)
     alphabets = {name: len(coded[name][1]) for name in qi}
     return Encoding(terms, groups, problem, demands, coarser, spans, unit, alphabets, qi_sizes)
-
-
-def is_ordered(values: pa.Array) -> bool:
-    """Whether closeness treats near ones among these distinct values as alike."""
-    measured = is_number(values.type) or pa.types.is_temporal(values.type)
-    return measured and len(values) > _FEW_VALUES
 
 
 def _hides(terms: Terms, spans: dict[str, range]) -> Array:

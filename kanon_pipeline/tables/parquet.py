@@ -1,5 +1,6 @@
 """A Parquet file, or a folder of them read as one table."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -22,7 +23,11 @@ with suppress(ImportError):  # registers the Arrow types of pandas' periods and 
     import pandas.core.arrays.arrow.extension_types  # noqa: F401
 
 _CHUNK_ROWS = 2**20
-_TABLE_FORMATS = {"_delta_log/": "Delta Lake", ".hoodie/": "Hudi", ".metadata.json": "Iceberg"}
+_TABLE_FORMATS = {
+    "Delta Lake": r"_delta_log/",
+    "Hudi": r"\.hoodie/",
+    "Iceberg": r"metadata/.*\.metadata\.json$",
+}
 
 
 @dataclass
@@ -241,8 +246,8 @@ def _list_data(place: Place) -> dict[str, str]:
     files = place.files()
     if "" in files:
         return files
-    for mark, product in _TABLE_FORMATS.items():
-        if any(mark in name for name in files):
+    for product, mark in _TABLE_FORMATS.items():
+        if any(re.search(mark, name) for name in files):
             raise InputError(
                 f"{place} belongs to a {product} table, whose files may hold deleted rows. "
                 "Export the table to Parquet first."

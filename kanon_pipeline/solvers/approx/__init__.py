@@ -118,17 +118,13 @@ class _Run:
         return best.cost - best.lower_bound <= self.plan.gap * best.cost or self.budget.expired()
 
     def mostly_listed(self) -> bool:
-        return (
-            bool(np.mean(self.floor[self.floor > 0] <= self.horizon) > 0.5)
-            if self.floor.any()
-            else True
-        )
+        wanting = self.floor[self.floor > 0]
+        return len(wanting) == 0 or bool(np.mean(wanting <= self.horizon) > 0.5)
 
     def find_neighbours(self) -> None:
         problem, budget = self.problem, self.budget
-        if near := neighbours(
-            problem, self.packed, 48, self.window, budget.threads, budget.expired
-        ):
+        near = neighbours(problem, self.packed, 48, self.window, budget.threads, budget.expired)
+        if near is not None:
             self.nearest = near.nearest
             if self.window == problem.groups:
                 self.floor = np.maximum(self.floor, near.reach)
@@ -138,11 +134,9 @@ class _Run:
         label = levels.greedy(problem, packed, self.walk if self.mostly_listed() else 0, stop)
         if np.isfinite(self.horizon):
             self.find_neighbours()
-        # Groups are left over where patterns ran out, or where they had too few distinct values.
-        left = np.count_nonzero(label < 0)
-        if left > 2 * problem.k and (
-            self.nearest is not None or not problem.distinct.size or stop()
-        ):
+        # Groups left over for want of distinct values are better placed by the prices.
+        for_prices = problem.distinct.size and self.nearest is None and not stop()
+        if np.count_nonzero(label < 0) > 2 * problem.k and not for_prices:
             label = wide.grow(problem, packed, label, 200 if stop() else self.window)
         return levels.complete(problem, label).bounded(self.floor @ problem.sizes)
 

@@ -5,7 +5,7 @@ import numpy as np
 from kanon_pipeline.errors import counted, quoted
 from kanon_pipeline.policy.roles import VECTOR_ID
 from kanon_pipeline.solvers.problem import Array
-from kanon_pipeline.tables.encode import is_ordered
+from kanon_pipeline.tables.arrays import is_ordered
 from kanon_pipeline.tables.engine import Engine
 from kanon_pipeline.tables.group import count_groups, ranked
 from kanon_pipeline.tables.source import Source
