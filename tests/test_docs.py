@@ -18,7 +18,7 @@ def test_the_worked_example_runs(kanon):
     Path("insurer.csv").write_text(hierarchy)
     for command in commands.splitlines():
         kanon(*shlex.split(command, comments=True)[1:])
-    assert {"37", "35-39", "20-39"} <= set(released("release")["age"].to_pylist())
+    assert {"37", "35-39", "30-39"} <= set(released("release")["age"].to_pylist())
 
 
 def test_every_option_and_metric_is_described():

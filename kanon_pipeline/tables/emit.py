@@ -23,8 +23,8 @@ from kanon_pipeline.tables.survey import Survey
 T = TypeVar("T")
 Sink = Callable[[int, Iterator[pa.Table]], T]  # takes a part's number and its row groups
 
-PART_ROWS, PART_BYTES = 2**21, 2**27  # a part is sorted in memory: bytes are of kept cells
-ROW_GROUP_ROWS, ROW_GROUP_BYTES = 2**19, 2**26
+PART_ROWS, PART_BYTES = 2**21, 2**26  # a part is sorted in memory: bytes are of kept cells
+ROW_GROUP_ROWS, ROW_GROUP_BYTES = 2**19, 2**25
 
 
 def resolution_vectors(

@@ -18,6 +18,7 @@ from kanon_pipeline.solvers.problem import Array
 from kanon_pipeline.tables.arrays import is_bytes, offsets, plain
 
 MAX_CELL_BYTES = 64 * 2**20
+_CACHED = 2**15  # words that stay in the processor's cache through several steps
 _NULL = np.uint64(0x6A09E667F3BCC909)
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
 
@@ -25,11 +26,13 @@ _STRIDE = np.uint64(0x9E3779B97F4A7C15)
 def mix(words: Array, salt: int | np.uint64 = 0) -> Array:
     """Scramble 64-bit words one to one, with the constants of SplitMix64."""
     mixed = words.astype(np.uint64)
-    mixed += np.uint64(salt)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        mixed ^= mixed >> np.uint64(shift)
-        mixed *= np.uint64(factor)
-    mixed ^= mixed >> np.uint64(31)
+    for start in range(0, len(mixed), _CACHED):
+        some = mixed[start : start + _CACHED]
+        some += np.uint64(salt)
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+            some ^= some >> np.uint64(shift)
+            some *= np.uint64(factor)
+        some ^= some >> np.uint64(31)
     return mixed
 
 
@@ -101,7 +104,8 @@ def _byte_strings(buffer: pa.Buffer | None, bounds: Array, name: str) -> Array:
     word_at = np.ndarray(len(content) + 1, "<u8", padded, strides=(1,))
     counts = (lengths + 7) >> 3
     ends = np.r_[0, np.cumsum(counts)]
-    starts = np.repeat(bounds[:-1] - bounds[0] - 8 * ends[:-1], counts) + 8 * np.arange(ends[-1])
+    starts = np.repeat(bounds[:-1] - bounds[0] - 8 * ends[:-1], counts)
+    starts += np.arange(0, 8 * ends[-1], 8)
     words = word_at[starts]
     # A string's last word runs on into the next string: shift that part out.
     words[ends[1:][counts > 0] - 1] <<= (-lengths[counts > 0] % 8 * 8).astype(np.uint64)
@@ -110,6 +114,10 @@ def _byte_strings(buffer: pa.Buffer | None, bounds: Array, name: str) -> Array:
 
 def _sequences(words: Array, ends: Array) -> Array:
     """One word for each stretch words[ends[i]:ends[i + 1]], that depends on its order."""
-    place = np.arange(1, len(words) + 1) - np.repeat(ends[:-1], np.diff(ends))
-    mixed = mix(mix(words) + place.astype(np.uint64) * _STRIDE)
-    return np.diff(np.r_[np.uint64(0), np.cumsum(mixed)][ends])
+    keyed = np.arange(1, len(words) + 1, dtype=np.uint64)
+    keyed -= np.repeat(ends[:-1].astype(np.uint64), np.diff(ends))
+    keyed *= _STRIDE
+    keyed += words
+    sums = np.zeros(len(words) + 1, np.uint64)
+    np.cumsum(mix(keyed), out=sums[1:])
+    return np.diff(sums[ends])

@@ -12,7 +12,7 @@ from kanon_pipeline.tables import fingerprint
 from kanon_pipeline.tables.arrays import is_bytes, storable, whole
 
 BATCH_ROWS = 2**18
-BATCH_BYTES = 48 * 2**20
+BATCH_BYTES = 2**25
 Columns = dict[str, pa.Array]
 
 

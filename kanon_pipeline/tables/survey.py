@@ -21,7 +21,7 @@ from kanon_pipeline.tables import fingerprint
 from kanon_pipeline.tables.arrays import Path, payload, plain
 from kanon_pipeline.tables.encode import Encoding
 from kanon_pipeline.tables.engine import Engine, Scan, stable_order
-from kanon_pipeline.tables.group import ranked
+from kanon_pipeline.tables.group import ranked, take
 from kanon_pipeline.tables.source import Batch, Source
 
 
@@ -108,7 +108,8 @@ def survey(source: Source, encoding: Encoding, solution: Solution, engine: Engin
         sizes = {name: payload(plain(batch.columns[name], note, (name,))) for name in keep + coded}
         split = split_of[unmoved.groups(batch)]
         rows = np.flatnonzero(split >= 0)
-        draw = fingerprint.mix(batch.fingerprints(keep)[rows], secret)
+        kept = {name: take(batch.columns[name], rows) for name in keep}
+        draw = fingerprint.mix(fingerprint.of_rows(kept, keep, len(rows)), secret)
         leaders = leading(split[rows], draw, rows + batch.position)
         return _Notes(sum(sizes[name] for name in keep), categories, *leaders)
 
