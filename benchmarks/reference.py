@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import signal
 import tempfile
 from pathlib import Path
 from statistics import geometric_mean, mean
@@ -26,6 +27,7 @@ from benchmarks.common import (
 from kanon_pipeline import anonymize
 
 EFFORTS = ["fast", "default", "high"]
+RIVAL_SECONDS = 300
 
 
 def ours(name: str, qi: list[str], k: int, effort: str) -> dict[str, Any]:
@@ -44,8 +46,14 @@ def ours(name: str, qi: list[str], k: int, effort: str) -> dict[str, Any]:
     return result
 
 
+def _too_slow(*_: Any) -> None:
+    raise TimeoutError
+
+
 def rival(tool_name: str, name: str, qi: list[str], k: int) -> dict[str, Any]:
     _, baseline = timed(lambda: tool("greedy_baseline")["greedy_cost"](table_path(name), k, qi))
+    signal.signal(signal.SIGALRM, _too_slow)
+    signal.alarm(RIVAL_SECONDS)
     cells, seconds = timed(lambda: rivals.installed()[tool_name](name, qi, k), 0)
     return {"cost": cells, "seconds": seconds, "baseline": baseline, "mib": peak_mib()}
 
@@ -98,11 +106,14 @@ def main() -> None:
             (case, which) for case in tables[name]["cases"] for which in given.tools
         ):
             qi, k = tables[name]["qi"], case["k"]
-            got = (
-                apart(ours, name, qi, k, which)
-                if which in EFFORTS
-                else apart(rival, which, name, qi, k)
-            )
+            if which in EFFORTS:
+                got = apart(ours, name, qi, k, which)
+            else:
+                try:
+                    got = apart(rival, which, name, qi, k)
+                except Exception as error:
+                    row(name, k, which, f"no answer ({type(error).__name__})", *[""] * 8)
+                    continue
             results.append(case | got | {"table": name, "tool": which})
             known = (case["best_known"], case["arx"], got.get("greedy", ""))
             proof = (got["lower_bound"], f"{got['gap']:.2%}") if which in EFFORTS else ("", "")
@@ -128,7 +139,10 @@ def main() -> None:
         ratio = geometric_mean(r["seconds"] / r["baseline"] for r in own if r["k"] == 5)
         row(which, *cells, *gaps, f"{ratio:.1f}")
     RESULTS.mkdir(exist_ok=True)
-    (RESULTS / "reference.json").write_text(json.dumps(results, indent=1))
+    file = RESULTS / "reference.json"
+    earlier = json.loads(file.read_text()) if file.exists() else []
+    latest = {(r["table"], r["k"], r["tool"]): r for r in earlier + results}
+    file.write_text(json.dumps(list(latest.values()), indent=1))
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from benchmarks.common import table_path
 
 def _frame(name: str, qi: list[str]) -> pd.DataFrame:
     """Values as codes in text, which both tools accept."""
+    pd.set_option("future.infer_string", False)  # both expect NumPy arrays of objects
     frame = pd.read_parquet(table_path(name), columns=qi)
     return frame.apply(lambda column: pd.factorize(column)[0].astype(str)).astype(object)
 

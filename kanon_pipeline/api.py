@@ -103,4 +103,5 @@ def _exact_dtype(kind: pa.DataType) -> Any:
         return pd.api.types.pandas_dtype(str(kind).replace("uint", "UInt").replace("int", "Int"))
     if pa.types.is_boolean(kind):
         return pd.BooleanDtype()
-    return pd.ArrowDtype(kind) if kind.num_fields else None
+    nested = getattr(kind, "storage_type", kind).num_fields
+    return pd.ArrowDtype(kind) if nested else None

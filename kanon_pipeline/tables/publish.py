@@ -34,23 +34,29 @@ def check_destination(destination: Place, source: Place | None = None) -> None:
             raise InputError(f"{above} is not a folder that this user can write to. {cure}")
     for _ in range(3):  # another run may replace the release while we look
         with suppress(FileNotFoundError):
-            ours, foreign = release_files(destination)
-            foreign += [name for name in ours if not foreign and not _is_ours(destination, name)]
-            if foreign:
+            if foreign := _foreign(destination):
                 names = quoted(name.partition("=")[0] for name in foreign[:3])
                 raise InputError(f"{destination} holds something else ({names}). {cure}")
             return
 
 
-def _is_ours(folder: Place, name: str) -> bool:
-    """A damaged release may be replaced, but not someone's files that have the same names."""
-    try:
+def _foreign(folder: Place) -> list[str]:
+    """A damaged release may be replaced, but not someone's own files with the same names."""
+    alike, strays = release_files(folder)
+    if strays:
+        return strays
+    ours = {name: _is_ours(folder, name) for name in alike}
+    return [name for name in alike if ours[name] is False or not any(ours.values())]
+
+
+def _is_ours(folder: Place, name: str) -> bool | None:
+    """None for a file that cannot be read."""
+    with suppress(VerificationError, pa.ArrowException):
         if name == METRICS:
             return bool(read_metrics(folder))
         with (folder / name).arrow() as stream:
             return VECTOR_ID in pq.read_schema(stream).names
-    except (VerificationError, pa.ArrowException):
-        return (name != METRICS and _is_ours(folder, METRICS)) or (folder / name).kind() is None
+    return None
 
 
 @contextmanager

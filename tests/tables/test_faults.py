@@ -82,6 +82,18 @@ def test_a_disk_that_takes_no_more_leaves_the_old_release(kanon):
     assert snapshot(".") == before
 
 
+@pytest.mark.parametrize("name", ["metrics.json", "data/part-00000.parquet"])
+def test_a_damaged_release_is_replaced_but_a_lone_file_of_that_name_is_not(tmp_path, name):
+    release = anonymize(people(), **PEOPLE)
+    release.write(tmp_path / "out")
+    (tmp_path / "mine/data").mkdir(parents=True)
+    for folder in ("out", "mine"):
+        (tmp_path / folder / name).write_text("{}")
+    release.write(tmp_path / "out")
+    with pytest.raises(InputError, match="holds something else"):
+        release.write(tmp_path / "mine")
+
+
 def test_only_the_second_release_remains(kanon, monkeypatch):
     write("in.parquet", people())
     with monkeypatch.context() as patch:

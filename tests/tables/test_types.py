@@ -232,6 +232,11 @@ def test_to_pandas_keeps_integers_whole():
     assert frame["x"].dropna().tolist() == [2**62 + 1] * 2
 
 
+def test_to_pandas_keeps_a_blank_interval_blank():
+    frame = anonymize(pd.DataFrame({"band": pd.cut([1, 1, 5, 9], [0, 2, 6, 10])}), k=2).to_pandas()
+    assert frame["band"].isna().tolist() == [True, True, False, False]
+
+
 def test_a_column_that_arrow_cannot_hold_is_refused_without_its_values_unless_dropped():
     frame = pd.DataFrame({"x": [1, 1], "mixed": [1, "secret"]})
     with pytest.raises(InputError, match="'mixed' mixes types") as refusal:
