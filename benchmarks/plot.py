@@ -20,7 +20,10 @@ def main() -> None:
         return 100 * (geometric_mean(r[field] / bound[r["table"]] for r in runs) - 1)
 
     ours = {
-        tool: (geometric_mean(r["seconds"] / r["baseline"] for r in runs), excess(runs, "cost"))
+        f"kanon, {tool}": (
+            geometric_mean(r["seconds"] / r["baseline"] for r in runs),
+            excess(runs, "cost"),
+        )
         for tool, runs in by_tool.items()
     }
     others = {
@@ -29,7 +32,7 @@ def main() -> None:
     }
     figure = Figure((7, 3.8), layout="constrained")
     axes = figure.subplots()
-    axes.plot(*zip(*ours.values(), strict=True), "o-", color="#2563c9", label="kanon, by effort")
+    axes.plot(*zip(*ours.values(), strict=True), "o-", color="#2563c9")
     axes.plot(*zip(*others.values(), strict=True), "s", color="#5c6678")
     for label, point in (ours | others).items():
         axes.annotate(label, point, xytext=(6, 6), textcoords="offset points")
@@ -39,7 +42,6 @@ def main() -> None:
     )
     axes.set_title("Seven public tables at k=5, geometric means", loc="left")
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False, loc="center right")
     figure.savefig(ROOT / "docs" / "cells-against-time.png", dpi=130)
 
 

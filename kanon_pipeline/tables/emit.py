@@ -101,23 +101,18 @@ def emit_rows(
         vector, kept = vector[example], kept[example]
         place = starts[vector] + (kept / 2**64 * sizes[vector]).astype(np.int64)
         cells = [take(batch.columns[name], example) for name in keep]
-        table = [vector.astype(np.int32), kept, np.bincount(number).astype(np.int32), *cells]
-        return np.minimum(place, rows - 1) // part_rows, pa.table(
-            table, list(map(str, range(len(table))))
-        )
+        arrays = [vector.astype(np.int32), kept, np.bincount(number).astype(np.int32), *cells]
+        return np.minimum(place, rows - 1) // part_rows, pa.table(arrays, [""] * len(arrays))
 
     def assemble(vector: Array, cells: dict[str, pa.Array]) -> pa.Table:
         columns = {n: restore(cells[n], kinds[n], survey.categories, (n,)) for n in keep}
         columns |= {name: vectors[name].take(vector) for name in qi}
-        return pa.table(
-            {name: columns[name] for name in names} | {VECTOR_ID: vector.astype(np.int64)}
-        )
+        columns[VECTOR_ID] = vector.astype(np.int64)
+        return pa.table(columns).select([*names, VECTOR_ID])
 
     def row_groups(table: pa.Table) -> Iterator[pa.Table]:
         vector, kept, count = (np.asarray(column) for column in table.columns[:3])
-        cells = dict(
-            zip(keep, (column.combine_chunks() for column in table.columns[3:]), strict=True)
-        )
+        cells = {name: table.column(j).combine_chunks() for j, name in enumerate(keep, 3)}
         order = np.argsort(kept)
         order = order[stable_order(vector[order])]
         ends = np.cumsum(count[order], dtype=np.int64)

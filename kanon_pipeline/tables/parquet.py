@@ -147,10 +147,10 @@ class ParquetSource(Source):
     def _stream(
         self, file: _File, groups: range, unit: str, names: list[str], rows: int, streams: int
     ) -> Iterator[Any]:
-        """Batches of some columns. Several streams must keep step, so theirs are whole groups."""
+        """Batches of some columns. Row groups and dictionaries could put streams out of step."""
         with self._open(file, coerce_int96_timestamp_unit=unit) as reader:
             leaves, meta = _leaves(reader, names), reader.metadata
-            coded = _leaves(reader, file.coded)
+            coded = _leaves(reader, file.coded if streams == 1 else [])
         options = {"coerce_int96_timestamp_unit": unit, "read_dictionary": coded, "metadata": meta}
         with self._open(file, **options) as reader:
             for span in [groups] if streams == 1 else [[group] for group in groups]:
@@ -204,9 +204,8 @@ def _conform(found: Columns, rows: int, kinds: Mapping[str, pa.DataType], file: 
         if array is None or types.is_null(array.type):
             array = pa.nulls(rows, wanted)
         try:
-            columns[name] = (
-                array if plain_type(array.type) == wanted else pc.cast(plain(array), wanted)
-            )
+            fits = plain_type(array.type) == wanted
+            columns[name] = array if fits else pc.cast(plain(array), wanted)
         except pa.ArrowException:
             raise InputError(
                 f"Column {name!r} of {file.label} does not fit {kind}, which the other files "
@@ -219,10 +218,14 @@ def _unify(ours: pa.DataType, theirs: pa.DataType) -> pa.DataType | None:
     """A type for the values of both, if there is one. Each value is checked as it is cast."""
     if ours == theirs or types.is_null(theirs):
         return ours
+    if types.is_null(ours):
+        return theirs
     both = f"{ours} {theirs}"
+    if ours.num_fields and "dictionary<" in both:  # the cast to one type will decode them
+        ours, theirs = plain_type(ours), plain_type(theirs)
     if "decimal" in both and ("float" in both or "double" in both):
         return None
-    if is_text(plain_type(ours)) != is_text(plain_type(theirs)) and not types.is_null(ours):
+    if is_text(plain_type(ours)) != is_text(plain_type(theirs)):
         return None
     for pair in ((ours, theirs), (plain_type(ours), plain_type(theirs))):
         with suppress(pa.ArrowException):

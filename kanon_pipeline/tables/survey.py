@@ -7,7 +7,7 @@ order, and a reader of the release cannot work it out.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -83,8 +83,9 @@ def survey(source: Source, encoding: Encoding, solution: Solution, engine: Engin
     none = np.empty(0, np.int64)
     unmoved = Assignment(list(groups.values), groups.keys, usual, none, none)
     secret = fingerprint.mix(groups.keys + fingerprint.mix(groups.sizes)).sum()
-    coded = [n for n in encoding.spans if n not in encoding.ladders]
-    coded = [n for n in coded if "dictionary<" in str(source.type_of(n))]
+    exact = [name for name in encoding.spans if name not in encoding.ladders]
+    shared = _shared_dictionaries(source, keep + exact)
+    coded = [name for name in exact if any(path[0] == name for path in shared)]
 
     def leading(split: Array, draw: Array, position: Array) -> tuple[Array, Array, Array]:
         """Of each split group, the rows with the lowest draws. Rows that tie are identical."""
@@ -99,11 +100,10 @@ def survey(source: Source, encoding: Encoding, solution: Solution, engine: Engin
         categories = []
 
         def note(path: Path, array: pa.DictionaryArray) -> None:
-            if array.type.ordered or array.type.index_type.bit_width < 32:
+            if path in shared:
                 used = np.asarray(array.indices.drop_null().unique()).astype(np.int64)
-                categories.append(
-                    (path, plain(array.dictionary).take(used), used * array.type.ordered)
-                )
+                values = plain(array.dictionary).take(used)
+                categories.append((path, values, used * array.type.ordered))
 
         sizes = {name: payload(plain(batch.columns[name], note, (name,))) for name in keep + coded}
         split = split_of[unmoved.groups(batch)]
@@ -125,15 +125,24 @@ def survey(source: Source, encoding: Encoding, solution: Solution, engine: Engin
     notes = engine.fold(Scan("Assigning", source, columns, step), merge, empty)
     if len(notes.position) != quota.sum():
         raise input_changed()
-    moved_to, order = (
-        np.repeat(solution.vector[lesser], solution.rows[lesser]),
-        np.argsort(notes.position),
-    )
-    assignment = Assignment(
-        unmoved.names, groups.keys, usual, notes.position[order], moved_to[order]
-    )
+    order = np.argsort(notes.position)
+    moved_to = np.repeat(solution.vector[lesser], solution.rows[lesser])
+    assignment = replace(unmoved, moved=notes.position[order], moved_to=moved_to[order])
     categories = {path: values for path, values, _ in _united(notes.categories)}
     return Survey(assignment, notes.kept_bytes, categories)
+
+
+def _shared_dictionaries(source: Source, names: list[str]) -> set[Path]:
+    """Those that all parts must agree on: for their order, or for the width of their index."""
+    shared = set()
+
+    def note(path: Path, array: pa.DictionaryArray) -> None:
+        if array.type.ordered or array.type.index_type.bit_width < 32:
+            shared.add(path)
+
+    for name in names:
+        plain(pa.nulls(0, source.type_of(name)), note, (name,))
+    return shared
 
 
 def _united(entries: list[tuple[Path, pa.Array, Array]]) -> list[tuple[Path, pa.Array, Array]]:

@@ -69,6 +69,17 @@ def test_files_with_narrow_dictionaries_may_have_many_categories_between_them(ka
     assert len(rows("qi", "kept")) == 300
 
 
+@pytest.mark.parametrize("nested", [False, True])
+@pytest.mark.parametrize("role", ["--keep", "--qi"])
+def test_dictionaries_of_different_widths_are_unified(kanon, nested, role):
+    for value, index in (("a", pa.int8()), ("b", pa.int32())):
+        column = pa.array([value] * 2, pa.dictionary(index, pa.string()))
+        column = pa.StructArray.from_arrays([column], ["y"]) if nested else column
+        write(f"in/{value}.parquet", {"x": column, "q": [1, 1]})
+    kanon("anonymize", "in", "out", "--k", 2, role, "x", "--qi", "q")
+    assert [row["x"]["y"] if nested else row["x"] for row in rows("x")] == ["a", "b"]
+
+
 def test_a_delta_table_is_refused(kanon):
     write("in/part.parquet", {"x": [1, 1]})
     write("in/_delta_log/0.checkpoint.parquet", {"x": [1]})
