@@ -2,6 +2,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --constraints requirements.lock
+# Compile the kernels once beside mypy, or every process that the tests start would do it.
+COMPILE := from benchmarks.common import warm_up; warm_up()
 K ?= 5
 PORT ?= 8080
 export FILE QI
@@ -17,7 +19,7 @@ up: .venv/.product
 test: .venv/.development
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	$(BIN)/python -c '$(COMPILE)' & $(BIN)/mypy; status=$$?; wait; exit $$status
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup
 
 bench: .venv/.development

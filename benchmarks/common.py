@@ -11,10 +11,11 @@ from pathlib import Path
 from statistics import median
 from typing import Any, TypeVar
 
+import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 
 from kanon_pipeline import Release, anonymize
-from kanon_pipeline.sample import visits
 
 T = TypeVar("T")
 ROOT = Path(__file__).resolve().parent.parent
@@ -53,10 +54,11 @@ def timed(function: Callable[[], T], repeat_under: float = 2.0) -> tuple[T, floa
 
 def warm_up() -> None:
     """Load the kernels, so that no case pays for it."""
-    from datetime import date
-
-    table = visits(date(2025, 1, 1))[:400].drop_columns("patient_id")
-    anonymize(table, 3, solver="approx")
+    random = np.random.default_rng(0)
+    for m in (6, 60):  # patterns are listed for the first, and too many for the second
+        anonymize(
+            pa.table({str(j): random.integers(3, size=300) for j in range(m)}), 3, solver="approx"
+        )
 
 
 def peak_mib() -> int:

@@ -62,7 +62,6 @@ def wide() -> None:
     warm_up()
     table = pq.read_table(table_path("diabetes"))[:20_000]
     table = table.select(table.column_names[table.column_names.index("race") :][:30])
-    anonymize(table[:2000], 5)
     release, seconds = timed(lambda: anonymize(table, 5))
     metrics = release.metrics
     row(

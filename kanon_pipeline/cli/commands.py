@@ -55,7 +55,7 @@ def verify(output: str, source: str | None, **options: Any) -> Result:
     else:
         policy = Policy.of(**options)
         data = open_source(place, policy)
-        terms = resolve(policy.model_copy(update={"others": "drop"}), data.names, data.index)
+        terms = resolve(policy.model_copy(update={"others": "drop"}), data.names)
         with engine_for(policy, progress) as engine:
             verdict = verify_table(data, terms, engine)
     return _shown(verdict)

@@ -67,7 +67,7 @@ class Airflow:
         pytest.fail(f"{dag_id} did not finish")
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="package")
 def airflow(tmp_path_factory, postgres_server, s3):
     folder, listener, stats = (
         tmp_path_factory.mktemp("airflow"),
@@ -93,6 +93,7 @@ def airflow(tmp_path_factory, postgres_server, s3):
         "AIRFLOW__CORE__PLUGINS_FOLDER": str(ROOT / "plugins"),
         "AIRFLOW__CORE__AUTH_MANAGER": "narrow_auth.NarrowAuthManager",
         "AIRFLOW__CORE__SIMPLE_AUTH_MANAGER_USERS": "admin:admin,narrow:viewer,newcomer:viewer",
+        "AIRFLOW__DAG_PROCESSOR__MIN_FILE_PROCESS_INTERVAL": "3600",
         "AIRFLOW__KANON__HISTORY_CONN_ID": "history",
         "AIRFLOW__METRICS__STATSD_ON": "true",
         "AIRFLOW__METRICS__STATSD_HOST": "127.0.0.1",
@@ -113,7 +114,7 @@ def airflow(tmp_path_factory, postgres_server, s3):
         yield Airflow(env, stats)
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="package")
 def daily(airflow):
     """The daily DAG, run by the scheduler."""
     airflow.unpause("kanon_on_release")
@@ -121,11 +122,11 @@ def daily(airflow):
     return airflow.finished("kanon_daily")
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="package")
 def staged(airflow):
     return airflow.test("kanon_staged")
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="package")
 def failures(airflow):
     return airflow.test("failures")

@@ -85,7 +85,7 @@ def solve(problem: Problem, budget: Budget, prove: bool = True) -> Solution:
 def refine(problem: Problem, budget: Budget, start: Solution) -> Solution:
     """A solution at least as cheap as `start`."""
     run = _Run(problem, budget)
-    return run.priced(start, prove=False) if run.mostly_listed() else start
+    return run.priced(start, prove=False) if start.cost and run.mostly_listed() else start
 
 
 def floors(problem: Problem, budget: Budget) -> Array:
@@ -236,7 +236,7 @@ class _Run:
         if not sound or flow.counters[COST] > best.cost:
             restore(flow, used, best.rows, found.name)
         reduced = reduced_costs(problem, found, price)
-        gap = 1 - best.lower_bound / flow.counters[COST]
+        gap = 1 - best.lower_bound / max(1, flow.counters[COST])
         at_stake = np.clip(gap / 0.01, 0.1, 1)
         work = int(plan.search * self.scale * at_stake * (problem.k / 5) ** 0.25)
 
