@@ -24,11 +24,15 @@ _COSTS = {"suppressed_cells", "suppression_rate", "suppressed_by_column", "cost"
 def profile(run: Run, ks: list[int], solve: bool) -> dict[str, Any]:
     """The table's shape and the solver for the first k, with a case for each k."""
     groups = run.group()
-    cases = [_case(run, groups, k, solve) for k in ks]
     shape = encode(groups, run.terms)
+    sizes = shape.qi_sizes
+    cases = [
+        {"k": k, "rows_under_k": int(sizes[sizes < k].sum()), **_case(run, groups, k, solve)}
+        for k in ks
+    ]
     return {
         "rows": groups.rows,
-        "groups": len(shape.qi_sizes),
+        "groups": len(sizes),
         "m": len(shape.alphabets),
         "sigma": max(shape.alphabets.values()),
         "values_by_column": shape.alphabets,
@@ -43,15 +47,9 @@ def _case(run: Run, groups: Groups, k: int, solve: bool) -> dict[str, Any]:
     try:
         encoding = run.encode(groups)
     except DemandError as error:
-        sizes = encode(groups, run.terms).qi_sizes
-        return {"k": k, "rows_under_k": int(sizes[sizes < k].sum()), "impossible": str(error)}
+        return {"impossible": str(error)}
     choice = select.choose(encoding.problem, run.policy.solver, Budget(run.policy.effort))
-    case: dict[str, Any] = {
-        "k": k,
-        "rows_under_k": int(encoding.qi_sizes[encoding.qi_sizes < k].sum()),
-        "solver": choice.solver,
-        "solver_reason": choice.reason,
-    }
+    case: dict[str, Any] = {"solver": choice.solver, "solver_reason": choice.reason}
     if solve:
         metrics = run.solve(encoding, choice)[1]
         costliest, cells = max(metrics.suppressed_by_column.items(), key=lambda item: item[1])
@@ -61,12 +59,11 @@ def _case(run: Run, groups: Groups, k: int, solve: bool) -> dict[str, Any]:
 
 def draft_policy(source: Source, k: int, qi: list[str] | None) -> str:
     """A policy file to edit, from the table's first rows. It errs towards releasing less."""
-    batches = (b for chunk in range(source.chunks) for b in source.batches(chunk, source.names))
     samples: dict[str, list[Groups]] = {
         name: [Groups.empty(source, [name])] for name in source.names
     }
     rows = 0
-    for batch in batches:
+    for batch in source.all_batches(source.names):
         for name, parts in samples.items():
             parts.append(Groups.of_batch(batch, [name]))
         if (rows := rows + batch.rows) >= _SAMPLE_ROWS:

@@ -10,6 +10,7 @@ from airflow.sdk.observability import stats
 
 from kanon_pipeline.metrics import Metrics
 from kanon_pipeline.monitoring.history import Record
+from kanon_pipeline.policy.roles import VECTOR_ID
 from kanon_pipeline.tables.place import Place
 
 _ON_ASSET = {"k", "rows", "suppressed_cells", "suppression_rate", "cost", "lower_bound", "gap"}
@@ -80,7 +81,7 @@ def lineage(source: Place, destination: Place, metrics: Metrics | None) -> Any:
         columns = {name: derived(name, name in metrics.qi) for name in released}
         read = {"schema": schema(released + dropped)}
         written = {
-            "schema": schema([*released, "kanon_vector_id"]),
+            "schema": schema([*released, VECTOR_ID]),
             "columnLineage": column_lineage_dataset.ColumnLineageDatasetFacet(columns),
             "kanon": KanonDatasetFacet(metrics.k, metrics.qi, dropped, metrics.suppressed_cells),
         }

@@ -4,11 +4,10 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from statistics import median
 from typing import NamedTuple
 
 from kanon_pipeline.metrics import bound_rate, column_rates
-from kanon_pipeline.monitoring.gates import RECENT_RUNS
+from kanon_pipeline.monitoring.gates import RECENT_RUNS, usual_rates
 from kanon_pipeline.monitoring.history import Record
 from kanon_pipeline.monitoring.html import render
 
@@ -84,11 +83,8 @@ def detail(
 ) -> str:
     measured = [run for run in runs if run.metrics]
     metrics = measured[-1].metrics if measured else None
-    before = [column_rates(run.metrics) for run in measured[:-1] if run.metrics and run.published]
-    usual = {
-        name: median(rates.get(name, 0.0) for rates in before[-RECENT_RUNS:])
-        for name in (metrics.qi if metrics and before else ())
-    }
+    before = [run.metrics for run in measured[:-1] if run.metrics and run.published]
+    usual = usual_rates(metrics, before[-RECENT_RUNS:]) if metrics and before else {}
     return render(
         "detail.html",
         runs=runs,

@@ -65,10 +65,15 @@ def breaches(metrics: Metrics, policy: Policy, recent: Sequence[Metrics]) -> str
     return " ".join([*faults, movers(metrics, recent), outlook])
 
 
+def usual_rates(metrics: Metrics, recent: Sequence[Metrics]) -> dict[str, float]:
+    """Each column's median rate in the recent runs, or 0 without any."""
+    before = [column_rates(run) for run in recent] or [{}]
+    return {name: median(run.get(name, 0.0) for run in before) for name in metrics.qi}
+
+
 def movers(metrics: Metrics, recent: Sequence[Metrics]) -> str:
     """A sentence on the columns that rose most, or with nothing to compare, that lose most."""
-    rates, before = column_rates(metrics), [column_rates(run) for run in recent] or [{}]
-    usual = {name: median(run.get(name, 0.0) for run in before) for name in rates}
+    rates, usual = column_rates(metrics), usual_rates(metrics, recent)
     risen = sorted((n for n in rates if rates[n] > usual[n]), key=lambda n: usual[n] - rates[n])
     risen = [n for n in risen[:3] if 5 * (rates[n] - usual[n]) > rates[risen[0]] - usual[risen[0]]]
     if not risen:

@@ -89,9 +89,8 @@ class LocalEngine:
             return results
 
     def _scan(self, scan: Scan, step: Callable[..., T]) -> Iterator[T]:
-        source = scan.source
-        batches = (b for chunk in range(source.chunks) for b in source.batches(chunk, scan.columns))
-        with self.progress(scan.label, source.rows) as tick:
+        batches = scan.source.all_batches(scan.columns)
+        with self.progress(scan.label, scan.source.rows) as tick:
             for rows, result in self._each(lambda batch: (batch.rows, step(batch)), batches):
                 tick(rows)
                 yield result
@@ -112,7 +111,8 @@ def merge_all(parts: Iterable[T], merge: Callable[[list[T]], T], empty: T) -> T:
     """Merge like with like, as an odometer carries, so that no part is merged often."""
     levels: dict[int, list[T]] = defaultdict(list)
     for part in parts:
-        levels[level := 0].append(part)
+        level = 0
+        levels[level].append(part)
         while len(levels[level]) == _FAN_IN:
             levels[level + 1].append(merge(levels.pop(level)))
             level += 1

@@ -52,6 +52,10 @@ class Source(ABC):
                 yield Batch(columns, rows, position)
                 position += rows
 
+    def all_batches(self, names: Sequence[str]) -> Iterator[Batch]:
+        for chunk in range(self.chunks):
+            yield from self.batches(chunk, names)
+
 
 class MemorySource(Source):
     """A pandas DataFrame, or anything that gives an Arrow table."""

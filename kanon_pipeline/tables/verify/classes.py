@@ -64,7 +64,7 @@ class Classes:
         expected += [(name, written.data.type_of(name)) for name in [*qi, VECTOR_ID]]
         _require(all(kinds[n] == plain_type(kind) for n, kind in expected), "a type has changed")
 
-        batches = [b for chunk in range(table.chunks) for b in table.batches(chunk, table.names)]
+        batches = list(table.all_batches(table.names))
         column = {
             name: pa.concat_arrays([pa.nulls(0, kind), *(plain(b.columns[name]) for b in batches)])
             for name, kind in kinds.items()
