@@ -4,11 +4,12 @@ BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --constraints requirements.lock
 # Compile the kernels once beside mypy, or every process that the tests start would do it.
 COMPILE := from benchmarks.common import warm_up; warm_up()
+PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadgroup
 K ?= 5
 PORT ?= 8080
 export FILE QI
 
-.PHONY: demo up test bench lock
+.PHONY: demo up lint check test bench lock
 
 demo: .venv/.product  # make demo FILE=my.parquet QI=age,zip K=5
 	@$(BIN)/python -m demo once --file="$$FILE" --qi="$$QI" --k=$(K)
@@ -16,11 +17,17 @@ demo: .venv/.product  # make demo FILE=my.parquet QI=age,zip K=5
 up: .venv/.product
 	@$(BIN)/python -m demo up --port=$(PORT)
 
-test: .venv/.development
+lint: .venv/.development
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/python -c '$(COMPILE)' & $(BIN)/mypy; status=$$?; wait; exit $$status
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup
+
+check: lint  # the quick part of `make test`
+	$(PYTEST) -m "not slow"
+
+test: lint
+	$(PYTEST)
 
 bench: .venv/.development
 	$(BIN)/python -m benchmarks.reference $(ARGS)

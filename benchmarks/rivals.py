@@ -23,12 +23,12 @@ def anjana(name: str, qi: list[str], k: int) -> int:
 
     frame, costs = _frame(name, qi), []
     values = {column: frame[column].unique() for column in qi}
-    ladders = {
+    hierarchies = {
         c: {0: v, 1: pd.Series(["*"] * len(v), dtype=object).values} for c, v in values.items()
     }
     for dropped in (1, 5, 20, 50):
         with contextlib.redirect_stdout(io.StringIO()):
-            kept = k_anonymity(frame.copy(), [], qi, k, dropped, ladders)
+            kept = k_anonymity(frame.copy(), [], qi, k, dropped, hierarchies)
         stars = int((kept[qi] == "*").sum().sum()) if len(kept) else 0
         costs.append(stars + len(qi) * (len(frame) - len(kept)))
     return min(costs)

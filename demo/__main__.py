@@ -10,14 +10,14 @@ from typing import Any
 
 from demo import home
 from kanon_pipeline import KanonError
-from kanon_pipeline.metrics import summary
 from kanon_pipeline.monitoring.history import History
+from kanon_pipeline.monitoring.metrics import summary
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.roles import require_columns
 from kanon_pipeline.profile import draft_policy
 from kanon_pipeline.sample import write_visits
-from kanon_pipeline.tables.place import Place
-from kanon_pipeline.tables.read import open_source
+from kanon_pipeline.sources.formats import open_source
+from kanon_pipeline.sources.location import Location
 
 HOME = home.ROOT / ".demo"
 HISTORY = History(str(HOME / "kanon" / "history.db"))
@@ -34,7 +34,10 @@ def run_dags(runs: list[tuple[str, str | None, dict[str, Any]]]) -> None:
 def once(file: str, qi: str, k: int) -> None:
     conf, start = {}, datetime.now(UTC)
     if file:
-        source, policy = open_source(place := Place.of(file), Policy.of(k=k)), HOME / "policy.yaml"
+        source, policy = (
+            open_source(place := Location.of(file), Policy.of(k=k)),
+            HOME / "policy.yaml",
+        )
         require_columns(names := qi.split(",") if qi else [], source.names, "QI")
         HOME.mkdir(0o700, exist_ok=True)
         policy.write_text(draft_policy(source, k, names or None), "utf-8")

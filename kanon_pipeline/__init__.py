@@ -17,7 +17,7 @@ from kanon_pipeline.errors import (
 
 if TYPE_CHECKING:
     from kanon_pipeline.api import Release, anonymize, anonymize_files
-    from kanon_pipeline.metrics import Metrics
+    from kanon_pipeline.release.metrics import Metrics
 
 __version__ = "0.1.0"
 __all__ = [
@@ -34,7 +34,9 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module("kanon_pipeline.api"), name)
+if not TYPE_CHECKING:  # or a type checker would accept any misspelt name
+
+    def __getattr__(name: str) -> Any:
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module("kanon_pipeline.api"), name)

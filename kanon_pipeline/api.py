@@ -1,23 +1,37 @@
 """The Python interface."""
 
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Any, Protocol, TypeAlias, Unpack
 
 import pandas as pd
 import pyarrow as pa
 
 from kanon_pipeline import pipeline
+from kanon_pipeline.engines import engine_for
 from kanon_pipeline.errors import InputError, quoted
-from kanon_pipeline.metrics import Metrics
-from kanon_pipeline.monitoring.watch import Watch
+from kanon_pipeline.failures import explained
+from kanon_pipeline.monitoring.monitor import RunMonitor
 from kanon_pipeline.policy import Policy
-from kanon_pipeline.tables import folder
-from kanon_pipeline.tables.engine import Engine, LocalEngine, Progress, silent
-from kanon_pipeline.tables.place import Place
-from kanon_pipeline.tables.publish import check_destination, staged
-from kanon_pipeline.tables.verify import verify_release
+from kanon_pipeline.policy.options import (
+    ColumnNames,
+    FileKeywords,
+    FileOnlyKeywords,
+    TableKeywords,
+    Where,
+)
+from kanon_pipeline.policy.signatures import spelt_out
+from kanon_pipeline.release import folder
+from kanon_pipeline.release.metrics import Metrics
+from kanon_pipeline.release.publish import check_destination, staged
+from kanon_pipeline.rows.engine import LocalEngine, Progress, silent
+from kanon_pipeline.sources.location import Location
+from kanon_pipeline.verify import verify_release
 
-_FOR_FILES = ("history", "max_rise", "report", "engine", "spark_master")
+
+class ArrowStream(Protocol):
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> object: ...
+
+
+Table: TypeAlias = pd.DataFrame | pa.Table | pa.RecordBatch | ArrowStream
 
 
 class Release:
@@ -37,10 +51,10 @@ class Release:
         """The table, with nullable dtypes where NumPy's would turn integers into floats."""
         return self.table.to_pandas(types_mapper=_exact_dtype)
 
-    def write(self, path: Any) -> None:
+    def write(self, path: Where) -> None:
         """Write a release folder, verify it from its files, and move it into place."""
-        with pipeline.explained():
-            check_destination(destination := Place.of(path))
+        with explained():
+            check_destination(destination := Location.of(path))
             with staged(destination) as stage:
                 for number, part in enumerate(self._parts):
                     folder.write_part(stage, number, iter(part))
@@ -49,53 +63,45 @@ class Release:
                 folder.write_metrics(stage, self.metrics)
 
 
+@spelt_out()
 def anonymize(
-    table: Any,
+    table: Table,
     k: int | None = None,
-    qi: Any = None,
-    keep: Any = None,
-    drop: Any = None,
-    *,
-    policy: Any = None,
-    **options: Any,
+    qi: ColumnNames | None = None,
+    keep: ColumnNames | None = None,
+    drop: ColumnNames | None = None,
+    **options: Unpack[TableKeywords],
 ) -> Release:
     """Make a pandas DataFrame or an Arrow table k-anonymous in its `qi` columns.
 
-    `policy` is a policy file or mapping, and every keyword overrides it. `docs/usage.md` lists
-    the options. Raises a `KanonError` if no release can be made.
+    `policy` is a policy file or mapping, and every keyword overrides it. Raises a `KanonError` if
+    no release can be made.
     """
-    settled = Policy.of(policy, k=k, qi=qi, keep=keep, drop=drop, **options)
-    stated = settled.model_dump(exclude_defaults=True)
-    if misplaced := [name for name in _FOR_FILES if name in stated]:
+    policy = Policy.of(k=k, qi=qi, keep=keep, drop=drop, **options)
+    stated = policy.model_dump(exclude_defaults=True)
+    if misplaced := [name for name in FileOnlyKeywords.__annotations__ if name in stated]:
         raise InputError(f"{quoted(misplaced)} needs a run on files. Use anonymize_files.")
-    return Release(*pipeline.release_table(table, settled))
+    return Release(*pipeline.release_table(table, policy))
 
 
-def anonymize_files(
-    source: Any, destination: Any, *, policy: Any = None, **options: Any
-) -> Metrics:
-    """Do what `kanon anonymize` does: stream a file or folder into a verified release folder."""
-    return run_files(source, destination, Policy.of(policy, **options))
+@spelt_out()
+def anonymize_files(source: Where, destination: Where, **options: Unpack[FileKeywords]) -> Metrics:
+    """Do what `kanon anonymize` does: stream a file or folder into a verified release folder.
+
+    `policy` is a policy file or mapping, and every keyword overrides it. Raises a `KanonError` if
+    no release can be made.
+    """
+    return run_files(source, destination, Policy.of(**options))
 
 
 def run_files(
-    source: Any, destination: Any, policy: Policy, progress: Progress = silent
+    source: Where, destination: Where, policy: Policy, progress: Progress = silent
 ) -> Metrics:
-    source, destination = Place.of(source), Place.of(destination)
-    report = Place.of(policy.report) if policy.report else None
-    watch = Watch(policy, destination.name)
+    source, destination = Location.of(source), Location.of(destination)
+    report = Location.of(policy.report) if policy.report else None
+    monitor = RunMonitor(policy, destination.name)
     with engine_for(policy, progress) as engine:
-        return pipeline.release_files(source, destination, watch, engine, report)
-
-
-def engine_for(policy: Policy, progress: Progress = silent) -> AbstractContextManager[Engine]:
-    if policy.engine == "spark":
-        from kanon_pipeline.spark.engine import spark_engine
-
-        return spark_engine(policy, progress)
-    if policy.spark_master is not None:
-        raise InputError("`spark_master` needs the Spark engine. Add --engine spark.")
-    return nullcontext(LocalEngine(progress))
+        return pipeline.release_files(source, destination, monitor, engine, report)
 
 
 def _exact_dtype(kind: pa.DataType) -> Any:

@@ -6,13 +6,13 @@ from dataclasses import replace
 from typing import Any
 
 from kanon_pipeline.errors import DemandError
-from kanon_pipeline.monitoring.measure import looks_like_identifier, warnings
+from kanon_pipeline.rows.groups import Groups
+from kanon_pipeline.rows.source import Source
 from kanon_pipeline.run import Run
 from kanon_pipeline.solvers import select
 from kanon_pipeline.solvers.problem import Budget
-from kanon_pipeline.tables.encode import encode
-from kanon_pipeline.tables.group import Groups
-from kanon_pipeline.tables.source import Source
+from kanon_pipeline.stages.encode import encode
+from kanon_pipeline.stages.measure import looks_like_identifier, warnings
 
 _SAMPLE_ROWS = 100_000
 _PERSONAL = {"name", "firstname", "lastname", "surname", "fullname", "username", "email", "mail"}

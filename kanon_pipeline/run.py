@@ -13,23 +13,25 @@ import numpy as np
 import pyarrow as pa
 
 from kanon_pipeline.errors import KanonError, input_changed
-from kanon_pipeline.metrics import Metrics
-from kanon_pipeline.monitoring.measure import measure, warnings
 from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.policy.roles import resolve
-from kanon_pipeline.solvers import demands, select
+from kanon_pipeline.release import folder
+from kanon_pipeline.release.metrics import Metrics
+from kanon_pipeline.rows.engine import Engine
+from kanon_pipeline.rows.groups import Groups
+from kanon_pipeline.rows.source import Source
+from kanon_pipeline.solvers import select
 from kanon_pipeline.solvers.problem import Budget, Solution
 from kanon_pipeline.solvers.select import Choice, Outcome
-from kanon_pipeline.tables import folder
-from kanon_pipeline.tables.emit import Sink, emit_rows, resolution_vectors
-from kanon_pipeline.tables.encode import Encoding, encode, require_feasible
-from kanon_pipeline.tables.engine import Engine
-from kanon_pipeline.tables.group import Groups, count_groups
-from kanon_pipeline.tables.place import Place
-from kanon_pipeline.tables.source import Source
-from kanon_pipeline.tables.survey import Survey, survey
-from kanon_pipeline.tables.verify import Verdict, verify_release
-from kanon_pipeline.tables.verify.origin import Claim
+from kanon_pipeline.solvers.solve import solve
+from kanon_pipeline.sources.location import Location
+from kanon_pipeline.stages.assign import Assigned, assign
+from kanon_pipeline.stages.emit import Sink, emit_rows, resolution_vectors
+from kanon_pipeline.stages.encode import Encoding, encode, require_feasible
+from kanon_pipeline.stages.group import group, settle_types
+from kanon_pipeline.stages.measure import measure, warnings
+from kanon_pipeline.verify import Verdict, verify_release
+from kanon_pipeline.verify.origin import Claim
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -48,11 +50,9 @@ class Run:
 
     def group(self) -> Groups:
         with self.stage("load"):
-            names = [*(self.terms.qi or []), *self.terms.tags]
-            for name in names + self.terms.keep:
-                self.source.type_of(name)
+            settle_types(self.source, self.terms)
         with self.stage("group"):
-            return count_groups(self.source, names, self.engine)
+            return group(self.source, self.terms, self.engine)
 
     def encode(self, groups: Groups) -> Encoding:
         with self.stage("group"):
@@ -75,31 +75,33 @@ class Run:
             none = np.empty(0, np.int64)
             outcome = Outcome(Solution(none, none, none, problem.codes, 0), choice.solver)
             if problem.groups:
-                outcome = demands.solve(
+                outcome = solve(
                     problem, encoding.demands, choice, budget, policy.blocks, self.engine.map
                 )
         return outcome.solution, measure(encoding, outcome, policy, choice.reason, budget.cut_short)
 
-    def assign(self, encoding: Encoding, solution: Solution) -> Survey:
+    def assign(self, encoding: Encoding, solution: Solution) -> Assigned:
         with self.stage("emit"):
-            return survey(self.source, encoding, solution, self.engine)
+            return assign(self.source, encoding, solution, self.engine)
 
     def emit(
-        self, encoding: Encoding, solution: Solution, found: Survey, sink: Sink[T]
+        self, encoding: Encoding, solution: Solution, assigned: Assigned, sink: Sink[T]
     ) -> tuple[pa.Table, list[T]]:
         """The resolution vectors, and what `sink` made of each part of the rows."""
         with self.stage("emit"):
-            vectors = resolution_vectors(self.source, encoding, solution, found)
-            parts = emit_rows(self.source, self.terms.keep, vectors, found, self.engine, sink)
+            vectors = resolution_vectors(self.source, encoding, solution, assigned)
+            parts = emit_rows(self.source, self.terms.keep, vectors, assigned, self.engine, sink)
             return vectors, parts
 
-    def write(self, encoding: Encoding, solution: Solution, found: Survey, to: Place) -> None:
-        vectors, _ = self.emit(encoding, solution, found, partial(folder.write_part, to))
+    def write(
+        self, encoding: Encoding, solution: Solution, assigned: Assigned, to: Location
+    ) -> None:
+        vectors, _ = self.emit(encoding, solution, assigned, partial(folder.write_part, to))
         folder.write_parquet(to / folder.VECTORS, [vectors])
 
-    def verify(self, written: folder.Written, encoding: Encoding, found: Survey) -> Verdict:
+    def verify(self, written: folder.Written, encoding: Encoding, assigned: Assigned) -> Verdict:
         with self.stage("verify"):
-            claim = Claim(found.assignment, encoding.ladders)
+            claim = Claim(assigned.assignment, encoding.hierarchies)
             verdict = verify_release(written, self.engine, self.source, claim)
             verdict.require()
         if self.source.changed():

@@ -15,20 +15,20 @@ import pyarrow as pa
 from pydantic import BaseModel
 
 from kanon_pipeline.errors import InputError, VerificationError
-from kanon_pipeline.metrics import Metrics
-from kanon_pipeline.monitoring.report import check_report_place, write_report
-from kanon_pipeline.monitoring.watch import Watch
+from kanon_pipeline.monitoring.monitor import RunMonitor
+from kanon_pipeline.monitoring.report import check_report_location, write_report
+from kanon_pipeline.release.folder import DATA, read_release, write_metrics
+from kanon_pipeline.release.metrics import Metrics
+from kanon_pipeline.release.publish import check_destination, staged
+from kanon_pipeline.rows.arrays import whole
+from kanon_pipeline.rows.engine import joined, serialised
+from kanon_pipeline.rows.groups import Groups
 from kanon_pipeline.run import Run
 from kanon_pipeline.solvers.problem import Solution
 from kanon_pipeline.solvers.select import Choice
-from kanon_pipeline.tables.arrays import whole
-from kanon_pipeline.tables.encode import Encoding
-from kanon_pipeline.tables.engine import joined, serialised
-from kanon_pipeline.tables.folder import DATA, read_release, write_metrics
-from kanon_pipeline.tables.group import Groups
-from kanon_pipeline.tables.place import Place, sha256
-from kanon_pipeline.tables.publish import check_destination, staged
-from kanon_pipeline.tables.verify import Verdict
+from kanon_pipeline.sources.location import Location, sha256
+from kanon_pipeline.stages.encode import Encoding
+from kanon_pipeline.verify import Verdict
 
 T = TypeVar("T")
 _AGAIN = "Run all the stages again."
@@ -48,15 +48,15 @@ class _State(BaseModel):
 
 @dataclass
 class Workspace:
-    folder: Place
-    destination: Place
-    report: Place | None
+    folder: Location
+    destination: Location
+    report: Location | None
     run: Run
-    watch: Watch
+    monitor: RunMonitor
 
-    def group(self, source: Place) -> Groups:
+    def group(self, source: Location) -> Groups:
         check_destination(self.destination, source)
-        check_report_place(self.report, self.destination, source)
+        check_report_location(self.report, self.destination, source)
         if self.folder.overlaps(source) or self.folder.overlaps(self.destination):
             raise InputError("`workspace` overlaps the input or the release. Put it elsewhere.")
         groups = self.run.group()
@@ -86,8 +86,8 @@ class Workspace:
 
     def emit(self) -> None:
         state, encoding, solution = self._load(), self._encoding(), self._solution()
-        state.metrics = self.watch.admit(self.run.timed(_done(state.metrics, "solve")))
-        state.gate_warning, state.verdict = self.watch.record.message, None
+        state.metrics = self.monitor.admit(self.run.timed(_done(state.metrics, "solve")))
+        state.gate_warning, state.verdict = self.monitor.record.message, None
         self._draft.remove()
         self._draft.make_folder()
         self.run.write(encoding, solution, self.run.assign(encoding, solution), self._draft)
@@ -112,15 +112,15 @@ class Workspace:
                     raise VerificationError(f"{name} changed after it was verified. {_AGAIN}")
             write_metrics(stage, metrics := self.run.timed(metrics))
         if state.gate_warning:
-            self.watch.warned(state.gate_warning)
-        self.watch.published(metrics)
+            self.monitor.warned(state.gate_warning)
+        self.monitor.published(metrics)
         if self.report is not None:
-            written, name = read_release(self.destination), self.watch.record.dataset
+            written, name = read_release(self.destination), self.monitor.record.dataset
             write_report(self.report, name, written, self.run.source, verdict, self.run.engine)
         return metrics
 
     @property
-    def _draft(self) -> Place:
+    def _draft(self) -> Location:
         return self.folder / "release"
 
     def _stamp(self) -> str:
@@ -134,7 +134,7 @@ class Workspace:
         state = _State.model_validate_json(self._read("state.json"))
         if state.began_with != self._stamp():
             raise InputError(f"The input or the policy changed after the first stage. {_AGAIN}")
-        self.run.seconds, self.watch.record.metrics = state.seconds, state.metrics
+        self.run.seconds, self.monitor.record.metrics = state.seconds, state.metrics
         return state
 
     def _encoding(self) -> Encoding:

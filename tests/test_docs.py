@@ -1,10 +1,13 @@
+import ast
 import re
 import shlex
 from datetime import date
 from pathlib import Path
 
-from kanon_pipeline.metrics import Metrics
+import kanon_pipeline
 from kanon_pipeline.policy import Policy
+from kanon_pipeline.policy.options import About, Demand
+from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.sample import visits
 from tests.helpers import ROOT, released, write
 
@@ -21,7 +24,35 @@ def test_the_worked_example_runs(kanon):
     assert {"37", "35-39", "30-39"} <= set(released("release")["age"].to_pylist())
 
 
-def test_every_option_and_metric_is_described():
-    options = PAGES["usage"] + PAGES["policies"] + PAGES["operations"]
-    assert [name for name in Policy.model_fields if f"`{name}" not in options] == []
-    assert [name for name in Metrics.model_fields if f"`{name}`" not in PAGES["release"]] == []
+def table_rows(page, heading):
+    section = PAGES[page].partition(f"## {heading}\n")[2].partition("\n## ")[0]
+    return [line[2:-2].split(" | ") for line in section.splitlines() if line.startswith("| `")]
+
+
+def test_each_options_row_is_its_description():
+    rows = {name: text for name, text, *_ in table_rows("usage", "Options")}
+    assert rows == {f"`{name}`": about.text for name, about in Policy.marked(About).items()}
+
+
+def test_each_demand_and_each_metric_has_a_row():
+    def named(page, heading):
+        return {n for cell, *_ in table_rows(page, heading) for n in re.findall(r"`(\w+)`", cell)}
+
+    assert named("policies", "Demands") == set(Policy.marked(Demand))
+    assert named("release", "`metrics.json`") == set(Metrics.model_fields)
+
+
+def test_the_reference_has_every_public_name():
+    operators = (ROOT / "kanon_pipeline/airflow/operators.py").read_text()
+    exported = ast.literal_eval(re.search(r"__all__ = (\[.*?\])", operators, re.DOTALL)[1])
+    described = set(re.findall(r"`(\w+)[`(]", PAGES["reference"]))
+    assert {*kanon_pipeline.__all__, *exported} <= described
+
+
+def test_the_map_names_every_room_and_only_real_files():
+    package = ROOT / "kanon_pipeline"
+    drawn = re.search(r"```\nkanon_pipeline/\n(.*?)\n\S", PAGES["development"], re.DOTALL)[1]
+    rooms = {path.name + "/" * path.is_dir() for path in package.glob("[!_]*")} - {"py.typed"}
+    assert set(re.findall(r"(?<=  )\w+(?:/|\.py)(?= |$)", drawn, re.MULTILINE)) == rooms
+    for name in re.findall(r"`(\w+/[\w/]+\.py)`", "".join(PAGES.values())):
+        assert (package / name).exists() or (ROOT / name).exists(), name

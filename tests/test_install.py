@@ -13,6 +13,7 @@ import yaml
 
 from tests.helpers import ROOT, need, write
 
+pytestmark = pytest.mark.slow
 TOOLS = Path(sys.executable).parent
 COMPOSE = ROOT / "docker/compose.yaml"
 
@@ -93,3 +94,34 @@ def test_the_secrets_are_made_once_and_kept_private(tmp_path):
     assert set(re.findall(r"^(\w+)=.{20}", made[0], re.M)) == set(
         re.findall(r"\$\{(\w+):\?", COMPOSE.read_text())
     )
+
+
+MISTAKES = {
+    'kanon_pipeline.anonymize(frame, k=5, efort="fast")': 'Unexpected keyword argument "efort"',
+    'kanon_pipeline.anonymize(frame, k=5, effort="quick")': 'Argument "effort"',
+    'kanon_pipeline.anonymize_files("a", "b", diversity=["x"])': 'Argument "diversity"',
+    "kanon_pipeline.anonymize(frame, k=5).metrics.gapp": 'has no attribute "gapp"',
+    "kanon_pipeline.anonymise": 'has no attribute "anonymise"',
+    'AnonymizeOperator(task_id="t", source="a", destination="b", seed="x")': 'Argument "seed"',
+    'anonymize_in_stages("g", source="a", destination="b")': 'Missing named argument "workspace"',
+}
+
+
+def test_mypy_sees_the_installed_types(call, tmp_path):
+    call(
+        "uv", "pip", "install", "-q", "--no-deps", "--python", sys.executable, "--target=site", ROOT
+    )
+    pages = "".join(page.read_text() for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")])
+    examples = re.findall(r"```python\n(.*?)```", pages, re.DOTALL)
+    (program := tmp_path / "program").mkdir()
+    for number, example in enumerate(examples):
+        (program / f"example{number}.py").write_text(example)
+    start = "import kanon_pipeline, pandas\nfrom kanon_pipeline.airflow.operators import *\n"
+    (program / "wrong.py").write_text(start + "frame = pandas.DataFrame()\n" + "\n".join(MISTAKES))
+    (tmp_path / "mypy.ini").write_text("[mypy]\n[mypy-pandas.*]\nignore_missing_imports = True")
+    with pytest.raises(subprocess.CalledProcessError) as failure:
+        call("mypy", "program", PYTHONPATH="site")
+    errors = [line for line in failure.value.output.splitlines() if ": error:" in line]
+    assert len(examples) >= 4 and len(errors) == len(MISTAKES), errors
+    for error, words in zip(errors, MISTAKES.values(), strict=True):
+        assert error.startswith("program/wrong.py") and words in error

@@ -8,7 +8,7 @@ import pytest
 from kanon_pipeline import anonymize, anonymize_files
 from tests.helpers import ADULT, ADULT_QI, SHARED, check_release, needs_shared
 
-pytestmark = needs_shared
+pytestmark = [needs_shared, pytest.mark.slow]
 TABLES = ["adult", "cmc", "nursery", "mushroom", "bank", "diabetes"]
 
 

@@ -1,19 +1,20 @@
 """The operators. Tasks pass paths and counts to each other, never rows."""
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack, get_args
 
 from airflow.sdk import TaskGroup, TriggerRule
 from airflow.sdk.bases.branch import BranchMixIn
 
+from kanon_pipeline.airflow.arguments import AIRFLOWS_OWN, StageArguments
 from kanon_pipeline.airflow.base import KanonOperator, failing_fast
+from kanon_pipeline.policy.options import Solver
+from kanon_pipeline.policy.signatures import spelt_out
 
 if TYPE_CHECKING:
-    from kanon_pipeline.monitoring.watch import Watch
-    from kanon_pipeline.tables.place import Place
+    from kanon_pipeline.monitoring.monitor import RunMonitor
+    from kanon_pipeline.sources.location import Location
     from kanon_pipeline.workspace import Workspace
 
 __all__ = [
@@ -34,12 +35,13 @@ class AnonymizeOperator(KanonOperator):
 
     publishes = True
 
-    def work(self, watch: Watch, context: Any) -> dict[str, Any]:
-        from kanon_pipeline import api, pipeline
+    def work(self, monitor: "RunMonitor", context: Any) -> dict[str, Any]:
+        from kanon_pipeline import pipeline
+        from kanon_pipeline.engines import engine_for
 
-        places, report = self.places(), self.report_place(watch)
-        with api.engine_for(watch.policy) as engine:
-            return pipeline.release_files(*places, watch, engine, report).model_dump()
+        locations, report = self.locations(), self.report_location(monitor)
+        with engine_for(monitor.policy) as engine:
+            return pipeline.release_files(*locations, monitor, engine, report).model_dump()
 
 
 class _Stage(KanonOperator):
@@ -54,44 +56,49 @@ class _Stage(KanonOperator):
         "workspace_conn_id",
     )
 
-    def __init__(
-        self, *, workspace: Any, workspace_conn_id: str | None = None, **kwargs: Any
-    ) -> None:
-        super().__init__(**kwargs)
-        self.workspace = workspace
-        self.workspace_conn_id = workspace_conn_id
+    workspace: Any
+    workspace_conn_id: str | None
+
+    @spelt_out(leaving=AIRFLOWS_OWN)
+    def __init__(self, **arguments: Unpack[StageArguments]) -> None:
+        """The arguments of `AnonymizeOperator`, and a `workspace`."""
+        given: dict[str, Any] = dict(arguments)
+        workspace, conn_id = given.pop("workspace"), given.pop("workspace_conn_id", None)
+        super().__init__(**given)
+        self.workspace, self.workspace_conn_id = workspace, conn_id
 
     @property
     def job_name(self) -> str:
         return f"{self.dag_id}.{self.task_id}".rpartition(".")[0]
 
-    def step(self, workspace: Workspace, context: Any) -> Any:
+    def step(self, workspace: "Workspace", context: Any) -> Any:
         raise NotImplementedError
 
-    def folder(self, context: Any) -> Place:
+    def folder(self, context: Any) -> "Location":
         job = f"{self.job_name} {context['run_id']} {context['ti'].map_index}"
         name = f"kanon-{hashlib.sha256(job.encode()).hexdigest()[:20]}"
-        return self.place(self.workspace, self.workspace_conn_id) / name
+        return self.location(self.workspace, self.workspace_conn_id) / name
 
-    def work(self, watch: Watch, context: Any) -> Any:
-        from kanon_pipeline import api, pipeline
+    def work(self, monitor: "RunMonitor", context: Any) -> Any:
+        from kanon_pipeline.engines import engine_for
+        from kanon_pipeline.failures import explained
         from kanon_pipeline.run import Run
-        from kanon_pipeline.tables.read import open_source
+        from kanon_pipeline.sources.formats import open_source
         from kanon_pipeline.workspace import Workspace
 
-        (source, destination), report = self.places(), self.report_place(watch)
-        with watch.recording(), pipeline.explained(), api.engine_for(watch.policy) as engine:
-            run = Run(open_source(source, watch.policy), watch.policy, engine)
+        (source, destination), report = self.locations(), self.report_location(monitor)
+        with monitor.recording(), explained(), engine_for(monitor.policy) as engine:
+            run = Run(open_source(source, monitor.policy), monitor.policy, engine)
             return self.step(
-                Workspace(self.folder(context), destination, report, run, watch), context
+                Workspace(self.folder(context), destination, report, run, monitor), context
             )
 
 
 class GroupRowsOperator(_Stage):
     """Load the table and count its identical rows."""
 
-    def step(self, workspace: Workspace, context: Any) -> dict[str, int]:
-        groups = workspace.group(self.places()[0])
+    def step(self, workspace: "Workspace", context: Any) -> dict[str, int]:
+        groups = workspace.group(self.locations()[0])
         return {"rows": groups.rows, "groups": len(groups.keys)}
 
 
@@ -100,7 +107,7 @@ class ChooseSolverOperator(_Stage, BranchMixIn):
 
     inherits_from_skipmixin = True
 
-    def step(self, workspace: Workspace, context: Any) -> str:
+    def step(self, workspace: "Workspace", context: Any) -> str:
         choice = workspace.choose()
         self.log.info("%s: %s", choice.solver, choice.reason)
         return choice.solver
@@ -115,21 +122,21 @@ class ChooseSolverOperator(_Stage, BranchMixIn):
 class SolveOperator(_Stage):
     """Decide which cells to suppress."""
 
-    def step(self, workspace: Workspace, context: Any) -> dict[str, Any]:
+    def step(self, workspace: "Workspace", context: Any) -> dict[str, Any]:
         return workspace.solve().model_dump(include={"solver", "cost", "lower_bound"})
 
 
 class EmitOperator(_Stage):
     """Check the gates, then write a draft of the release in the workspace."""
 
-    def step(self, workspace: Workspace, context: Any) -> None:
+    def step(self, workspace: "Workspace", context: Any) -> None:
         workspace.emit()
 
 
 class VerifyOperator(_Stage):
     """Check the draft's files against the policy and the source."""
 
-    def step(self, workspace: Workspace, context: Any) -> None:
+    def step(self, workspace: "Workspace", context: Any) -> None:
         workspace.verify()
 
 
@@ -138,7 +145,7 @@ class PublishOperator(_Stage):
 
     publishes = True
 
-    def step(self, workspace: Workspace, context: Any) -> dict[str, Any]:
+    def step(self, workspace: "Workspace", context: Any) -> dict[str, Any]:
         return workspace.publish().model_dump()
 
 
@@ -150,13 +157,16 @@ class CleanUpOperator(_Stage):
             self.folder(context).remove()
 
 
-def anonymize_in_stages(group_id: str, *, outlets: Any = None, **arguments: Any) -> TaskGroup:
+@spelt_out(leaving=AIRFLOWS_OWN)
+def anonymize_in_stages(group_id: str, **given: Unpack[StageArguments]) -> TaskGroup:
     """`AnonymizeOperator` as a task group, with the same arguments and a `workspace`."""
+    arguments: dict[str, Any] = dict(given)
+    outlets = arguments.pop("outlets", None)
     with TaskGroup(group_id) as stages:
         group = GroupRowsOperator(task_id="group", **arguments)
         arguments.pop("trigger_rule", None)  # it says when the job starts
         choose = ChooseSolverOperator(task_id="choose", **arguments)
-        solvers = ("fpt", "milp", "approx", "forest")
+        solvers = [solver for solver in get_args(Solver) if solver != "auto"]
         solve = [SolveOperator(task_id=f"solve_{solver}", **arguments) for solver in solvers]
         after_one = TriggerRule.NONE_FAILED_MIN_ONE_SUCCESS
         emit = EmitOperator(task_id="emit", trigger_rule=after_one, **arguments)

@@ -8,10 +8,10 @@ from airflow.sdk import Asset
 from airflow.sdk.configuration import conf
 from airflow.sdk.observability import stats
 
-from kanon_pipeline.metrics import Metrics
 from kanon_pipeline.monitoring.history import Record
 from kanon_pipeline.policy.roles import VECTOR_ID
-from kanon_pipeline.tables.place import Place
+from kanon_pipeline.release.metrics import Metrics
+from kanon_pipeline.sources.location import Location
 
 _ON_ASSET = {"k", "rows", "suppressed_cells", "suppression_rate", "cost", "lower_bound", "gap"}
 
@@ -37,7 +37,7 @@ def stat_name(dataset: str) -> str:
     return safe if safe == plain else f"{safe}_{hashlib.sha256(dataset.encode()).hexdigest()[:8]}"
 
 
-def announce(context: Any, outlets: list[Any], record: Record, destination: Place) -> None:
+def announce(context: Any, outlets: list[Any], record: Record, destination: Location) -> None:
     assert record.metrics is not None
     extra = {"dataset": record.dataset, "destination": str(destination), "status": record.status}
     for outlet in outlets:
@@ -47,7 +47,7 @@ def announce(context: Any, outlets: list[Any], record: Record, destination: Plac
             )
 
 
-def lineage(source: Place, destination: Place, metrics: Metrics | None) -> Any:
+def lineage(source: Location, destination: Location, metrics: Metrics | None) -> Any:
     """OpenLineage calls this only where its provider is installed."""
     import attr
     from airflow.providers.openlineage.extractors import OperatorLineage
@@ -91,8 +91,8 @@ def lineage(source: Place, destination: Place, metrics: Metrics | None) -> Any:
     )
 
 
-def _lineage_name(place: Place) -> tuple[str, str]:
-    if place.local:
-        return "file", place.path
-    bucket, _, key = place.path.partition("/")
-    return f"{str(place).partition('://')[0]}://{bucket}", key
+def _lineage_name(location: Location) -> tuple[str, str]:
+    if location.local:
+        return "file", location.path
+    bucket, _, key = location.path.partition("/")
+    return f"{str(location).partition('://')[0]}://{bucket}", key

@@ -2,10 +2,10 @@
 
 import argparse
 import csv
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from kanon_pipeline import __version__
+from kanon_pipeline.policy.options import About, Policy
 
 
 def _names(text: str) -> list[str]:
@@ -30,6 +30,34 @@ class _Limits(argparse.Action):
             parser.error(f"{flag} takes either one rate, or COLUMN=RATE pairs")
 
 
+class _Group(NamedTuple):
+    title: str
+    options: str  # their names, with spaces between
+    note: str | None = None
+
+
+_COLUMNS = _Group(
+    "columns", "qi keep drop others", 'Put a name that has a comma in "double quotes".'
+)
+_SOLVING = _Group("solving", "solver effort seed time_limit blocks")
+_WATCHING = _Group(
+    "gates and records",
+    "max_column_rate max_rate max_rise max_cells on_gate history dataset run_id report",
+    "Rates are fractions: 0.2 is 20%.",
+)
+_READING = _Group("reading the input", "encoding delimiter skip_rows")
+_ENGINE = _Group("engine", "engine spark_master")
+
+_LIST = {"type": _names, "action": "extend"}
+_PARSING: dict[str, dict[str, Any]] = {
+    "qi": _LIST,
+    "keep": _LIST,
+    "drop": _LIST,
+    "max_column_rate": {"action": _Limits},
+}
+_POLICY = "YAML or JSON with any option; a flag overrides it"
+
+
 def parser() -> argparse.ArgumentParser:
     root = argparse.ArgumentParser(
         prog="kanon",
@@ -39,34 +67,38 @@ def parser() -> argparse.ArgumentParser:
     root.add_argument("--version", action="version", version=f"kanon {__version__}")
     commands = root.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, purpose: str, *groups: Any) -> argparse.ArgumentParser:
+    def command(name: str, purpose: str, *groups: _Group) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         sub.add_argument("--json", action="store_true", dest="as_json", help="print JSON")
-        for add_group in groups:
-            add_group(sub)
+        for group in groups:
+            section = sub.add_argument_group(group.title, group.note)
+            for option in group.options.split():
+                _add_option(section, option)
         return sub
 
-    groups = (_columns, _solving, _watching, _text, _engine)
+    groups = (_COLUMNS, _SOLVING, _WATCHING, _READING, _ENGINE)
     sub = command("anonymize", "Suppress as few cells as possible, verify, and publish.", *groups)
     sub.add_argument("input", metavar="INPUT", help="a Parquet file or folder, or a CSV file")
     sub.add_argument("output", metavar="OUTPUT", help="the release folder, replaced whole")
-    sub.add_argument("--k", help="the fewest rows in a class")
+    sub.add_argument("--policy", metavar="FILE", help=_POLICY)
+    _add_option(sub, "k")
 
-    sub = command("verify", "Check a release, or with --k and --qi any table.", _text, _engine)
+    sub = command("verify", "Check a release, or with --k and --qi any table.", _READING, _ENGINE)
     sub.add_argument("output", metavar="OUTPUT", help="a release folder, or a table")
     sub.add_argument("--source", metavar="INPUT", help="also compare it with its source")
-    sub.add_argument("--k", help="the fewest rows in a class")
-    _add_names(sub, "--qi", "the quasi-identifiers (default: every column)")
+    _add_option(sub, "k")
+    _add_option(sub, "qi")
     sub.add_argument("--policy", metavar="FILE", help="hold it to this policy, not its own")
 
     purpose = "Describe a table, compare values of k, or draft a policy."
-    sub = command("profile", purpose, _columns, _solving, _text, _engine)
+    sub = command("profile", purpose, _COLUMNS, _SOLVING, _READING, _ENGINE)
     sub.add_argument("input", metavar="INPUT")
+    sub.add_argument("--policy", metavar="FILE", help=_POLICY)
     sub.add_argument("--k", type=_names, metavar="K[,K…]", help="with several, what each costs")
     sub.add_argument("--cost", action="store_true", help="also solve for a single k")
     sub.add_argument("--draft", metavar="FILE", nargs="?", const="-", help="draft a policy file")
 
-    sub = command("report", "Write an HTML report on a release.", _text, _engine)
+    sub = command("report", "Write an HTML report on a release.", _READING, _ENGINE)
     sub.add_argument("output", metavar="OUTPUT", help="a release folder")
     sub.add_argument("--source", metavar="INPUT", required=True)
     sub.add_argument("--out", metavar="FILE", help="default: OUTPUT-report.html")
@@ -78,64 +110,9 @@ def parser() -> argparse.ArgumentParser:
     return root
 
 
-def _add_names(group: Any, flag: str, purpose: str) -> None:
-    group.add_argument(flag, type=_names, action="extend", metavar="A,B", help=purpose)
-
-
-def _add(group: Any, *flags: Sequence[str]) -> None:
-    for flag, metavar, purpose in flags:
-        group.add_argument(flag, metavar=metavar, help=purpose)
-
-
-def _columns(sub: argparse.ArgumentParser) -> None:
-    group = sub.add_argument_group("columns", 'Put a name that has a comma in "double quotes".')
-    _add(group, ("--policy", "FILE", "YAML or JSON with any option; a flag overrides it"))
-    _add_names(group, "--qi", "the quasi-identifiers (default: all not kept or dropped)")
-    _add_names(group, "--keep", "released as they are")
-    _add_names(group, "--drop", "not released")
-    _add(group, ("--others", "keep|drop", "what becomes of the columns not named"))
-
-
-def _solving(sub: argparse.ArgumentParser) -> None:
-    _add(
-        sub.add_argument_group("solving"),
-        ("--solver", "auto|fpt|milp|approx|forest", "default: auto"),
-        ("--effort", "fast|default|high", "more work for fewer cells"),
-        ("--seed", "N", "the same seed gives the same release"),
-        ("--time-limit", "SECONDS", "then take the best release so far"),
-        ("--blocks", "N", "solve in this many blocks (default: as needed)"),
-    )
-
-
-def _watching(sub: argparse.ArgumentParser) -> None:
-    group = sub.add_argument_group("gates and records", "Rates are fractions: 0.2 is 20%.")
-    purpose = "the most suppression in a column"
-    group.add_argument("--max-column-rate", action=_Limits, metavar="[COLUMN=]RATE", help=purpose)
-    _add(
-        group,
-        ("--max-rate", "RATE", "the most suppression in the whole table"),
-        ("--max-rise", "RATE", "the most that it may rise over recent runs"),
-        ("--max-cells", "N", "the most suppressed cells"),
-        ("--on-gate", "fail|warn", "with warn, publish even past a rate"),
-        ("--history", "URL", "record the run in this database or SQLite file"),
-        ("--dataset", "NAME", "its name there (default: the output folder's)"),
-        ("--run-id", "ID", "a retry with the same id replaces its row"),
-        ("--report", "FILE", "also write the HTML report"),
-    )
-
-
-def _text(sub: argparse.ArgumentParser) -> None:
-    _add(
-        sub.add_argument_group("CSV input"),
-        ("--encoding", "NAME", "needed for a code page, such as cp1252"),
-        ("--delimiter", "CHAR", "needed where it is ambiguous; `tab` for tabs"),
-        ("--skip-rows", "N", "lines above the header"),
-    )
-
-
-def _engine(sub: argparse.ArgumentParser) -> None:
-    _add(
-        sub.add_argument_group("engine"),
-        ("--engine", "local|spark", "default: local"),
-        ("--spark-master", "URL", "default: that of spark-submit"),
-    )
+def _add_option(group: Any, name: str, **parsing: Any) -> None:
+    """The flag of a policy option, with the option's own description."""
+    about = Policy.marked(About)[name]
+    parsing = {"metavar": about.value} | _PARSING.get(name, {}) | parsing
+    text = about.text.replace("`", "").replace("%", "%%")
+    group.add_argument(f"--{name.replace('_', '-')}", help=text, **parsing)

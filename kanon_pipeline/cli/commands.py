@@ -6,22 +6,24 @@ from pathlib import Path
 from typing import Any
 
 from kanon_pipeline import profile as profiling
-from kanon_pipeline.api import engine_for, run_files
+from kanon_pipeline.api import run_files
 from kanon_pipeline.cli.display import progress, table
+from kanon_pipeline.engines import engine_for
 from kanon_pipeline.errors import InputError
-from kanon_pipeline.metrics import summary
+from kanon_pipeline.failures import explained
 from kanon_pipeline.monitoring.history import History
-from kanon_pipeline.monitoring.report import check_report_place, write_report
-from kanon_pipeline.pipeline import explained
+from kanon_pipeline.monitoring.metrics import summary
+from kanon_pipeline.monitoring.report import check_report_location, write_report
 from kanon_pipeline.policy import Policy, Terms
+from kanon_pipeline.policy.options import Demand
 from kanon_pipeline.policy.roles import require_columns, resolve
+from kanon_pipeline.release.folder import METRICS, VECTORS, Written, read_release
+from kanon_pipeline.rows.engine import Engine
+from kanon_pipeline.rows.source import Source
 from kanon_pipeline.run import Run
-from kanon_pipeline.tables.engine import Engine
-from kanon_pipeline.tables.folder import METRICS, VECTORS, Written, read_release
-from kanon_pipeline.tables.place import Place
-from kanon_pipeline.tables.read import open_source
-from kanon_pipeline.tables.source import Source
-from kanon_pipeline.tables.verify import Verdict, verify_release, verify_table
+from kanon_pipeline.sources.formats import open_source
+from kanon_pipeline.sources.location import Location
+from kanon_pipeline.verify import Verdict, verify_release, verify_table
 
 Result = tuple[Any, str, Verdict | None]
 
@@ -36,25 +38,27 @@ def run(command: str, as_json: bool, **arguments: Any) -> None:
 
 def anonymize(input: str, output: str, **options: Any) -> Result:
     metrics = run_files(input, output, Policy.of(**options), progress)
-    text = f"{summary(metrics)}\nVerified and published at {Place.of(output)}"
+    text = f"{summary(metrics)}\nVerified and published at {Location.of(output)}"
     return metrics.model_dump(), text, None
 
 
 def verify(output: str, source: str | None, **options: Any) -> Result:
-    place = Place.of(output)
-    is_release = any((place / name).kind() for name in (METRICS, VECTORS))
+    location = Location.of(output)
+    is_release = any((location / name).kind() for name in (METRICS, VECTORS))
     if is_release or (options["k"] is None and options["policy"] is None):
-        if place.kind() == "file":
-            raise InputError(f"{place} is not a release folder. For a table, give --k and --qi.")
-        written = read_release(place)
+        if location.kind() == "file":
+            raise InputError(f"{location} is not a release folder. For a table, give --k and --qi.")
+        written = read_release(location)
         policy, origin = _for_release(written, source, options)
         with engine_for(policy, progress) as engine:
             verdict = _verdict(written, policy, origin, engine)
     elif source is not None:
-        raise InputError(f"{place} is not a release folder, so it has no --source. Leave that out.")
+        raise InputError(
+            f"{location} is not a release folder, so it has no --source. Leave that out."
+        )
     else:
         policy = Policy.of(**options)
-        data = open_source(place, policy)
+        data = open_source(location, policy)
         terms = resolve(policy.model_copy(update={"others": "drop"}), data.names)
         with engine_for(policy, progress) as engine:
             verdict = verify_table(data, terms, engine)
@@ -62,16 +66,16 @@ def verify(output: str, source: str | None, **options: Any) -> Result:
 
 
 def report(output: str, source: str, out: str | None, **options: Any) -> Result:
-    place = Place.of(output)
-    page = Place.of(out) if out else place.parent / f"{place.name}-report.html"
-    check_report_place(page, place, Place.of(source))
-    written = read_release(place)
+    location = Location.of(output)
+    page = Location.of(out) if out else location.parent / f"{location.name}-report.html"
+    check_report_location(page, location, Location.of(source))
+    written = read_release(location)
     policy, origin = _for_release(written, source, options)
     assert origin is not None
     require_columns(written.metrics.qi, origin.names, "qi")
     with engine_for(policy, progress) as engine:
         verdict = _verdict(written, policy, origin, engine)
-        write_report(page, place.name, written, origin, verdict, engine)
+        write_report(page, location.name, written, origin, verdict, engine)
     return {"report": str(page), "holds": verdict.holds}, f"Report written to {page}", verdict
 
 
@@ -79,14 +83,14 @@ def _for_release(
     written: Written, source: str | None, options: dict[str, Any]
 ) -> tuple[Policy, Source | None]:
     policy = Policy.of(**options | {"policy": options["policy"] or written.metrics.policy})
-    return policy, None if source is None else open_source(Place.of(source), policy)
+    return policy, None if source is None else open_source(Location.of(source), policy)
 
 
 def _verdict(written: Written, policy: Policy, source: Source | None, engine: Engine) -> Verdict:
     """Hold a release to a policy that may differ from its own. Its columns stay as they are."""
     own = written.terms
     require_columns(policy.qi or [], written.data.names, "qi")
-    demands = ("k", "never_suppress", "links", "diversity", "closeness", "entity", "rules")
+    demands = {"k", *Terms.marked(Demand)} - {"weights", "bins", "hierarchies"}
     stated = {name: getattr(policy, name) for name in demands}
     moved = {name: policy.hierarchies.get(name, file) for name, file in own.hierarchies.items()}
     terms = Terms.model_validate(dict(own) | stated | {"hierarchies": moved})
@@ -109,7 +113,7 @@ def profile(
     options["others"] = options["others"] or "drop"
     policies = [Policy.of(k=one, **options) for one in k or []]
     policies = policies or [Policy.of(k=None if options["policy"] else 5, **options)]
-    policy, source = policies[0], open_source(Place.of(input), policies[0])
+    policy, source = policies[0], open_source(Location.of(input), policies[0])
     if draft is not None:
         require_columns(policy.qi or [], source.names, "qi")
         text = profiling.draft_policy(source, policy.k, policy.qi)

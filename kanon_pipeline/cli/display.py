@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from rich import progress as bars
 from rich.console import Console
 
-from kanon_pipeline.tables.engine import Tick
+from kanon_pipeline.rows.engine import Tick
 
 
 @contextmanager

@@ -1,4 +1,7 @@
-"""The `kanon` command. Nothing heavy is imported until the arguments have been parsed."""
+"""Run the command, and turn its errors into an exit status.
+
+Nothing heavy is imported until the arguments have been parsed.
+"""
 
 import logging
 import os

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import NamedTuple
 
-from kanon_pipeline.metrics import bound_rate, column_rates
 from kanon_pipeline.monitoring.gates import RECENT_RUNS, usual_rates
 from kanon_pipeline.monitoring.history import Record
 from kanon_pipeline.monitoring.html import render
+from kanon_pipeline.monitoring.metrics import bound_rate, column_rates
 
 RUNS_IN_LIST, RUNS_IN_CHART = 30, 180
 

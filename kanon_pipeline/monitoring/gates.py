@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from statistics import median
 
 from kanon_pipeline.errors import DemandError
-from kanon_pipeline.metrics import Metrics, bound_rate, column_rates
+from kanon_pipeline.monitoring.metrics import bound_rate, column_rates
 from kanon_pipeline.policy import Policy
+from kanon_pipeline.release.metrics import Metrics
 
 RECENT_RUNS = 7
 

@@ -15,7 +15,7 @@ import sqlalchemy as sql
 from sqlalchemy.dialects import postgresql, sqlite
 
 from kanon_pipeline.errors import InputError, TransientError
-from kanon_pipeline.metrics import Metrics
+from kanon_pipeline.release.metrics import Metrics
 
 SCHEMA_VERSION = 1
 Status = Literal["passed", "warned", "stopped", "failed"]

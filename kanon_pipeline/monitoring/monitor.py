@@ -6,15 +6,15 @@ from contextlib import contextmanager
 from datetime import UTC, datetime
 
 from kanon_pipeline.errors import GateError, InputError, KanonError, TransientError
-from kanon_pipeline.metrics import Metrics
 from kanon_pipeline.monitoring import gates
 from kanon_pipeline.monitoring.history import History, Record
 from kanon_pipeline.policy import Policy
+from kanon_pipeline.release.metrics import Metrics
 
 log = logging.getLogger(__name__)
 
 
-class Watch:
+class RunMonitor:
     def __init__(self, policy: Policy, dataset: str, run_id: str | None = None) -> None:
         """`dataset` and `run_id` serve where the policy names none."""
         if policy.max_rise is not None and policy.history is None:

@@ -9,16 +9,16 @@ import numpy as np
 
 from kanon_pipeline.errors import InputError
 from kanon_pipeline.monitoring.html import render
+from kanon_pipeline.numeric import Array
 from kanon_pipeline.policy import Terms
-from kanon_pipeline.solvers.problem import Array
-from kanon_pipeline.tables.engine import Engine
-from kanon_pipeline.tables.fingerprint import of_cells
-from kanon_pipeline.tables.folder import Written
-from kanon_pipeline.tables.group import Groups, count_groups
-from kanon_pipeline.tables.place import Place, sha256
-from kanon_pipeline.tables.source import Source
-from kanon_pipeline.tables.verify import Verdict
-from kanon_pipeline.tables.verify.classes import Classes
+from kanon_pipeline.release.folder import Written
+from kanon_pipeline.rows.engine import Engine
+from kanon_pipeline.rows.fingerprint import of_cells
+from kanon_pipeline.rows.groups import Groups, count_groups
+from kanon_pipeline.rows.source import Source
+from kanon_pipeline.sources.location import Location, sha256
+from kanon_pipeline.verify import Verdict
+from kanon_pipeline.verify.classes import Classes
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Risk:
         )
 
 
-def check_report_place(report: Place | None, destination: Place, source: Place) -> None:
+def check_report_location(report: Location | None, destination: Location, source: Location) -> None:
     if report is None:
         return
     if report.overlaps(destination) or report.overlaps(source) or report.kind() == "directory":
@@ -55,7 +55,7 @@ def check_report_place(report: Place | None, destination: Place, source: Place) 
 
 
 def write_report(
-    to: Place, name: str, written: Written, source: Source, verdict: Verdict, engine: Engine
+    to: Location, name: str, written: Written, source: Source, verdict: Verdict, engine: Engine
 ) -> None:
     terms = written.terms
     classes = Classes.read(written, terms)

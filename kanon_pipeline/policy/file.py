@@ -15,12 +15,12 @@ import yaml
 from kanon_pipeline.errors import InputError
 from kanon_pipeline.text import read_text
 
-Location = tuple[str | int, ...]
+KeyPath = tuple[str | int, ...]
 MAX_BYTES = 256 * 1024
 MAX_DEPTH = 8
 
 
-def read_policy(path: Path) -> tuple[dict[str, Any], dict[Location, str]]:
+def read_policy(path: Path) -> tuple[dict[str, Any], dict[KeyPath, str]]:
     """The options in a file, and where each stands. Hierarchies are found relative to it."""
     text = read_text(path, "the policy file", MAX_BYTES)
     with suppress(ValueError, RecursionError):
@@ -44,7 +44,7 @@ def read_policy(path: Path) -> tuple[dict[str, Any], dict[Location, str]]:
 class _Reader:
     def __init__(self, path: Path, events: Iterator[yaml.Event]) -> None:
         self.path, self.events = path, events
-        self.places: dict[Location, str] = {}
+        self.places: dict[KeyPath, str] = {}
 
     def place(self, mark: Any) -> str:
         return f"{self.path}, line {mark.line + 1}"
@@ -62,7 +62,7 @@ class _Reader:
                 return options
         raise InputError(f"{self.path} must hold one set of `key: value` lines, such as `k: 5`.")
 
-    def value(self, event: yaml.Event, at: Location) -> Any:
+    def value(self, event: yaml.Event, at: KeyPath) -> Any:
         if len(at) > MAX_DEPTH:
             raise self.refuse(event, f"this is nested over {MAX_DEPTH} deep, as no option is.")
         if isinstance(event, yaml.AliasEvent):

@@ -1,117 +1,147 @@
-"""What the user asked for, validated once. Every way in builds one `Policy`."""
+"""Every option: its type, its default and its description.
 
-from __future__ import annotations
+The flags, the docstrings, the operators' arguments and the manual's table all come from here.
+The options marked `Demand` are the table of demands. `stages/demands.py` has what each does to
+the problem and `verify/demands.py` how each is checked, both under the option's name.
+"""
 
-import codecs
 import os
-from collections.abc import Mapping
-from decimal import Decimal
-from itertools import pairwise
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Protocol, Self, TypedDict, TypeVar
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    ValidationError,
+from pydantic import Field, ValidationError
+
+from kanon_pipeline.errors import InputError
+from kanon_pipeline.policy.faults import explain
+from kanon_pipeline.policy.file import KeyPath, read_policy
+from kanon_pipeline.policy.values import (
+    AtLeastTwo,
+    Delimiter,
+    Label,
+    Model,
+    Names,
+    PathText,
+    Rule,
+    Share,
+    TextEncoding,
+    Weight,
+    Widths,
 )
 
-from kanon_pipeline.errors import InputError, suggestion
-from kanon_pipeline.policy.file import Location, read_policy
-
-MAX_LEVELS = 10
-CALENDAR = {"day": 0, "month": 1, "quarter": 3, "year": 12, "decade": 120}  # in months
-
-
-def _listed(value: Any) -> Any:
-    return [value] if isinstance(value, str | int | float) else value
+T = TypeVar("T")
+Role = Literal["qi", "keep", "drop"]
+Solver = Literal["auto", "fpt", "milp", "approx", "forest"]
+Effort = Literal["fast", "default", "high"]
 
 
-def _widths(widths: list[Any]) -> list[str]:
-    """Each bin must lie inside one bin of the next width."""
-    texts = [str(width).strip() for width in widths]
-    try:
-        named = all(text in CALENDAR for text in texts)
-        steps = [Decimal(CALENDAR[text] or "0.5") if named else Decimal(text) for text in texts]
-        if not all(step.is_finite() and Decimal("1e-9") <= step <= 10**18 for step in steps):
-            raise ArithmeticError
-    except ArithmeticError:
-        raise ValueError(f"give positive numbers, or names from {', '.join(CALENDAR)}") from None
-    if any(wide <= fine or wide % fine for fine, wide in pairwise(steps)):
-        raise ValueError("put the finest width first, and make each a multiple of the one before")
-    return texts
+@dataclass(frozen=True)
+class About:
+    """An option's one description. If it has a flag, `value` stands for its value in the help."""
+
+    text: str
+    value: str | None = None
 
 
-def _encoding(name: str) -> str:
-    try:
-        "".encode(name)
-        return codecs.lookup(name).name
-    except LookupError:
-        raise ValueError("no such encoding is known; try utf-8, cp1252 or utf-16") from None
+@dataclass(frozen=True)
+class Demand:
+    """Marks an option as a demand. Its `columns` must be QIs, or get the other `role` from it."""
+
+    role: Role = "qi"
+    columns: Callable[[Any], Iterable[str]] = list
 
 
-def _delimiter(text: str) -> str:
-    text = "\t" if text in ("tab", r"\t") else text
-    if len(text) != 1 or text in '"\r\n':
-        raise ValueError("give one character, or `tab`")
-    return text
-
-
-def _path(value: Any) -> Any:
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
-
-
-Names = Annotated[list[str], BeforeValidator(_listed)]
-PathText = Annotated[str, BeforeValidator(_path)]
-Share = Annotated[float, Field(ge=0, le=1)]
-AtLeastTwo = Annotated[int, Field(ge=2, lt=2**62)]
-Widths = Annotated[
-    list[Any],
-    BeforeValidator(_listed),
-    Field(min_length=1, max_length=MAX_LEVELS),
-    AfterValidator(_widths),
-]
-
-
-class _Model(BaseModel):
-    model_config = ConfigDict(
-        extra="forbid", frozen=True, coerce_numbers_to_str=True, allow_inf_nan=False
-    )
-
-
-class Rule(_Model):
-    qi: Annotated[Names, Field(min_length=1)]
-    k: AtLeastTwo
-
-
-class Terms(_Model):
+class Terms(Model):
     """What a release must hold. It records these, and the verifier checks them."""
 
-    k: AtLeastTwo
-    qi: Names | None = None
-    keep: Names = []
-    drop: Names = []
-    weights: dict[str, Annotated[float, Field(ge=0.001, le=10_000)]] = {}
-    never_suppress: Names = []
-    links: dict[str, Names] = {}
-    bins: dict[str, Widths] = {}
-    hierarchies: dict[str, PathText] = {}
-    diversity: dict[str, Annotated[int, Field(ge=1, lt=2**31)]] = {}
-    closeness: dict[str, Share] = {}
-    entity: str | None = None
-    rules: list[Rule] = []
+    k: Annotated[AtLeastTwo, About("The fewest rows in a class; 2 or more. Required.", "K")]
+    qi: Annotated[
+        Names | None,
+        About(
+            "The quasi-identifiers (QIs), the only columns that are suppressed. "
+            "Default: all that are not kept or dropped.",
+            "A,B",
+        ),
+    ] = None
+    keep: Annotated[Names, About("Columns released as they are.", "A,B")] = []
+    drop: Annotated[Names, About("Columns left out.", "A,B")] = []
+
+    weights: Annotated[
+        dict[str, Weight], Demand(), About("What a blank in each QI costs. Default: 1.")
+    ] = {}
+    never_suppress: Annotated[Names, Demand(), About("QIs that are never blank.")] = []
+    links: Annotated[
+        dict[str, Names],
+        Demand(columns=lambda links: (name for child in links for name in (child, *links[child]))),
+        About("For a QI, the others that it is hidden along with."),
+    ] = {}
+    bins: Annotated[
+        dict[str, Widths], Demand(), About("For a QI, ever wider bins to try before a blank.")
+    ] = {}
+    hierarchies: Annotated[
+        dict[str, PathText],
+        Demand(),
+        About("For a QI, a file of ever coarser labels to try before a blank."),
+    ] = {}
+    diversity: Annotated[
+        dict[str, Annotated[int, Field(ge=1, lt=2**31)]],
+        Demand("keep"),
+        About("For a sensitive column, the fewest different values in a class."),
+    ] = {}
+    closeness: Annotated[
+        dict[str, Share],
+        Demand("keep"),
+        About("For a sensitive column, how far a class's distribution may be from the table's."),
+    ] = {}
+    entity: Annotated[
+        str | None,
+        Demand("drop", columns=lambda name: [name]),
+        About("The column that names a person, so that k counts people and not rows."),
+    ] = None
+    rules: Annotated[
+        list[Rule],
+        Demand(columns=lambda rules: (name for rule in rules for name in rule.qi)),
+        About("Further pairs of `qi` and `k`, on some of the QIs."),
+    ] = []
+
+    @classmethod
+    def marked(cls, kind: type[T]) -> dict[str, T]:
+        """The options that carry a mark of this kind, with their marks."""
+        return {
+            name: mark
+            for name, field in cls.model_fields.items()
+            for mark in field.metadata
+            if isinstance(mark, kind)
+        }
+
+    @property
+    def demands(self) -> dict[str, Any]:
+        """The demands that were stated, by name."""
+        return {
+            name: getattr(self, name)
+            for name in self.marked(Demand)
+            if getattr(self, name) != type(self).model_fields[name].default
+        }
+
+    def demanded(self, role: Role) -> dict[str, list[str]]:
+        """For each stated demand on columns of this role, the columns that it names."""
+        marks = self.marked(Demand)
+        return {
+            name: list(marks[name].columns(value))
+            for name, value in self.demands.items()
+            if marks[name].role == role
+        }
 
     @property
     def sensitive(self) -> list[str]:
-        return list(dict.fromkeys([*self.diversity, *self.closeness]))
+        return list(dict.fromkeys(chain(*self.demanded("keep").values())))
 
     @property
     def tags(self) -> list[str]:
         """Columns that are not QIs, but decide which rows may form a class."""
-        return self.sensitive + ([self.entity] if self.entity is not None else [])
+        return [*self.sensitive, *chain(*self.demanded("drop").values())]
 
     def weight(self, name: str) -> float:
         return round(self.weights.get(name, 1), 3)
@@ -120,36 +150,90 @@ class Terms(_Model):
 class Policy(Terms):
     """The terms, and how to reach, watch and deliver them."""
 
-    others: Literal["keep", "drop"] | None = None
+    others: Annotated[
+        Literal["keep", "drop"] | None,
+        About(
+            "With `qi`: `keep` or `drop` the columns not named. "
+            "Without it, such a column stops the run.",
+            "keep|drop",
+        ),
+    ] = None
 
-    solver: Literal["auto", "fpt", "milp", "approx", "forest"] = "auto"
-    effort: Literal["fast", "default", "high"] = "default"
-    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
-    time_limit: Annotated[float, Field(ge=0)] | None = None
-    blocks: Annotated[int, Field(ge=1, le=10_000)] | None = None
-    max_cells: Annotated[int, Field(ge=0)] | None = None
+    solver: Annotated[
+        Solver, About("`auto` (the default), `fpt`, `milp`, `approx` or `forest`.", "NAME")
+    ] = "auto"
+    effort: Annotated[
+        Effort, About("`fast`, `default` or `high`: more work for fewer cells.", "LEVEL")
+    ] = "default"
+    seed: Annotated[
+        int, Field(ge=0, lt=2**63), About("The seed of the solver's search. Default: 0.", "N")
+    ] = 0
+    time_limit: Annotated[
+        Annotated[float, Field(ge=0)] | None,
+        About(
+            "Seconds of solving, after which the best release so far is taken. "
+            "Such a run is not repeatable.",
+            "SECONDS",
+        ),
+    ] = None
+    blocks: Annotated[
+        Annotated[int, Field(ge=1, le=10_000)] | None,
+        About("Solve in this many blocks. Default: as needed.", "N"),
+    ] = None
 
-    max_rate: Share | None = None
-    max_column_rate: dict[str, Share] | Share = {}
-    max_rise: Share | None = None
-    on_gate: Literal["fail", "warn"] = "fail"
-    history: Annotated[PathText | None, Field(repr=False)] = None  # may hold a password
-    dataset: Annotated[str, Field(min_length=1, max_length=500)] | None = None
-    run_id: Annotated[str, Field(min_length=1, max_length=500)] | None = None
-    report: PathText | None = None
+    max_cells: Annotated[
+        Annotated[int, Field(ge=0)] | None, About("The most suppressed cells.", "N")
+    ] = None
+    max_rate: Annotated[
+        Share | None, About("The highest suppression rate of the whole table.", "RATE")
+    ] = None
+    max_column_rate: Annotated[
+        dict[str, Share] | Share,
+        About("The highest suppression rate of every QI, or of those named.", "[COLUMN=]RATE"),
+    ] = {}
+    max_rise: Annotated[
+        Share | None, About("The most that the rate may rise over that of recent runs.", "RATE")
+    ] = None
+    on_gate: Annotated[
+        Literal["fail", "warn"],
+        About("`fail` (the default), or `warn` to publish even past a rate.", "fail|warn"),
+    ] = "fail"
+    history: Annotated[
+        PathText | None,
+        Field(repr=False),  # it may hold a password
+        About("Record the run in this database or SQLite file.", "URL"),
+    ] = None
+    dataset: Annotated[
+        Label | None, About("The run's name in the history. Default: the output folder's.", "NAME")
+    ] = None
+    run_id: Annotated[
+        Label | None, About("A retry with the same id replaces its row in the history.", "ID")
+    ] = None
+    report: Annotated[
+        PathText | None, About("Also write the HTML report to this file.", "FILE")
+    ] = None
 
-    encoding: Annotated[str, AfterValidator(_encoding)] | None = None
-    delimiter: Annotated[str, AfterValidator(_delimiter)] | None = None
-    skip_rows: Annotated[int, Field(ge=0)] = 0
+    encoding: Annotated[
+        TextEncoding | None, About("A CSV file's code page, such as `cp1252`.", "NAME")
+    ] = None
+    delimiter: Annotated[
+        Delimiter | None,
+        About("A CSV file's delimiter, where it is ambiguous; `tab` for tabs.", "CHAR"),
+    ] = None
+    skip_rows: Annotated[int, Field(ge=0), About("Lines above a CSV file's header.", "N")] = 0
 
-    engine: Literal["local", "spark"] = "local"
-    spark_master: str | None = None
+    engine: Annotated[
+        Literal["local", "spark"], About("`local` (the default) or `spark`.", "local|spark")
+    ] = "local"
+    spark_master: Annotated[
+        str | None, About("The Spark cluster. Default: that of spark-submit.", "URL")
+    ] = None
 
     @classmethod
-    def of(cls, policy: Any = None, **options: Any) -> Policy:
+    def of(cls, policy: Any = None, **options: Any) -> Self:
         """From a policy file or mapping, overridden by the options that are not None."""
         options = {name: value for name, value in options.items() if value is not None}
-        places: dict[Location, str] = {}
+        places: dict[KeyPath, str] = {}
         if isinstance(policy, str | os.PathLike):
             policy, places = read_policy(Path(policy))
             places = {at: place for at, place in places.items() if at[0] not in options}
@@ -159,25 +243,84 @@ class Policy(Terms):
         try:
             return cls.model_validate(stated | options)
         except ValidationError as error:
-            raise InputError(_explain(error, places)) from None
+            raise InputError(explain(error, places, cls.model_fields)) from None
 
 
-def _explain(error: ValidationError, places: dict[Location, str]) -> str:
-    # A misspelt key also shows as a missing one: name the misspelling.
-    fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
-    at = tuple(part for part in fault["loc"] if "[" not in str(part))
-    prefixes = (at[:length] for length in range(len(at), 0, -1))
-    place = next((f"{places[prefix]}: " for prefix in prefixes if prefix in places), "")
-    name = ".".join(map(str, at))
-    if fault["type"] == "extra_forbidden":
-        known = (Rule if len(at) > 1 else Policy).model_fields
-        return f"{place}There is no option {at[-1]!r}. {suggestion(str(at[-1]), known)}"
-    if fault["type"] == "missing":
-        return f"{place}`{name}` is missing. Give it, as in {at[-1]}={_EXAMPLES[at[-1]]}."
-    if at[-1] == "k" and fault["type"] == "greater_than_equal":
-        return f"{place}`{name}` must be at least 2: a class of one row protects nobody."
-    cure = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-    return f"{place}`{name}` is not valid: {cure}."
+# The same options as a caller writes them, for type checkers and editors. None means "not given".
 
 
-_EXAMPLES: dict[str | int, str] = {"k": "5", "qi": "[age, sex]"}
+class StoredPath(Protocol):
+    """A path with its fsspec file system, such as Airflow's `ObjectStoragePath`."""
+
+    @property
+    def fs(self) -> Any: ...
+
+    @property
+    def path(self) -> str: ...
+
+
+FilePath = str | os.PathLike[str]
+Where = FilePath | StoredPath
+PolicyLike = FilePath | Mapping[str, Any]
+ColumnNames = str | Sequence[str]
+Width = float | str
+
+
+class RuleKeywords(TypedDict):
+    qi: ColumnNames
+    k: int
+
+
+class RoleKeywords(TypedDict, total=False):
+    qi: ColumnNames | None
+    keep: ColumnNames | None
+    drop: ColumnNames | None
+
+
+class CommonKeywords(TypedDict, total=False):
+    """Those that every way in takes in the same form."""
+
+    policy: PolicyLike | None
+    others: Literal["keep", "drop"] | None
+    weights: Mapping[str, float] | None
+    never_suppress: ColumnNames | None
+    links: Mapping[str, ColumnNames] | None
+    bins: Mapping[str, Width | Sequence[Width]] | None
+    hierarchies: Mapping[str, FilePath] | None
+    diversity: Mapping[str, int] | None
+    closeness: Mapping[str, float] | None
+    entity: str | None
+    rules: Sequence[RuleKeywords] | None
+    seed: int | None
+    time_limit: float | None
+    blocks: int | None
+    max_column_rate: Mapping[str, float] | float | None
+    on_gate: Literal["fail", "warn"] | None
+    dataset: str | None
+    run_id: str | None
+    encoding: str | None
+    delimiter: str | None
+    skip_rows: int | None
+
+
+class FileOnlyKeywords(TypedDict, total=False):
+    history: FilePath | None
+    max_rise: float | None
+    report: FilePath | None
+    engine: Literal["local", "spark"] | None
+    spark_master: str | None
+
+
+class TableKeywords(CommonKeywords, total=False):
+    """Those of `anonymize`. An operator takes the four below as templates too."""
+
+    solver: Solver | None
+    effort: Effort | None
+    max_cells: int | None
+    max_rate: float | None
+
+
+class FileKeywords(RoleKeywords, TableKeywords, FileOnlyKeywords, total=False):
+    """Those of `anonymize_files`."""
+
+    k: int | None

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from kanon_pipeline.errors import InputError, quoted, suggestion
 from kanon_pipeline.policy import Policy, Terms
+from kanon_pipeline.policy.options import Demand
 
 MAX_QI = 1_000
 VECTOR_ID = "kanon_vector_id"
@@ -49,16 +50,10 @@ def resolve(policy: Policy, columns: Sequence[str], index: Sequence[str] = ()) -
 
 
 def _roles(policy: Policy, columns: Sequence[str], index: Sequence[str]) -> list[list[str]]:
-    named = {
-        "qi": policy.qi or [],
-        "keep": policy.keep,
-        "drop": policy.drop,
-        "diversity": list(policy.diversity),
-        "closeness": list(policy.closeness),
-        "entity": [] if policy.entity is None else [policy.entity],
-    }
-    role_of = {"diversity": "keep", "closeness": "keep", "entity": "drop"}
-    role = dict.fromkeys(index, "drop")
+    named = {"qi": policy.qi or [], "keep": policy.keep, "drop": policy.drop}
+    named |= policy.demanded("keep") | policy.demanded("drop")
+    role_of = {name: demand.role for name, demand in policy.marked(Demand).items()}
+    role: dict[str, str] = dict.fromkeys(index, "drop")
     for option, names in named.items():
         require_columns(names, columns, option)
         role |= dict.fromkeys(names, role_of.get(option, option))
@@ -81,15 +76,8 @@ def _roles(policy: Policy, columns: Sequence[str], index: Sequence[str]) -> list
 
 def _require_qi(policy: Policy, columns: Sequence[str], qi: list[str]) -> None:
     limits = policy.max_column_rate
-    named = {
-        "weights": list(policy.weights),
-        "never_suppress": policy.never_suppress,
-        "links": [name for child, parents in policy.links.items() for name in (child, *parents)],
-        "bins": list(policy.bins),
-        "hierarchies": list(policy.hierarchies),
-        "rules": [name for rule in policy.rules for name in rule.qi],
-        "max_column_rate": list(limits) if isinstance(limits, dict) else [],
-    }
+    named = policy.demanded("qi")
+    named["max_column_rate"] = list(limits) if isinstance(limits, dict) else []
     for option, names in named.items():
         require_columns(names, columns, option)
         if outside := [name for name in dict.fromkeys(names) if name not in qi]:

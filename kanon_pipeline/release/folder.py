@@ -11,11 +11,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from kanon_pipeline.errors import InputError, VerificationError, quoted
-from kanon_pipeline.metrics import FORMAT_VERSION, Metrics
 from kanon_pipeline.policy import Terms
-from kanon_pipeline.tables.parquet import ParquetSource
-from kanon_pipeline.tables.place import Place
-from kanon_pipeline.tables.source import Source
+from kanon_pipeline.release.metrics import FORMAT_VERSION, Metrics
+from kanon_pipeline.rows.source import Source
+from kanon_pipeline.sources.location import Location
+from kanon_pipeline.sources.parquet import ParquetSource
 
 DATA, VECTORS, METRICS = "data", "resolution_vectors.parquet", "metrics.json"
 PART = re.compile(r"data/part-\d+\.parquet")
@@ -29,14 +29,14 @@ class Written:
     data: Source
     vectors: Source
     metrics: Metrics
-    files: list[Place] = field(default_factory=list)
+    files: list[Location] = field(default_factory=list)
 
     @property
     def terms(self) -> Terms:
         return Terms.model_validate(self.metrics.policy)
 
 
-def write_part(folder: Place, number: int, row_groups: Iterator[pa.Table]) -> None:
+def write_part(folder: Location, number: int, row_groups: Iterator[pa.Table]) -> None:
     """A part takes its name only once whole: a cluster may write the same one twice at once."""
     draft = folder.parent / f"part-{uuid.uuid4().hex}"
     write_parquet(draft, row_groups)
@@ -44,7 +44,7 @@ def write_part(folder: Place, number: int, row_groups: Iterator[pa.Table]) -> No
     draft.move(folder / DATA / f"part-{number:05}.parquet")
 
 
-def write_parquet(file: Place, row_groups: Iterable[pa.Table]) -> None:
+def write_parquet(file: Location, row_groups: Iterable[pa.Table]) -> None:
     first = next(row_groups := iter(row_groups))
     with (
         file.arrow("wb") as stream,
@@ -54,11 +54,11 @@ def write_parquet(file: Place, row_groups: Iterable[pa.Table]) -> None:
             writer.write_table(table)
 
 
-def write_metrics(folder: Place, metrics: Metrics) -> None:
+def write_metrics(folder: Location, metrics: Metrics) -> None:
     (folder / METRICS).write(json.dumps(metrics.model_dump(), indent=2).encode() + b"\n")
 
 
-def read_metrics(folder: Place) -> Metrics:
+def read_metrics(folder: Location) -> Metrics:
     if (folder / METRICS).kind() != "file":
         raise VerificationError(
             f"{folder} has no {METRICS}, so it is not a finished release. Run the job again. "
@@ -76,14 +76,14 @@ def read_metrics(folder: Place) -> Metrics:
     raise InputError(f"{folder} is in a newer release format. Upgrade kanon-pipeline.")
 
 
-def release_files(folder: Place) -> tuple[list[str], list[str]]:
+def release_files(folder: Location) -> tuple[list[str], list[str]]:
     """The files in a folder that belong to a release, and those that do not."""
     names = [name for name in folder.files() if not name.endswith(LITTER)]
     ours = [name for name in names if name in (VECTORS, METRICS) or PART.fullmatch(name)]
     return ours, [name for name in names if name not in ours]
 
 
-def read_release(folder: Place, metrics: Metrics | None = None) -> Written:
+def read_release(folder: Location, metrics: Metrics | None = None) -> Written:
     """`metrics` stands in for the file of a release that is about to be given one."""
     if folder.kind() is None:
         raise InputError(f"{folder} does not exist. Check the path.")

@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from kanon_pipeline.errors import TransientError
-from kanon_pipeline.tables.place import Place
+from kanon_pipeline.sources.location import Location
 
 log = logging.getLogger(__name__)
 LOCK = "lock"
@@ -20,14 +20,14 @@ MISSED_BEATS = 8  # after which a lease is taken for abandoned
 
 
 @contextmanager
-def locked(folder: Place) -> Iterator[Callable[[], None]]:
+def locked(folder: Location) -> Iterator[Callable[[], None]]:
     """Hold a private folder, which exists only meanwhile. Yields a check that it is still ours."""
     with (_flock if folder.local else _lease)(folder) as confirm:
         yield confirm
 
 
 @contextmanager
-def _flock(folder: Place) -> Iterator[Callable[[], None]]:
+def _flock(folder: Location) -> Iterator[Callable[[], None]]:
     path = Path(folder.path, LOCK)
     while True:
         folder.make_folder(0o700)
@@ -55,7 +55,7 @@ def _flock(folder: Place) -> Iterator[Callable[[], None]]:
 
 
 @contextmanager
-def _lease(folder: Place) -> Iterator[Callable[[], None]]:
+def _lease(folder: Location) -> Iterator[Callable[[], None]]:
     """Object stores have no locks, so the holder rewrites a file for as long as it lives."""
     file, token, done = folder / LOCK, uuid.uuid4().hex.encode(), threading.Event()
 

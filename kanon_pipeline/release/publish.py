@@ -12,14 +12,14 @@ import pyarrow.parquet as pq
 
 from kanon_pipeline.errors import InputError, VerificationError, quoted
 from kanon_pipeline.policy.roles import VECTOR_ID
-from kanon_pipeline.tables.folder import DATA, METRICS, read_metrics, release_files
-from kanon_pipeline.tables.lock import LOCK, locked
-from kanon_pipeline.tables.place import Place
+from kanon_pipeline.release.folder import DATA, METRICS, read_metrics, release_files
+from kanon_pipeline.release.lock import LOCK, locked
+from kanon_pipeline.sources.location import Location
 
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 
 
-def check_destination(destination: Place, source: Place | None = None) -> None:
+def check_destination(destination: Location, source: Location | None = None) -> None:
     """Refuse a folder whose replacement could destroy anything but an earlier release."""
     cure = "Choose a folder of its own for the release."
     if source is not None and destination.overlaps(source):
@@ -40,7 +40,7 @@ def check_destination(destination: Place, source: Place | None = None) -> None:
             return
 
 
-def _foreign(folder: Place) -> list[str]:
+def _foreign(folder: Location) -> list[str]:
     """A damaged release may be replaced, but not someone's own files with the same names."""
     alike, strays = release_files(folder)
     if strays:
@@ -49,7 +49,7 @@ def _foreign(folder: Place) -> list[str]:
     return [name for name in alike if ours[name] is False or not any(ours.values())]
 
 
-def _is_ours(folder: Place, name: str) -> bool | None:
+def _is_ours(folder: Location, name: str) -> bool | None:
     """None for a file that cannot be read."""
     with suppress(VerificationError, pa.ArrowException):
         if name == METRICS:
@@ -60,7 +60,7 @@ def _is_ours(folder: Place, name: str) -> bool | None:
 
 
 @contextmanager
-def staged(destination: Place) -> Iterator[Place]:
+def staged(destination: Location) -> Iterator[Location]:
     """A private folder to build a release in. It replaces `destination` if all goes well."""
     work = destination.parent / f".{destination.name}.kanon"
     with _parents(destination), locked(work) as confirm:
@@ -78,7 +78,7 @@ def staged(destination: Place) -> Iterator[Place]:
 
 
 @contextmanager
-def _parents(destination: Place) -> Iterator[None]:
+def _parents(destination: Location) -> Iterator[None]:
     """Leave none of the folders above it that a failed run made."""
     parents = Path(destination.path).parents if destination.local else []
     missing = [path for path in parents if not path.exists()]
@@ -91,7 +91,7 @@ def _parents(destination: Place) -> Iterator[None]:
         raise
 
 
-def _sweep(work: Place) -> None:
+def _sweep(work: Location) -> None:
     for name in {"release", *(name.split("/")[0] for name in work.files())} - {LOCK}:
         (work / name).remove()
 
@@ -122,7 +122,7 @@ def _sync(path: Path) -> None:
         os.close(descriptor)
 
 
-def _replace_files(stage: Place, destination: Place, confirm: Callable[[], None]) -> None:
+def _replace_files(stage: Location, destination: Location, confirm: Callable[[], None]) -> None:
     """Without `metrics.json` a folder is no release: it goes first, and comes back last."""
     for name in sorted(release_files(destination)[0], key=lambda name: name != METRICS):
         (destination / name).remove()

@@ -1,1 +1,1 @@
-"""Everything that touches rows: read, group, encode, emit, verify and publish."""
+"""Arrow arrays, fingerprints of rows, and the passes that an engine makes over a table."""

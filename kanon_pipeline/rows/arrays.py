@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
 
-from kanon_pipeline.solvers.problem import Array
+from kanon_pipeline.numeric import Array
 
 Path = tuple[str | int, ...]  # a column's name, then the position of each child on the way down
 _FEW_VALUES = 20  # numbers with no more values than this are taken for category codes

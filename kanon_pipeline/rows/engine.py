@@ -10,11 +10,12 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol, TypeVar
 
-import numpy as np
 import pyarrow as pa
 
-from kanon_pipeline.solvers.problem import Array, run_starts
-from kanon_pipeline.tables.source import Batch, Source
+from kanon_pipeline.errors import InputError
+from kanon_pipeline.numeric import Array, run_starts, stable_order
+from kanon_pipeline.policy import Policy
+from kanon_pipeline.rows.source import Batch, Source
 
 T = TypeVar("T")
 Tick = Callable[[int], Any]
@@ -78,7 +79,11 @@ class LocalEngine:
                         spans[bucket].append((spill.tell(), spill.write(piece)))
 
             def load(bucket: int) -> tuple[int, list[bytes]]:
-                return bucket, [(spill.seek(at), spill.read(size))[1] for at, size in spans[bucket]]
+                pieces = []
+                for start, size in spans[bucket]:
+                    spill.seek(start)
+                    pieces.append(spill.read(size))
+                return bucket, pieces
 
             results = []
             with self.progress("Sorting", rows or None) as tick:
@@ -107,8 +112,17 @@ class LocalEngine:
                 yield pending.popleft().result()
 
 
+def local_engine(policy: Policy, progress: Progress) -> AbstractContextManager[Engine]:
+    if policy.spark_master is not None:
+        raise InputError("`spark_master` needs the Spark engine. Add --engine spark.")
+    return nullcontext(LocalEngine(progress))
+
+
 def merge_all(parts: Iterable[T], merge: Callable[[list[T]], T], empty: T) -> T:
-    """Merge like with like, as an odometer carries, so that no part is merged often."""
+    """Merge the parts as a tree, so that the work grows as n log n and few are held at once.
+
+    Parts wait on level 0. Whenever a level has `_FAN_IN` of them, they become one on the next.
+    """
     levels: dict[int, list[T]] = defaultdict(list)
     for part in parts:
         level = 0
@@ -137,9 +151,3 @@ def serialised(table: pa.Table) -> bytes:
 
 def joined(pieces: Iterable[bytes]) -> pa.Table:
     return pa.concat_tables(pa.ipc.open_stream(piece).read_all() for piece in pieces)
-
-
-def stable_order(numbers: Array) -> Array:
-    """A stable argsort, by radix where the numbers lie close together."""
-    near = numbers - (numbers.min() if len(numbers) else 0)
-    return np.argsort(near.astype(np.min_scalar_type(near.max(initial=0))), kind="stable")

@@ -14,8 +14,8 @@ import pyarrow.compute as pc
 from pyarrow import types
 
 from kanon_pipeline.errors import InputError
-from kanon_pipeline.solvers.problem import Array
-from kanon_pipeline.tables.arrays import is_bytes, offsets, plain
+from kanon_pipeline.numeric import Array
+from kanon_pipeline.rows.arrays import is_bytes, offsets, plain
 
 MAX_CELL_BYTES = 64 * 2**20
 _CACHED = 2**15  # words that stay in the processor's cache through several steps

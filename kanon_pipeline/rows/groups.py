@@ -11,11 +11,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kanon_pipeline.errors import InputError
-from kanon_pipeline.solvers.problem import Array
-from kanon_pipeline.tables import fingerprint
-from kanon_pipeline.tables.arrays import plain, plain_type
-from kanon_pipeline.tables.engine import Engine, Scan
-from kanon_pipeline.tables.source import Batch, Columns, Source
+from kanon_pipeline.numeric import Array
+from kanon_pipeline.rows import fingerprint
+from kanon_pipeline.rows.arrays import plain, plain_type
+from kanon_pipeline.rows.engine import Engine, Scan
+from kanon_pipeline.rows.source import Batch, Columns, Source
 
 MAX_GROUPS = 30_000_000
 

@@ -1,1 +1,1 @@
-"""Integers in, an assignment of rows to classes out. Start reading at `select.py`."""
+"""Integers in, an assignment of rows to classes out. Start reading at `solve.py`."""

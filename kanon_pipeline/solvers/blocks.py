@@ -10,9 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from kanon_pipeline.solvers.problem import Array, Budget, Problem, Solution, rank_rows, star_costs
+from kanon_pipeline.numeric import Array, rank_rows
+from kanon_pipeline.solvers.problem import Budget, Problem, Solution, star_costs
 
-MAX_GROUPS = 500_000
+MAX_GROUPS = 500_000  # in a block, so that its candidates fit in about a gigabyte
+_CUT_ALONG = 0.75  # a column with under this share of its values in a block was cut along
 Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
 
@@ -28,7 +30,7 @@ def solve(problem: Problem, budget: Budget, blocks: int, run: Map) -> Solution:
     if len(parts) > 1 and not budget.expired():
         # The first cuts ran along the columns that vary least within a block. Cut across them.
         varied = np.mean([problem.subset(part).alphabets for part in parts], axis=0)
-        across = np.lexsort((problem.alphabets, varied < 0.75 * np.array(problem.alphabets)))
+        across = np.lexsort((problem.alphabets, varied < _CUT_ALONG * np.array(problem.alphabets)))
         best = _mend(problem, best, floor, across, problem.groups / blocks, budget, run)
     return best.bounded(floor @ problem.sizes)
 

@@ -4,17 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kanon_pipeline.solvers.problem import (
-    Array,
-    Problem,
-    Solution,
-    members_by_label,
-    run_starts,
-    star_costs,
-)
+from kanon_pipeline.numeric import Array, members_by_label, run_starts
+from kanon_pipeline.solvers.problem import Problem, Solution, star_costs
 
 _WINDOW = 4_000  # classes on each side among which a partner is sought
-_SHORTLIST = 24
+_SHORTLIST = 24  # of those, the cheapest whose distance is worked out, which is the slow part
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,13 @@ differ along its class's edges.
 
 import numpy as np
 
+from kanon_pipeline.numeric import Array
 from kanon_pipeline.solvers.neighbours import neighbours
 from kanon_pipeline.solvers.packing import pack
-from kanon_pipeline.solvers.problem import Array, Budget, OutOfWork, Problem, Solution
+from kanon_pipeline.solvers.problem import Budget, OutOfWork, Problem, Solution
 
-MAX_COMPARISONS = 2e11
-MAX_NEIGHBOURS = 50_000_000
+MAX_COMPARISONS = 2e11  # of words: about a minute
+MAX_NEIGHBOURS = 50_000_000  # about 600 MB
 Share = tuple[int, int]  # a group, and some of its rows
 
 

@@ -1,11 +1,12 @@
-"""The exact algorithm of section 4 of the paper, fixed-parameter tractable in |Σ| and m.
+"""The exact algorithm of Beretta et al. (section 4), fixed-parameter tractable in |Σ| and m.
 
 The paper tries every candidate set S' and judges each by a matching. Here the sets are searched
 by branch and bound. A node has some patterns in S' and some out; the undecided ones may take any
 number of rows, so its matching bounds every set below it. If none of them ends up with between 1
 and k - 1 rows, that matching is a solution. Otherwise we branch on one that does.
 
-There are at most (|Σ| + 1)^m patterns and |Σ|^m groups, so the time does not depend on n.
+Guarantee: the optimum, unless the work runs out. Time: there are at most (|Σ| + 1)^m patterns and
+|Σ|^m groups, so it does not depend on n.
 """
 
 import heapq
@@ -14,11 +15,12 @@ from itertools import count
 
 import numpy as np
 
+from kanon_pipeline.numeric import Array
 from kanon_pipeline.solvers.matching import assign
 from kanon_pipeline.solvers.patterns import closed_patterns
-from kanon_pipeline.solvers.problem import Array, Budget, Problem, Solution
+from kanon_pipeline.solvers.problem import Budget, Problem, Solution
 
-MAX_PAIRS = 100_000
+MAX_PAIRS = 100_000  # of a group and a pattern; past this, one matching takes seconds
 
 
 def solve(problem: Problem, budget: Budget, work: int) -> Solution:

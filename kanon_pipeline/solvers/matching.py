@@ -11,8 +11,9 @@ from collections.abc import Collection, Sequence
 import networkx as nx
 import numpy as np
 
+from kanon_pipeline.numeric import Array
 from kanon_pipeline.solvers.patterns import Pattern
-from kanon_pipeline.solvers.problem import Array, Problem
+from kanon_pipeline.solvers.problem import Problem
 
 Row = tuple[int, ...]
 STAR = -1

@@ -1,5 +1,8 @@
 """An exact solver: the problem as a mixed-integer program, on HiGHS.
 
+This is the strong formulation of facility location, with a least size for each facility, solved
+by branch and cut. Guarantee: the optimum, unless the work runs out. Time: exponential at worst.
+
 With x[g, v] rows of group g under vector v, and y[v] in {0, 1}:
 
     minimise    sum of del(v) * x[g, v]
@@ -19,8 +22,14 @@ import highspy
 import numpy as np
 from scipy import sparse
 
+from kanon_pipeline.numeric import Array
 from kanon_pipeline.solvers.patterns import closed_patterns
-from kanon_pipeline.solvers.problem import Array, Budget, Problem, Solution
+from kanon_pipeline.solvers.problem import Budget, Problem, Solution
+
+_NODES = 25  # for each unit of patience: a search that closes at all does so in few nodes
+_STALLED_PAIRS = 15_000  # the same for rounds of cuts, times the pairs that each round touches
+_FAR = 0.02  # a gap that cuts alone will not close
+_NO_PROGRESS = 0.98  # a round that leaves this much of the gap has stalled
 
 
 def solve(problem: Problem, budget: Budget, max_pairs: int, patience: int) -> Solution:
@@ -36,14 +45,14 @@ def solve(problem: Problem, budget: Budget, max_pairs: int, patience: int) -> So
         "mip_rel_gap": 0.0,
         "mip_abs_gap": 0.99,  # costs are whole
         "mip_feasibility_tolerance": 1e-8,
-        "mip_max_nodes": 25 * patience,
+        "mip_max_nodes": _NODES * patience,
         "random_seed": budget.seed % 2**31,
         "time_limit": budget.seconds_left(),
     }
     for name, value in options.items():
         highs.setOptionValue(name, value)
     _state(highs, problem, group, vector, costs)
-    highs.cbMipInterrupt.subscribe(_Stall(patience * 15_000 // len(group)).check)
+    highs.cbMipInterrupt.subscribe(_Stall(patience * _STALLED_PAIRS // len(group)).check)
     _run(highs)
     if highs.getModelStatus() == highspy.HighsModelStatus.kTimeLimit:
         budget.cut_short = True
@@ -73,7 +82,7 @@ class _Stall:
 
     def check(self, event: Any) -> None:
         gap = event.data_out.mip_gap
-        stalled = 0.02 < gap < np.inf and gap > 0.98 * self.gap
+        stalled = _FAR < gap < np.inf and gap > _NO_PROGRESS * self.gap
         self.patience -= stalled and event.data_out.mip_node_count == 0
         self.gap = gap
         if self.patience < 0:

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kanon_pipeline.numeric import Array
 from kanon_pipeline.solvers.kernel import inline, kernel, popcount
 from kanon_pipeline.solvers.packing import Packed
-from kanon_pipeline.solvers.problem import Array, Problem
+from kanon_pipeline.solvers.problem import Problem
 
 _SLICE = 100_000_000  # words compared between two returns to Python
 
@@ -83,6 +84,10 @@ def _scan(
     found: Neighbours,
     scratch: Array,
 ) -> None:
+    """Fill in `found` for the groups from `first` to `last`.
+
+    columns[w, g] is word w of group g. `scratch` has two rows as long as the window.
+    """
     apart, close = scratch[0], scratch[1]
     window, count = len(apart), found.nearest.shape[1]
     for g in range(first, last):

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kanon_pipeline.numeric import Array
 from kanon_pipeline.solvers.kernel import inline, popcount
-from kanon_pipeline.solvers.problem import Array, Problem
+from kanon_pipeline.solvers.problem import Problem
 
 
 class Packed(NamedTuple):

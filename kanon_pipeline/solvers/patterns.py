@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kanon_pipeline.solvers.problem import Array, OutOfWork, Problem
+from kanon_pipeline.numeric import Array
+from kanon_pipeline.solvers.problem import OutOfWork, Problem
 
 
 class Pattern(NamedTuple):

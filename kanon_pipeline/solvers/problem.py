@@ -9,9 +9,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from kanon_pipeline.numeric import Array, count_distinct, rank_rows, run_starts
+
 Effort = Literal["fast", "default", "high"]
 
 
@@ -194,47 +194,3 @@ class Budget:
 def star_costs(vectors: Array, weights: Array) -> Array:
     """del(v) for each vector, weighted."""
     return (vectors < 0) @ weights
-
-
-def run_starts(ordered: Array) -> Array:
-    """Where each run of equal values begins."""
-    return np.flatnonzero(np.r_[len(ordered) > 0, ordered[1:] != ordered[:-1]])
-
-
-def rank_rows(matrix: Array) -> tuple[Array, Array]:
-    """Each row's rank among the distinct rows in sorted order, and a row for each rank."""
-    key, span = np.zeros(len(matrix), np.int64), 1
-    for column in matrix.T:
-        radix = int(column.max(initial=0)) + 2
-        if span * radix >= 2**62:
-            key, span = np.unique(key, return_inverse=True)[1], len(matrix)
-        key, span = key * radix + (column + 1), span * radix
-    _, first, rank = np.unique(key, return_index=True, return_inverse=True)
-    return rank, first
-
-
-def count_distinct(label: Array, tag: Array, labels: int) -> Array:
-    """How many different tags other than -1 each label has."""
-    span = int(tag.max(initial=0)) + 1
-    pairs = np.sort((label.astype(np.int64) * span + tag)[tag >= 0])
-    return np.bincount(pairs[run_starts(pairs)] // span, minlength=labels)
-
-
-def members_by_label(label: Array) -> list[Array]:
-    """The positions that carry each label, in order of label."""
-    order = np.argsort(label, kind="stable")
-    return np.split(order, run_starts(label[order])[1:])
-
-
-def overlay(first: Array, second: Array) -> tuple[Array, Array, Array]:
-    """Lay two lists of row counts with one total side by side.
-
-    Returns, for each stretch where neither changes, its index in each list and its rows.
-    """
-    ends_first, ends_second = np.cumsum(first), np.cumsum(second)
-    ends = np.union1d(ends_first, ends_second)
-    return (
-        np.searchsorted(ends_first, ends),
-        np.searchsorted(ends_second, ends),
-        np.diff(ends, prepend=0),
-    )

@@ -9,14 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kanon_pipeline.solvers.problem import (
-    Array,
-    Problem,
-    Solution,
-    members_by_label,
-    rank_rows,
-    star_costs,
-)
+from kanon_pipeline.numeric import Array, members_by_label, rank_rows
+from kanon_pipeline.solvers.problem import Problem, Solution, star_costs
 
 Count = Callable[[Array], int]
 _WINDOW = 2_000  # cells on each side among which a partner is sought

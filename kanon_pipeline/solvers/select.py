@@ -1,4 +1,4 @@
-"""The front door: choose a solver from m and |Σ|, run it, and say why.
+"""Choose a solver from m and |Σ|, run it, and say why.
 
 The solvers are imported where they are called, so that a run loads only what it uses.
 """
@@ -7,20 +7,20 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from kanon_pipeline.errors import InputError
+from kanon_pipeline.numeric import rank_rows
 from kanon_pipeline.solvers.patterns import closed_patterns
-from kanon_pipeline.solvers.problem import Budget, OutOfWork, Problem, Solution, rank_rows
-
-SolverName = Literal["auto", "fpt", "milp", "approx", "forest"]
+from kanon_pipeline.solvers.problem import Budget, OutOfWork, Problem, Solution
 
 # Where the exact solvers stay within seconds; `benchmarks/thresholds.py` measures it.
 FPT_VECTORS = 200
 MILP_PAIRS = {"fast": 2_000, "default": 10_000, "high": 10_000}
-_PATIENCE = {"fast": 1, "default": 4, "high": 20}
+_PATIENCE = {"fast": 1, "default": 4, "high": 20}  # units of an exact solver's work
+_FPT_WORK = 20_000  # edges of matchings in one unit: about a quarter of a second
+_MILP_MOST_PAIRS = 200_000  # past this, HiGHS does not finish even its first relaxation
 _BY_NAME = 20  # how much longer an exact solver may work when it was asked for
 
 
@@ -38,7 +38,7 @@ class Outcome:
     remark: str = ""  # a hand-over, if there was one
 
 
-def choose(problem: Problem, asked: SolverName, budget: Budget) -> Choice:
+def choose(problem: Problem, asked: str, budget: Budget) -> Choice:
     alphabets = problem.alphabets
     shape = f"m={problem.m}, |Σ|={max(alphabets, default=0)} and {problem.groups:,} groups"
     counts_values = len(problem.distinct) > 0
@@ -82,13 +82,19 @@ def solve(problem: Problem, choice: Choice, budget: Budget) -> Outcome:
             f"This table is too large for the {choice.solver} solver: {why}. "
             "Use the solver auto or approx."
         ) from None
-    if choice.solver in ("fpt", "milp"):
-        for heir in ("milp", "approx")[choice.solver == "milp" or choice.by_name :]:
-            if not outcome.solution.optimal:
-                best = outcome.solution.or_better(_SOLVERS[heir](problem, budget, patience))
-                remark = f" {outcome.solver} ran out of work and handed over to {heir}."
-                outcome = Outcome(best, heir, outcome.remark + remark)
+    for heir in _heirs(choice):
+        if not outcome.solution.optimal:
+            best = outcome.solution.or_better(_SOLVERS[heir](problem, budget, patience))
+            remark = f" {outcome.solver} ran out of work and handed over to {heir}."
+            outcome = Outcome(best, heir, outcome.remark + remark)
     return outcome
+
+
+def _heirs(choice: Choice) -> list[str]:
+    """The solvers that take over in turn from an exact one that has run out of work."""
+    if choice.solver == "fpt" and not choice.by_name:  # so the table is small enough for milp
+        return ["milp", "approx"]
+    return ["approx"] if choice.solver in ("fpt", "milp") else []
 
 
 def evident(problem: Problem) -> Solution | None:
@@ -105,13 +111,13 @@ def evident(problem: Problem) -> Solution | None:
 def _fpt(problem: Problem, budget: Budget, patience: int) -> Solution:
     from kanon_pipeline.solvers import fpt
 
-    return fpt.solve(problem, budget, work=20_000 * patience)
+    return fpt.solve(problem, budget, work=_FPT_WORK * patience)
 
 
 def _milp(problem: Problem, budget: Budget, patience: int) -> Solution:
     from kanon_pipeline.solvers import milp
 
-    return milp.solve(problem, budget, max_pairs=200_000, patience=patience)
+    return milp.solve(problem, budget, max_pairs=_MILP_MOST_PAIRS, patience=patience)
 
 
 def _approx(problem: Problem, budget: Budget, patience: int) -> Solution:

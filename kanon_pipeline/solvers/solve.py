@@ -1,4 +1,4 @@
-"""Solve a problem with everything that a policy adds to it.
+"""The front door: solve a problem with everything that a policy adds to it.
 
 Each demand is a change to the problem or to its answer, never a new solver. A bound is always
 that of a problem with fewer demands, so it stays true.
@@ -8,17 +8,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from kanon_pipeline.numeric import Array, members_by_label, overlay, rank_rows
 from kanon_pipeline.solvers import blocks, select
 from kanon_pipeline.solvers.closeness import Closeness, merge_until_close
-from kanon_pipeline.solvers.problem import (
-    Array,
-    Budget,
-    Problem,
-    Solution,
-    members_by_label,
-    overlay,
-    rank_rows,
-)
+from kanon_pipeline.solvers.problem import Budget, Problem, Solution
 from kanon_pipeline.solvers.rules import Rule, enforce, spread_stars
 from kanon_pipeline.solvers.select import Choice, Outcome
 
@@ -41,6 +34,10 @@ def solve(
     block_count: int | None = None,
     run: blocks.Map = map,
 ) -> Outcome:
+    """A valid assignment and a proven bound, from the solver that `select.choose` named.
+
+    `run` maps a function over a list, on threads or on a cluster.
+    """
     part = rank_rows(problem.codes[:, demands.fixed])[0]
     for closeness in demands.closeness:
         if (least := closeness.fewest_values) > 1 and choice.solver in ("milp", "approx"):

@@ -13,9 +13,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kanon_pipeline.errors import InputError, counted, input_changed
-from kanon_pipeline.tables.fingerprint import MAX_CELL_BYTES
-from kanon_pipeline.tables.place import Place
-from kanon_pipeline.tables.source import BATCH_BYTES, Columns, Source
+from kanon_pipeline.rows.fingerprint import MAX_CELL_BYTES
+from kanon_pipeline.rows.source import BATCH_BYTES, Columns, Source
+from kanon_pipeline.sources.location import Location
 from kanon_pipeline.text import unicode_encoding
 
 SUFFIXES = (".csv", ".tsv", ".tab", ".txt")
@@ -23,6 +23,7 @@ DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 Record = tuple[int, list[str]]  # the line where it starts, and its cells
 _CACHE_BYTES = 2**27  # a file up to this size is parsed once, not on every pass
 _SAMPLE = 200
+_ROWS_OVER_HEADER = 1.5  # the rows say more about the delimiter, since the header may be a title
 
 csv.field_size_limit(max(csv.field_size_limit(), MAX_CELL_BYTES))
 
@@ -49,10 +50,10 @@ def records(lines: Iterable[str], delimiter: str, name: str, skipped: int = 0) -
 
 class DelimitedSource(Source):
     def __init__(
-        self, place: Place, encoding: str | None, delimiter: str | None, skip: int
+        self, location: Location, encoding: str | None, delimiter: str | None, skip: int
     ) -> None:
-        self._place, self._skip, self.stamp = place, skip, repr(place.files())
-        with place.open() as stream:
+        self._location, self._skip, self.stamp = location, skip, repr(location.files())
+        with location.open() as stream:
             found = unicode_encoding(stream)
         marked = found in ("utf-8-sig", "utf-16", "utf-32")
         self._encoding = found if marked else encoding or found
@@ -62,7 +63,7 @@ class DelimitedSource(Source):
         self._delimiter = delimiter or (declared[1] if declared else self._find_delimiter())
         sample = self._sample(self._delimiter)
         if not sample:
-            raise InputError(f"{place} has no header. Its first line must name the columns.")
+            raise InputError(f"{location} has no header. Its first line must name the columns.")
         self.names = [name.strip() for name in sample[0][1]]
         while not self.names[-1]:  # a delimiter at the end of every line
             self.names.pop()
@@ -70,14 +71,14 @@ class DelimitedSource(Source):
         if not self.names[0]:  # as pandas writes its index
             self.names[0] = "__index_level_0__"
             self.index = self.names[:1]
-        self._small = place.fs.size(place.path) <= _CACHE_BYTES
+        self._small = location.fs.size(location.path) <= _CACHE_BYTES
         self._cache: list[Columns] | None = None
 
     def type_of(self, name: str) -> pa.DataType:
         return pa.string()
 
     def changed(self) -> bool:
-        return repr(self._place.files()) != self.stamp
+        return repr(self._location.files()) != self.stamp
 
     def _read(self, chunk: int, names: Sequence[str]) -> Iterator[Columns]:
         if not self._small:
@@ -89,7 +90,7 @@ class DelimitedSource(Source):
     def _parse(self, names: Sequence[str]) -> Iterator[Columns]:
         width, rows, size = len(self.names), [], 0
         with self._lines() as lines:
-            found = records(lines, self._delimiter, str(self._place), self._skip)
+            found = records(lines, self._delimiter, str(self._location), self._skip)
             for line, cells in islice(found, 1, None):
                 if len(cells) < width or any(cells[width:]):
                     raise input_changed() if self.changed() else self._ragged(line, cells)
@@ -114,20 +115,20 @@ class DelimitedSource(Source):
     @contextmanager
     def _lines(self) -> Iterator[IO[str]]:
         try:
-            with io.TextIOWrapper(self._place.open(), self._encoding, newline="") as lines:
+            with io.TextIOWrapper(self._location.open(), self._encoding, newline="") as lines:
                 for _ in islice(iter(lines.readline, ""), self._skip):
                     pass
                 yield lines
         except UnicodeError:
             raise InputError(
-                f"{self._place} is not valid {self._encoding}, and a code page cannot be told "
+                f"{self._location} is not valid {self._encoding}, and a code page cannot be told "
                 "from its bytes. Name its encoding with --encoding, such as cp1252 for Windows "
                 "in Western Europe and the Americas."
             ) from None
 
     def _sample(self, delimiter: str) -> list[Record]:
         with self._lines() as lines:
-            return list(islice(records(lines, delimiter, str(self._place), self._skip), _SAMPLE))
+            return list(islice(records(lines, delimiter, str(self._location), self._skip), _SAMPLE))
 
     def _find_delimiter(self) -> str:
         """The one that splits the header and the rows alike, or failing that, most lines."""
@@ -136,13 +137,17 @@ class DelimitedSource(Source):
             with suppress(InputError):
                 widths = [len(cells) for _, cells in self._sample(delimiter)] or [1]
                 width, lines = Counter(widths).most_common(1)[0]
-                even += [delimiter] * (width > 1 and lines == len(widths))
-                score[delimiter] = (widths[0] > 1) + lines / len(widths) * (width > 1) * 1.5
-        usual = "\t" if self._place.name.lower().endswith((".tsv", ".tab")) else ","
-        if len(even) > 1 and not usual == "\t" in even:
+                if width > 1 and lines == len(widths):
+                    even.append(delimiter)
+                splits_header = widths[0] > 1
+                share_split_alike = lines / len(widths) if width > 1 else 0
+                score[delimiter] = splits_header + _ROWS_OVER_HEADER * share_split_alike
+        usual = "\t" if self._location.name.lower().endswith((".tsv", ".tab")) else ","
+        settled_by_name = usual == "\t" and usual in even
+        if len(even) > 1 and not settled_by_name:
             kinds = " and ".join(DELIMITERS[delimiter] for delimiter in even)
             raise InputError(
-                f"{kinds.capitalize()} both split {self._place} into even columns. "
+                f"{kinds.capitalize()} both split {self._location} into even columns. "
                 "Name the one that is meant with --delimiter."
             )
         if even:
@@ -156,13 +161,13 @@ class DelimitedSource(Source):
         if wider and (wider[0] == 1 or max(filled[: wider[0]]) <= 2):
             line = sample[filled.index(max(filled[:20]))][0]
             raise InputError(
-                f"{self._place}: line {line} has more cells than line {sample[0][0]}, which may "
+                f"{self._location}: line {line} has more cells than line {sample[0][0]}, which may "
                 f"be a title. If line {line} is the header, pass --skip-rows {line - 1}. "
                 "Otherwise name every column in the header, or set --delimiter."
             )
 
     def _ragged(self, line: int, cells: list[str]) -> InputError:
         return InputError(
-            f"{self._place}, line {line}: {counted(len(cells), 'cell')}, where the header has "
+            f"{self._location}, line {line}: {counted(len(cells), 'cell')}, where the header has "
             f"{len(self.names)}. Mend or remove the line, or set --delimiter or --skip-rows."
         )

@@ -17,12 +17,12 @@ from kanon_pipeline.errors import InputError
 
 
 @dataclass(frozen=True)
-class Place:
+class Location:
     fs: fsspec.AbstractFileSystem
     path: str
 
     @classmethod
-    def of(cls, where: Any) -> Place:
+    def of(cls, where: Any) -> Location:
         """From a path, a URL, or an object with `fs` and `path`, as Airflow's paths have."""
         if not hasattr(where, "fs"):
             if not (text := os.fspath(where)):
@@ -48,19 +48,19 @@ class Place:
     def name(self) -> str:
         return PurePosixPath(self.path).name
 
-    def __truediv__(self, name: str) -> Place:
-        return Place(self.fs, f"{self.path}/{name}")
+    def __truediv__(self, name: str) -> Location:
+        return Location(self.fs, f"{self.path}/{name}")
 
     def __str__(self) -> str:
         """Without credentials or a connection id."""
         return self.path if self.local else self.fs.unstrip_protocol(self.path)
 
     @property
-    def parent(self) -> Place:
-        return Place(self.fs, self.path.rpartition("/")[0])
+    def parent(self) -> Location:
+        return Location(self.fs, self.path.rpartition("/")[0])
 
-    def overlaps(self, other: Place) -> bool:
-        ours, theirs = (f"{str(place).rstrip('/')}/" for place in (self, other))
+    def overlaps(self, other: Location) -> bool:
+        ours, theirs = (f"{str(location).rstrip('/')}/" for location in (self, other))
         return ours.startswith(theirs) or theirs.startswith(ours)
 
     def kind(self) -> str | None:
@@ -106,7 +106,7 @@ class Place:
         if self.local:
             Path(self.path or "/").mkdir(mode, parents=True, exist_ok=True)
 
-    def move(self, target: Place) -> None:
+    def move(self, target: Location) -> None:
         if self.local:
             Path(self.path).replace(target.path)
         else:
@@ -121,7 +121,7 @@ class Place:
                 self.fs.rm_file((self / name).path if name else self.path)
 
 
-def sha256(files: Iterable[Place]) -> str:
+def sha256(files: Iterable[Location]) -> str:
     digest = hashlib.sha256()
     for file in files:
         with file.open() as stream:

@@ -15,9 +15,10 @@ import pyarrow.parquet as pq
 from pyarrow import types
 
 from kanon_pipeline.errors import InputError, input_changed
-from kanon_pipeline.tables.arrays import is_bytes, is_text, leaf_arrays, payload, plain, plain_type
-from kanon_pipeline.tables.place import Place
-from kanon_pipeline.tables.source import BATCH_BYTES, BATCH_ROWS, Columns, Source, stored_index
+from kanon_pipeline.rows.arrays import is_bytes, is_text, leaf_arrays, payload, plain, plain_type
+from kanon_pipeline.rows.source import BATCH_BYTES, BATCH_ROWS, Columns, Source
+from kanon_pipeline.sources.location import Location
+from kanon_pipeline.sources.memory import stored_index
 
 with suppress(ImportError):  # registers the Arrow types of pandas' periods and intervals
     import pandas.core.arrays.arrow.extension_types  # noqa: F401
@@ -32,7 +33,7 @@ _TABLE_FORMATS = {
 
 @dataclass
 class _File:
-    place: Place
+    location: Location
     label: str  # for messages: a partition's value is a cell value, and is left out
     keys: dict[str, str | None]
     schema: pa.Schema = None
@@ -41,11 +42,11 @@ class _File:
 
 
 class ParquetSource(Source):
-    def __init__(self, place: Place) -> None:
-        self._place = place
-        listed = _list_data(place)
+    def __init__(self, location: Location) -> None:
+        self._location = location
+        listed = _list_data(location)
         self.stamp, self.rows = repr(listed), 0
-        self._files = [_locate(place, name, i, len(listed)) for i, name in enumerate(listed)]
+        self._files = [_locate(location, name, i, len(listed)) for i, name in enumerate(listed)]
         self._chunks: list[tuple[_File, range]] = []
         for file in self._files:
             with self._open(file) as reader:
@@ -58,7 +59,7 @@ class ParquetSource(Source):
 
     def changed(self) -> bool:
         try:
-            return repr(_list_data(self._place)) != self.stamp
+            return repr(_list_data(self._location)) != self.stamp
         except InputError:
             return True
 
@@ -159,7 +160,7 @@ class ParquetSource(Source):
     @contextmanager
     def _open(self, file: _File, **options: Any) -> Iterator[pq.ParquetFile]:
         try:
-            with file.place.arrow() as stream:
+            with file.location.arrow() as stream:
                 yield pq.ParquetFile(stream, buffer_size=2**20, pre_buffer=False, **options)
         except (pa.ArrowException, OSError, UnicodeError) as error:
             if self.changed():
@@ -244,24 +245,24 @@ def _merge_names(files: list[_File]) -> list[str]:
     return list(dict.fromkeys([*widest, *rest]))
 
 
-def _list_data(place: Place) -> dict[str, str]:
-    """The data files at a place, without markers and sidecars."""
-    files = place.files()
+def _list_data(location: Location) -> dict[str, str]:
+    """The data files at a location, without markers and sidecars."""
+    files = location.files()
     if "" in files:
         return files
     for product, mark in _TABLE_FORMATS.items():
         if any(re.search(mark, name) for name in files):
             raise InputError(
-                f"{place} belongs to a {product} table, whose files may hold deleted rows. "
+                f"{location} belongs to a {product} table, whose files may hold deleted rows. "
                 "Export the table to Parquet first."
             )
-    data = {name: stamp for name, stamp in files.items() if _is_data(place, name)}
+    data = {name: stamp for name, stamp in files.items() if _is_data(location, name)}
     if not data:
-        raise InputError(f"There is no Parquet file in {place}. Check the path.")
+        raise InputError(f"There is no Parquet file in {location}. Check the path.")
     return data
 
 
-def _is_data(place: Place, name: str) -> bool:
+def _is_data(location: Location, name: str) -> bool:
     *folders, base = name.split("/")
     if any(part[0] in "._" for part in [base, *(f for f in folders if "=" not in f)]):
         return False
@@ -269,11 +270,11 @@ def _is_data(place: Place, name: str) -> bool:
         return True
     if base.lower().endswith((".tmp", ".part", ".bak", ".inprogress", "._copying_", "~")):
         return False
-    with (place / name).open() as stream:
+    with (location / name).open() as stream:
         return stream.read(4) == b"PAR1"
 
 
-def _locate(root: Place, name: str, i: int, count: int) -> _File:
+def _locate(root: Location, name: str, i: int, count: int) -> _File:
     if not name:
         return _File(root, str(root), {})
     *folders, base = name.split("/")

@@ -21,10 +21,10 @@ import pyarrow as pa
 
 from kanon_pipeline import errors
 from kanon_pipeline.errors import InputError, KanonError, TransientError
-from kanon_pipeline.pipeline import explained
+from kanon_pipeline.failures import explained
 from kanon_pipeline.policy import Policy
-from kanon_pipeline.tables.engine import Progress, Scan, joined, merge_all, split
-from kanon_pipeline.tables.parquet import ParquetSource
+from kanon_pipeline.rows.engine import Progress, Scan, joined, merge_all, split
+from kanon_pipeline.sources.parquet import ParquetSource
 
 T = TypeVar("T")
 _CARRIED = re.compile(r"kanon<(\w+Error):([0-9a-f]*)>")

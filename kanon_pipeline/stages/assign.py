@@ -16,13 +16,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kanon_pipeline.errors import input_changed
-from kanon_pipeline.solvers.problem import Array, Solution, run_starts
-from kanon_pipeline.tables import fingerprint
-from kanon_pipeline.tables.arrays import Path, payload, plain
-from kanon_pipeline.tables.encode import Encoding
-from kanon_pipeline.tables.engine import Engine, Scan, stable_order
-from kanon_pipeline.tables.group import ranked, take
-from kanon_pipeline.tables.source import Batch, Source
+from kanon_pipeline.numeric import Array, run_starts, stable_order
+from kanon_pipeline.rows import fingerprint
+from kanon_pipeline.rows.arrays import Path, payload, plain
+from kanon_pipeline.rows.engine import Engine, Scan
+from kanon_pipeline.rows.groups import ranked, take
+from kanon_pipeline.rows.source import Batch, Source
+from kanon_pipeline.solvers.problem import Solution
+from kanon_pipeline.stages.encode import Encoding
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Assignment:
 
 
 @dataclass(frozen=True)
-class Survey:
+class Assigned:
     assignment: Assignment
     kept_bytes: int
     categories: dict[Path, pa.Array]  # the values in use, in the order that they are released
@@ -70,7 +71,7 @@ class _Notes:
     position: Array
 
 
-def survey(source: Source, encoding: Encoding, solution: Solution, engine: Engine) -> Survey:
+def assign(source: Source, encoding: Encoding, solution: Solution, engine: Engine) -> Assigned:
     groups, keep = encoding.groups, encoding.terms.keep
     by_group = np.lexsort((solution.rows, solution.group))
     largest = np.r_[run_starts(solution.group[by_group])[1:], len(by_group)][: len(by_group)] - 1
@@ -83,7 +84,7 @@ def survey(source: Source, encoding: Encoding, solution: Solution, engine: Engin
     none = np.empty(0, np.int64)
     unmoved = Assignment(list(groups.values), groups.keys, usual, none, none)
     secret = fingerprint.mix(groups.keys + fingerprint.mix(groups.sizes)).sum()
-    exact = [name for name in encoding.spans if name not in encoding.ladders]
+    exact = [name for name in encoding.spans if name not in encoding.hierarchies]
     shared = _shared_dictionaries(source, keep + exact)
     coded = [name for name in exact if any(path[0] == name for path in shared)]
 
@@ -129,7 +130,7 @@ def survey(source: Source, encoding: Encoding, solution: Solution, engine: Engin
     moved_to = np.repeat(solution.vector[lesser], solution.rows[lesser])
     assignment = replace(unmoved, moved=notes.position[order], moved_to=moved_to[order])
     categories = {path: values for path, values, _ in _united(notes.categories)}
-    return Survey(assignment, notes.kept_bytes, categories)
+    return Assigned(assignment, notes.kept_bytes, categories)
 
 
 def _shared_dictionaries(source: Source, names: list[str]) -> set[Path]:

@@ -10,15 +10,16 @@ from typing import TypeVar
 import numpy as np
 import pyarrow as pa
 
+from kanon_pipeline.numeric import Array, run_starts, stable_order
 from kanon_pipeline.policy.roles import GENERALIZED, SIZE, SUPPRESSED, VECTOR_ID
-from kanon_pipeline.solvers.problem import Array, Solution, run_starts
-from kanon_pipeline.tables import fingerprint
-from kanon_pipeline.tables.arrays import Path, payload, plain, plain_type, restore, whole
-from kanon_pipeline.tables.encode import Encoding
-from kanon_pipeline.tables.engine import Engine, Scan, stable_order
-from kanon_pipeline.tables.group import take
-from kanon_pipeline.tables.source import Batch, Source
-from kanon_pipeline.tables.survey import Survey
+from kanon_pipeline.rows import fingerprint
+from kanon_pipeline.rows.arrays import Path, payload, plain, plain_type, restore, whole
+from kanon_pipeline.rows.engine import Engine, Scan
+from kanon_pipeline.rows.groups import take
+from kanon_pipeline.rows.source import Batch, Source
+from kanon_pipeline.solvers.problem import Solution
+from kanon_pipeline.stages.assign import Assigned
+from kanon_pipeline.stages.encode import Encoding
 
 T = TypeVar("T")
 Sink = Callable[[int, Iterator[pa.Table]], T]  # takes a part's number and its row groups
@@ -28,20 +29,20 @@ ROW_GROUP_ROWS, ROW_GROUP_BYTES = 2**19, 2**25
 
 
 def resolution_vectors(
-    source: Source, encoding: Encoding, solution: Solution, survey: Survey
+    source: Source, encoding: Encoding, solution: Solution, assigned: Assigned
 ) -> pa.Table:
     example = solution.group[run_starts(solution.vector)]
     levels, shown = encoding.levels(solution), {}
     hidden = np.column_stack([levels[name] == len(span) for name, span in encoding.spans.items()])
     for name, blank in zip(levels, hidden.T, strict=True):
         values = encoding.groups.values[name]
-        if ladder := encoding.ladders.get(name):
-            at = ladder.find(values.take(example)) + levels[name] * len(ladder.index)
-            labels = pa.concat_arrays(ladder.levels).take(pa.array(at, mask=blank))
+        if hierarchy := encoding.hierarchies.get(name):
+            at = hierarchy.find(values.take(example)) + levels[name] * len(hierarchy.index)
+            labels = pa.concat_arrays(hierarchy.levels).take(pa.array(at, mask=blank))
             shown[name] = labels.cast(pa.string())
         else:
             values = values.take(pa.array(example, mask=blank))
-            shown[name] = _as_released(values, source.type_of(name), name, survey.categories)
+            shown[name] = _as_released(values, source.type_of(name), name, assigned.categories)
 
     def listed(marked: Array) -> tuple[Array, pa.Array]:
         ends = np.r_[0, np.cumsum(marked.sum(axis=1))].astype(np.int32)
@@ -52,7 +53,7 @@ def resolution_vectors(
         SIZE: solution.class_sizes,
         SUPPRESSED: pa.ListArray.from_arrays(*listed(hidden)),
     }
-    if encoding.ladders:
+    if encoding.hierarchies:
         level = np.column_stack(list(levels.values())) * ~hidden
         own[GENERALIZED] = pa.MapArray.from_arrays(*listed(level > 0), level[level > 0])
     return pa.table(own | shown)
@@ -79,24 +80,24 @@ def emit_rows(
     source: Source,
     keep: list[str],
     vectors: pa.Table,
-    survey: Survey,
+    assigned: Assigned,
     engine: Engine,
     sink: Sink[T],
 ) -> list[T]:
     """Hand the rows to `sink` in one part or more, and return what it gives for each."""
     sizes = np.asarray(vectors[SIZE])
     starts, rows = np.cumsum(sizes) - sizes, int(sizes.sum())
-    qi = [name for name in survey.assignment.names if name in vectors.column_names]
+    qi = [name for name in assigned.assignment.names if name in vectors.column_names]
     names = [name for name in source.names if name in qi or name in keep]
     kinds = {name: source.type_of(name) for name in keep}
-    kept_width = survey.kept_bytes / max(1, rows)
+    kept_width = assigned.kept_bytes / max(1, rows)
     width = kept_width + sum(payload(whole(vectors[name])) for name in qi) / max(1, len(sizes))
     part_rows = int(np.clip(PART_BYTES / (1 + kept_width), 1, PART_ROWS))
     group_rows = int(np.clip(ROW_GROUP_BYTES / (1 + width), 1, ROW_GROUP_ROWS))
 
     def scatter(batch: Batch) -> tuple[Array, pa.Table]:
         """Identical rows travel as one, so no part is too large to sort."""
-        vector, kept = survey.assignment(batch), batch.fingerprints(keep)
+        vector, kept = assigned.assignment(batch), batch.fingerprints(keep)
         number, example = fingerprint.distinct(fingerprint.mix(vector) + kept)
         vector, kept = vector[example], kept[example]
         place = starts[vector] + (kept / 2**64 * sizes[vector]).astype(np.int64)
@@ -105,7 +106,7 @@ def emit_rows(
         return np.minimum(place, rows - 1) // part_rows, pa.table(arrays, [""] * len(arrays))
 
     def assemble(vector: Array, cells: dict[str, pa.Array]) -> pa.Table:
-        columns = {n: restore(cells[n], kinds[n], survey.categories, (n,)) for n in keep}
+        columns = {n: restore(cells[n], kinds[n], assigned.categories, (n,)) for n in keep}
         columns |= {name: vectors[name].take(vector) for name in qi}
         columns[VECTOR_ID] = vector.astype(np.int64)
         return pa.table(columns).select([*names, VECTOR_ID])
@@ -124,6 +125,6 @@ def emit_rows(
     if rows == 0:
         nothing = {name: pa.nulls(0, plain_type(kinds[name])) for name in keep}
         return [sink(0, iter([assemble(np.empty(0, np.int64), nothing)]))]
-    columns = list(dict.fromkeys([*survey.assignment.names, *keep]))
+    columns = list(dict.fromkeys([*assigned.assignment.names, *keep]))
     scan = Scan("Rewriting", source, columns, scatter)
     return engine.shuffle([scan], lambda part, table: sink(part, row_groups(table)))

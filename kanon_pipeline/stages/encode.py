@@ -1,4 +1,4 @@
-"""Turn groups and a policy into a problem in integers. Each demand is a change to the problem."""
+"""Turn groups and a policy into a problem in integers."""
 
 from __future__ import annotations
 
@@ -9,29 +9,40 @@ from fractions import Fraction
 import numpy as np
 
 from kanon_pipeline.errors import DemandError, InputError, counted, quoted
+from kanon_pipeline.numeric import Array, count_distinct, rank_rows
 from kanon_pipeline.policy import Terms
-from kanon_pipeline.solvers.closeness import Closeness
-from kanon_pipeline.solvers.demands import Demands
-from kanon_pipeline.solvers.problem import Array, Problem, Solution, count_distinct, rank_rows
+from kanon_pipeline.rows.groups import Groups, ranked
+from kanon_pipeline.solvers.problem import Problem, Solution
 from kanon_pipeline.solvers.rules import Rule
-from kanon_pipeline.tables.arrays import is_ordered
-from kanon_pipeline.tables.group import Groups, ranked
-from kanon_pipeline.tables.ladder import Ladder, ladders
+from kanon_pipeline.solvers.solve import Demands
+from kanon_pipeline.sources.hierarchy import Hierarchy
+from kanon_pipeline.stages.demands import CHANGES, Draft
 
 
 @dataclass(frozen=True)
 class Encoding:
     """A QI takes one column of the problem for each of its levels, finest first."""
 
-    terms: Terms
-    groups: Groups  # in the problem's order
+    draft: Draft
     problem: Problem
     demands: Demands
-    ladders: dict[str, Ladder]
     spans: dict[str, range]  # by QI: its columns in the problem
     unit: Fraction  # what a weight of 1 in the problem costs
     alphabets: dict[str, int]
     qi_sizes: Array  # rows in each group of the QIs alone
+
+    @property
+    def terms(self) -> Terms:
+        return self.draft.terms
+
+    @property
+    def groups(self) -> Groups:
+        """In the problem's order."""
+        return self.draft.groups
+
+    @property
+    def hierarchies(self) -> dict[str, Hierarchy]:
+        return self.draft.hierarchies
 
     def levels(self, solution: Solution) -> dict[str, Array]:
         """By QI, the level that each class shows. One past its coarsest level is a blank."""
@@ -40,78 +51,93 @@ class Encoding:
 
 
 def encode(groups: Groups, terms: Terms) -> Encoding:
-    qi = terms.qi or []
-    coded = {name: ranked(values, name) for name, values in groups.values.items()}
-    order = rank_rows(np.column_stack([code for code, _ in coded.values()]))[1]
-    groups, code = groups.reordered(order), {name: coded[name][0][order] for name in coded}
-    coarser = ladders(terms, groups)
+    draft = _sorted_draft(groups, terms)
+    for demand, value in terms.demands.items():
+        CHANGES[demand](draft, value)
 
+    qi, sizes = terms.qi or [], draft.groups.sizes
+    columns, spans = _columns(draft)
+    hides = _hides(draft, spans)
+    weights, unit = _weights(draft, spans, groups.rows)
+    counts = [(count.tags, count.least) for count in draft.counts]
+    problem = Problem.of(
+        _with_parents(columns, draft, spans, hides), sizes, terms.k, weights, counts
+    )
+
+    def columns_of(names: list[str]) -> Array:
+        return np.array([j for name in qi if name in names for j in spans[name]])
+
+    blanks_of_pinned = [spans[name][-1] for name in draft.pinned]
+    demands = Demands(
+        fixed=hides[:, blanks_of_pinned].sum(axis=1) > 0,
+        hides=hides,
+        rules=[Rule(columns_of(rule.qi), rule.k, draft.people) for rule in draft.rules],
+        closeness=list(draft.closeness.values()),
+    )
+    if terms.tags:
+        sizes = np.bincount(rank_rows(np.column_stack([draft.codes[n] for n in qi]))[0], sizes)
+    alphabets = {name: len(draft.values[name]) for name in qi}
+    return Encoding(draft, problem, demands, spans, unit, alphabets, sizes)
+
+
+def _sorted_draft(groups: Groups, terms: Terms) -> Draft:
+    """The groups in order of their values, so that the input's order decides nothing."""
+    codes, values = {}, {}
+    for name, column in groups.values.items():
+        codes[name], values[name] = ranked(column, name)
+    order = rank_rows(np.column_stack(list(codes.values())))[1]
+    return Draft(terms, groups.reordered(order), {n: codes[n][order] for n in codes}, values)
+
+
+def _columns(draft: Draft) -> tuple[list[Array], dict[str, range]]:
+    """The problem's columns, and which of them each QI takes."""
     columns: list[Array] = []
     spans = {}
-    for name in qi:
-        own = [code[name]]
-        if ladder := coarser.get(name):
-            own = [ranked(level, name)[0][code[name]] for level in ladder.levels]
+    for name in draft.terms.qi or []:
+        own = [draft.codes[name]]
+        if hierarchy := draft.hierarchies.get(name):
+            own = [ranked(level, name)[0][draft.codes[name]] for level in hierarchy.levels]
         spans[name] = range(len(columns), len(columns) + len(own))
         columns += own
-    hides = _hides(terms, spans)
-    # Code a column together with those that hide it: rows then agree on it only where on them.
-    linked = [spans[name] for name in terms.links]
-    together = {j: np.flatnonzero(hides[:, j]) for span in linked for j in span}
-    codes = np.column_stack(columns)
-    for j, others in together.items():
-        codes[:, j] = rank_rows(np.column_stack([columns[i] for i in others]))[0]
-
-    def tags(name: str) -> Array:
-        return np.where(np.asarray(groups.values[name].is_null()), -1, code[name])
-
-    people = None if terms.entity is None else tags(terms.entity)
-    counts = [(tags(name), least) for name, least in terms.diversity.items()]
-    weights, unit = _weights(terms, spans, groups.rows)
-    problem = Problem.of(
-        codes,
-        groups.sizes,
-        terms.k,
-        weights,
-        counts + ([] if people is None else [(people, terms.k)]),
-    )
-    demands = Demands(
-        fixed=hides[:, [spans[name][-1] for name in terms.never_suppress]].sum(axis=1) > 0,
-        hides=hides,
-        rules=[
-            Rule(
-                np.array([j for name in qi if name in rule.qi for j in spans[name]]), rule.k, people
-            )
-            for rule in terms.rules
-        ],
-        closeness=[
-            Closeness.of(code[name], groups.sizes, limit, is_ordered(coded[name][1]))
-            for name, limit in terms.closeness.items()
-        ],
-    )
-    qi_sizes = groups.sizes
-    if terms.tags:
-        qi_sizes = np.bincount(rank_rows(np.column_stack([code[n] for n in qi]))[0], groups.sizes)
-    alphabets = {name: len(coded[name][1]) for name in qi}
-    return Encoding(terms, groups, problem, demands, coarser, spans, unit, alphabets, qi_sizes)
+    return columns, spans
 
 
-def _hides(terms: Terms, spans: dict[str, range]) -> Array:
+def _hides(draft: Draft, spans: dict[str, range]) -> Array:
     """[i, j]: a star in column i brings one in column j."""
     hides = np.eye(sum(map(len, spans.values())), dtype=bool)
-    for span in spans.values():
+    for span in spans.values():  # a star at one level hides every finer one
         hides[np.ix_(span, span)] = np.tri(len(span), dtype=bool)
-    for child, parents in terms.links.items():
-        for parent in parents:  # all that hides the parent now hides all that the child does
-            hides |= np.outer(hides[:, spans[parent][0]], hides[spans[child][-1]])
+    for child, parents in draft.parents.items():
+        for parent in parents:
+            # Links chain: a star that takes the parent's exact value blanks the child, and with
+            # it whatever a blank child already hides.
+            takes_parent = hides[:, spans[parent][0]]
+            goes_with_child = hides[spans[child][-1]]
+            hides |= np.outer(takes_parent, goes_with_child)
     return hides
 
 
-def _weights(terms: Terms, spans: dict[str, range], rows: int) -> tuple[list[int], Fraction]:
+def _with_parents(
+    columns: list[Array], draft: Draft, spans: dict[str, range], hides: Array
+) -> Array:
+    """The matrix of codes, in which a linked column's code stands for its parents' values too.
+
+    A solver stars a column where the rows of a class differ in it. With `county` coded as the
+    pair (state, county), rows that differ in state also differ in county, so both are starred.
+    """
+    codes = np.column_stack(columns)
+    for child in draft.parents:
+        for j in spans[child]:
+            hiding = np.flatnonzero(hides[:, j])
+            codes[:, j] = rank_rows(np.column_stack([columns[i] for i in hiding]))[0]
+    return codes
+
+
+def _weights(draft: Draft, spans: dict[str, range], rows: int) -> tuple[list[int], Fraction]:
     """Whole weights in lowest terms, and their unit. A QI's levels share its weight equally."""
-    shares = [
-        Fraction(str(terms.weight(name))) / len(span) for name, span in spans.items() for _ in span
-    ]
+    shares: list[Fraction] = []
+    for name, span in spans.items():
+        shares += [Fraction(str(draft.weights.get(name, 1))) / len(span)] * len(span)
     scale = math.lcm(*(share.denominator for share in shares))
     unit = Fraction(math.gcd(*(int(share * scale) for share in shares)), scale)
     weights = [int(share / unit) for share in shares]
@@ -122,9 +148,9 @@ def _weights(terms: Terms, spans: dict[str, range], rows: int) -> tuple[list[int
 
 def require_feasible(encoding: Encoding) -> None:
     """Refuse what even hiding all that may be hidden would not meet."""
-    terms, problem, demands = encoding.terms, encoding.problem, encoding.demands
+    draft, problem, demands = encoding.draft, encoding.problem, encoding.demands
     part = rank_rows(problem.codes[:, demands.fixed])[0]
-    pinned = f"`never_suppress` keeps {quoted(terms.never_suppress)} visible"
+    pinned = f"`never_suppress` keeps {quoted(draft.pinned)} visible"
 
     def require(demand: str, part: Array, tag: Array | None, least: int, noun: str) -> None:
         parts = int(part.max()) + 1
@@ -139,16 +165,14 @@ def require_feasible(encoding: Encoding) -> None:
                 )
             raise DemandError(f"{demand} needs {least:,} {noun} in each class, but {why}.")
 
-    require(f"k={terms.k}", part, None, terms.k, "rows")
-    for name, tag, least in zip(terms.diversity, problem.tags, problem.distinct, strict=False):
-        require("`diversity`", part, tag, least, f"different values of {name!r}")
-    if terms.entity is not None:
-        require(f"`entity` ({terms.entity!r})", part, problem.tags[-1], terms.k, "people")
-    for stated, rule in zip(terms.rules, demands.rules, strict=True):
+    require(f"k={problem.k}", part, None, problem.k, "rows")
+    for count in draft.counts:
+        require(count.demand, part, count.tags, count.least, count.noun)
+    for stated, rule in zip(draft.rules, demands.rules, strict=True):
         cell = rank_rows(problem.codes[:, rule.columns[demands.fixed[rule.columns]]])[0]
         noun = "rows" if rule.people is None else "people"
         require(f"`rules` on {quoted(stated.qi)}", cell, rule.people, rule.k, noun)
-    for name, closeness in zip(terms.closeness, demands.closeness, strict=True):
+    for name, closeness in draft.closeness.items():
         if far := np.count_nonzero(closeness.excess(np.arange(len(part)), part, problem.sizes)):
             raise DemandError(
                 f"`closeness` of {name!r} cannot be met: {pinned}, and the rows under "

@@ -6,10 +6,10 @@ from fractions import Fraction
 import numpy as np
 
 from kanon_pipeline.errors import quoted
-from kanon_pipeline.metrics import FORMAT_VERSION, Metrics
 from kanon_pipeline.policy import Policy
+from kanon_pipeline.release.metrics import FORMAT_VERSION, Metrics
 from kanon_pipeline.solvers.select import Outcome
-from kanon_pipeline.tables.encode import Encoding
+from kanon_pipeline.stages.encode import Encoding
 
 
 def measure(
@@ -39,9 +39,10 @@ def measure(
         suppression_rate=cells / max(1, rows * len(spans)),
         suppressed_by_column=by_column,
         generalized_by_column={
-            name: int(sizes[levels[name] > 0].sum()) - by_column[name] for name in encoding.ladders
+            name: int(sizes[levels[name] > 0].sum()) - by_column[name]
+            for name in encoding.hierarchies
         },
-        levels={name: len(spans[name]) for name in encoding.ladders},
+        levels={name: len(spans[name]) for name in encoding.hierarchies},
         rows_affected=int(sizes[hidden.any(axis=0)].sum()),
         rows_fully_suppressed=int(sizes[hidden.all(axis=0)].sum()),
         vectors=len(sizes),
@@ -80,7 +81,7 @@ def warnings(encoding: Encoding) -> list[str]:
     suspects = [
         name
         for name, distinct in encoding.alphabets.items()
-        if looks_like_identifier(distinct, rows) and name not in encoding.ladders
+        if looks_like_identifier(distinct, rows) and name not in encoding.hierarchies
     ]
     warning = (
         f"{quoted(suspects)}: a different value in nearly every row looks like an identifier, "

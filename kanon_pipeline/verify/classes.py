@@ -11,15 +11,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kanon_pipeline.errors import VerificationError, counted, quoted
-from kanon_pipeline.metrics import Metrics
+from kanon_pipeline.numeric import Array
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.roles import GENERALIZED, SIZE, SUPPRESSED, VECTOR_ID
-from kanon_pipeline.solvers.problem import Array
-from kanon_pipeline.tables.arrays import plain, plain_type
-from kanon_pipeline.tables.engine import Engine, Scan
-from kanon_pipeline.tables.fingerprint import mix, of_cells
-from kanon_pipeline.tables.folder import Written
-from kanon_pipeline.tables.source import Batch, Source
+from kanon_pipeline.release.folder import Written
+from kanon_pipeline.release.metrics import Metrics
+from kanon_pipeline.rows.arrays import plain, plain_type
+from kanon_pipeline.rows.engine import Engine, Scan
+from kanon_pipeline.rows.fingerprint import mix, of_cells
+from kanon_pipeline.rows.source import Batch, Source
 
 STAR = np.uint64(0)  # in place of a fingerprint
 _OWN_TYPES = {

@@ -10,15 +10,15 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from kanon_pipeline.errors import quoted
-from kanon_pipeline.tables.arrays import is_bytes, leaf_arrays, plain
-from kanon_pipeline.tables.engine import Engine
-from kanon_pipeline.tables.place import Place
-from kanon_pipeline.tables.verify.classes import Check
+from kanon_pipeline.rows.arrays import is_bytes, leaf_arrays, plain
+from kanon_pipeline.rows.engine import Engine
+from kanon_pipeline.sources.location import Location
+from kanon_pipeline.verify.classes import Check
 
 Value = tuple[tuple[str, ...], Any]  # the path of a column's leaf, and a value
 
 
-def check(files: list[Place], engine: Engine) -> Check:
+def check(files: list[Location], engine: Engine) -> Check:
     if annotated := [file.name for file in files if _has_metadata(file)]:
         return Check("leftovers", False, f"{quoted(annotated)} carries metadata from elsewhere")
     spare: set[Value] = set().union(*engine.map(_spare, files))
@@ -33,7 +33,7 @@ def check(files: list[Place], engine: Engine) -> Check:
     return Check("leftovers", True, "dictionaries, statistics and metadata show nothing more")
 
 
-def _has_metadata(file: Place) -> bool:
+def _has_metadata(file: Location) -> bool:
     def keys(fields: Any) -> Iterator[bytes]:
         for field in fields:
             yield from field.metadata or ()
@@ -47,7 +47,7 @@ def _has_metadata(file: Place) -> bool:
     return not all(key.startswith(own) for key in found)
 
 
-def _chunks(file: Place) -> Iterator[tuple[tuple[str, ...], Any, pa.Array]]:
+def _chunks(file: Location) -> Iterator[tuple[tuple[str, ...], Any, pa.Array]]:
     """Each leaf of each row group: its path, statistics and values, with its stored dictionary."""
     with file.arrow() as stream:
         meta = pq.read_metadata(stream)
@@ -76,7 +76,7 @@ def _raw(array: pa.Array) -> pa.Array:
     return plain(array).cast(pa.large_binary()) if is_bytes(array.type) else array
 
 
-def _spare(file: Place) -> set[Value]:
+def _spare(file: Location) -> set[Value]:
     spare: set[Value] = set()
     for path, statistics, array in _chunks(file):
         shown, unused = _split(array)
@@ -91,7 +91,7 @@ def _spare(file: Place) -> set[Value]:
     return spare
 
 
-def _shown(file: Place, wanted: frozenset[Value]) -> set[Value]:
+def _shown(file: Location, wanted: frozenset[Value]) -> set[Value]:
     found: set[Value] = set()
     for path, _, array in _chunks(file):
         if values := [value for where, value in wanted if where == path]:

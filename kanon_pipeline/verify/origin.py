@@ -12,17 +12,17 @@ import numpy as np
 import pyarrow as pa
 
 from kanon_pipeline.errors import counted, quoted
+from kanon_pipeline.numeric import Array
 from kanon_pipeline.policy.roles import VECTOR_ID
-from kanon_pipeline.solvers.problem import Array
-from kanon_pipeline.tables.arrays import plain_type
-from kanon_pipeline.tables.engine import Engine, Scan
-from kanon_pipeline.tables.fingerprint import distinct, lookup, mix, of_cells
-from kanon_pipeline.tables.folder import Written
-from kanon_pipeline.tables.group import count_groups
-from kanon_pipeline.tables.ladder import Ladder, ladders
-from kanon_pipeline.tables.source import Batch, Source
-from kanon_pipeline.tables.verify.classes import STAR, Check, Classes, at_level
-from kanon_pipeline.tables.verify.demands import People
+from kanon_pipeline.release.folder import Written
+from kanon_pipeline.rows.arrays import plain_type
+from kanon_pipeline.rows.engine import Engine, Scan
+from kanon_pipeline.rows.fingerprint import distinct, lookup, mix, of_cells
+from kanon_pipeline.rows.groups import count_groups
+from kanon_pipeline.rows.source import Batch, Source
+from kanon_pipeline.sources.hierarchy import Hierarchy, hierarchies
+from kanon_pipeline.verify.classes import STAR, Check, Classes, at_level
+from kanon_pipeline.verify.demands import People
 
 _BUCKET_ROWS = 2**19
 _NOBODY: People = np.empty(0, np.int64), np.empty(0, np.uint64)
@@ -30,7 +30,7 @@ _NOBODY: People = np.empty(0, np.int64), np.empty(0, np.uint64)
 
 class Claim(NamedTuple):
     vector_of: Callable[[Batch], Array]
-    ladders: dict[str, Ladder]
+    hierarchies: dict[str, Hierarchy]
 
 
 def check(
@@ -61,12 +61,12 @@ def check(
     return Check("source", not fault, detail), people
 
 
-def _options(array: pa.Array, name: str, ladder: Ladder | None) -> list[Array]:
+def _options(array: pa.Array, name: str, hierarchy: Hierarchy | None) -> list[Array]:
     """What each source cell may be released as, short of a blank."""
-    if ladder is None:
+    if hierarchy is None:
         return [of_cells(array, name)]
-    at = ladder.find(array)
-    return [at_level(of_cells(labels, name), i)[at] for i, labels in enumerate(ladder.levels)]
+    at = hierarchy.find(array)
+    return [at_level(of_cells(labels, name), i)[at] for i, labels in enumerate(hierarchy.levels)]
 
 
 def _people(vector: Array, entity: pa.Array) -> People:
@@ -94,7 +94,7 @@ def _follow(
         vector, fits = claim.vector_of(batch), np.ones(batch.rows, bool)
         for name, cells in marked.items():
             shown = cells.take(vector)
-            options = _options(batch.columns[name], name, claim.ladders.get(name))
+            options = _options(batch.columns[name], name, claim.hierarchies.get(name))
             fits &= np.any([shown == option for option in [*options, STAR]], axis=0)
         people = _NOBODY if entity is None else _people(vector, batch.columns[entity])
         return int((~fits).sum()), classes.checksum(vector, batch), people
@@ -118,7 +118,7 @@ def _search(
     groups = count_groups(source, names, engine)
     if groups.rows != classes.sizes.sum():
         return f"it has {groups.rows:,} rows, and the release {classes.sizes.sum():,}", _NOBODY
-    coarser, keys = ladders(terms, groups), lookup(groups.keys)
+    coarser, keys = hierarchies(terms, groups), lookup(groups.keys)
     options = [_options(groups.values[name], name, coarser.get(name)) for name in qi]
     marked = [classes.marked(name) for name in qi]
     buckets = np.uint64(groups.rows // _BUCKET_ROWS + 1)

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 from kanon_pipeline.errors import InputError, VerificationError, counted, quoted
 from kanon_pipeline.policy import Terms
-from kanon_pipeline.tables.engine import Engine
-from kanon_pipeline.tables.folder import Written
-from kanon_pipeline.tables.group import count_groups
-from kanon_pipeline.tables.source import Source
-from kanon_pipeline.tables.verify import demands, leaks, origin
-from kanon_pipeline.tables.verify.classes import Check, Classes, check_metrics, check_rows
-from kanon_pipeline.tables.verify.origin import Claim
+from kanon_pipeline.release.folder import Written
+from kanon_pipeline.rows.engine import Engine
+from kanon_pipeline.rows.groups import count_groups
+from kanon_pipeline.rows.source import Source
+from kanon_pipeline.verify import demands, leaks, origin
+from kanon_pipeline.verify.classes import Check, Classes, check_metrics, check_rows
+from kanon_pipeline.verify.origin import Claim
 
 
 @dataclass(frozen=True)
@@ -48,23 +48,22 @@ def verify_release(
             checks.append(leaks.check(written.files, engine))
         if not rows.holds:
             return Verdict(checks)
-        counted_demands = demands.check_sensitive(written.data, classes, engine)
     except InputError as error:
         raise VerificationError(f"The release cannot be read. {error}") from None
     people = None
     if source is not None:
         same, people = origin.check(written, classes, source, claim, checksum, engine)
         checks.append(same)
-    return Verdict(demands.check(classes, people) + counted_demands + checks)
+    return Verdict(demands.check(demands.Evidence(written.data, classes, people, engine)) + checks)
 
 
 def verify_table(source: Source, terms: Terms, engine: Engine) -> Verdict:
     """Check any table for k and `rules`. A null matches only a null."""
     rules = [(terms.k, terms.qi or []), *((rule.k, rule.qi) for rule in terms.rules)]
     checks = [_check_groups(source, k, qi, engine) for k, qi in rules]
-    rest = ("never_suppress", "links", "diversity", "closeness", "entity")
+    rest = [name for name in terms.demands if name != "rules"]
     why = "this is checked only in a release folder"
-    return Verdict(checks + [Check(name, None, why) for name in rest if getattr(terms, name)])
+    return Verdict(checks + [Check(name, None, why) for name in rest])
 
 
 def _check_groups(source: Source, k: int, qi: list[str], engine: Engine) -> Check:

@@ -57,8 +57,9 @@ class Airflow:
         self.api.patch(f"/api/v2/dags/{dag_id}", json={"is_paused": False}).raise_for_status()
 
     def finished(self, dag_id):
-        for _ in range(600):
+        for waited in range(600):
             runs = self.get(f"dags/{dag_id}/dagRuns")["dag_runs"]
+            assert runs or waited < 120, f"{dag_id} has not been run"
             if runs and runs[-1]["state"] in ("success", "failed"):
                 path = f"dags/{dag_id}/dagRuns/{runs[-1]['dag_run_id']}/taskInstances"
                 tasks = {task["task_id"]: task for task in self.get(path)["task_instances"]}

@@ -1,23 +1,40 @@
 """Every example DAG, run by a real Airflow."""
 
-import inspect
 import json
 import shutil
-import subprocess
-import sys
 from datetime import date
+from functools import cache
 from importlib.util import find_spec
 
 import pyarrow.parquet as pq
 import pytest
 
 from kanon_pipeline import anonymize_files
+from kanon_pipeline.release.folder import read_metrics
 from kanon_pipeline.sample import visits
-from kanon_pipeline.tables.folder import read_metrics
-from kanon_pipeline.tables.place import Place
+from kanon_pipeline.sources.location import Location
 from tests.helpers import ADULT, ADULT_QI, ROOT, check_release, need, needs_shared, published, write
 
-pytestmark = pytest.mark.xdist_group("airflow")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("airflow")]
+EXAMPLES = ["kanon_many_tables", "kanon_object_storage", "kanon_spark"]  # and those of conftest
+
+
+@pytest.fixture(scope="module")
+def examples(airflow, s3):
+    """Runs an example the first time that it is asked for."""
+    for day in (1, 2):
+        with s3.open(f"private-data/visits/{day}.parquet", "wb") as file:
+            pq.write_table(visits(date(2025, 1, day))[:500], file)
+    small = write(airflow.data / "small.parquet", visits(date(2025, 1, 1))[:500])
+
+    @cache
+    def run(dag_id):
+        if dag_id != "kanon_spark":
+            return airflow.test(dag_id)
+        need(find_spec("pyspark") and shutil.which("java"), "Spark with Java")
+        return airflow.test(dag_id, source=str(small))
+
+    return run
 
 
 def test_the_daily_dag_logs_its_cost_and_links_to_the_page(airflow, daily):
@@ -101,25 +118,20 @@ def test_only_a_transient_failure_is_retried(airflow, failures):
     assert not list((airflow.data / "work").iterdir()) and not (airflow.data / "staged").exists()
 
 
-def test_task_mapping(airflow):
-    assert airflow.test("kanon_many_tables")["state"] == "success"
+def test_task_mapping(airflow, examples):
+    assert examples("kanon_many_tables")["state"] == "success"
     assert [airflow.history.runs(name)[0].metrics.m for name in ("languages", "coverage")] == [2, 3]
 
 
-def test_object_storage_in_stages(airflow, s3):
-    for day in (1, 2):
-        with s3.open(f"private-data/visits/{day}.parquet", "wb") as file:
-            pq.write_table(visits(date(2025, 1, day))[:500], file)
-    assert airflow.test("kanon_object_storage")["state"] == "success"
-    assert read_metrics(Place(s3, "public-data/visits")).rows == 1000
-    assert list(Place(s3, "private-data").files()) == ["visits/1.parquet", "visits/2.parquet"]
+def test_object_storage_in_stages(examples, s3):
+    assert examples("kanon_object_storage")["state"] == "success"
+    assert read_metrics(Location(s3, "public-data/visits")).rows == 1000
+    assert list(Location(s3, "private-data").files()) == ["visits/1.parquet", "visits/2.parquet"]
 
 
-def test_the_spark_dag(airflow, tmp_path):
-    need(find_spec("pyspark") and shutil.which("java"), "Spark with Java")
-    source = write(tmp_path / "visits.parquet", visits(date(2025, 1, 1))[:500])
-    assert airflow.test("kanon_spark", source=str(source))["state"] == "success"
-    assert read_metrics(Place.of(airflow.data / "releases/spark")).rows == 500
+def test_the_spark_dag(airflow, examples):
+    assert examples("kanon_spark")["state"] == "success"
+    assert read_metrics(Location.of(airflow.data / "releases/spark")).rows == 500
 
 
 @needs_shared
@@ -128,24 +140,10 @@ def test_adult(airflow):
     assert check_release(ADULT, airflow.data / "adult", 5, ADULT_QI) <= 37_529
 
 
-def test_every_example_is_among_those_run(airflow):
-    this = (
-        inspect.getsource(sys.modules[__name__])
-        + (ROOT / "tests/in_airflow/conftest.py").read_text()
-    )
+def test_every_example_has_succeeded(airflow, daily, staged, examples):
     assert airflow.get("importErrors")["total_entries"] == 0
-    assert all(f'"kanon_{file.stem}"' in this for file in (ROOT / "dags").glob("*.py"))
-
-
-def test_the_operators_take_every_option_and_load_no_pipeline(airflow):
-    code = """if True:
-        import inspect, sys
-        from kanon_pipeline.airflow.operators import AnonymizeOperator
-        assert "kanon_pipeline.pipeline" not in sys.modules
-        from kanon_pipeline.airflow.signals import stat_name
-        from kanon_pipeline.policy import Policy
-        taken = inspect.signature(AnonymizeOperator.__init__).parameters
-        print(set(Policy.model_fields) - set(taken), stat_name("a.b"), stat_name("a:1|c"))
-    """
-    printed = subprocess.check_output([sys.executable, "-c", code], env=airflow.env, text=True)
-    assert printed.splitlines()[-1].startswith("set() a__b a_1_c_")
+    for file in (ROOT / "dags").glob("*.py"):
+        dag_id = f"kanon_{file.stem}"
+        if dag_id in EXAMPLES:
+            examples(dag_id)
+        assert airflow.finished(dag_id)["state"] == "success"

@@ -4,7 +4,7 @@ import pytest
 
 from kanon_pipeline.monitoring.history import Record
 
-pytestmark = pytest.mark.xdist_group("airflow")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("airflow")]
 SCRIPT = "<script>alert(1)</script>"
 
 

@@ -10,9 +10,11 @@ import pyarrow as pa
 import pytest
 
 from kanon_pipeline import InputError, TransientError, anonymize, anonymize_files
+from kanon_pipeline.release import lock
+from kanon_pipeline.rows import fingerprint, groups
 from kanon_pipeline.run import Run
-from kanon_pipeline.tables import emit, fingerprint, group, lock
-from kanon_pipeline.tables.place import Place
+from kanon_pipeline.sources.location import Location
+from kanon_pipeline.stages import emit
 from tests.helpers import PEOPLE, PEOPLE_FLAGS, people, published, snapshot, write
 
 # Dies just before its n-th change to the disk, for n = 0, 1, ..., until a run gets through.
@@ -22,7 +24,7 @@ import itertools, json, os, signal, sys
 from pathlib import Path
 from kanon_pipeline import KanonError, anonymize_files
 from kanon_pipeline.cli import commands
-from kanon_pipeline.tables import publish
+from kanon_pipeline.release import publish
 
 if sys.argv[1] == "no swap":
     publish._swap = lambda *paths: False
@@ -111,8 +113,8 @@ def destination(request, tmp_path, monkeypatch):
     monkeypatch.setattr(emit, "PART_ROWS", 100)
     monkeypatch.setattr(lock, "HEARTBEAT_SECONDS", 0.3)
     if request.param == "disk":
-        return Place.of(tmp_path / "to/out")
-    return Place(request.getfixturevalue("s3"), f"public-data/{tmp_path.name}/out")
+        return Location.of(tmp_path / "to/out")
+    return Location(request.getfixturevalue("s3"), f"public-data/{tmp_path.name}/out")
 
 
 def test_rival_runs_never_mix_their_files(tmp_path, destination):
@@ -164,6 +166,6 @@ def test_the_limits(monkeypatch):
         anonymize(pa.table({str(j): [1, 1] for j in range(1001)}), k=2)
     with pytest.raises(InputError, match="A cell of 'x' is over the limit of 64 MiB"):
         anonymize(pa.table({"x": ["a" * (fingerprint.MAX_CELL_BYTES + 1), "b"]}), k=2)
-    monkeypatch.setattr(group, "MAX_GROUPS", 3)
+    monkeypatch.setattr(groups, "MAX_GROUPS", 3)
     with pytest.raises(InputError, match="over 3 different rows"):
         anonymize(pa.table({"x": pa.chunked_array([[1, 2], [3, 4]])}), k=2)

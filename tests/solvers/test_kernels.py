@@ -2,38 +2,75 @@
 
 import subprocess
 import sys
+from importlib import import_module
+from pkgutil import walk_packages
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
+from numba.core.dispatcher import Dispatcher
 
+from kanon_pipeline import solvers
+from kanon_pipeline.solvers.approx import greedy, mining, moves, search, wide
+from kanon_pipeline.solvers.approx import prices as pricing
 from kanon_pipeline.solvers.approx.candidates import Candidates
-from kanon_pipeline.solvers.approx.flow import COST, new_flow
+from kanon_pipeline.solvers.approx.flow import COST, _place, new_flow, pull, push
 from kanon_pipeline.solvers.approx.mining import mine
-from kanon_pipeline.solvers.approx.moves import open_all
 from kanon_pipeline.solvers.approx.prices import reduced_costs
-from kanon_pipeline.solvers.neighbours import neighbours
+from kanon_pipeline.solvers.kernel import random_state
+from kanon_pipeline.solvers.neighbours import _scan, neighbours
 from kanon_pipeline.solvers.packing import pack
 from kanon_pipeline.solvers.patterns import closed_patterns
+from kanon_pipeline.solvers.problem import Solution
+from tests.solvers import twins
 from tests.solvers.cases import problem_of, skewed, small_tables
 
+FAR = 10**6  # a reach that no search uses up
+TWINNED = set()
 
-def reduced_cost(problem, groups, cost, price):
-    """Take every row that pays, and fill up to k with the next cheapest."""
-    rows = np.sort(np.repeat(cost - price[groups], problem.sizes[groups]))
-    return rows[: max(problem.k, (rows < 0).sum())].sum()
+
+def twin_of(*kernels):
+    TWINNED.update(kernels)
+    return lambda test: test
+
+
+def listed(problem):
+    """Every closed pattern, and the groups of each."""
+    found = mine(problem, pack(problem), np.full(problem.groups, 99.0)).candidates
+    return found, np.split(found.member, found.start[1:-1])
+
+
+@st.composite
+def flows(draw):
+    """A flow with some vectors opened at random, and one vector to act on."""
+    problem = skewed(draw(st.integers(0, 999)), 25, 3, 3, draw(st.integers(2, 4)))
+    found = Candidates.union([listed(problem)[0], Candidates.all_stars(problem)])
+    assume(len(found.cost) > 1)
+    flow = new_flow(problem, found, prices(problem, 0))
+    vectors = st.integers(0, len(found.cost) - 2)
+    opening = np.array(draw(st.lists(vectors, unique=True, max_size=8)), np.int64)
+    moves.open_all(flow, opening, np.zeros(len(opening), bool), FAR)
+    return flow, draw(vectors)
+
+
+def plain(flow):
+    """The twin of a flow, once its running totals are found true."""
+    twin = twins.Flow(flow)
+    assert flow.load.tolist() == [twin.load(v) for v in range(len(flow.cost))]
+    assert flow.counters[COST] == twin.total()
+    return twin
 
 
 def prices(problem, seed):
     return np.random.default_rng(seed).uniform(-1, problem.weights.sum(), problem.groups)
 
 
+@twin_of(mining._advance)
 @given(small_tables())
 def test_mining_lists_the_closed_patterns(case):
     problem = problem_of(*case)
-    found = mine(problem, pack(problem), np.full(problem.groups, 99.0)).candidates
-    members = np.split(found.member, found.start[1:-1])
+    found, members = listed(problem)
     assert sorted((c, sorted(m)) for c, m in zip(found.cost, members, strict=True)) == sorted(
         (pattern.cost, sorted(pattern.groups)) for pattern in closed_patterns(problem, 10**6)
     )
@@ -44,38 +81,164 @@ def test_the_priced_bound_counts_every_pattern_whatever_is_kept(case, seed):
     problem = problem_of(*case)
     price = prices(problem, seed)
     gains = [
-        reduced_cost(problem, p.groups, p.cost, price) for p in closed_patterns(problem, 10**6)
+        twins.reduced_cost(problem, p.groups, p.cost, price)
+        for p in closed_patterns(problem, 10**6)
     ]
     expected = price @ problem.sizes + sum(gain for gain in gains if gain < 0)
     assert mine(problem, pack(problem), price, room=1).bound == pytest.approx(expected)
 
 
+@twin_of(pricing._evaluate)
 @given(small_tables(), st.integers(0, 99))
 def test_reduced_costs(case, seed):
     problem = problem_of(*case)
     price = prices(problem, seed)
-    found = mine(problem, pack(problem), np.full(problem.groups, 99.0)).candidates
-    members = np.split(found.member, found.start[1:-1])
+    found, members = listed(problem)
     expected = [
-        reduced_cost(problem, m, c, price) for m, c in zip(members, found.cost, strict=True)
+        twins.reduced_cost(problem, m, c, price) for m, c in zip(members, found.cost, strict=True)
     ]
     assert reduced_costs(problem, found, price) == pytest.approx(expected)
 
 
-@given(small_tables())
-def test_the_flow_keeps_its_books_as_vectors_open(case):
+@twin_of(pricing._sweep)
+@given(small_tables(), st.integers(0, 99))
+def test_a_price_step(case, seed):
     problem = problem_of(*case)
-    price = np.full(problem.groups, 99.0)
-    found = mine(problem, pack(problem), price).candidates
-    found = Candidates.union([found, Candidates.all_stars(problem)])
-    flow, vectors = new_flow(problem, found, price), np.arange(len(found.cost) - 1)
-    open_all(flow, vectors, opened := np.zeros(len(vectors), bool), 1000)
-    assert np.array_equal(np.bincount(flow.member, flow.x), problem.sizes)
-    assert np.array_equal(np.bincount(flow.vector, flow.x), flow.load)
-    assert flow.counters[COST] == flow.load @ found.cost
-    assert np.array_equal(flow.load[:-1] >= problem.k, opened)
+    price, (found, members) = prices(problem, seed), listed(problem)
+    stepping = pricing.Pricing(problem, found, price, np.full(problem.groups, np.inf))
+    stepping.run(1, 0.1, 0.1)
+    expected = twins.price_step(problem, members, found.cost, price, 0.1)
+    assert stepping.market.price == pytest.approx(expected)
 
 
+@twin_of(greedy._first_fit)
+@given(small_tables())
+def test_first_fit(case):
+    problem = problem_of(*case)
+    found, members = listed(problem)
+    order, chosen = np.argsort(found.cost), np.full(problem.groups, -1)
+    greedy._first_fit(found, order, problem.sizes, problem.k, chosen)
+    assert chosen.tolist() == twins.first_fit(members, order, problem.sizes, problem.k)
+
+
+@twin_of(_place, pull)
+@given(flows())
+def test_a_row_is_pulled_from_the_dearest_donor(case):
+    flow, v = case
+    before = plain(flow)
+    donor = before.dearest_donor(v)
+    assert pull(flow, v, 1, np.inf, FAR) == (donor is not None)
+    assert plain(flow).total() - before.total() == (0 if donor is None else flow.cost[v] - donor)
+
+
+@twin_of(push)
+@given(flows())
+def test_spare_rows_are_pushed_to_the_cheapest_class(case):
+    flow, before = case[0], plain(case[0])
+    for v in [v for v in before.open() if before.spare(v) > 0][-1:]:
+        saving = flow.cost[v] - before.cheapest_receiver(v)
+        assert push(flow, v, 0.0, FAR) == (saving > 0)
+        after = plain(flow)
+        assert before.total() - after.total() == saving * (before.load(v) - after.load(v))
+
+
+@twin_of(moves.absorb)
+@given(flows())
+def test_absorbing(case):
+    flow, v = case
+    before = plain(flow)
+    moves.absorb(flow, v)
+    assert plain(flow).load(v) - before.load(v) == before.absorbable(v)
+
+
+@twin_of(moves.close)
+@given(flows())
+def test_closing(case):
+    flow, v = case
+    twin = plain(flow)
+    twin.close(v)
+    moves.close(flow, v)
+    assert plain(flow).rows == twin.rows
+
+
+@twin_of(moves.fill, moves._open, moves.open_all)
+@given(flows())
+def test_a_vector_opens_exactly_when_a_flow_can_fill_it(case):
+    flow, v = case
+    before = plain(flow)
+    moves.open_all(flow, np.array([v]), opened := np.zeros(1, bool), FAR)
+    assert opened[0] == (before.least_cost({v, *before.open()}) is not None)
+    after = plain(flow)
+    assert after.spare(v) >= 0 if opened[0] else after.rows == before.rows
+    assert all(after.spare(w) >= 0 for w in before.open())
+
+
+@twin_of(moves.mend_last)
+@given(flows())
+def test_the_all_star_class_is_mended_exactly_when_a_flow_can_do_it(case):
+    flow, before = case[0], plain(case[0])
+    ways = [
+        before.least_cost(before.open(), strays=False),
+        before.least_cost([*before.open(), before.last]),
+    ]
+    assert moves.mend_last(flow, FAR) == (ways != [None, None])
+    assert ways == [None, None] or not 0 < plain(flow).load(before.last) < flow.k
+
+
+@twin_of(search.reassign)
+@given(flows())
+def test_reassigning_reaches_the_minimum_cost_flow(case):
+    flow, before = case[0], plain(case[0])
+    moves.close(flow, before.last)
+    for _ in flow.cost:
+        search.reassign(flow, FAR)
+    assert plain(flow).total() == before.least_cost(before.open())
+
+
+@twin_of(moves.house_strays, search._anneal)
+@given(flows())
+def test_cold_searches_keep_the_books_and_never_pay_more(case):
+    flow, before = case[0], plain(case[0])
+    moves.house_strays(flow, FAR, np.full(len(flow.cost), 2), FAR)
+    housed = plain(flow)
+    search._anneal(flow, np.arange(before.last), random_state(0), 0.0, 5_000, FAR)
+    after = plain(flow)
+    assert after.least_cost(after.open()) <= after.total() <= housed.total() <= before.total()
+    assert all(twin.spare(v) >= 0 for twin in (housed, after) for v in twin.open())
+
+
+@twin_of(wide._grow)
+@pytest.mark.parametrize("m", [4, 70])
+def test_growing(m):
+    problem = skewed(m, 60, m, 5, 4)
+    label = wide.grow(problem, pack(problem), np.full(problem.groups, -1), problem.groups)
+    classes = [np.flatnonzero(label == one).tolist() for one in set(label) - {-1}]
+    assert sorted(classes) == twins.grow(problem)
+
+
+@twin_of(wide._anneal, wide._refresh)
+@pytest.mark.parametrize("m", [5, 70])
+def test_swaps_keep_each_classs_size_and_cost(m, monkeypatch):
+    problem, seen, compiled = skewed(m, 60, m, 5, 4), [], wide._anneal
+    monkeypatch.setattr(wide, "_anneal", lambda *given: seen.append(given[2]) or compiled(*given))
+    start = Solution.whole(problem, np.arange(problem.groups) // 6)
+    nearest = neighbours(problem, pack(problem), 8, problem.groups, 1).nearest
+    assert wide.anneal(problem, start, nearest, 9_000, np.ones(2) / 9, 0, bool).cost < start.cost
+    for c, (load, cost) in enumerate(zip(seen[0].load, seen[0].cost, strict=True)):
+        shares = seen[0].label == c
+        assert load == start.rows[shares].sum() >= problem.k
+        assert cost == load * twins.row_cost(problem, start.group[shares])
+
+
+def test_every_kernel_has_a_twin():
+    modules = (
+        import_module(m.name) for m in walk_packages(solvers.__path__, f"{solvers.__name__}.")
+    )
+    compiled = {f for m in modules for f in vars(m).values() if isinstance(f, Dispatcher)}
+    assert {f for f in compiled if not f.targetoptions.get("forceinline")} == TWINNED
+
+
+@twin_of(_scan)
 @pytest.mark.parametrize("m", [3, 90])
 def test_neighbours(m):
     problem = skewed(m, 80, m, 9, 4, np.arange(m) % 3 + 1)

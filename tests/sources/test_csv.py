@@ -9,16 +9,16 @@ from hypothesis import strategies as st
 
 from kanon_pipeline import InputError
 from kanon_pipeline.policy import Policy
-from kanon_pipeline.tables import delimited
-from kanon_pipeline.tables.place import Place
-from kanon_pipeline.tables.read import open_source
+from kanon_pipeline.sources import delimited
+from kanon_pipeline.sources.formats import open_source
+from kanon_pipeline.sources.location import Location
 from tests.helpers import published, released
 
 CLEAN = 'zip,town,note\n01234,Köln,"a, b"\n01234,Köln,\n00007,Bonn,NA\n00008,Bonn,"two\nlines"\n'
 
 
 def read(file, **options):
-    source = open_source(Place.of(file), Policy.of(k=2, **options))
+    source = open_source(Location.of(file), Policy.of(k=2, **options))
     columns = [batch.columns.values() for batch in source.batches(0, source.names)]
     rows = [row for batch in columns for row in zip(*(c.to_pylist() for c in batch), strict=True)]
     return [source.names, *([cell or "" for cell in row] for row in rows)]

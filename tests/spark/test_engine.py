@@ -9,9 +9,9 @@ from pathlib import Path
 import pytest
 
 from kanon_pipeline.policy import Policy
+from kanon_pipeline.rows.engine import silent
+from kanon_pipeline.sources.parquet import ParquetSource
 from kanon_pipeline.spark.engine import spark_engine
-from kanon_pipeline.tables.engine import silent
-from kanon_pipeline.tables.parquet import ParquetSource
 from tests.helpers import (
     ADULT,
     ADULT_QI,
@@ -24,7 +24,7 @@ from tests.helpers import (
     write,
 )
 
-pytestmark = pytest.mark.xdist_group("spark")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("spark")]
 SPARK = ["--engine", "spark"]
 
 
@@ -64,7 +64,7 @@ def test_the_release_is_the_local_engines_and_the_driver_reads_no_row(cluster, k
     read, original = set(), ParquetSource._read
 
     def spy(source, *rest):
-        read.add(source._place.name)
+        read.add(source._location.name)
         return original(source, *rest)
 
     with monkeypatch.context() as patch:

@@ -81,8 +81,8 @@ def partitions(left):
 
 def optimum(rows, policy):
     def vectors(members):
-        ladders = ([set(ladder(rows[i], name, policy)) for i in members] for name in QI)
-        return product(*(set.intersection(*own) for own in ladders))
+        hierarchies = ([set(ladder(rows[i], name, policy)) for i in members] for name in QI)
+        return product(*(set.intersection(*own) for own in hierarchies))
 
     costs = []
     for classes in partitions(list(range(len(rows)))):

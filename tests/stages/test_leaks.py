@@ -13,8 +13,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from kanon_pipeline import anonymize, anonymize_files
-from kanon_pipeline.tables import emit, folder, parquet
-from kanon_pipeline.tables.engine import serialised
+from kanon_pipeline.release import folder
+from kanon_pipeline.rows.engine import serialised
+from kanon_pipeline.sources import parquet
+from kanon_pipeline.stages import emit
 from tests.helpers import PEOPLE, people, published, released, snapshot, write
 
 SECRET, NUMBER = "SECRET", 0x5EC2E75EC2E7

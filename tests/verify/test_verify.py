@@ -9,7 +9,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from kanon_pipeline import VerificationError, anonymize, run
-from kanon_pipeline.tables import emit
+from kanon_pipeline.stages import emit
+from kanon_pipeline.verify import demands
 from tests.helpers import PEOPLE, PEOPLE_FLAGS, people, snapshot, write
 
 PART, VECTORS = "out/data/part-00000.parquet", "out/resolution_vectors.parquet"
@@ -152,8 +153,8 @@ def test_a_table_from_another_tool(kanon):
 
 def test_a_faulty_solver_publishes_nothing(kanon, monkeypatch):
     write("in.parquet", people())
-    before, solve = snapshot("."), run.demands.solve
-    monkeypatch.setattr(run.demands, "solve", lambda p, *rest: solve(replace(p, k=2), *rest))
+    before, solve = snapshot("."), run.solve
+    monkeypatch.setattr(run, "solve", lambda p, *rest: solve(replace(p, k=2), *rest))
     assert (
         "under 3 rows" in kanon("anonymize", "in.parquet", "new/out", *PEOPLE_FLAGS, expect=3).err
     )
@@ -169,3 +170,10 @@ def test_a_faulty_rewrite_is_caught_in_the_run(monkeypatch):
     )
     with pytest.raises(VerificationError, match="rows were changed"):
         anonymize(people(), **PEOPLE)
+
+
+def test_a_demand_with_no_check_fails_verification(monkeypatch):
+    monkeypatch.delitem(demands.CHECKS, "never_suppress")
+    assert anonymize(people(), **PEOPLE).metrics.rows == 300
+    with pytest.raises(VerificationError, match="never_suppress: the verifier has no check"):
+        anonymize(people(), never_suppress=["sex"], **PEOPLE)

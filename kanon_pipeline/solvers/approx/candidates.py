@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kanon_pipeline.solvers.problem import Array, Problem, Solution, run_starts, star_costs
+from kanon_pipeline.numeric import Array, run_starts
+from kanon_pipeline.solvers.problem import Problem, Solution, star_costs
 
 
 class Candidates(NamedTuple):

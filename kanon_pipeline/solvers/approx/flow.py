@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kanon_pipeline.numeric import Array, run_starts
 from kanon_pipeline.solvers.approx.candidates import Candidates
 from kanon_pipeline.solvers.kernel import inline, kernel
-from kanon_pipeline.solvers.problem import Array, Problem, Solution, run_starts
+from kanon_pipeline.solvers.problem import Problem, Solution
 
 COST, LOGGED, STAMP, MARK, WORK = range(5)
 NEXT, PREVIOUS = range(2)
@@ -98,6 +99,7 @@ def solution_of(problem: Problem, flow: Flow) -> Solution:
 
 @kernel
 def _place(flow: Flow, pairs: Array, rows: Array) -> None:
+    """Add rows[i] rows to pairs[i], or take them away if that is negative."""
     for i in range(len(pairs)):
         _add(flow, pairs[i], rows[i])
 
@@ -196,6 +198,12 @@ def can_spare(flow: Flow, p: int) -> bool:
     return v == len(flow.cost) - 1 or (flow.load[v] > flow.k and lacking(flow, v, p) < 0)
 
 
+@inline
+def _movable(flow: Flow, p: int) -> int:
+    """The rows of a pair that may move at once. If tags count, its last row moves by itself."""
+    return max(1, flow.x[p] - (len(flow.distinct) > 0))
+
+
 @kernel
 def pull(flow: Flow, v: int, rows: int, enough: float, reach: int) -> bool:
     """Bring up to `rows` rows into v, from the dearest donor found among `reach` pairs.
@@ -242,7 +250,7 @@ def pull(flow: Flow, v: int, rows: int, enough: float, reach: int) -> bool:
 
     rows, q, p = min(rows, spare(flow, flow.vector[source])), source, target
     while q >= 0:
-        rows = min(rows, flow.x[q], flow.x[q] - (len(flow.distinct) > 0) or 1)
+        rows = min(rows, _movable(flow, q))
         q, p = flow.via[flow.vector[p], 0], flow.via[flow.vector[p], 1]
     while source >= 0:
         if not move(flow, source, target, rows):
@@ -280,7 +288,7 @@ def push(flow: Flow, v: int, enough: float, reach: int) -> bool:
     rows, z = spare(flow, v), best
     while z != v:
         q = flow.via[z, 0]
-        rows, z = min(rows, flow.x[q], flow.x[q] - (len(flow.distinct) > 0) or 1), flow.vector[q]
+        rows, z = min(rows, _movable(flow, q)), flow.vector[q]
     while best != v:
         q = flow.via[best, 0]
         if not move(flow, q, flow.via[best, 1], rows):

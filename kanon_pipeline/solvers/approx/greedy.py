@@ -1,14 +1,18 @@
-"""Level by level, cheapest patterns first: a first answer and a first bound."""
+"""The greedy: release the cheapest patterns first, one level of cost at a time.
+
+It gives a valid first answer with no guarantee. Each group's cheapest pattern gives a first bound.
+"""
 
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from kanon_pipeline.numeric import Array, rank_rows
 from kanon_pipeline.solvers.approx.candidates import Candidates
 from kanon_pipeline.solvers.approx.mining import mine
 from kanon_pipeline.solvers.kernel import kernel
 from kanon_pipeline.solvers.packing import Packed
-from kanon_pipeline.solvers.problem import Array, Problem, Solution, rank_rows, star_costs
+from kanon_pipeline.solvers.problem import Problem, Solution, star_costs
 
 
 def _levels(problem: Problem) -> Iterator[int]:
@@ -52,7 +56,7 @@ def floors(
     return floor, np.inf
 
 
-def greedy(problem: Problem, packed: Packed, work: float, stop: Callable[[], bool]) -> Array:
+def classes(problem: Problem, packed: Packed, work: float, stop: Callable[[], bool]) -> Array:
     """A class label for each group, or -1: release every pattern that enough rows left match."""
     label, settled = _unstarred(problem)
     label = np.where(settled, label, -1)

@@ -1,72 +1,61 @@
-"""The workhorse: near-optimal on real tables, valid on any, with a proven bound.
+"""Lagrangian relaxation with a diving heuristic and local search.
 
-1. `levels` gives a first answer and a first bound. Where they meet, that is all.
+The problem is facility location with lower bounds: a resolution vector is a facility that opens
+only for k rows or more. Relaxing "each row is released once" with a price (a multiplier) on each
+group leaves one small subproblem for each vector. The method is that of Held and Karp (1971),
+named by Geoffrion (1974).
+
+Guarantee: the answer is valid and the bound is true on any table, so each run certifies its own
+ratio. There is no ratio in advance; `select.py` falls back on `forest` for that. Time: the work
+that `plans.py` allows, about linear in the groups.
+
+1. `greedy` gives a first answer and a first bound. Where they meet, that is all.
 2. `mining` lists the patterns that the prices favour, and `prices` tunes the prices on them.
 3. `dive` rounds the priced solution, and `search` improves it.
 4. Rows whose patterns are too many to list go through `wide`.
+
+A group's *floor* is the cost of its cheapest pattern. The *horizon* is the cost up to which all
+patterns could be listed, and is infinite on most tables.
 """
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 
 import numpy as np
 
-from kanon_pipeline.solvers.approx import levels, wide
+from kanon_pipeline.numeric import Array
+from kanon_pipeline.solvers.approx import greedy, wide
 from kanon_pipeline.solvers.approx.candidates import Candidates
 from kanon_pipeline.solvers.approx.dive import dive
 from kanon_pipeline.solvers.approx.flow import COST, new_flow, restore, solution_of
 from kanon_pipeline.solvers.approx.mining import Mined, mine
+from kanon_pipeline.solvers.approx.plans import PLANS, Round
 from kanon_pipeline.solvers.approx.prices import Pricing, reduced_costs
 from kanon_pipeline.solvers.approx.search import improve
 from kanon_pipeline.solvers.neighbours import neighbours
 from kanon_pipeline.solvers.packing import pack
-from kanon_pipeline.solvers.problem import Array, Budget, Problem, Solution, star_costs
+from kanon_pipeline.solvers.problem import Budget, Problem, Solution, star_costs
 
-Round = tuple[int, float, float]  # price steps, and the first and last step length in stars
-
-
-@dataclass(frozen=True)
-class Plan:
-    """What an effort buys. Work is counted in rows or pairs touched, per group of the table."""
-
-    gap: float  # stop searching once the certified gap is this small
-    mining: int  # work for one walk over the patterns
-    guide: Sequence[Round]  # price rounds before the dive
-    proof: Sequence[Round]  # price rounds beside it, for the bound alone
-    dive: tuple[int, int]  # rounds, and price steps in each
-    search: int  # work for annealing on open classes
-    comparisons: float  # words compared in all, to find nearest neighbours
-    swaps: int  # tries for annealing on swaps
-
-
-PLANS = {
-    "fast": Plan(0.01, 4_000, [(30, 0.15, 0.04)], [(30, 0.04, 0.005)], (6, 6), 0, 1e9, 60),
-    "default": Plan(
-        0.002,
-        30_000,
-        [(30, 0.15, 0.04), (40, 0.06, 0.01)],
-        [(80, 0.03, 0.003), (100, 0.008, 0.0005)],
-        (16, 14),
-        2_500,
-        8e9,
-        700,
-    ),
-    "high": Plan(
-        0.0002,
-        150_000,
-        [(40, 0.15, 0.04), (60, 0.06, 0.01), (100, 0.03, 0.003)],
-        [(400, 0.02, 0.001), (800, 0.005, 0.0001)],
-        (40, 20),
-        24_000,
-        6e10,
-        6_000,
-    ),
-}
-_TRIAL = 1_500  # work per group to find out whether patterns can be listed
-_LOOSE = 0.03  # a gap at which the prices were a poor guide, and swaps are worth a try
 MIN_WALK = 100_000  # work that even the smallest table gets
 _TYPICAL = 20_000  # groups; a smaller table gets more work per group, and a larger one less
+_TINY = 500  # groups; below this, work per group grows no further
+_TRIAL = 1_500  # work per group to find out whether patterns can be listed
+_LOOSE = 0.03  # a gap at which the prices were a poor guide, and swaps are worth a try
+_FULL_SEARCH = 0.01  # a gap that earns all of a plan's search; a smaller one earns its share
+_FLOOR_SHARE, _PAID_SHARE = 0.7, 0.3  # a first price lies between the floor and the greedy's cost
+
+_LONGEST_STEP = 0.15  # in stars. The two widths below are for it, and narrow with shorter steps.
+_SLACK = 0.3  # in stars a row: a vector that loses no more than this may come to open
+_MARGIN = 0.7  # in stars: a row priced this close to being taken may come to be
+_DIVE_SLACK, _DIVE_MARGIN = 0.15, 1.0  # the dive wants fewer vectors, with more rows to choose from
+_PAIRS_PER_GROUP, _PAIRS = 40, 100_000  # room for candidates: enough that real tables lose none
+_LONG_LIST = 200_000  # pairs, past which a list gets fewer price steps
+
+_NEIGHBOURS = 48  # for each group: the swaps' reach
+_FEW_GROUPS = 2_000  # a listed table gets the neighbour work of at most this many groups
+_LEAST_WINDOW, _HURRIED_WINDOW = 500, 200  # groups compared with each one; the second once late
+_COOLING_STAGES = 40
+_POLISHING, _MELTING = (0.12, 0.04), (0.36, 0.1)  # heats in stars: after the prices, or without
 
 
 def solve(problem: Problem, budget: Budget, prove: bool = True) -> Solution:
@@ -100,30 +89,32 @@ class _Run:
         self.problem, self.budget, self.plan = problem, budget, PLANS[budget.effort]
         self.packed = pack(problem)
         self.unit = float(np.median(problem.weights))
-        self.scale = (
-            (problem.groups * _TYPICAL) ** 0.5 if problem.groups > 500 else problem.groups * 6
-        )
+        groups = problem.groups
+        self.scale = (groups * _TYPICAL) ** 0.5 if groups > _TINY else groups * 6
         self.walk = self.plan.mining * max(self.scale, problem.groups / 4) + MIN_WALK
         trial = self.walk * max(0.05, _TRIAL / (self.plan.mining or 1))
-        self.floor, self.horizon = levels.floors(
+        self.floor, self.horizon = greedy.floors(
             problem, self.packed, self.walk, trial, budget.expired
         )
         # Where every pattern was listed, neighbours and swaps are only a last resort.
-        self.share = 1 if np.isfinite(self.horizon) else min(1, 2_000 / problem.groups)
+        self.share = 1 if np.isfinite(self.horizon) else min(1, _FEW_GROUPS / problem.groups)
         reach = int(self.plan.comparisons * self.share / self.packed.words.size)
-        self.window = min(problem.groups, max(500, reach))
+        self.window = min(problem.groups, max(_LEAST_WINDOW, reach))
         self.nearest: Array | None = None
 
     def finished(self, best: Solution) -> bool:
         return best.cost - best.lower_bound <= self.plan.gap * best.cost or self.budget.expired()
 
     def mostly_listed(self) -> bool:
+        """Whether most groups that need a star have met a pattern, so that prices can work."""
         wanting = self.floor[self.floor > 0]
         return len(wanting) == 0 or bool(np.mean(wanting <= self.horizon) > 0.5)
 
     def find_neighbours(self) -> None:
         problem, budget = self.problem, self.budget
-        near = neighbours(problem, self.packed, 48, self.window, budget.threads, budget.expired)
+        near = neighbours(
+            problem, self.packed, _NEIGHBOURS, self.window, budget.threads, budget.expired
+        )
         if near is not None:
             self.nearest = near.nearest
             if self.window == problem.groups:
@@ -131,19 +122,19 @@ class _Run:
 
     def first_answer(self) -> Solution:
         problem, packed, stop = self.problem, self.packed, self.budget.expired
-        label = levels.greedy(problem, packed, self.walk if self.mostly_listed() else 0, stop)
+        label = greedy.classes(problem, packed, self.walk if self.mostly_listed() else 0, stop)
         if np.isfinite(self.horizon):
             self.find_neighbours()
         # Groups left over for want of distinct values are better placed by the prices.
         for_prices = problem.distinct.size and self.nearest is None and not stop()
         if np.count_nonzero(label < 0) > 2 * problem.k and not for_prices:
-            label = wide.grow(problem, packed, label, 200 if stop() else self.window)
-        return levels.complete(problem, label).bounded(self.floor @ problem.sizes)
+            label = wide.grow(problem, packed, label, _HURRIED_WINDOW if stop() else self.window)
+        return greedy.complete(problem, label).bounded(self.floor @ problem.sizes)
 
     def swapped(self, best: Solution) -> Solution:
         assert self.nearest is not None
-        heat = (0.12, 0.04) if self.mostly_listed() else (0.36, 0.1)
-        heats = np.geomspace(*heat, 40) * self.unit * min(self.problem.k, 5)
+        heat = _POLISHING if self.mostly_listed() else _MELTING
+        heats = np.geomspace(*heat, _COOLING_STAGES) * self.unit * min(self.problem.k, 5)
         tries = int(self.plan.swaps * max(self.scale, self.problem.groups) * self.share)
         return wide.anneal(
             self.problem, best, self.nearest, tries, heats, self.budget.seed, self.budget.expired
@@ -152,9 +143,10 @@ class _Run:
     def priced(self, best: Solution, prove: bool) -> Solution:
         paid = np.zeros(self.problem.groups)
         paid[best.group] = star_costs(best.vectors, self.problem.weights)[best.vector]
-        price = np.minimum(0.7 * self.floor + 0.3 * paid, self.floor + self.unit)
+        blend = _FLOOR_SHARE * self.floor + _PAID_SHARE * paid
+        price = np.minimum(blend, self.floor + self.unit)
         price, bound = self.tune(price, self.plan.guide, best)
-        best, mined = best.bounded(bound), self.mine(price, 0.15, 1.0)
+        best, mined = best.bounded(bound), self.mine(price, _DIVE_SLACK, _DIVE_MARGIN)
         if mined is None:
             return best
         best = best.bounded(mined.bound)
@@ -183,7 +175,7 @@ class _Run:
             capped,
             slack=slack * self.unit * self.problem.k,
             margin=margin * self.unit,
-            room=40 * self.problem.groups + 100_000,
+            room=_PAIRS_PER_GROUP * self.problem.groups + _PAIRS,
             work=2 * self.walk,
             stop=self.budget.expired,
         )
@@ -193,7 +185,7 @@ class _Run:
 
     def steps(self, steps: int, found: Candidates) -> int:
         """Fewer steps on a long list, so that time grows more slowly than the table."""
-        return max(4, round(steps * np.clip((200_000 / len(found.member)) ** 0.5, 0.5, 1)))
+        return max(4, round(steps * np.clip((_LONG_LIST / len(found.member)) ** 0.5, 0.5, 1)))
 
     def tune(
         self, price: Array, rounds: Sequence[Round], best: Solution, mined: Mined | None = None
@@ -201,8 +193,8 @@ class _Run:
         """Alternate between listing what the prices favour and tuning them on that list."""
         bound, used = 0.0, Candidates.used_by(self.problem, best)
         for steps, first, last in rounds:
-            width = min(1.0, (first / 0.15) ** 0.6)  # prices that move less need a narrower list
-            mined = mined or self.mine(price, 0.3 * width, 0.7 * width**0.5)
+            width = min(1.0, (first / _LONGEST_STEP) ** 0.6)
+            mined = mined or self.mine(price, _SLACK * width, _MARGIN * width**0.5)
             if mined is None:
                 break
             bound, found = max(bound, mined.bound), Candidates.union([mined.candidates, used])
@@ -215,29 +207,29 @@ class _Run:
         return price, bound
 
     def prove(self, price: Array, best: Solution, mined: Mined) -> float:
+        """The best bound that finer prices give."""
         price, bound = self.tune(price, self.plan.proof, best, mined)
-        # Where a group can stand alone, its own vector takes back all that a price adds.
-        price = (
-            np.where(self.floor == 0, np.minimum(price, 0), price)
-            if not self.problem.distinct.size
-            else price
-        )
+        if not self.problem.distinct.size:
+            # A group with a floor of 0 is a class by itself. Its own vector would gain all that a
+            # positive price adds to the bound, and other vectors more, so such a price only hurts.
+            price = np.where(self.floor == 0, np.minimum(price, 0), price)
         last = self.mine(price, -1, 0)
         return bound if last is None else max(bound, last.bound)
 
     def rounded(self, best: Solution, mined: Mined, price: Array) -> Solution:
+        """Turn prices into an assignment, by a dive and then local search."""
         problem, plan, stop = self.problem, self.plan, self.budget.expired
         used = Candidates.used_by(problem, best)
         found = Candidates.union([mined.candidates, used, Candidates.all_stars(problem)])
         flow = new_flow(problem, found, price)
         pricing = Pricing(problem, found, price, np.full(problem.groups, problem.weights.sum()))
-        rounds, steps = plan.dive
+        rounds, steps = plan.dive_rounds, plan.dive_steps
         sound = dive(flow, pricing, self.unit, rounds, self.steps(steps, found), stop)
         if not sound or flow.counters[COST] > best.cost:
             restore(flow, used, best.rows, found.name)
         reduced = reduced_costs(problem, found, price)
         gap = 1 - best.lower_bound / max(1, flow.counters[COST])
-        at_stake = np.clip(gap / 0.01, 0.1, 1)
+        at_stake = np.clip(gap / _FULL_SEARCH, 0.1, 1)
         work = int(plan.search * self.scale * at_stake * (problem.k / 5) ** 0.25)
 
         def done(cost: int) -> bool:

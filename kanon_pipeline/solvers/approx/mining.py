@@ -1,4 +1,6 @@
-"""Walk the closed patterns (LCM), visiting only those that the prices make worth a look.
+"""Column generation: walk the closed patterns, visiting only those that the prices favour.
+
+The walk is LCM (Uno, Kiyomi and Arimura, 2004), which meets each closed pattern exactly once.
 
 A pattern's descendants match a subset of its rows and keep every star that the walk has passed
 over. So its reduced cost at those stars alone bounds all of theirs, and whole subtrees are cut.
@@ -11,11 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kanon_pipeline.numeric import Array
 from kanon_pipeline.solvers.approx.candidates import Candidates, name_factors
-from kanon_pipeline.solvers.approx.offer import Market, market, offer
+from kanon_pipeline.solvers.approx.subproblem import Market, market, reduced_cost
 from kanon_pipeline.solvers.kernel import inline, kernel
 from kanon_pipeline.solvers.packing import Packed, field, stars
-from kanon_pipeline.solvers.problem import Array, Problem
+from kanon_pipeline.solvers.problem import Problem
 
 MAX_PAIRS = 12_000_000  # the cap on the candidates that one walk keeps
 _SLICE = 30_000_000  # rows touched between two returns to Python
@@ -190,7 +193,7 @@ def _visit(walk: _Walk, packed: Packed, prices: Market, depth: int) -> bool:
     frame = walk.frames[depth]
     lo, hi = frame[_LO], frame[_HI]
     walk.counters[_WORK] += 8
-    if offer(prices, walk.rows, lo, hi, frame[_PASSED])[0] > max(walk.slack[0], 0.0):
+    if reduced_cost(prices, walk.rows, lo, hi, frame[_PASSED])[0] > max(walk.slack[0], 0.0):
         return False
     first = packed.words[walk.rows[lo]]
     for w in range(len(first)):
@@ -208,11 +211,12 @@ def _visit(walk: _Walk, packed: Packed, prices: Market, depth: int) -> bool:
             cost += walk.weights[j]
         else:
             name += (field(packed, first[packed.word_of[j]], j) + 1) * walk.factors[j]
-    reduced, end = offer(prices, walk.rows, lo, hi, cost)
+    reduced, end = reduced_cost(prices, walk.rows, lo, hi, cost)
     walk.total[0] += min(reduced, 0.0)
     if reduced <= max(walk.slack[0], 1e-9):
         for i in range(lo, end):
             walk.cheapest[walk.rows[i]] = min(walk.cheapest[walk.rows[i]], cost)
+        # List some rows beyond those taken: a few within the margin, and any that would pay.
         least = min(cost, prices.price[walk.rows[end - 1]]) - walk.slack[1]
         last = min(hi, end + 4 * walk.k + 8)
         while end < hi and prices.price[walk.rows[end]] >= (least if end < last else cost):
@@ -244,7 +248,7 @@ def _split(walk: _Walk, packed: Packed, prices: Market, depth: int) -> bool:
         w = packed.word_of[j]
         frame[_PASSED] += walk.weights[j]
         walk.passed[depth, w] |= walk.differ[depth, w] & (packed.mask[j] << packed.shift[j])
-        if offer(prices, walk.rows, lo, hi, frame[_PASSED])[0] > max(walk.slack[0], 0.0):
+        if reduced_cost(prices, walk.rows, lo, hi, frame[_PASSED])[0] > max(walk.slack[0], 0.0):
             return False
     while True:
         at += 1

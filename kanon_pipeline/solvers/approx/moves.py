@@ -1,5 +1,6 @@
 """Open and close classes. A change is tried on the flow, then kept or taken back whole."""
 
+from kanon_pipeline.numeric import Array
 from kanon_pipeline.solvers.approx.flow import (
     COST,
     LOGGED,
@@ -15,7 +16,6 @@ from kanon_pipeline.solvers.approx.flow import (
     valid,
 )
 from kanon_pipeline.solvers.kernel import kernel
-from kanon_pipeline.solvers.problem import Array
 
 
 @kernel

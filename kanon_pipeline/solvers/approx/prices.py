@@ -1,4 +1,7 @@
-"""Find good prices: raise that of a group which too few vectors take, and lower it if too many.
+"""Subgradient ascent on the prices, with Polyak's heavy-ball momentum.
+
+A group's price rises if too few vectors take its rows, and falls if too many do. Nothing rests on
+convergence: any prices give a true bound.
 
 A table is thousands of loosely coupled small problems, so one step length set by the total, as
 in the volume algorithm, suits none of them. Here each price follows its own group's shortfall,
@@ -10,13 +13,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kanon_pipeline.numeric import Array
 from kanon_pipeline.solvers.approx.candidates import Candidates
-from kanon_pipeline.solvers.approx.offer import Market, market, offer
+from kanon_pipeline.solvers.approx.subproblem import Market, market, reduced_cost
 from kanon_pipeline.solvers.kernel import inline, kernel
-from kanon_pipeline.solvers.problem import Array, Problem
+from kanon_pipeline.solvers.problem import Problem
 
 FREE, OPEN, SHUT = range(3)
 _SWEEP = 10  # steps between two looks at the vectors that are far from opening
+_SMOOTHING = 0.2  # the weight of the latest shortfall in the momentum
+_DIRECT = 0.7  # how much of the latest shortfall acts at once, which damps the swings
+_MOST_SURPLUS = 2.0  # a group taken more often than this counts no worse, or its price would crash
+_MEMORY_STEPS, _SHORTEST_MEMORY = 5, 0.3  # running means look back over a fifth of the steps
 
 
 class _State(NamedTuple):
@@ -59,7 +67,7 @@ class Pricing:
     def run(self, steps: int, first: float, last: float, stop: Callable[[], bool] = bool) -> None:
         """Take `steps` steps, whose lengths fall from `first` to `last`."""
         lengths = np.geomspace(first, last, steps)
-        memory = min(0.3, 5 / steps)
+        memory = min(_SHORTEST_MEMORY, _MEMORY_STEPS / steps)
         for at in range(0, steps, _SWEEP):
             if stop():
                 return
@@ -88,10 +96,10 @@ def _sweep(found: Candidates, prices: Market, state: _State, lengths: Array, mem
                 state.usage[v] *= (1 - memory) ** (len(lengths) - 1)
         active = kept
         for g in range(len(prices.price)):
-            shortfall = max(1 - state.demand[g], -2.0)
+            shortfall = max(1 - state.demand[g], -_MOST_SURPLUS)
             state.demand[g] = 0
-            state.drift[g] += 0.2 * (shortfall - state.drift[g])
-            move = length * state.pace[g] * (state.drift[g] + 0.7 * shortfall)
+            state.drift[g] += _SMOOTHING * (shortfall - state.drift[g])
+            move = length * state.pace[g] * (state.drift[g] + _DIRECT * shortfall)
             prices.price[g] = min(prices.price[g] + move, state.ceiling[g])
             state.mean[g] += memory * (prices.price[g] - state.mean[g])
 
@@ -122,7 +130,7 @@ def _decide(found: Candidates, prices: Market, state: _State, v: int) -> bool:
         return True
 
     _sort(found.member, lo, hi, prices.price)
-    state.reduced[v], end = offer(prices, found.member, lo, hi, cost)
+    state.reduced[v], end = reduced_cost(prices, found.member, lo, hi, cost)
     if free and state.reduced[v] >= 0:
         return False
     for i in range(lo, end):
@@ -189,7 +197,8 @@ def reduced_costs(problem: Problem, found: Candidates, price: Array) -> Array:
 
 @kernel
 def _evaluate(found: Candidates, prices: Market, reduced: Array) -> None:
+    """Write each candidate's reduced cost to `reduced`, sorting its members on the way."""
     for v in range(len(reduced)):
         lo, hi = found.start[v], found.start[v + 1]
         _sort(found.member, lo, hi, prices.price)
-        reduced[v] = offer(prices, found.member, lo, hi, found.cost[v])[0]
+        reduced[v] = reduced_cost(prices, found.member, lo, hi, found.cost[v])[0]

@@ -1,9 +1,14 @@
-"""Improve an assignment: exactly for the open classes, and by annealing on which are open."""
+"""Local search: minimum-cost flow for the open classes, and annealing on which are open.
+
+This is simulated annealing (Kirkpatrick, Gelatt and Vecchi, 1983) with the open and close moves of
+facility location. It keeps the assignment valid, and has no guarantee on its cost.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 
+from kanon_pipeline.numeric import Array
 from kanon_pipeline.solvers.approx.flow import (
     COST,
     LOGGED,
@@ -17,10 +22,12 @@ from kanon_pipeline.solvers.approx.flow import (
 )
 from kanon_pipeline.solvers.approx.moves import absorb, close, fill, mend_last
 from kanon_pipeline.solvers.kernel import below, inline, kernel, random_state, tolerance
-from kanon_pipeline.solvers.problem import Array
 
 _SLICE = 10_000_000  # pairs looked at between two returns to Python
 _NEAR, _FAR = 10, 200  # how many pairs a path search may look at, in units of k
+_HOT, _COLD = 0.3, 0.06  # in stars at k=5: warm enough to cross ties, and too cold to lose much
+_BEST_ODDS = 8  # how much more often the likeliest vector is tried than the least likely
+_ODDS_SCALE = 0.05  # a reduced cost of this many stars a row divides a vector's odds by e
 
 
 def improve(
@@ -31,13 +38,14 @@ def improve(
     Vectors with a small reduced cost are the likeliest to be in a good solution, so they are
     tried the most.
     """
-    chances = np.ceil(8 * np.exp(-np.clip(reduced[:-1] / (0.05 * flow.k * unit), 0, 10)))
+    loss = reduced[:-1] / (_ODDS_SCALE * flow.k * unit)
+    chances = np.ceil(_BEST_ODDS * np.exp(-np.clip(loss, 0, 10)))
     pool = np.repeat(np.arange(len(chances)), chances.astype(np.int64))
     reassign(flow, _FAR * flow.k)
     if work == 0 or len(pool) == 0:
         return
     state, stages = random_state(seed), max(10, work // _SLICE)
-    for stage, heat in enumerate(np.geomspace(0.3, 0.06, stages) * unit * (flow.k / 5) ** 0.5):
+    for stage, heat in enumerate(np.geomspace(_HOT, _COLD, stages) * unit * (flow.k / 5) ** 0.5):
         if done(flow.counters[COST]):
             break
         _anneal(flow, pool, state, heat, work // stages, _NEAR * flow.k)
@@ -105,6 +113,7 @@ def _refill_or_close(flow: Flow, state: Array, reach: int) -> None:
         v, mark = flow.vector[flow.log[at, 0]], flow.counters[LOGGED]
         at += 1
         if v < len(flow.cost) - 1 and not valid(flow, v):
+            # Gutted: it lost more than a share of k, drawn between 20% and 60%.
             gutted = (flow.k - flow.load[v]) * 10 > 2 * flow.k + below(state, 4 * flow.k)
             if gutted or not fill(flow, v, reach, float(flow.cost[v])):
                 undo(flow, mark)

@@ -1,4 +1,4 @@
-"""The one-vector problem: given a price on every group's rows, which rows would it take?
+"""The Lagrangian subproblem: given a price on every group's rows, which rows would it take?
 
 A vector earns price[g] - del(v) for each row that it takes. Its *reduced cost* is the least it
 can lose while forming a valid class. For any prices whatever,
@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kanon_pipeline.numeric import Array
 from kanon_pipeline.solvers.kernel import inline
-from kanon_pipeline.solvers.problem import Array, Problem
+from kanon_pipeline.solvers.problem import Problem
 
 
 class Market(NamedTuple):
@@ -24,7 +25,7 @@ class Market(NamedTuple):
     k: int
     distinct: int
     seen: Array  # scratch by tag; the last entry counts the calls
-    taken: Array  # out: how many rows the last offer takes from each member, in their order
+    taken: Array  # out: how many rows the last vector takes from each member, in their order
 
 
 def market(problem: Problem, price: Array) -> Market:
@@ -36,7 +37,9 @@ def market(problem: Problem, price: Array) -> Market:
 
 
 @inline
-def offer(market: Market, members: Array, lo: int, hi: int, cost: float) -> tuple[float, int]:
+def reduced_cost(
+    market: Market, members: Array, lo: int, hi: int, cost: float
+) -> tuple[float, int]:
     """The reduced cost of a vector that matches members[lo:hi], dearest first.
 
     It takes every row that pays, then the next dearest, keeping a place for each distinct value

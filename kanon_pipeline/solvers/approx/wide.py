@@ -1,5 +1,8 @@
 """For rows whose patterns are too many to list: grow classes, then anneal on swaps.
 
+Growing is the greedy k-member clustering of Byun, Kamra, Bertino and Li (2007). Neither step has a
+guarantee; both keep every class valid.
+
 A class is kept as the AND and the OR of its rows' packed words. The columns that it hides are the
 fields in which the two differ. Groups move whole.
 """
@@ -9,13 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kanon_pipeline.numeric import Array, run_starts
 from kanon_pipeline.solvers.kernel import below, inline, kernel, random_state, tolerance
 from kanon_pipeline.solvers.neighbours import distances
 from kanon_pipeline.solvers.packing import Packed, pack, weigh
-from kanon_pipeline.solvers.problem import Array, Problem, Solution, run_starts
+from kanon_pipeline.solvers.problem import Problem, Solution
 
 _AND, _OR = range(2)
 _SLICE = 100_000_000  # words compared between two returns to Python
+_PARTNERS = 4  # members of the other class that are tried for a swap
+_HOPELESS = 12  # in temperatures: a move this much dearer is refused without a draw
 
 
 class _Demands(NamedTuple):
@@ -181,7 +187,7 @@ def _anneal(
                 packed, classes, near, near, a
             )
         b = classes.ring[near, 0]
-        for _ in range(4):
+        for _ in range(_PARTNERS):
             if b == near:
                 break
             if left + sizes[b] >= k and joined - sizes[b] >= k:
@@ -191,7 +197,7 @@ def _anneal(
                     best, partner = cost, b
             b = classes.ring[b, 0]
         extra = best - classes.cost[ours] - classes.cost[theirs]
-        if extra > 0 and (extra > 12 * temperature or extra > tolerance(state, temperature)):
+        if extra > 0 and (extra > _HOPELESS * temperature or extra > tolerance(state, temperature)):
             continue
         mate = classes.ring[a, 0]
         if _diverse(demands, classes, mate, a, partner) and _diverse(

@@ -1,0 +1,93 @@
+"""The operators' arguments, with their types."""
+
+from collections.abc import MutableMapping, Sequence
+from datetime import datetime, timedelta
+from typing import Any, Required, TypedDict
+
+from airflow.sdk import DAG, TaskGroup, XComArg
+
+from kanon_pipeline.policy.options import CommonKeywords, FileOnlyKeywords, RoleKeywords, Where
+
+Template = str | XComArg
+
+
+class TaskArguments(TypedDict, total=False):
+    """Those of Airflow's `BaseOperator`, which exports no such type. Others are passed on too."""
+
+    task_id: str
+    owner: str
+    email: str | Sequence[str] | None
+    email_on_retry: bool
+    email_on_failure: bool
+    retries: int | None
+    retry_delay: timedelta | float
+    retry_exponential_backoff: float
+    max_retry_delay: timedelta | float | None
+    retry_policy: Any
+    start_date: datetime | None
+    end_date: datetime | None
+    depends_on_past: bool
+    ignore_first_depends_on_past: bool
+    wait_for_past_depends_before_skipping: bool
+    wait_for_downstream: bool
+    dag: DAG | None
+    params: MutableMapping[str, Any] | None
+    default_args: dict[str, Any] | None
+    priority_weight: int
+    weight_rule: Any
+    queue: str
+    pool: str | None
+    pool_slots: int
+    sla: timedelta | None
+    execution_timeout: timedelta | None
+    on_execute_callback: Any
+    on_failure_callback: Any
+    on_success_callback: Any
+    on_retry_callback: Any
+    on_skipped_callback: Any
+    pre_execute: Any
+    post_execute: Any
+    trigger_rule: str
+    resources: dict[str, Any] | None
+    run_as_user: str | None
+    map_index_template: str | None
+    max_active_tis_per_dag: int | None
+    max_active_tis_per_dagrun: int | None
+    executor: str | None
+    executor_config: dict[str, Any] | None
+    do_xcom_push: bool
+    multiple_outputs: bool
+    inlets: Any
+    outlets: Any
+    task_group: TaskGroup | None
+    doc: str | None
+    doc_md: str | None
+    doc_json: str | None
+    doc_yaml: str | None
+    doc_rst: str | None
+    task_display_name: str | None
+    logger_name: str | None
+    allow_nested_operators: bool
+    render_template_as_native_obj: bool | None
+
+
+class JobArguments(RoleKeywords, CommonKeywords, FileOnlyKeywords, TaskArguments, total=False):
+    source: Required[Where | Template]
+    destination: Required[Where | Template]
+    source_conn_id: str | None
+    destination_conn_id: str | None
+    history_conn_id: str | None
+    k: int | Template | None
+    solver: Template | None
+    effort: Template | None
+    max_cells: int | Template | None
+    max_rate: float | Template | None
+
+
+class StageArguments(JobArguments, total=False):
+    workspace: Required[Where | Template]
+    workspace_conn_id: str | None
+
+
+AIRFLOWS_OWN = frozenset(TaskArguments.__annotations__)
+OUR_OWN = [name for name in JobArguments.__annotations__ if name not in AIRFLOWS_OWN]

@@ -1,0 +1,5 @@
+"""The `kanon` command."""
+
+from kanon_pipeline.cli.entry import main
+
+__all__ = ["main"]

@@ -1,0 +1,30 @@
+"""One sentence on what is wrong with a policy, and where."""
+
+from collections.abc import Collection
+
+from pydantic import ValidationError
+
+from kanon_pipeline.errors import suggestion
+from kanon_pipeline.policy.file import KeyPath
+from kanon_pipeline.policy.values import Rule
+
+
+def explain(error: ValidationError, places: dict[KeyPath, str], options: Collection[str]) -> str:
+    # A misspelt key also shows as a missing one: name the misspelling.
+    fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+    at = tuple(part for part in fault["loc"] if "[" not in str(part))
+    prefixes = (at[:length] for length in range(len(at), 0, -1))
+    place = next((f"{places[prefix]}: " for prefix in prefixes if prefix in places), "")
+    name = ".".join(map(str, at))
+    if fault["type"] == "extra_forbidden":
+        known = Rule.model_fields if len(at) > 1 else options
+        return f"{place}There is no option {at[-1]!r}. {suggestion(str(at[-1]), known)}"
+    if fault["type"] == "missing":
+        return f"{place}`{name}` is missing. Give it, as in {at[-1]}={_EXAMPLES[at[-1]]}."
+    if at[-1] == "k" and fault["type"] == "greater_than_equal":
+        return f"{place}`{name}` must be at least 2: a class of one row protects nobody."
+    cure = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    return f"{place}`{name}` is not valid: {cure}."
+
+
+_EXAMPLES: dict[str | int, str] = {"k": "5", "qi": "[age, sex]"}

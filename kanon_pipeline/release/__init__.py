@@ -1,0 +1,1 @@
+"""The release folder: its format, and how it is put in place."""

@@ -1,0 +1,1 @@
+"""Locations, and one reader for each format. Start reading at `formats.py`."""

@@ -1,0 +1,16 @@
+"""The first stage: count the rows that are identical in all that the solver may look at."""
+
+from kanon_pipeline.policy import Terms
+from kanon_pipeline.rows.engine import Engine
+from kanon_pipeline.rows.groups import Groups, count_groups
+from kanon_pipeline.rows.source import Source
+
+
+def settle_types(source: Source, terms: Terms) -> None:
+    """Meet any column that cannot be read now, and not after the solver has run."""
+    for name in [*(terms.qi or []), *terms.tags, *terms.keep]:
+        source.type_of(name)
+
+
+def group(source: Source, terms: Terms, engine: Engine) -> Groups:
+    return count_groups(source, [*(terms.qi or []), *terms.tags], engine)

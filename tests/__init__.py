@@ -1,0 +1,1 @@
+"""A package, so that `tests/airflow` cannot be taken for Airflow."""
