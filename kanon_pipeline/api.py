@@ -9,8 +9,9 @@ from kanon_pipeline import pipeline
 from kanon_pipeline.engines import engine_for
 from kanon_pipeline.errors import InputError, quoted
 from kanon_pipeline.failures import explained
+from kanon_pipeline.job import Job
 from kanon_pipeline.monitoring.monitor import RunMonitor
-from kanon_pipeline.policy import Policy
+from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.policy.options import (
     ColumnNames,
     FileKeywords,
@@ -23,6 +24,7 @@ from kanon_pipeline.release import folder
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.release.publish import check_destination, staged
 from kanon_pipeline.rows.engine import LocalEngine, Progress, silent
+from kanon_pipeline.secret import find_secret
 from kanon_pipeline.sources.location import Location
 from kanon_pipeline.verify import verify_release
 
@@ -59,8 +61,13 @@ class Release:
                 for number, part in enumerate(self._parts):
                     folder.write_part(stage, number, iter(part))
                 folder.write_parquet(stage / folder.VECTORS, [self.resolution_vectors])
-                verify_release(folder.read_release(stage, self.metrics), LocalEngine()).require()
-                folder.write_metrics(stage, self.metrics)
+                metrics = folder.with_digests(self.metrics, stage)
+                # The source is gone, but the run has counted the people in these very rows.
+                terms = Terms.model_validate(metrics.policy | {"entity": None})
+                verify_release(
+                    folder.read_release(stage, metrics), LocalEngine(), asked=terms
+                ).require()
+                folder.write_metrics(stage, metrics)
 
 
 @spelt_out()
@@ -100,8 +107,9 @@ def run_files(
     source, destination = Location.of(source), Location.of(destination)
     report = Location.of(policy.report) if policy.report else None
     monitor = RunMonitor(policy, destination.name)
+    job = Job(source, destination, report, find_secret(policy.secret_file), monitor)
     with engine_for(policy, progress) as engine:
-        return pipeline.release_files(source, destination, monitor, engine, report)
+        return pipeline.release_files(job, engine)
 
 
 def _exact_dtype(kind: pa.DataType) -> Any:

@@ -56,3 +56,12 @@ def stable_order(numbers: Array) -> Array:
     """A stable argsort, by radix where the numbers lie close together."""
     near = numbers - (numbers.min() if len(numbers) else 0)
     return np.argsort(near.astype(np.min_scalar_type(near.max(initial=0))), kind="stable")
+
+
+def occurrence(label: Array) -> Array:
+    """For each position, how many earlier ones carry the same label."""
+    order = stable_order(label)
+    starts = run_starts(label[order])
+    rank = np.empty(len(label), np.int64)
+    rank[order] = np.arange(len(label)) - np.repeat(starts, np.diff(starts, append=len(label)))
+    return rank

@@ -6,13 +6,14 @@ from dataclasses import replace
 from typing import Any
 
 from kanon_pipeline.errors import DemandError
+from kanon_pipeline.rows.fingerprint import Hasher
 from kanon_pipeline.rows.groups import Groups
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.run import Run
 from kanon_pipeline.solvers import select
 from kanon_pipeline.solvers.problem import Budget
+from kanon_pipeline.stages import advice
 from kanon_pipeline.stages.encode import encode
-from kanon_pipeline.stages.measure import looks_like_identifier, warnings
 
 _SAMPLE_ROWS = 100_000
 _PERSONAL = {"name", "firstname", "lastname", "surname", "fullname", "username", "email", "mail"}
@@ -24,7 +25,7 @@ _COSTS = {"suppressed_cells", "suppression_rate", "suppressed_by_column", "cost"
 def profile(run: Run, ks: list[int], solve: bool) -> dict[str, Any]:
     """The table's shape and the solver for the first k, with a case for each k."""
     groups = run.group()
-    shape = encode(groups, run.terms)
+    shape = encode(groups, run.terms, run.secret)
     sizes = shape.qi_sizes
     cases = [
         {"k": k, "rows_under_k": int(sizes[sizes < k].sum()), **_case(run, groups, k, solve)}
@@ -36,7 +37,7 @@ def profile(run: Run, ks: list[int], solve: bool) -> dict[str, Any]:
         "m": len(shape.alphabets),
         "sigma": max(shape.alphabets.values()),
         "values_by_column": shape.alphabets,
-        "warnings": warnings(shape),
+        "warnings": [*run.warnings, *advice.on_groups(shape)],
         **cases[0],
         "cases": cases,
     }
@@ -62,10 +63,10 @@ def draft_policy(source: Source, k: int, qi: list[str] | None) -> str:
     samples: dict[str, list[Groups]] = {
         name: [Groups.empty(source, [name])] for name in source.names
     }
-    rows = 0
+    rows, hasher = 0, Hasher.fresh()
     for batch in source.all_batches(source.names):
         for name, parts in samples.items():
-            parts.append(Groups.of_batch(batch, [name]))
+            parts.append(Groups.of_batch(batch, [name], hasher))
         if (rows := rows + batch.rows) >= _SAMPLE_ROWS:
             break
     roles: dict[str, list[str]] = {"qi": [], "keep": [], "drop": []}
@@ -88,6 +89,6 @@ def draft_policy(source: Source, k: int, qi: list[str] | None) -> str:
 
 def _suspicion(name: str, distinct: int, rows: int) -> str:
     words = set(re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
-    if looks_like_identifier(distinct, rows):
+    if advice.looks_like_identifier(distinct, rows):
         return "different in nearly every row"
     return "by its name" if words & _PERSONAL or (words & _KEYS and distinct > rows / 20) else ""

@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -12,7 +12,7 @@ from typing import TypeVar
 import numpy as np
 import pyarrow as pa
 
-from kanon_pipeline.errors import KanonError, input_changed
+from kanon_pipeline.errors import KanonError, input_changed, quoted
 from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.policy.roles import resolve
 from kanon_pipeline.release import folder
@@ -20,16 +20,20 @@ from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.rows.groups import Groups
 from kanon_pipeline.rows.source import Source
+from kanon_pipeline.secret import NOT_KEPT, Secret
 from kanon_pipeline.solvers import select
 from kanon_pipeline.solvers.problem import Budget, Solution
 from kanon_pipeline.solvers.select import Choice, Outcome
 from kanon_pipeline.solvers.solve import solve
 from kanon_pipeline.sources.location import Location
-from kanon_pipeline.stages.assign import Assigned, assign
+from kanon_pipeline.stages import advice
+from kanon_pipeline.stages.assign import Assignment, assign
+from kanon_pipeline.stages.deal import deal
 from kanon_pipeline.stages.emit import Sink, emit_rows, resolution_vectors
 from kanon_pipeline.stages.encode import Encoding, encode, require_feasible
 from kanon_pipeline.stages.group import group, settle_types
-from kanon_pipeline.stages.measure import measure, warnings
+from kanon_pipeline.stages.kept import Kept, inspect_kept
+from kanon_pipeline.stages.measure import measure
 from kanon_pipeline.verify import Verdict, verify_release
 from kanon_pipeline.verify.origin import Claim
 
@@ -41,29 +45,45 @@ T = TypeVar("T")
 class Run:
     source: Source
     policy: Policy
+    secret: Secret
     engine: Engine
     seconds: dict[str, float] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
 
     @cached_property
     def terms(self) -> Terms:
         return resolve(self.policy, self.source.names, self.source.index)
 
+    @cached_property
+    def kept(self) -> Kept:
+        return inspect_kept(self.source, self.terms, self.engine)
+
+    def warn(self, warnings: Iterable[str]) -> None:
+        """Log them now, and put them in the metrics."""
+        for warning in warnings:
+            if warning not in self.warnings:
+                log.warning("%s", warning)
+                self.warnings.append(warning)
+
     def group(self) -> Groups:
         with self.stage("load"):
             settle_types(self.source, self.terms)
         with self.stage("group"):
-            return group(self.source, self.terms, self.engine)
+            if self.source.skipped:
+                log.warning("Skipped in the input, as not rows: %s.", quoted(self.source.skipped))
+            self.warn([] if self.secret.kept else [NOT_KEPT])
+            self.warn(advice.on_kept(self.kept))
+            return group(self.source, self.terms, self.secret, self.engine)
 
     def encode(self, groups: Groups) -> Encoding:
         with self.stage("group"):
-            encoding = encode(groups, self.terms)
+            encoding = encode(groups, self.terms, self.secret)
             if groups.rows:
                 require_feasible(encoding)
             return encoding
 
     def choose(self, encoding: Encoding) -> Choice:
-        for warning in warnings(encoding):
-            log.warning("%s", warning)
+        self.warn(advice.on_groups(encoding))
         with self.stage("solve"):
             return select.choose(encoding.problem, self.policy.solver, Budget(self.policy.effort))
 
@@ -78,39 +98,47 @@ class Run:
                 outcome = solve(
                     problem, encoding.demands, choice, budget, policy.blocks, self.engine.map
                 )
-        return outcome.solution, measure(encoding, outcome, policy, choice.reason, budget.cut_short)
+            solution = deal(encoding, outcome.solution, self.secret)
+        metrics = measure(encoding, outcome, policy, choice.reason, budget.cut_short)
+        return solution, metrics.model_copy(update={"secret_id": self.secret.id})
 
-    def assign(self, encoding: Encoding, solution: Solution) -> Assigned:
+    def assign(self, encoding: Encoding, solution: Solution) -> Assignment:
         with self.stage("emit"):
-            return assign(self.source, encoding, solution, self.engine)
+            return assign(self.source, encoding, solution, self.secret, self.engine)
 
     def emit(
-        self, encoding: Encoding, solution: Solution, assigned: Assigned, sink: Sink[T]
+        self, encoding: Encoding, solution: Solution, assignment: Assignment, sink: Sink[T]
     ) -> tuple[pa.Table, list[T]]:
         """The resolution vectors, and what `sink` made of each part of the rows."""
         with self.stage("emit"):
-            vectors = resolution_vectors(self.source, encoding, solution, assigned)
-            parts = emit_rows(self.source, self.terms.keep, vectors, assigned, self.engine, sink)
+            vectors = resolution_vectors(self.source, encoding, solution, self.kept)
+            parts = emit_rows(
+                self.source, self.terms, vectors, assignment, self.kept, self.engine, sink
+            )
             return vectors, parts
 
     def write(
-        self, encoding: Encoding, solution: Solution, assigned: Assigned, to: Location
+        self, encoding: Encoding, solution: Solution, assignment: Assignment, to: Location
     ) -> None:
-        vectors, _ = self.emit(encoding, solution, assigned, partial(folder.write_part, to))
+        vectors, _ = self.emit(encoding, solution, assignment, partial(folder.write_part, to))
         folder.write_parquet(to / folder.VECTORS, [vectors])
 
-    def verify(self, written: folder.Written, encoding: Encoding, assigned: Assigned) -> Verdict:
+    def verify(
+        self, written: folder.Written, encoding: Encoding, assignment: Assignment
+    ) -> Verdict:
         with self.stage("verify"):
-            claim = Claim(assigned.assignment, encoding.hierarchies)
+            claim = Claim(assignment, encoding.hierarchies)
             verdict = verify_release(written, self.engine, self.source, claim)
             verdict.require()
         if self.source.changed():
             raise input_changed()
         return verdict
 
-    def timed(self, metrics: Metrics) -> Metrics:
+    def completed(self, metrics: Metrics) -> Metrics:
+        """With the times and the warnings so far."""
+        warnings = list(dict.fromkeys([*self.warnings, *metrics.warnings]))
         seconds = {stage: round(spent, 4) for stage, spent in self.seconds.items()}
-        return metrics.model_copy(update={"seconds": seconds})
+        return metrics.model_copy(update={"seconds": seconds, "warnings": warnings})
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:

@@ -15,15 +15,16 @@ import pyarrow as pa
 from pydantic import BaseModel
 
 from kanon_pipeline.errors import InputError, VerificationError
-from kanon_pipeline.monitoring.monitor import RunMonitor
-from kanon_pipeline.monitoring.report import check_report_location, write_report
-from kanon_pipeline.release.folder import DATA, read_release, write_metrics
+from kanon_pipeline.job import Job
+from kanon_pipeline.monitoring.report import write_report
+from kanon_pipeline.release.folder import read_release, with_digests, write_metrics
 from kanon_pipeline.release.metrics import Metrics
-from kanon_pipeline.release.publish import check_destination, staged
+from kanon_pipeline.release.publish import staged
 from kanon_pipeline.rows.arrays import whole
 from kanon_pipeline.rows.engine import joined, serialised
 from kanon_pipeline.rows.groups import Groups
 from kanon_pipeline.run import Run
+from kanon_pipeline.secret import Secret
 from kanon_pipeline.solvers.problem import Solution
 from kanon_pipeline.solvers.select import Choice
 from kanon_pipeline.sources.location import Location, sha256
@@ -37,27 +38,24 @@ _AGAIN = "Run all the stages again."
 class _State(BaseModel):
     """What the steps so far have found. It holds no cell value."""
 
-    began_with: str  # a digest of the input's stamp and the terms
+    began_with: str  # a digest of the input's stamp, the terms and the secret's id
     seconds: dict[str, float] = {}
+    warnings: list[str] = []
     choice: Choice | None = None
     metrics: Metrics | None = None
     gate_warning: str = ""
     verdict: Verdict | None = None
-    digests: dict[str, str] = {}  # of the files that were verified
 
 
 @dataclass
 class Workspace:
     folder: Location
-    destination: Location
-    report: Location | None
+    job: Job
     run: Run
-    monitor: RunMonitor
 
-    def group(self, source: Location) -> Groups:
-        check_destination(self.destination, source)
-        check_report_location(self.report, self.destination, source)
-        if self.folder.overlaps(source) or self.folder.overlaps(self.destination):
+    def group(self) -> Groups:
+        self.job.check_locations()
+        if self.folder.overlaps(self.job.source) or self.folder.overlaps(self.job.destination):
             raise InputError("`workspace` overlaps the input or the release. Put it elsewhere.")
         groups = self.run.group()
         self.folder.remove()
@@ -66,6 +64,8 @@ class Workspace:
             [groups.keys, groups.sizes, *groups.values.values()], ["", "", *groups.values]
         )
         (self.folder / "groups.arrow").write(serialised(table))
+        if not self.run.secret.kept:  # the later steps could not find it anywhere else
+            (self.folder / "secret").write(self.run.secret.material)
         self._save(_State(began_with=self._stamp()))
         return groups
 
@@ -86,8 +86,8 @@ class Workspace:
 
     def emit(self) -> None:
         state, encoding, solution = self._load(), self._encoding(), self._solution()
-        state.metrics = self.monitor.admit(self.run.timed(_done(state.metrics, "solve")))
-        state.gate_warning, state.verdict = self.monitor.record.message, None
+        state.metrics = self.job.monitor.admit(self.run.completed(_done(state.metrics, "solve")))
+        state.gate_warning, state.verdict = self.job.monitor.record.message, None
         self._draft.remove()
         self._draft.make_folder()
         self.run.write(encoding, solution, self.run.assign(encoding, solution), self._draft)
@@ -95,28 +95,27 @@ class Workspace:
 
     def verify(self) -> None:
         state, encoding, solution = self._load(), self._encoding(), self._solution()
-        state.digests = {name: sha256([self._draft / name]) for name in self._draft.files()}
-        written = read_release(self._draft, _done(state.metrics, "solve"))
+        state.metrics = with_digests(_done(state.metrics, "solve"), self._draft)
+        written = read_release(self._draft, state.metrics)
         state.verdict = self.run.verify(written, encoding, self.run.assign(encoding, solution))
         self._save(state)
 
     def publish(self) -> Metrics:
         state = self._load()
         verdict, metrics = _done(state.verdict, "verify"), _done(state.metrics, "solve")
-        with staged(self.destination) as stage:
-            (stage / DATA).make_folder()
-            for name, digest in state.digests.items():
+        with staged(self.job.destination) as stage:
+            for name, digest in metrics.files.items():
                 with (self._draft / name).open() as draft, (stage / name).open("wb") as copy:
                     shutil.copyfileobj(draft, copy)
                 if sha256([stage / name]) != digest:
                     raise VerificationError(f"{name} changed after it was verified. {_AGAIN}")
-            write_metrics(stage, metrics := self.run.timed(metrics))
+            write_metrics(stage, metrics := self.run.completed(metrics))
         if state.gate_warning:
-            self.monitor.warned(state.gate_warning)
-        self.monitor.published(metrics)
-        if self.report is not None:
-            written, name = read_release(self.destination), self.monitor.record.dataset
-            write_report(self.report, name, written, self.run.source, verdict, self.run.engine)
+            self.job.monitor.warned(state.gate_warning)
+        self.job.monitor.published(metrics)
+        if self.job.report is not None:
+            written, name = read_release(self.job.destination), self.job.monitor.record.dataset
+            write_report(self.job.report, name, written, self.run.source, verdict, self.run.engine)
         return metrics
 
     @property
@@ -124,17 +123,25 @@ class Workspace:
         return self.folder / "release"
 
     def _stamp(self) -> str:
-        return hashlib.sha256(f"{self.run.source.stamp} {self.run.terms!r}".encode()).hexdigest()
+        run = self.run
+        return hashlib.sha256(
+            f"{run.source.stamp} {run.terms!r} {run.secret.id}".encode()
+        ).hexdigest()
 
     def _save(self, state: _State) -> None:
-        state.seconds = self.run.seconds
+        state.seconds, state.warnings = self.run.seconds, self.run.warnings
         (self.folder / "state.json").write(state.model_dump_json().encode())
 
     def _load(self) -> _State:
         state = _State.model_validate_json(self._read("state.json"))
+        if (self.folder / "secret").kind():
+            self.run.secret = Secret(self._read("secret"), kept=False)
         if state.began_with != self._stamp():
-            raise InputError(f"The input or the policy changed after the first stage. {_AGAIN}")
-        self.run.seconds, self.monitor.record.metrics = state.seconds, state.metrics
+            raise InputError(
+                f"The input, the policy or the secret changed after the first stage. {_AGAIN}"
+            )
+        self.run.seconds, self.job.monitor.record.metrics = state.seconds, state.metrics
+        self.run.warnings = state.warnings
         return state
 
     def _encoding(self) -> Encoding:

@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, settings
 
 from kanon_pipeline.cli import main
 
+TEST_SECRET = "the secret of the tests, which hides nothing"
 pytest_plugins = ["tests.servers"]
 
 # Seeded, so that a run is repeatable. EXAMPLES=2000 searches further.
@@ -20,6 +21,15 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def own_secret(tmp_path_factory):
+    """The same secret in every run, and never the developer's own."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("KANON_SECRET", TEST_SECRET)
+        patch.setenv("XDG_CONFIG_HOME", str(tmp_path_factory.mktemp("config")))
+        yield
 
 
 @dataclass

@@ -1,5 +1,8 @@
 import os
 import runpy
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -43,6 +46,7 @@ def people(rows=300, seed=0):
     )
 
 
+POSTCODES = {"postcode": ["10001"] * 400 + ["10002"] * 600 + ["73519"], "charge": range(1001)}
 PEOPLE = {"k": 3, "qi": ["age", "sex", "town"], "keep": ["row_id", "illness"]}
 PEOPLE_FLAGS = ["--k", "3", "--qi", "age,sex,town", "--keep", "row_id,illness"]
 
@@ -69,3 +73,13 @@ def snapshot(folder):
 def published(folder):
     """A release's files without its metrics, which hold timings."""
     return {name: content for name, content in snapshot(folder).items() if name != "metrics.json"}
+
+
+def as_a_plain_user(*arguments, cwd):
+    """Run the command bound by the permissions on files, which root otherwise is not."""
+    command = [sys.executable, "-m", "kanon_pipeline", *arguments]
+    if os.geteuid() == 0:
+        rights = "-dac_override,-dac_read_search,-chown,-fowner"
+        setpriv = need(shutil.which("setpriv"), "setpriv")
+        command = [setpriv, f"--bounding-set={rights}", f"--inh-caps={rights}", *command]
+    return subprocess.run(command, cwd=cwd, capture_output=True, text=True)

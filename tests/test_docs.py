@@ -56,3 +56,11 @@ def test_the_map_names_every_room_and_only_real_files():
     assert set(re.findall(r"(?<=  )\w+(?:/|\.py)(?= |$)", drawn, re.MULTILINE)) == rooms
     for name in re.findall(r"`(\w+/[\w/]+\.py)`", "".join(PAGES.values())):
         assert (package / name).exists() or (ROOT / name).exists(), name
+
+
+def test_each_claim_of_privacy_names_a_test_that_exists():
+    tests = "".join(file.read_text() for file in (ROOT / "tests").rglob("test_*.py"))
+    claims = PAGES["privacy"].partition("| Claim | Test |\n| --- | --- |\n")[2].partition("\n\n")[0]
+    assert claims and all("`test_" in claim for claim in claims.splitlines())
+    named = set(re.findall(r"`(test_\w+)`", "".join(PAGES.values())))
+    assert named <= set(re.findall(r"^def (test_\w+)", tests, re.MULTILINE))

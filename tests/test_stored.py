@@ -14,6 +14,7 @@ def test_a_stored_release_history_and_policy_open(kanon, stored):
     shutil.copytree(stored, ".", dirs_exist_ok=True)
     with closing(sqlite3.connect("history.db")) as database:
         database.executescript((stored / "history.sql").read_text())
+    kanon("verify", "release")
     kanon("report", "release", "--source", "source.csv")
     record = ["--history", "history.db", "--dataset", "stored", "--max-rise", 0]
     kanon("anonymize", "source.csv", "release", "--policy", "policy.yaml", *record)

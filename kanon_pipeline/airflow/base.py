@@ -15,6 +15,7 @@ from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.signatures import spelt_out
 
 if TYPE_CHECKING:
+    from kanon_pipeline.job import Job
     from kanon_pipeline.monitoring.history import Record
     from kanon_pipeline.monitoring.monitor import RunMonitor
     from kanon_pipeline.sources.location import Location
@@ -60,7 +61,7 @@ class KanonOperator(BaseOperator):
         """The default name of the dataset and of its asset."""
         return f"{self.dag_id}.{self.task_id}"
 
-    def work(self, monitor: "RunMonitor", context: Any) -> Any:
+    def work(self, job: "Job", context: Any) -> Any:
         raise NotImplementedError
 
     def execute(self, context: Any) -> Any:
@@ -72,7 +73,7 @@ class KanonOperator(BaseOperator):
             monitor = self._monitor(context)
             self.record = record = monitor.record
             try:
-                result = self.work(monitor, context)
+                result = self.work(self._job(monitor), context)
             finally:
                 if record.published or record.status in ("stopped", "failed"):
                     signals.send_stats(record)
@@ -93,9 +94,13 @@ class KanonOperator(BaseOperator):
 
         return Location.of(storage_path(where, conn_id))
 
-    def report_location(self, monitor: "RunMonitor") -> "Location | None":
-        report = monitor.policy.report
-        return self.location(report, self.destination_conn_id) if report else None
+    def _job(self, monitor: "RunMonitor") -> "Job":
+        from kanon_pipeline.airflow.secret import airflow_secret
+        from kanon_pipeline.job import Job
+
+        policy = monitor.policy
+        report = self.location(policy.report, self.destination_conn_id) if policy.report else None
+        return Job(*self.locations(), report, airflow_secret(policy.secret_file), monitor)
 
     def _monitor(self, context: Any) -> "RunMonitor":
         from kanon_pipeline.airflow.settings import history_url

@@ -13,7 +13,7 @@ from kanon_pipeline.policy.options import Solver
 from kanon_pipeline.policy.signatures import spelt_out
 
 if TYPE_CHECKING:
-    from kanon_pipeline.monitoring.monitor import RunMonitor
+    from kanon_pipeline.job import Job
     from kanon_pipeline.sources.location import Location
     from kanon_pipeline.workspace import Workspace
 
@@ -35,13 +35,12 @@ class AnonymizeOperator(KanonOperator):
 
     publishes = True
 
-    def work(self, monitor: "RunMonitor", context: Any) -> dict[str, Any]:
+    def work(self, job: "Job", context: Any) -> dict[str, Any]:
         from kanon_pipeline import pipeline
         from kanon_pipeline.engines import engine_for
 
-        locations, report = self.locations(), self.report_location(monitor)
-        with engine_for(monitor.policy) as engine:
-            return pipeline.release_files(*locations, monitor, engine, report).model_dump()
+        with engine_for(job.policy) as engine:
+            return pipeline.release_files(job, engine).model_dump()
 
 
 class _Stage(KanonOperator):
@@ -79,26 +78,23 @@ class _Stage(KanonOperator):
         name = f"kanon-{hashlib.sha256(job.encode()).hexdigest()[:20]}"
         return self.location(self.workspace, self.workspace_conn_id) / name
 
-    def work(self, monitor: "RunMonitor", context: Any) -> Any:
+    def work(self, job: "Job", context: Any) -> Any:
         from kanon_pipeline.engines import engine_for
         from kanon_pipeline.failures import explained
         from kanon_pipeline.run import Run
         from kanon_pipeline.sources.formats import open_source
         from kanon_pipeline.workspace import Workspace
 
-        (source, destination), report = self.locations(), self.report_location(monitor)
-        with monitor.recording(), explained(), engine_for(monitor.policy) as engine:
-            run = Run(open_source(source, monitor.policy), monitor.policy, engine)
-            return self.step(
-                Workspace(self.folder(context), destination, report, run, monitor), context
-            )
+        with job.monitor.recording(), explained(), engine_for(job.policy) as engine:
+            run = Run(open_source(job.source, job.policy), job.policy, job.secret, engine)
+            return self.step(Workspace(self.folder(context), job, run), context)
 
 
 class GroupRowsOperator(_Stage):
     """Load the table and count its identical rows."""
 
     def step(self, workspace: "Workspace", context: Any) -> dict[str, int]:
-        groups = workspace.group(self.locations()[0])
+        groups = workspace.group()
         return {"rows": groups.rows, "groups": len(groups.keys)}
 
 

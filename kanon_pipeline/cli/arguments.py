@@ -39,13 +39,13 @@ class _Group(NamedTuple):
 _COLUMNS = _Group(
     "columns", "qi keep drop others", 'Put a name that has a comma in "double quotes".'
 )
-_SOLVING = _Group("solving", "solver effort seed time_limit blocks")
+_SOLVING = _Group("solving", "solver effort seed time_limit blocks secret_file")
 _WATCHING = _Group(
     "gates and records",
     "max_column_rate max_rate max_rise max_cells on_gate history dataset run_id report",
     "Rates are fractions: 0.2 is 20%.",
 )
-_READING = _Group("reading the input", "encoding delimiter skip_rows")
+_READING = _Group("reading the input", "missing encoding delimiter skip_rows columns")
 _ENGINE = _Group("engine", "engine spark_master")
 
 _LIST = {"type": _names, "action": "extend"}
@@ -53,6 +53,8 @@ _PARSING: dict[str, dict[str, Any]] = {
     "qi": _LIST,
     "keep": _LIST,
     "drop": _LIST,
+    "missing": _LIST,
+    "columns": _LIST,
     "max_column_rate": {"action": _Limits},
 }
 _POLICY = "YAML or JSON with any option; a flag overrides it"

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -14,18 +15,18 @@ from kanon_pipeline.failures import explained
 from kanon_pipeline.monitoring.history import History
 from kanon_pipeline.monitoring.metrics import summary
 from kanon_pipeline.monitoring.report import check_report_location, write_report
-from kanon_pipeline.policy import Policy, Terms
-from kanon_pipeline.policy.options import Demand
-from kanon_pipeline.policy.roles import require_columns, resolve
-from kanon_pipeline.release.folder import METRICS, VECTORS, Written, read_release
-from kanon_pipeline.rows.engine import Engine
-from kanon_pipeline.rows.source import Source
+from kanon_pipeline.policy import Policy
+from kanon_pipeline.policy.roles import require_columns
+from kanon_pipeline.release.folder import METRICS, VECTORS, read_release
+from kanon_pipeline.review import Review, review_table
 from kanon_pipeline.run import Run
-from kanon_pipeline.sources.formats import open_source
+from kanon_pipeline.secret import Secret
+from kanon_pipeline.sources.formats import open_file, open_source
 from kanon_pipeline.sources.location import Location
-from kanon_pipeline.verify import Verdict, verify_release, verify_table
+from kanon_pipeline.verify import Verdict
 
 Result = tuple[Any, str, Verdict | None]
+_ANY_SECRET = Secret(b"a profile releases nothing")
 
 
 def run(command: str, as_json: bool, **arguments: Any) -> None:
@@ -48,20 +49,17 @@ def verify(output: str, source: str | None, **options: Any) -> Result:
     if is_release or (options["k"] is None and options["policy"] is None):
         if location.kind() == "file":
             raise InputError(f"{location} is not a release folder. For a table, give --k and --qi.")
-        written = read_release(location)
-        policy, origin = _for_release(written, source, options)
-        with engine_for(policy, progress) as engine:
-            verdict = _verdict(written, policy, origin, engine)
+        review = Review.of(read_release(location), source, options)
+        with engine_for(review.policy, progress) as engine:
+            verdict = review.verdict(engine)
     elif source is not None:
         raise InputError(
             f"{location} is not a release folder, so it has no --source. Leave that out."
         )
     else:
         policy = Policy.of(**options)
-        data = open_source(location, policy)
-        terms = resolve(policy.model_copy(update={"others": "drop"}), data.names)
         with engine_for(policy, progress) as engine:
-            verdict = verify_table(data, terms, engine)
+            verdict = review_table(open_file(location, policy), policy, engine)
     return _shown(verdict)
 
 
@@ -69,42 +67,20 @@ def report(output: str, source: str, out: str | None, **options: Any) -> Result:
     location = Location.of(output)
     page = Location.of(out) if out else location.parent / f"{location.name}-report.html"
     check_report_location(page, location, Location.of(source))
-    written = read_release(location)
-    policy, origin = _for_release(written, source, options)
-    assert origin is not None
-    require_columns(written.metrics.qi, origin.names, "qi")
-    with engine_for(policy, progress) as engine:
-        verdict = _verdict(written, policy, origin, engine)
-        write_report(page, location.name, written, origin, verdict, engine)
+    review = Review.of(written := read_release(location), source, options)
+    assert review.source is not None
+    require_columns(written.metrics.qi, review.source.names, "qi")
+    with engine_for(review.policy, progress) as engine:
+        verdict = review.verdict(engine)
+        write_report(page, location.name, written, review.source, verdict, engine)
     return {"report": str(page), "holds": verdict.holds}, f"Report written to {page}", verdict
-
-
-def _for_release(
-    written: Written, source: str | None, options: dict[str, Any]
-) -> tuple[Policy, Source | None]:
-    policy = Policy.of(**options | {"policy": options["policy"] or written.metrics.policy})
-    return policy, None if source is None else open_source(Location.of(source), policy)
-
-
-def _verdict(written: Written, policy: Policy, source: Source | None, engine: Engine) -> Verdict:
-    """Hold a release to a policy that may differ from its own. Its columns stay as they are."""
-    own = written.terms
-    require_columns(policy.qi or [], written.data.names, "qi")
-    demands = {"k", *Terms.marked(Demand)} - {"weights", "bins", "hierarchies"}
-    stated = {name: getattr(policy, name) for name in demands}
-    moved = {name: policy.hierarchies.get(name, file) for name, file in own.hierarchies.items()}
-    terms = Terms.model_validate(dict(own) | stated | {"hierarchies": moved})
-    resolve(Policy(**dict(terms)), [*(own.qi or []), *own.keep, *own.drop])
-    checks = verify_release(written, engine, source, terms=terms).checks
-    if policy.qi and not set(policy.qi) <= set(own.qi or []):
-        checks += verify_table(written.data, Terms(k=policy.k, qi=policy.qi), engine).checks
-    return Verdict(checks)
 
 
 def _shown(verdict: Verdict) -> Result:
     words = {True: "ok", False: "FAILED", None: "unchecked"}
-    text = table([(words[c.holds], c.name, c.detail) for c in verdict.checks], "<<<")
-    return {"holds": verdict.holds, "checks": [vars(c) for c in verdict.checks]}, text, verdict
+    lines = [table([(words[c.holds], c.name, c.detail) for c in verdict.checks], "<<<")]
+    lines += [f"Not compared: {note}." for note in verdict.not_compared]
+    return {"holds": verdict.holds, **asdict(verdict)}, "\n".join(lines), verdict
 
 
 def profile(
@@ -125,7 +101,9 @@ def profile(
         return {"draft": text}, f"Draft policy written to {draft}. Review it before use.", None
     with engine_for(policy, progress) as engine:
         ks = [policy.k for policy in policies]
-        found = profiling.profile(Run(source, policy, engine), ks, solve=cost or len(ks) > 1)
+        found = profiling.profile(
+            Run(source, policy, _ANY_SECRET, engine), ks, solve=cost or len(ks) > 1
+        )
     columns = [(name, f"{count:,}") for name, count in found["values_by_column"].items()]
     heads = ("k", "rows under k", "solver", "cells", "rate", "cost ≥", "costliest QI")
     cases = [_case_row(case) for case in found["cases"]]

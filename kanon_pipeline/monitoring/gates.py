@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from statistics import median
 
 from kanon_pipeline.errors import DemandError
-from kanon_pipeline.monitoring.metrics import bound_rate, column_rates
+from kanon_pipeline.monitoring.metrics import assumption, bound_rate, column_rates
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.release.metrics import Metrics
 
@@ -20,6 +20,7 @@ def require_budget(metrics: Metrics, max_cells: int | None) -> None:
         raise DemandError(
             f"A budget of {max_cells:,} cells (`max_cells`) is proven impossible: every release "
             f"needs at least {bound:,}, and the best found needs {found:,}. Raise it, or lower k."
+            f"{assumption(metrics)}"
         )
     raise DemandError(
         f"A budget of {max_cells:,} cells (`max_cells`) was not reached, but may be possible: the "
@@ -27,8 +28,10 @@ def require_budget(metrics: Metrics, max_cells: int | None) -> None:
     )
 
 
-def breaches(metrics: Metrics, policy: Policy, recent: Sequence[Metrics]) -> str:
-    """What the gates have against this run, given the dataset's recent ones; empty if nothing."""
+def faults(
+    metrics: Metrics, policy: Policy, recent: Sequence[Metrics]
+) -> tuple[list[str], list[float]]:
+    """A sentence for each rate that is too high, and the limits implied for the whole table."""
     rate, rates, faults, limits = metrics.suppression_rate, column_rates(metrics), [], []
     if policy.max_rate is not None and rate > policy.max_rate:
         faults.append(
@@ -48,22 +51,28 @@ def breaches(metrics: Metrics, policy: Policy, recent: Sequence[Metrics]) -> str
     faults += [
         f"Column {name!r} is {rates[name]:.2%} suppressed, over `max_column_rate` ({cap:.2%})."
         for name, cap in caps.items()
-        if rates[name] > cap
+        if rates.get(name, 0) > cap
     ]
-    if not faults:
+    return faults, [*limits, sum(caps.get(name, 1) for name in rates) / len(rates)]
+
+
+def breaches(metrics: Metrics, policy: Policy, recent: Sequence[Metrics]) -> str:
+    """What the gates have against this run, given the dataset's recent ones; empty if nothing."""
+    found, limits = faults(metrics, policy, recent)
+    if not found:
         return ""
-    limits.append(sum(caps.get(name, 1) for name in rates) / len(rates))
     if bound_rate(metrics) > min(limits):
         outlook = (
             f"No release of this data can go under {bound_rate(metrics):.2%}, so more effort "
             "cannot pass: the data itself has changed, or the limit is too tight for it."
+            f"{assumption(metrics)}"
         )
     elif len(limits) > 1:
         outlook = f"The lower bound is {bound_rate(metrics):.2%}, so more effort could pass. "
         outlook += _harder(metrics)
     else:
         outlook = "The lower bound does not rule out passing: give those columns more `weights`."
-    return " ".join([*faults, movers(metrics, recent), outlook])
+    return " ".join([*found, movers(metrics, recent), outlook])
 
 
 def usual_rates(metrics: Metrics, recent: Sequence[Metrics]) -> dict[str, float]:

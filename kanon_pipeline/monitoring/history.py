@@ -88,8 +88,12 @@ class History:
         return self._url.set(query={}).render_as_string(hide_password=True)
 
     @property
+    def file(self) -> Path | None:
+        return Path(self._url.database or "") if self._sqlite else None
+
+    @property
     def file_is_missing(self) -> bool:
-        return self._sqlite and not Path(self._url.database or "").is_file()
+        return self.file is not None and not self.file.is_file()
 
     def exists(self) -> bool:
         if self.file_is_missing:

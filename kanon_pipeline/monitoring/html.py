@@ -5,6 +5,8 @@ from typing import Any
 
 import jinja2
 
+from kanon_pipeline.monitoring.metrics import excess
+
 
 def render(template: str, **context: Any) -> str:
     return _environment().get_template(template).render(context)
@@ -21,6 +23,7 @@ def _environment() -> jinja2.Environment:
     )
     environment.filters["number"] = lambda value: f"{round(value, 3):,}"
     environment.filters["percent"] = _percent
+    environment.filters["excess"] = excess
     return environment
 
 

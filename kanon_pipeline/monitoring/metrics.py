@@ -1,5 +1,8 @@
 """Figures that follow from a run's metrics, and their summary."""
 
+import math
+from fractions import Fraction
+
 from kanon_pipeline.errors import counted
 from kanon_pipeline.release.metrics import Metrics
 
@@ -13,9 +16,30 @@ def bound_rate(metrics: Metrics) -> float:
     return metrics.cells_lower_bound / max(1, metrics.rows * metrics.m)
 
 
+def excess(metrics: Metrics) -> str:
+    """How far above the optimum the cost can be. Unlike `gap`, this divides by the bound."""
+    if metrics.optimal:
+        return "optimal"
+    if not metrics.lower_bound:
+        return "no limit is proven on how far above the optimum that is"
+    bound = Fraction(metrics.lower_bound)
+    hundredths = math.ceil(10_000 * (Fraction(metrics.cost) - bound) / bound)
+    return f"at most {hundredths / 100:.2f}% above the optimum"
+
+
+def assumption(metrics: Metrics) -> str:
+    """A sentence to follow any claim about the bound, where the source's nulls limit it."""
+    if not metrics.null_cells or not metrics.lower_bound:
+        return ""
+    return (
+        " The bound assumes that a blank matches only a blank. A tool that lets it match a null "
+        f"(the source's QIs have {metrics.null_cells:,}) may lose fewer cells."
+    )
+
+
 def summary(metrics: Metrics) -> str:
     """A few lines for a terminal or a task log."""
-    proof = "optimal" if metrics.optimal else f"at most {metrics.gap:.2%} above the optimum"
+    proof = excess(metrics)
     ranked = sorted(metrics.suppressed_by_column.items(), key=lambda item: -item[1])
     lines = [
         f"{counted(metrics.rows, 'row')} in {counted(metrics.vectors, 'class', 'classes')} "
@@ -28,4 +52,4 @@ def summary(metrics: Metrics) -> str:
     ]
     if coarsened := metrics.generalized_by_column.items():
         lines.append("Coarsened: " + ", ".join(f"{name!r} {cells:,}" for name, cells in coarsened))
-    return "\n".join(lines)
+    return "\n".join([*lines, assumption(metrics).strip()]).strip()

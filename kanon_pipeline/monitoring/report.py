@@ -13,7 +13,6 @@ from kanon_pipeline.numeric import Array
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.rows.engine import Engine
-from kanon_pipeline.rows.fingerprint import of_cells
 from kanon_pipeline.rows.groups import Groups, count_groups
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.sources.location import Location, sha256
@@ -69,7 +68,7 @@ def write_report(
         before=Risk.of(groups.sizes, terms.k),
         after=Risk.of(classes.sizes, terms.k),
         moved={name: _moved(name, groups, classes, written) for name in classes.cells},
-        digest=sha256(written.files),
+        digest=sha256(written.files.values()),
     )
     draft = to.parent / f".{to.name}.{uuid.uuid4().hex}"
     to.parent.make_folder()
@@ -100,6 +99,8 @@ def _moved(name: str, groups: Groups, classes: Classes, written: Written) -> flo
         return None
     values = groups.values[name]
     values = values.cast("large_string") if name in written.metrics.levels else values
-    value = np.unique(np.r_[of_cells(values, name), classes.cells[name]], return_inverse=True)[1]
+    value = np.unique(
+        np.r_[classes.hasher.cells(values, name), classes.cells[name]], return_inverse=True
+    )[1]
     surplus = np.bincount(value, np.r_[groups.sizes / groups.rows, -exact / exact.sum()])
     return round(float(np.abs(surplus).sum() / 2), 9)

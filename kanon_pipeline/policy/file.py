@@ -21,7 +21,7 @@ MAX_DEPTH = 8
 
 
 def read_policy(path: Path) -> tuple[dict[str, Any], dict[KeyPath, str]]:
-    """The options in a file, and where each stands. Hierarchies are found relative to it."""
+    """The options in a file, and where each stands. Other files are found relative to it."""
     text = read_text(path, "the policy file", MAX_BYTES)
     with suppress(ValueError, RecursionError):
         json.loads(text)
@@ -38,6 +38,8 @@ def read_policy(path: Path) -> tuple[dict[str, Any], dict[KeyPath, str]]:
     if isinstance(files := options.get("hierarchies"), dict):
         for name, file in files.items():
             files[name] = str(path.parent / file) if isinstance(file, str) else file
+    if isinstance(file := options.get("secret_file"), str):
+        options["secret_file"] = str(path.parent / Path(file).expanduser())
     return options, reader.places
 
 
@@ -69,6 +71,8 @@ class _Reader:
             raise self.refuse(event, "aliases (`*name`) are not supported. Write the value out.")
         if isinstance(event, yaml.ScalarEvent):
             blank = event.style is None and event.value in ("", "~", "null")
+            if at[:1] == ("missing",) and len(at) > 1 and event.value:
+                return _text(event)  # `null` is a usual marker
             if blank and not event.value and at and at[0] not in ("qi", "keep", "drop"):
                 raise self.refuse(event, f"{at[-1]!r} has no value. Give it one, or remove it.")
             return None if blank else _text(event)

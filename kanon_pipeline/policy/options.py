@@ -32,7 +32,7 @@ from kanon_pipeline.policy.values import (
 )
 
 T = TypeVar("T")
-Role = Literal["qi", "keep", "drop"]
+Role = Literal["qi", "keep", "drop", "any"]
 Solver = Literal["auto", "fpt", "milp", "approx", "forest"]
 Effort = Literal["fast", "default", "high"]
 
@@ -47,10 +47,14 @@ class About:
 
 @dataclass(frozen=True)
 class Demand:
-    """Marks an option as a demand. Its `columns` must be QIs, or get the other `role` from it."""
+    """Marks an option as a demand. Its `columns` must be QIs, unless it gives them a `role`."""
 
     role: Role = "qi"
     columns: Callable[[Any], Iterable[str]] = list
+
+
+class Gate:
+    """Marks an option as a limit on what a release may cost."""
 
 
 class Terms(Model):
@@ -68,6 +72,11 @@ class Terms(Model):
     keep: Annotated[Names, About("Columns released as they are.", "A,B")] = []
     drop: Annotated[Names, About("Columns left out.", "A,B")] = []
 
+    missing: Annotated[
+        dict[str, Names] | Names,
+        Demand("any", columns=lambda missing: missing if isinstance(missing, dict) else []),
+        About("Markers to read as null: a list for every column, or a list for each.", "A,B"),
+    ] = []
     weights: Annotated[
         dict[str, Weight], Demand(), About("What a blank in each QI costs. Default: 1.")
     ] = {}
@@ -116,14 +125,17 @@ class Terms(Model):
             if isinstance(mark, kind)
         }
 
+    def stated(self, kind: type) -> dict[str, Any]:
+        """The values of the options with this mark, where they were given."""
+        fields = type(self).model_fields
+        given = {name: getattr(self, name) for name in self.marked(kind)}
+        return {
+            name: value for name, value in given.items() if value not in (fields[name].default, {})
+        }
+
     @property
     def demands(self) -> dict[str, Any]:
-        """The demands that were stated, by name."""
-        return {
-            name: getattr(self, name)
-            for name in self.marked(Demand)
-            if getattr(self, name) != type(self).model_fields[name].default
-        }
+        return self.stated(Demand)
 
     def demanded(self, role: Role) -> dict[str, list[str]]:
         """For each stated demand on columns of this role, the columns that it names."""
@@ -143,6 +155,10 @@ class Terms(Model):
         """Columns that are not QIs, but decide which rows may form a class."""
         return [*self.sensitive, *chain(*self.demanded("drop").values())]
 
+    def markers(self, name: str) -> list[str]:
+        """What stands for a null in this column."""
+        return self.missing.get(name, []) if isinstance(self.missing, dict) else self.missing
+
     def weight(self, name: str) -> float:
         return round(self.weights.get(name, 1), 3)
 
@@ -156,6 +172,14 @@ class Policy(Terms):
             "With `qi`: `keep` or `drop` the columns not named. "
             "Without it, such a column stops the run.",
             "keep|drop",
+        ),
+    ] = None
+
+    secret_file: Annotated[
+        PathText | None,
+        Field(repr=False),
+        About(
+            "A file with the secret. Default: `KANON_SECRET`, or one that is made and kept.", "FILE"
         ),
     ] = None
 
@@ -182,17 +206,20 @@ class Policy(Terms):
     ] = None
 
     max_cells: Annotated[
-        Annotated[int, Field(ge=0)] | None, About("The most suppressed cells.", "N")
+        Annotated[int, Field(ge=0)] | None, Gate(), About("The most suppressed cells.", "N")
     ] = None
     max_rate: Annotated[
-        Share | None, About("The highest suppression rate of the whole table.", "RATE")
+        Share | None, Gate(), About("The highest suppression rate of the whole table.", "RATE")
     ] = None
     max_column_rate: Annotated[
         dict[str, Share] | Share,
+        Gate(),
         About("The highest suppression rate of every QI, or of those named.", "[COLUMN=]RATE"),
     ] = {}
     max_rise: Annotated[
-        Share | None, About("The most that the rate may rise over that of recent runs.", "RATE")
+        Share | None,
+        Gate(),
+        About("The most that the rate may rise over that of recent runs.", "RATE"),
     ] = None
     on_gate: Annotated[
         Literal["fail", "warn"],
@@ -221,6 +248,10 @@ class Policy(Terms):
         About("A CSV file's delimiter, where it is ambiguous; `tab` for tabs.", "CHAR"),
     ] = None
     skip_rows: Annotated[int, Field(ge=0), About("Lines above a CSV file's header.", "N")] = 0
+    columns: Annotated[
+        Annotated[Names, Field(min_length=1)] | None,
+        About("The names of the columns of a CSV file that has no header.", "A,B"),
+    ] = None
 
     engine: Annotated[
         Literal["local", "spark"], About("`local` (the default) or `spark`.", "local|spark")
@@ -264,6 +295,7 @@ Where = FilePath | StoredPath
 PolicyLike = FilePath | Mapping[str, Any]
 ColumnNames = str | Sequence[str]
 Width = float | str
+Markers = str | float | Sequence[str | float]
 
 
 class RuleKeywords(TypedDict):
@@ -282,6 +314,8 @@ class CommonKeywords(TypedDict, total=False):
 
     policy: PolicyLike | None
     others: Literal["keep", "drop"] | None
+    secret_file: FilePath | None
+    missing: Markers | Mapping[str, Markers] | None
     weights: Mapping[str, float] | None
     never_suppress: ColumnNames | None
     links: Mapping[str, ColumnNames] | None
@@ -301,6 +335,7 @@ class CommonKeywords(TypedDict, total=False):
     encoding: str | None
     delimiter: str | None
     skip_rows: int | None
+    columns: ColumnNames | None
 
 
 class FileOnlyKeywords(TypedDict, total=False):

@@ -26,7 +26,7 @@ def require_columns(names: Sequence[str], columns: Sequence[str], option: str) -
 def resolve(policy: Policy, columns: Sequence[str], index: Sequence[str] = ()) -> Terms:
     """The policy's terms with `qi`, `keep` and `drop` spelt out in the table's order.
 
-    Columns in `index` are a pandas index, which is dropped unless the policy names it.
+    Columns in `index` only number the rows, and are dropped unless the policy names them.
     """
     if repeated := [name for name, count in Counter(columns).items() if count > 1]:
         raise InputError(f"More than one column is named {quoted(repeated)}. Rename them.")
@@ -52,6 +52,8 @@ def resolve(policy: Policy, columns: Sequence[str], index: Sequence[str] = ()) -
 def _roles(policy: Policy, columns: Sequence[str], index: Sequence[str]) -> list[list[str]]:
     named = {"qi": policy.qi or [], "keep": policy.keep, "drop": policy.drop}
     named |= policy.demanded("keep") | policy.demanded("drop")
+    for option, names in policy.demanded("any").items():
+        require_columns(names, columns, option)
     role_of = {name: demand.role for name, demand in policy.marked(Demand).items()}
     role: dict[str, str] = dict.fromkeys(index, "drop")
     for option, names in named.items():

@@ -2,10 +2,12 @@
 
 import json
 import re
+import stat
 import uuid
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain
+from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -14,12 +16,17 @@ from kanon_pipeline.errors import InputError, VerificationError, quoted
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.release.metrics import FORMAT_VERSION, Metrics
 from kanon_pipeline.rows.source import Source
-from kanon_pipeline.sources.location import Location
+from kanon_pipeline.sources.location import Location, sha256
 from kanon_pipeline.sources.parquet import ParquetSource
 
+DRAFTS = "drafts"  # beside a release that is being written
 DATA, VECTORS, METRICS = "data", "resolution_vectors.parquet", "metrics.json"
 PART = re.compile(r"data/part-\d+\.parquet")
-LITTER = (".DS_Store", "Thumbs.db")  # what a file manager leaves in any folder that it shows
+LITTER = (
+    ".DS_Store",
+    "._.DS_Store",
+    "Thumbs.db",
+)  # what a file manager leaves in any folder that it shows
 
 
 @dataclass(frozen=True)
@@ -29,7 +36,7 @@ class Written:
     data: Source
     vectors: Source
     metrics: Metrics
-    files: list[Location] = field(default_factory=list)
+    files: dict[str, Location] = field(default_factory=dict)  # those to publish, by name
 
     @property
     def terms(self) -> Terms:
@@ -38,7 +45,8 @@ class Written:
 
 def write_part(folder: Location, number: int, row_groups: Iterator[pa.Table]) -> None:
     """A part takes its name only once whole: a cluster may write the same one twice at once."""
-    draft = folder.parent / f"part-{uuid.uuid4().hex}"
+    (folder.parent / DRAFTS).make_folder()
+    draft = folder.parent / DRAFTS / f"part-{uuid.uuid4().hex}"
     write_parquet(draft, row_groups)
     (folder / DATA).make_folder()
     draft.move(folder / DATA / f"part-{number:05}.parquet")
@@ -52,6 +60,12 @@ def write_parquet(file: Location, row_groups: Iterable[pa.Table]) -> None:
     ):
         for table in chain([first], row_groups):
             writer.write_table(table)
+
+
+def with_digests(metrics: Metrics, folder: Location) -> Metrics:
+    """The metrics with the SHA-256 of each file to publish."""
+    names = [name for name in release_files(folder)[0] if name != METRICS]
+    return metrics.model_copy(update={"files": {name: sha256([folder / name]) for name in names}})
 
 
 def write_metrics(folder: Location, metrics: Metrics) -> None:
@@ -78,8 +92,11 @@ def read_metrics(folder: Location) -> Metrics:
 
 def release_files(folder: Location) -> tuple[list[str], list[str]]:
     """The files in a folder that belong to a release, and those that do not."""
-    names = [name for name in folder.files() if not name.endswith(LITTER)]
+    names = [name for name in folder.files() if name.rpartition("/")[2] not in LITTER]
     ours = [name for name in names if name in (VECTORS, METRICS) or PART.fullmatch(name)]
+    if folder.local:  # a run writes only plain files
+        paths = {name: Path(folder.path, name) for name in ours}
+        ours = [name for name in ours if stat.S_ISREG(paths[name].lstat().st_mode)]
     return ours, [name for name in names if name not in ours]
 
 
@@ -95,4 +112,6 @@ def read_release(folder: Location, metrics: Metrics | None = None) -> Written:
         data, vectors = ParquetSource(folder / DATA), ParquetSource(folder / VECTORS)
     except InputError as error:
         raise VerificationError(f"The release in {folder} is not whole. {error}") from None
-    return Written(data, vectors, metrics, [folder / name for name in ours if name != METRICS])
+    return Written(
+        data, vectors, metrics, {name: folder / name for name in ours if name != METRICS}
+    )

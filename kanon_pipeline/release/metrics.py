@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Metrics(BaseModel):
@@ -41,3 +41,8 @@ class Metrics(BaseModel):
     warnings: list[str]
     policy: dict[str, Any]
     seconds: dict[str, float]
+
+    # Format 1 has none of these.
+    null_cells: int | None = None
+    secret_id: str | None = None
+    files: dict[str, str] = {}

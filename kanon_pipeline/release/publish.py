@@ -2,21 +2,24 @@
 
 import ctypes
 import os
-import shutil
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from kanon_pipeline.errors import InputError, VerificationError, quoted
+from kanon_pipeline.errors import InputError, TransientError, VerificationError, quoted
 from kanon_pipeline.policy.roles import VECTOR_ID
-from kanon_pipeline.release.folder import DATA, METRICS, read_metrics, release_files
-from kanon_pipeline.release.lock import LOCK, locked
+from kanon_pipeline.release.access import copy_access, hand_over, has_own_access, same_access
+from kanon_pipeline.release.folder import DATA, DRAFTS, METRICS, read_metrics, release_files
+from kanon_pipeline.release.lock import locked
 from kanon_pipeline.sources.location import Location
 
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
+_LOOKS = 5
+_OLD_DRAFT = re.compile(r"part-[0-9a-f]+")  # where version 0.1 kept them
 
 
 def check_destination(destination: Location, source: Location | None = None) -> None:
@@ -29,20 +32,51 @@ def check_destination(destination: Location, source: Location | None = None) -> 
     if destination.kind() == "file":
         raise InputError(f"{destination} is a file. {cure}")
     if destination.local:
-        above = next(path for path in Path(destination.path).parents if path.exists())
-        if not above.is_dir() or not os.access(above, os.W_OK | os.X_OK):
-            raise InputError(f"{above} is not a folder that this user can write to. {cure}")
-    for _ in range(3):  # another run may replace the release while we look
-        with suppress(FileNotFoundError):
+        _check_access(destination, cure)
+    for _ in range(_LOOKS):
+        with suppress(FileNotFoundError):  # another run replaced the release while we looked
             if foreign := _foreign(destination):
                 names = quoted(name.partition("=")[0] for name in foreign[:3])
                 raise InputError(f"{destination} holds something else ({names}). {cure}")
             return
+    raise TransientError(f"{destination} keeps changing, so it cannot be checked. Run again.")
+
+
+def check_outside(destination: Location, files: Mapping[str, Location]) -> None:
+    """Refuse to keep any of these, by option, where a release will replace it."""
+    for option, file in files.items():
+        if file.overlaps(destination) or file.overlaps(_work_folder(destination)):
+            raise InputError(
+                f"`{option}` overlaps the output {destination}, which each run replaces whole. "
+                "Put it elsewhere."
+            )
+
+
+def _check_access(destination: Location, cure: str) -> None:
+    path, work = Path(destination.path), Path(_work_folder(destination).path)
+    above = next(folder for folder in path.parents if folder.exists())
+    if not above.is_dir() or not os.access(above, os.W_OK | os.X_OK):
+        raise InputError(f"{above} is not a folder that this user can write to. {cure}")
+    for folder in (path, path / DATA):
+        if folder.is_dir() and not os.access(folder, os.R_OK | os.W_OK | os.X_OK):
+            raise InputError(
+                f"{folder} is read-only for this user, so its release cannot be replaced. Make it "
+                "writable, or choose another folder."
+            )
+    if work.is_symlink() or work.is_file():
+        raise InputError(f"{work} is in the way: a run keeps its drafts there. Move it.")
+
+
+def _work_folder(destination: Location) -> Location:
+    return destination.parent / f".{destination.name}.kanon"
 
 
 def _foreign(folder: Location) -> list[str]:
     """A damaged release may be replaced, but not someone's own files with the same names."""
     alike, strays = release_files(folder)
+    if folder.local and folder.kind():  # even an empty folder is someone's
+        below = (path for path in Path(folder.path).rglob("*") if path.is_dir())
+        strays += {str(path.relative_to(folder.path)) for path in below} - {DATA}
     if strays:
         return strays
     ours = {name: _is_ours(folder, name) for name in alike}
@@ -62,19 +96,35 @@ def _is_ours(folder: Location, name: str) -> bool | None:
 @contextmanager
 def staged(destination: Location) -> Iterator[Location]:
     """A private folder to build a release in. It replaces `destination` if all goes well."""
-    work = destination.parent / f".{destination.name}.kanon"
+    work = _work_folder(destination)
     with _parents(destination), locked(work) as confirm:
         try:
             _sweep(work)  # what a killed run left
-            (stage := work / "release").make_folder()
-            yield stage
+            yield (stage := _make_stage(work, destination))
             confirm()
             check_destination(destination)
+            if destination.local:
+                hand_over(Path(stage.path))
             if not (destination.local and _swap(Path(stage.path), Path(destination.path))):
                 _replace_files(stage, destination, confirm)
         finally:
             confirm()
             _sweep(work)
+
+
+def _make_stage(work: Location, destination: Location) -> Location:
+    """Files take their group and access list from the folder that they are first written in."""
+    stage, old = work / "release", Path(destination.path)
+    has_model = destination.local and old.is_dir()
+    for folder in (stage, work / DRAFTS):
+        folder.make_folder()
+        if has_model:
+            copy_access(old, Path(folder.path))
+    (stage / DATA).make_folder()
+    if has_model and (old / DATA).is_dir() and has_own_access(old / DATA):
+        for folder in (stage / DATA, work / DRAFTS):
+            copy_access(old / DATA, Path(folder.path))
+    return stage
 
 
 @contextmanager
@@ -92,7 +142,9 @@ def _parents(destination: Location) -> Iterator[None]:
 
 
 def _sweep(work: Location) -> None:
-    for name in {"release", *(name.split("/")[0] for name in work.files())} - {LOCK}:
+    for name in ("release", DRAFTS):
+        (work / name).remove()
+    for name in filter(_OLD_DRAFT.fullmatch, work.files()):
         (work / name).remove()
 
 
@@ -102,10 +154,9 @@ def _swap(stage: Path, destination: Path) -> bool:
         _sync(path)
     if not destination.exists():
         stage.rename(destination)
+    elif not same_access(stage, destination):  # only root can give a folder to another owner
+        return False
     else:
-        shutil.copymode(destination, stage)
-        with suppress(OSError):
-            os.chown(stage, -1, destination.stat().st_gid)
         rename = getattr(ctypes.CDLL(None), "renameat2", None)
         paths = (_AT_FDCWD, os.fsencode(stage), _AT_FDCWD, os.fsencode(destination))
         if rename is None or rename(*paths, _RENAME_EXCHANGE) != 0:

@@ -33,6 +33,18 @@ def is_ordered(values: pa.Array) -> bool:
     return len(values) > _FEW_VALUES and any(is_kind(values.type) for is_kind in measures)
 
 
+def meant(values: pa.Array) -> pa.Array:
+    """A sensitive or entity column as it is counted: NaN is no value, and there is one zero."""
+    if is_text(values.type):
+        not_a_number = pc.equal(pc.utf8_lower(pc.utf8_trim_whitespace(values)), "nan")
+    elif types.is_floating(values.type):
+        values = pc.add(values.cast(pa.float64()), 0.0)  # -0.0 + 0.0 is 0.0
+        not_a_number = pc.is_nan(values)
+    else:
+        return values
+    return pc.if_else(not_a_number, None, values)
+
+
 def storable(kind: pa.DataType) -> bool:
     """Whether Parquet can hold this type."""
     if isinstance(kind, pa.BaseExtensionType):

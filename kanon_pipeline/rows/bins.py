@@ -10,7 +10,7 @@ from typing import Any
 
 from kanon_pipeline.policy.values import CALENDAR
 
-Labels = Sequence[str] | None  # a value's labels from fine to coarse, if it has any
+Labels = Sequence[str | None] | None  # a value's labels from fine to coarse, if it has any
 
 
 def bin_labels(texts: list[str], widths: list[str]) -> list[Labels]:

@@ -2,10 +2,15 @@
 
 They depend on a value's bits alone: not on its layout, its dictionary or its batch. So 0.0 and
 -0.0 differ, a null equals only a null, and a nested value compares whole.
+
+There are more values than fingerprints, so under any one function some value looks like a null.
+Whatever decides that two cells are equal therefore uses a `Hasher` whose key nobody can foresee.
 """
 
 import hashlib
+import secrets
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -36,22 +41,35 @@ def mix(words: Array, salt: int | np.uint64 = 0) -> Array:
     return mixed
 
 
-def of_cells(array: pa.Array, name: str) -> Array:
-    salt = int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8).digest())
-    if types.is_dictionary(array.type) and len(array.dictionary) <= len(array):
-        entries = mix(np.r_[_words(plain(array.dictionary), name), _NULL], salt)
-        indices = array.indices
-        if indices.null_count:
-            indices = indices.cast(pa.int64()).fill_null(-1)
-        return entries.take(np.asarray(indices))
-    return mix(_words(plain(array), name), salt)
+@dataclass(frozen=True, repr=False)
+class Hasher:
+    """Fingerprints under one key. Only those from the same hasher can be compared."""
+
+    key: int
+
+    @classmethod
+    def fresh(cls) -> "Hasher":
+        return cls(secrets.randbits(64))
+
+    def cells(self, array: pa.Array, name: str) -> Array:
+        key = self.key.to_bytes(8) if self.key else b""
+        salt = int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8, key=key).digest())
+        if types.is_dictionary(array.type) and len(array.dictionary) <= len(array):
+            words = _words(plain(array.dictionary), name, self.key)
+            entries, indices = mix(np.r_[words, _null(self.key)], salt), array.indices
+            if indices.null_count:
+                indices = indices.cast(pa.int64()).fill_null(-1)
+            return entries.take(np.asarray(indices))
+        return mix(_words(plain(array), name, self.key), salt)
+
+    def rows(self, columns: Mapping[str, pa.Array], names: Sequence[str], rows: int) -> Array:
+        total = np.zeros(rows, np.uint64)
+        for name in names:
+            total += self.cells(columns[name], name)
+        return total
 
 
-def of_rows(columns: Mapping[str, pa.Array], names: Sequence[str], rows: int) -> Array:
-    total = np.zeros(rows, np.uint64)
-    for name in names:
-        total += of_cells(columns[name], name)
-    return total
+FIXED = Hasher(0)  # for orders that must follow the values alone; never for equality
 
 
 def distinct(keys: Array) -> tuple[Array, Array]:
@@ -69,31 +87,39 @@ def lookup(keys: Array) -> pd.Index:
     return index
 
 
-def _words(array: pa.Array, name: str) -> Array:
+def _null(key: int) -> np.uint64:
+    return _NULL ^ np.uint64(key)
+
+
+def _words(array: pa.Array, name: str, key: int) -> Array:
     """One word for each value of a plain array."""
     kind = array.type
     if array.null_count == len(array):
-        return np.full(len(array), _NULL)
+        return np.full(len(array), _null(key))
     if types.is_struct(kind):
-        children = (mix(_words(child, name), i) for i, child in enumerate(array.flatten()))
+        children = (
+            mix(_words(child, name, key), i ^ key) for i, child in enumerate(array.flatten())
+        )
         words = sum(map(mix, children, range(len(kind))), np.zeros(len(array), np.uint64))
     elif kind.num_fields:
         ends = offsets(array)
-        words = _sequences(_words(array.flatten(), name), ends) + mix(np.diff(ends))
+        words = _sequences(_words(array.flatten(), name, key), ends, key) + mix(np.diff(ends))
     elif types.is_boolean(kind):
         words = np.asarray(array.fill_null(False)).astype(np.uint64)
     elif is_bytes(kind):
         bounds = np.frombuffer(array.buffers()[1], np.int64, len(array) + 1, 8 * array.offset)
-        words = _byte_strings(array.buffers()[2], bounds, name)
+        words = _byte_strings(array.buffers()[2], bounds, name, key)
     elif (width := kind.byte_width) in (1, 2, 4, 8):
         words = np.frombuffer(array.buffers()[1], f"u{width}", len(array), width * array.offset)
     else:
         bounds = (np.arange(len(array) + 1) + array.offset) * width
-        words = _byte_strings(array.buffers()[1], bounds, name)
-    return np.where(np.asarray(pc.is_null(array)), _NULL, words) if array.null_count else words
+        words = _byte_strings(array.buffers()[1], bounds, name, key)
+    if not key:  # one known value would sort as a null
+        words = np.where(words == _NULL, ~_NULL, words)
+    return np.where(np.asarray(pc.is_null(array)), _null(key), words) if array.null_count else words
 
 
-def _byte_strings(buffer: pa.Buffer | None, bounds: Array, name: str) -> Array:
+def _byte_strings(buffer: pa.Buffer | None, bounds: Array, name: str, key: int) -> Array:
     lengths = np.diff(bounds)
     if lengths.max() > MAX_CELL_BYTES:
         raise InputError(
@@ -109,15 +135,15 @@ def _byte_strings(buffer: pa.Buffer | None, bounds: Array, name: str) -> Array:
     words = word_at[starts]
     # A string's last word runs on into the next string: shift that part out.
     words[ends[1:][counts > 0] - 1] <<= (-lengths[counts > 0] % 8 * 8).astype(np.uint64)
-    return _sequences(words, ends) + mix(lengths)
+    return _sequences(words, ends, key) + mix(lengths)
 
 
-def _sequences(words: Array, ends: Array) -> Array:
+def _sequences(words: Array, ends: Array, key: int) -> Array:
     """One word for each stretch words[ends[i]:ends[i + 1]], that depends on its order."""
     keyed = np.arange(1, len(words) + 1, dtype=np.uint64)
     keyed -= np.repeat(ends[:-1].astype(np.uint64), np.diff(ends))
     keyed *= _STRIDE
     keyed += words
     sums = np.zeros(len(words) + 1, np.uint64)
-    np.cumsum(mix(keyed), out=sums[1:])
+    np.cumsum(mix(keyed, key), out=sums[1:])
     return np.diff(sums[ends])

@@ -15,6 +15,7 @@ from kanon_pipeline.numeric import Array
 from kanon_pipeline.rows import fingerprint
 from kanon_pipeline.rows.arrays import plain, plain_type
 from kanon_pipeline.rows.engine import Engine, Scan
+from kanon_pipeline.rows.fingerprint import FIXED, Hasher
 from kanon_pipeline.rows.source import Batch, Columns, Source
 
 MAX_GROUPS = 30_000_000
@@ -29,8 +30,8 @@ class Groups:
     values: Columns
 
     @classmethod
-    def of_batch(cls, batch: Batch, names: Sequence[str]) -> Groups:
-        keys = batch.fingerprints(names)
+    def of_batch(cls, batch: Batch, names: Sequence[str], hasher: Hasher) -> Groups:
+        keys = batch.fingerprints(names, hasher)
         number, example = fingerprint.distinct(keys)
         values = {name: take(batch.columns[name], example) for name in names}
         return cls(keys[example], np.bincount(number), values)
@@ -65,8 +66,12 @@ class Groups:
         return Groups(self.keys[order], self.sizes[order], values)
 
 
-def count_groups(source: Source, names: Sequence[str], engine: Engine) -> Groups:
-    scan = Scan("Grouping", source, names, lambda batch: Groups.of_batch(batch, names))
+def count_groups(
+    source: Source, names: Sequence[str], engine: Engine, hasher: Hasher | None = None
+) -> Groups:
+    """Give a `hasher` to look rows up among the groups' keys later."""
+    hasher = hasher or Hasher.fresh()
+    scan = Scan("Grouping", source, names, lambda batch: Groups.of_batch(batch, names, hasher))
     return engine.fold(scan, Groups.merged, Groups.empty(source, names))
 
 
@@ -84,9 +89,9 @@ def ranked(array: pa.Array, name: str) -> tuple[Array, pa.Array]:
     """
     if pa.types.is_large_string(array.type):
         array = array.dictionary_encode()
-    keys = fingerprint.of_cells(array, name)
-    number, example = fingerprint.distinct(keys)
-    values, order = take(array, example), np.argsort(keys[example])
+    number, example = fingerprint.distinct(Hasher.fresh().cells(array, name))
+    values = take(array, example)
+    order = np.argsort(FIXED.cells(values, name))
     if not values.type.num_fields and not pa.types.is_null(values.type):
         sortable = values.cast(pa.float32()) if pa.types.is_float16(values.type) else values
         with suppress(pa.ArrowNotImplementedError, pa.ArrowTypeError):

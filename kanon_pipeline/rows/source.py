@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pyarrow as pa
 
-from kanon_pipeline.rows import fingerprint
+from kanon_pipeline.numeric import Array
+from kanon_pipeline.rows.fingerprint import Hasher
 
 BATCH_ROWS = 2**18
 BATCH_BYTES = 2**25
@@ -20,17 +21,19 @@ class Batch(NamedTuple):
     rows: int
     position: int  # of its first row: the same on every pass, and no two rows share one
 
-    def fingerprints(self, names: Sequence[str]) -> Any:
-        return fingerprint.of_rows(self.columns, names, self.rows)
+    def fingerprints(self, names: Sequence[str], hasher: Hasher) -> Array:
+        return hasher.rows(self.columns, names, self.rows)
 
 
 class Source(ABC):
     """Types are settled column by column, so one that is dropped can never fail a run."""
 
     names: list[str]
-    index: Sequence[str] = ()  # the columns that are a pandas index
+    index: Sequence[str] = ()  # the columns that only number the rows, such as a pandas index
     rows: int | None = None  # where it is known without reading
     chunks: int = 1  # pieces that can be read apart from each other
+    skipped: Sequence[str] = ()  # what lay beside the data and was not read
+    distributable = False  # whether other machines can each read some of the chunks
     stamp: str = ""  # changes when the files do
 
     @abstractmethod
@@ -52,3 +55,19 @@ class Source(ABC):
     def all_batches(self, names: Sequence[str]) -> Iterator[Batch]:
         for chunk in range(self.chunks):
             yield from self.batches(chunk, names)
+
+
+class View(Source):
+    """Another source, with some change to what is read."""
+
+    def __init__(self, inner: Source) -> None:
+        self.inner = inner
+        self.names, self.index, self.rows = inner.names, inner.index, inner.rows
+        self.chunks, self.stamp = inner.chunks, inner.stamp
+        self.skipped, self.distributable = inner.skipped, inner.distributable
+
+    def type_of(self, name: str) -> pa.DataType:
+        return self.inner.type_of(name)
+
+    def changed(self) -> bool:
+        return self.inner.changed()

@@ -1,6 +1,11 @@
 """t-closeness (Li, Li and Venkatasubramanian, 2007), reached by merging classes that miss it."""
 
+import math
+from bisect import bisect_left
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -49,6 +54,29 @@ class Closeness:
         cross = np.clip(np.searchsorted(rising, level), tag, end)
         gaps = level * (2 * cross - tag - end) + area[tag] + area[end] - 2 * area[cross]
         return (np.bincount(owner, gaps) + area[tag[starts]]) / (span - 1)
+
+    def spare_swaps(self, counts: Mapping[int, int]) -> int:
+        """How many of a class's rows could change at will and leave it close; -1 if it is not.
+
+        This is `distance` for one class, given as its rows by tag, without the cost of arrays.
+        """
+        size, (overall, rising, area) = sum(counts.values()), self._lists
+        if self.ordered:
+            tags = sorted(counts)
+            level, gaps = 0.0, area[tags[0]]
+            for tag, end in pairwise([*tags, len(overall)]):
+                level += counts[tag] / size
+                cross = bisect_left(rising, level, tag, end)
+                gaps += level * (2 * cross - tag - end) + area[tag] + area[end] - 2 * area[cross]
+            distance = gaps / (len(overall) - 1)
+        else:
+            distance = sum(max(rows / size - overall[tag], 0) for tag, rows in counts.items())
+        return max(-1, math.floor((self.limit + 1e-10 - distance) * size))
+
+    @cached_property
+    def _lists(self) -> tuple[list[float], list[float], list[float]]:
+        rising = np.cumsum(self.overall)
+        return self.overall.tolist(), rising.tolist(), [0.0, *np.cumsum(rising).tolist()]
 
     def excess(self, group: Array, label: Array, rows: Array) -> Array:
         """How far beyond the limit each label is, allowing for rounding."""

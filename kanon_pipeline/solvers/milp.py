@@ -100,6 +100,7 @@ def _state(highs: Any, problem: Problem, group: Array, vector: Array, costs: Arr
         [-sparse.eye_array(pairs), of_vector.T * sizes[:, None], *blank],
     ]
     for d, (tags, least) in enumerate(zip(problem.tags, problem.distinct, strict=True)):
+        tags = _by_first_use(tags)
         span = tags.max() + 2
         slots, slot = np.unique(vector * span + tags[group] + 1, return_inverse=True)
         counted = _incidence(slots // span, vectors) * (slots % span > 0)
@@ -119,6 +120,12 @@ def _state(highs: Any, problem: Problem, group: Array, vector: Array, costs: Arr
     lower = np.r_[problem.sizes, np.zeros(rows - problem.groups)]
     upper = np.r_[problem.sizes, np.full(rows - problem.groups, np.inf)]
     highs.addRows(rows, lower, upper, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data)
+
+
+def _by_first_use(tags: Array) -> Array:
+    """HiGHS breaks ties by the order of its variables, which must not be that of the values."""
+    _, first, number = np.unique(tags, return_index=True, return_inverse=True)
+    return np.where(tags < 0, -1, first[number])
 
 
 def _incidence(owner: Array, owners: int) -> Any:

@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 from kanon_pipeline.errors import InputError, counted, input_changed
 from kanon_pipeline.rows.fingerprint import MAX_CELL_BYTES
 from kanon_pipeline.rows.source import BATCH_BYTES, Columns, Source
+from kanon_pipeline.sources import header
 from kanon_pipeline.sources.location import Location
 from kanon_pipeline.text import unicode_encoding
 
@@ -50,7 +51,12 @@ def records(lines: Iterable[str], delimiter: str, name: str, skipped: int = 0) -
 
 class DelimitedSource(Source):
     def __init__(
-        self, location: Location, encoding: str | None, delimiter: str | None, skip: int
+        self,
+        location: Location,
+        encoding: str | None,
+        delimiter: str | None,
+        skip: int,
+        columns: list[str] | None = None,
     ) -> None:
         self._location, self._skip, self.stamp = location, skip, repr(location.files())
         with location.open() as stream:
@@ -62,12 +68,10 @@ class DelimitedSource(Source):
         self._skip += bool(declared)
         self._delimiter = delimiter or (declared[1] if declared else self._find_delimiter())
         sample = self._sample(self._delimiter)
-        if not sample:
-            raise InputError(f"{location} has no header. Its first line must name the columns.")
-        self.names = [name.strip() for name in sample[0][1]]
-        while not self.names[-1]:  # a delimiter at the end of every line
-            self.names.pop()
-        self._refuse_title(sample)
+        self._header_rows = int(columns is None)
+        self.names = columns or self._read_header(sample)
+        if columns and sample and [cell.strip() for cell in sample[0][1]] == columns:
+            self._header_rows = 1  # it has those very names as its header
         if not self.names[0]:  # as pandas writes its index
             self.names[0] = "__index_level_0__"
             self.index = self.names[:1]
@@ -91,7 +95,7 @@ class DelimitedSource(Source):
         width, rows, size = len(self.names), [], 0
         with self._lines() as lines:
             found = records(lines, self._delimiter, str(self._location), self._skip)
-            for line, cells in islice(found, 1, None):
+            for line, cells in islice(found, self._header_rows, None):
                 if len(cells) < width or any(cells[width:]):
                     raise input_changed() if self.changed() else self._ragged(line, cells)
                 rows.append(cells)
@@ -154,10 +158,27 @@ class DelimitedSource(Source):
             return usual if usual in even else even[0]
         return max(score, key=score.__getitem__) if any(score.values()) else usual
 
-    def _refuse_title(self, sample: list[Record]) -> None:
+    def _read_header(self, sample: list[Record]) -> list[str]:
+        if not sample:
+            raise InputError(
+                f"{self._location} has no header. Its first line must name the columns."
+            )
+        names = [name.strip() for name in sample[0][1]]
+        if header.is_data(names, [cells for _, cells in sample[1:] if len(cells) == len(names)]):
+            raise InputError(
+                f"{self._location}: line {sample[0][0]} looks like data, and as a header it would "
+                "be published. Give the names in `columns` (--columns a,b,c). If that line is the "
+                "header, give its own names there."
+            )
+        while len(names) > 1 and not names[-1]:  # a delimiter at the end of every line
+            names.pop()
+        self._refuse_title(sample, len(names))
+        return names
+
+    def _refuse_title(self, sample: list[Record], width: int) -> None:
         """Skipping a line unasked could turn a row of personal data into column names."""
         filled = [sum(bool(cell.strip()) for cell in cells) for _, cells in sample]
-        wider = [i for i, count in enumerate(filled[:20]) if count > len(self.names)]
+        wider = [i for i, count in enumerate(filled[:20]) if count > width]
         if wider and (wider[0] == 1 or max(filled[: wider[0]]) <= 2):
             line = sample[filled.index(max(filled[:20]))][0]
             raise InputError(
@@ -168,6 +189,7 @@ class DelimitedSource(Source):
 
     def _ragged(self, line: int, cells: list[str]) -> InputError:
         return InputError(
-            f"{self._location}, line {line}: {counted(len(cells), 'cell')}, where the header has "
+            f"{self._location}, line {line}: {counted(len(cells), 'cell')}, where "
+            f"{'the header' if self._header_rows else '`columns`'} has "
             f"{len(self.names)}. Mend or remove the line, or set --delimiter or --skip-rows."
         )

@@ -1,6 +1,7 @@
 """Hierarchy files, in the format of ARX."""
 
 import io
+from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
@@ -10,8 +11,19 @@ from kanon_pipeline.sources.delimited import DELIMITERS, Record, records
 from kanon_pipeline.text import read_text
 
 
-def read_hierarchy(path: Path) -> dict[str, list[str]]:
-    """ARX's format: a line for each value, with ever coarser labels after it, and no header."""
+def is_blank(label: str) -> bool:
+    """Whether a label says nothing: `*`, `*****` or `**-**`, unlike `021**`."""
+    return "*" in label and not any(character.isalnum() for character in label)
+
+
+def read_hierarchy(
+    path: Path, values: Collection[str] = (), literal: bool = False
+) -> dict[str, list[str | None]]:
+    """A line for each value, with ever coarser labels after it. A label that is a blank is None.
+
+    A first line is a header if only it fails to end in a blank, and it is for none of `values`.
+    Releases of format 1 were made from a `literal` reading: only a whole level of `*` is a blank.
+    """
     rows = _hierarchy_rows(path)
     depth = max(len(cells) for _, cells in rows)
     for line, cells in rows:
@@ -20,6 +32,11 @@ def read_hierarchy(path: Path) -> dict[str, list[str]]:
                 f"{path}, line {line} has fewer than the {depth} levels of other lines. "
                 "Fill in every level, and remove any title."
             )
+    if not literal:
+        for _, cells in rows:
+            cells[1:] = ["*" if is_blank(label) else label for label in cells[1:]]
+        if {cells[-1] for _, cells in rows[1:]} == {"*"} and rows[0][1][-1] != "*":
+            rows = rows if rows[0][1][0] in values else rows[1:]
     while depth > 1 and all(cells[depth - 1] == "*" for _, cells in rows):
         depth -= 1  # the star is ours to add
     if depth > MAX_LEVELS + 1:
@@ -27,13 +44,18 @@ def read_hierarchy(path: Path) -> dict[str, list[str]]:
     for level in range(depth - 1):
         seen: dict[str, Record] = {}
         for line, cells in rows:
+            if level and cells[level] == "*" and not literal:
+                cells[level + 1] = "*"  # nothing is coarser than a blank
             first, theirs = seen.setdefault(cells[level], (line, cells))
             if theirs[level + 1] != cells[level + 1]:
                 raise InputError(
                     f"{path}: lines {first} and {line} agree in field {level + 1} but not in the "
                     "next. Make each label belong to one coarser label."
                 )
-    return {cells[0]: cells[1:depth] for _, cells in rows}
+    return {
+        cells[0]: [None if label == "*" and not literal else label for label in cells[1:depth]]
+        for _, cells in rows
+    }
 
 
 def _hierarchy_rows(path: Path) -> list[Record]:

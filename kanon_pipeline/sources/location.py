@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
@@ -75,17 +75,20 @@ class Location:
             return False
 
     def files(self) -> dict[str, str]:
-        """Every file below here ("" if this is one), with a stamp that changes when it does."""
+        """Every file below here ("" if this is one), with a stamp that changes when it does.
+
+        A link is listed as a file, and is not followed.
+        """
         if (kind := self.kind()) != "directory":
+            if kind and self.local:
+                return {"": stamp_of(Path(self.path).stat())}
             return {"": _stamp(self.fs.info(self.path))} if kind else {}
         if self.local:
-            walk = os.walk(self.path, onerror=_raise, followlinks=True)
-            paths = [f"{folder}/{name}" for folder, _, names in walk for name in names]
-            found = {path: self.fs.info(path) for path in paths}
+            found = dict(_local_files(self.path))
         else:
-            found = self.fs.find(self.path, detail=True)
+            found = {p: _stamp(info) for p, info in self.fs.find(self.path, detail=True).items()}
         start = len(self.path) + 1
-        return {path[start:]: _stamp(found[path]) for path in sorted(found) if path[-1] != "/"}
+        return {path[start:]: found[path] for path in sorted(found) if path[-1] != "/"}
 
     def open(self, mode: str = "rb") -> IO[bytes]:
         return Path(self.path).open(mode) if self.local else self.fs.open(self.path, mode)
@@ -114,9 +117,9 @@ class Location:
             self.fs.rm_file(self.path)
 
     def remove(self) -> None:
-        if self.local and self.kind():
-            self.fs.rm(self.path, recursive=True)
-        elif not self.local:
+        if self.local:
+            _remove(Path(self.path))
+        else:
             for name in self.files():  # one by one: `rm` would read a name as a pattern
                 self.fs.rm_file((self / name).path if name else self.path)
 
@@ -130,10 +133,31 @@ def sha256(files: Iterable[Location]) -> str:
     return digest.hexdigest()
 
 
+def stamp_of(status: os.stat_result) -> str:
+    return f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
+
+
 def _stamp(info: dict[str, Any]) -> str:
-    marks = ("size", "mtime", "created", "ino", "ETag", "etag", "generation")
+    marks = ("size", "mtime", "created", "ETag", "etag", "generation")
     return " ".join(str(info[mark]) for mark in marks if mark in info)
 
 
-def _raise(error: OSError) -> None:
-    raise error
+def _local_files(folder: str) -> Iterator[tuple[str, str]]:
+    with os.scandir(folder) as entries:
+        for entry in entries:
+            if entry.is_dir(follow_symlinks=False):
+                yield from _local_files(entry.path)
+            else:
+                yield entry.path, stamp_of(entry.stat(follow_symlinks=False))
+
+
+def _remove(path: Path) -> None:
+    """Never through a link, and even where a folder was made read-only."""
+    if path.is_symlink() or not path.is_dir():
+        path.unlink(missing_ok=True)
+        return
+    if not os.access(path, os.R_OK | os.W_OK | os.X_OK):
+        path.chmod(0o700)
+    for child in path.iterdir():
+        _remove(child)
+    path.rmdir()

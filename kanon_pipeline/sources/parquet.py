@@ -4,8 +4,9 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from itertools import pairwise
+from itertools import combinations, pairwise
 from typing import Any
+from unicodedata import normalize
 from urllib.parse import unquote
 
 import numpy as np
@@ -15,8 +16,10 @@ import pyarrow.parquet as pq
 from pyarrow import types
 
 from kanon_pipeline.errors import InputError, input_changed
+from kanon_pipeline.policy.roles import VECTOR_ID
 from kanon_pipeline.rows.arrays import is_bytes, is_text, leaf_arrays, payload, plain, plain_type
 from kanon_pipeline.rows.source import BATCH_BYTES, BATCH_ROWS, Columns, Source
+from kanon_pipeline.sources.listing import list_data, shown
 from kanon_pipeline.sources.location import Location
 from kanon_pipeline.sources.memory import stored_index
 
@@ -24,11 +27,6 @@ with suppress(ImportError):  # registers the Arrow types of pandas' periods and 
     import pandas.core.arrays.arrow.extension_types  # noqa: F401
 
 _CHUNK_ROWS = 2**20
-_TABLE_FORMATS = {
-    "Delta Lake": r"_delta_log/",
-    "Hudi": r"\.hoodie/",
-    "Iceberg": r"metadata/.*\.metadata\.json$",
-}
 
 
 @dataclass
@@ -42,9 +40,11 @@ class _File:
 
 
 class ParquetSource(Source):
+    distributable = True
+
     def __init__(self, location: Location) -> None:
         self._location = location
-        listed = _list_data(location)
+        listed, self.skipped = list_data(location)
         self.stamp, self.rows = repr(listed), 0
         self._files = [_locate(location, name, i, len(listed)) for i, name in enumerate(listed)]
         self._chunks: list[tuple[_File, range]] = []
@@ -54,12 +54,16 @@ class ParquetSource(Source):
         self.chunks = len(self._chunks)
         self.names = _merge_names(self._files)
         self.index = list({name: 0 for f in self._files for name in stored_index(f.schema)})
+        self.index += [VECTOR_ID] * (VECTOR_ID in self.names)  # as when a release is the input
+        self.folders = list(
+            {f.location.parent.path: f.location.parent for f in self._files}.values()
+        )
         self._types: dict[str, pa.DataType] = {}
         self._units: dict[str, str] = {}
 
     def changed(self) -> bool:
         try:
-            return repr(_list_data(self._location)) != self.stamp
+            return repr(list_data(self._location).files) != self.stamp
         except InputError:
             return True
 
@@ -242,46 +246,36 @@ def _merge_names(files: list[_File]) -> list[str]:
         if len(set(file.schema.names)) < len(file.schema):
             return file.schema.names
     rest = (name for file in files for name in (*file.schema.names, *file.keys))
-    return list(dict.fromkeys([*widest, *rest]))
+    names = list(dict.fromkeys([*widest, *rest]))
+    _refuse_respelt(names, files)
+    return names
 
 
-def _list_data(location: Location) -> dict[str, str]:
-    """The data files at a location, without markers and sidecars."""
-    files = location.files()
-    if "" in files:
-        return files
-    for product, mark in _TABLE_FORMATS.items():
-        if any(re.search(mark, name) for name in files):
+def _refuse_respelt(names: list[str], files: list[_File]) -> None:
+    """One column under two spellings would get a role under one, and slip by under the other."""
+    spellings: dict[str, list[str]] = {}
+    for name in names:
+        spellings.setdefault(
+            re.sub(r"[\W_]", "", normalize("NFKC", name).casefold()) or name, []
+        ).append(name)
+    for first, second in (pair for alike in spellings.values() for pair in combinations(alike, 2)):
+        having = [
+            [f for f in files if name in (*f.schema.names, *f.keys)] for name in (first, second)
+        ]
+        if not {f.label for f in having[0]} & {f.label for f in having[1]}:
             raise InputError(
-                f"{location} belongs to a {product} table, whose files may hold deleted rows. "
-                "Export the table to Parquet first."
+                f"{having[0][0].label} has a column {first!r}, where {having[1][0].label} has "
+                f"{second!r}. Rewrite the files with one spelling."
             )
-    data = {name: stamp for name, stamp in files.items() if _is_data(location, name)}
-    if not data:
-        raise InputError(f"There is no Parquet file in {location}. Check the path.")
-    return data
-
-
-def _is_data(location: Location, name: str) -> bool:
-    *folders, base = name.split("/")
-    if any(part[0] in "._" for part in [base, *(f for f in folders if "=" not in f)]):
-        return False
-    if base.lower().endswith((".parquet", ".parq", ".pq")):
-        return True
-    if base.lower().endswith((".tmp", ".part", ".bak", ".inprogress", "._copying_", "~")):
-        return False
-    with (location / name).open() as stream:
-        return stream.read(4) == b"PAR1"
 
 
 def _locate(root: Location, name: str, i: int, count: int) -> _File:
     if not name:
         return _File(root, str(root), {})
-    *folders, base = name.split("/")
+    *folders, _ = name.split("/")
     pairs = [folder.partition("=") for folder in folders]
     keys = {unquote(key): unquote(value) for key, sign, value in pairs if sign}
-    label = "/".join([*(f"{key}=…" if sign else key for key, sign, _ in pairs), base])
-    label += f" (file {i + 1} of {count} in name order)" if keys else ""
+    label = shown(name) + (f" (file {i + 1} of {count} in name order)" if keys else "")
     nulled = {
         k: None if value == "__HIVE_DEFAULT_PARTITION__" else value for k, value in keys.items()
     }

@@ -24,7 +24,6 @@ from kanon_pipeline.errors import InputError, KanonError, TransientError
 from kanon_pipeline.failures import explained
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.rows.engine import Progress, Scan, joined, merge_all, split
-from kanon_pipeline.sources.parquet import ParquetSource
 
 T = TypeVar("T")
 _CARRIED = re.compile(r"kanon<(\w+Error):([0-9a-f]*)>")
@@ -104,7 +103,7 @@ class SparkEngine:
     def _steps(self, scan: Scan, done: Any) -> Any:
         """The result of the scan's step on each batch, where the batch was read."""
         source = scan.source
-        if not isinstance(source, ParquetSource):
+        if not source.distributable:
             raise InputError("The Spark engine reads only Parquet. Use the local engine for CSV.")
         for name in scan.columns:
             source.type_of(name)  # settled once, here

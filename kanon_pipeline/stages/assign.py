@@ -1,11 +1,9 @@
-"""A pass before the rewrite, to learn what groups cannot tell.
+"""Give every row its class. Where a group is split between classes, the secret picks the rows.
 
-Above all: where a group is split between classes, which of its rows go where? They are ranked by a
-hash of their kept cells, keyed with the whole table. So the choice owes nothing to the input's
-order, and a reader of the release cannot work it out.
+Each row of a split group gets a draw, and those with the lowest give way. A draw is a keyed
+function of the row's values, so it owes nothing to the input's order, and a reader without the
+secret cannot work it out. Identical rows get a draw each, or they would all give way together.
 """
-
-from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,24 +11,28 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from kanon_pipeline.errors import input_changed
-from kanon_pipeline.numeric import Array, run_starts, stable_order
+from kanon_pipeline.numeric import Array, occurrence, run_starts, stable_order
 from kanon_pipeline.rows import fingerprint
-from kanon_pipeline.rows.arrays import Path, payload, plain
 from kanon_pipeline.rows.engine import Engine, Scan
-from kanon_pipeline.rows.groups import ranked, take
+from kanon_pipeline.rows.fingerprint import Hasher
+from kanon_pipeline.rows.groups import take
 from kanon_pipeline.rows.source import Batch, Source
+from kanon_pipeline.secret import Secret
 from kanon_pipeline.solvers.problem import Solution
 from kanon_pipeline.stages.encode import Encoding
+from kanon_pipeline.stages.group import hasher_of
+
+_BUCKET_ROWS = 2**19
 
 
 @dataclass(frozen=True)
 class Assignment:
     """The class of every source row: its group's usual one, unless it is among the `moved`."""
 
-    names: list[str]
+    names: list[str]  # the columns that it reads
+    hasher: Hasher
     keys: Array
     usual: Array
     moved: Array  # positions, sorted
@@ -41,7 +43,7 @@ class Assignment:
         return fingerprint.lookup(self.keys)
 
     def groups(self, batch: Batch) -> Array:
-        group = self.index.get_indexer(batch.fingerprints(self.names))
+        group = self.index.get_indexer(batch.fingerprints(self.names, self.hasher))
         if group.min() < 0:
             raise input_changed()
         return group
@@ -53,108 +55,94 @@ class Assignment:
         return vector
 
 
-@dataclass(frozen=True)
-class Assigned:
-    assignment: Assignment
-    kept_bytes: int
-    categories: dict[Path, pa.Array]  # the values in use, in the order that they are released
-
-
-@dataclass(frozen=True)
-class _Notes:
-    """What some batches held."""
-
-    kept_bytes: int
-    categories: list[tuple[Path, pa.Array, Array]]  # values in use, and their declared ranks
-    split: Array  # with draw and position: the rows that lead their split group so far
-    draw: Array
-    position: Array
-
-
-def assign(source: Source, encoding: Encoding, solution: Solution, engine: Engine) -> Assigned:
-    groups, keep = encoding.groups, encoding.terms.keep
+def assign(
+    source: Source, encoding: Encoding, solution: Solution, secret: Secret, engine: Engine
+) -> Assignment:
+    groups = encoding.groups
     by_group = np.lexsort((solution.rows, solution.group))
     largest = np.r_[run_starts(solution.group[by_group])[1:], len(by_group)][: len(by_group)] - 1
     usual, lesser = solution.vector[by_group[largest]], np.delete(by_group, largest)
-    split_groups, split_of_share = np.unique(solution.group[lesser], return_inverse=True)
-    quota = np.bincount(split_of_share, solution.rows[lesser]).astype(np.int64)
-    split_of = np.full(len(groups.keys), -1)
-    split_of[split_groups] = np.arange(len(split_groups))
-
     none = np.empty(0, np.int64)
-    unmoved = Assignment(list(groups.values), groups.keys, usual, none, none)
-    secret = fingerprint.mix(groups.keys + fingerprint.mix(groups.sizes)).sum()
-    exact = [name for name in encoding.spans if name not in encoding.hierarchies]
-    shared = _shared_dictionaries(source, keep + exact)
-    coded = [name for name in exact if any(path[0] == name for path in shared)]
+    unmoved = Assignment(list(groups.values), hasher_of(secret), groups.keys, usual, none, none)
+    if len(lesser) == 0:
+        return unmoved
 
-    def leading(split: Array, draw: Array, position: Array) -> tuple[Array, Array, Array]:
-        """Of each split group, the rows with the lowest draws. Rows that tie are identical."""
-        order = np.argsort(draw)
-        order = order[stable_order(split[order])]
-        starts = run_starts(split[order])
-        rank = np.arange(len(order)) - np.repeat(starts, np.diff(starts, append=len(order)))
-        order = order[rank < quota[split[order]]]
-        return split[order], draw[order], position[order]
-
-    def step(batch: Batch) -> _Notes:
-        categories = []
-
-        def note(path: Path, array: pa.DictionaryArray) -> None:
-            if path in shared:
-                used = np.asarray(array.indices.drop_null().unique()).astype(np.int64)
-                values = plain(array.dictionary).take(used)
-                categories.append((path, values, used * array.type.ordered))
-
-        sizes = {name: payload(plain(batch.columns[name], note, (name,))) for name in keep + coded}
-        split = split_of[unmoved.groups(batch)]
-        rows = np.flatnonzero(split >= 0)
-        kept = {name: take(batch.columns[name], rows) for name in keep}
-        draw = fingerprint.mix(fingerprint.of_rows(kept, keep, len(rows)), secret)
-        leaders = leading(split[rows], draw, rows + batch.position)
-        return _Notes(sum(sizes[name] for name in keep), categories, *leaders)
-
-    def merge(parts: list[_Notes]) -> _Notes:
-        rows = (
-            np.concatenate([getattr(p, f) for p in parts]) for f in ("split", "draw", "position")
-        )
-        categories = _united([entry for part in parts for entry in part.categories])
-        return _Notes(sum(part.kept_bytes for part in parts), categories, *leading(*rows))
-
-    columns = list(dict.fromkeys([*groups.values, *keep]))
-    empty = _Notes(0, [], none, none.astype(np.uint64), none)
-    notes = engine.fold(Scan("Assigning", source, columns, step), merge, empty)
-    if len(notes.position) != quota.sum():
+    quota = np.bincount(solution.group[lesser], solution.rows[lesser], len(usual)).astype(np.int64)
+    positions = _draw(source, encoding, unmoved, quota, secret, engine)
+    if len(positions) != quota.sum():
         raise input_changed()
-    order = np.argsort(notes.position)
+    order = np.argsort(positions)
     moved_to = np.repeat(solution.vector[lesser], solution.rows[lesser])
-    assignment = replace(unmoved, moved=notes.position[order], moved_to=moved_to[order])
-    categories = {path: values for path, values, _ in _united(notes.categories)}
-    return Assigned(assignment, notes.kept_bytes, categories)
+    return replace(unmoved, moved=positions[order], moved_to=moved_to[order])
 
 
-def _shared_dictionaries(source: Source, names: list[str]) -> set[Path]:
-    """Those that all parts must agree on: for their order, or for the width of their index."""
-    shared = set()
+def _draw(
+    source: Source,
+    encoding: Encoding,
+    rows_of: Assignment,
+    quota: Array,
+    secret: Secret,
+    engine: Engine,
+) -> Array:
+    """The positions of the quota[g] rows of each group g that give way, by group and draw."""
+    keep = encoding.terms.keep
+    buckets = np.uint64(encoding.groups.sizes[quota > 0].sum() // _BUCKET_ROWS + 1)
 
-    def note(path: Path, array: pa.DictionaryArray) -> None:
-        if array.type.ordered or array.type.index_type.bit_width < 32:
-            shared.add(path)
+    def scatter(batch: Batch) -> tuple[Array, pa.Table]:
+        """Identical rows meet in one bucket. No more are sent than could give way."""
+        group = rows_of.groups(batch)
+        rows = np.flatnonzero(quota[group])
+        group, kept = group[rows].astype(np.int32), {n: take(batch.columns[n], rows) for n in keep}
+        key = fingerprint.mix(rows_of.keys[group]) + rows_of.hasher.rows(kept, keep, len(rows))
+        number, _ = fingerprint.distinct(key)
+        repeat = _repeats(number)
+        stands_for = np.where(repeat == 0, np.bincount(number)[number], 0).astype(np.int32)
+        sent = repeat < quota[group]
+        columns = [key, group, stands_for, rows + batch.position]
+        return (key[sent] % buckets).astype(np.int64), pa.table(
+            [c[sent] for c in columns], [""] * 4
+        )
 
-    for name in names:
-        plain(pa.nulls(0, source.type_of(name)), note, (name,))
-    return shared
+    def gather(bucket: int, table: pa.Table) -> tuple[Array, Array, Array]:
+        key, group, stands_for, position = map(np.asarray, table.columns)
+        order = np.argsort(key)
+        return _leading(
+            group[order], _draws(key[order], stands_for[order], secret), position[order], quota
+        )
+
+    columns = list(dict.fromkeys([*rows_of.names, *keep]))
+    found = engine.shuffle([Scan("Assigning", source, columns, scatter)], gather)
+    if not found:
+        raise input_changed()
+    group, draw, position = map(np.concatenate, zip(*found, strict=True))
+    return _leading(group, draw, position, quota)[2]
 
 
-def _united(entries: list[tuple[Path, pa.Array, Array]]) -> list[tuple[Path, pa.Array, Array]]:
-    """One entry for each path, sorted by the highest rank that a value was declared at."""
-    united = []
-    for path in dict.fromkeys(path for path, _, _ in entries):
-        ours = [entry for entry in entries if entry[0] == path]
-        code, values = ranked(pa.concat_arrays([values for _, values, _ in ours]), str(path[0]))
-        rank = np.zeros(len(values), np.int64)
-        np.maximum.at(rank, code, np.concatenate([ranks for _, _, ranks in ours]))
-        order = np.argsort(rank, kind="stable")
-        order = order[np.asarray(pc.is_valid(values))[order]]
-        united.append((path, values.take(order), rank[order]))
-    return united
+def _repeats(number: Array) -> Array:
+    all_differ = number.max(initial=-1) + 1 == len(number)
+    return np.zeros(len(number), np.int64) if all_differ else occurrence(number)
+
+
+def _draws(key: Array, stands_for: Array, secret: Secret) -> Array:
+    """An exponential draw for each row, given their sorted keys.
+
+    Of n identical rows only some are here, and they get the lowest of the n draws. By Rényi's
+    representation, the i-th lowest exceeds the one before by a fresh draw over n - i.
+    """
+    starts = run_starts(key)
+    lengths = np.diff(starts, append=len(key))
+    repeat = np.arange(len(key)) - np.repeat(starts, lengths)
+    copies = np.repeat(np.add.reduceat(stands_for.astype(np.int64), starts), lengths)
+    steps = -np.log(secret.uniform("draw", key, repeat)) / (copies - repeat)
+    later = np.cumsum(steps * (repeat > 0))
+    return np.repeat(steps[starts], lengths) + (later - np.repeat(later[starts], lengths))
+
+
+def _leading(
+    group: Array, draw: Array, position: Array, quota: Array
+) -> tuple[Array, Array, Array]:
+    """Of each group, its quota of rows with the lowest draws."""
+    order = np.argsort(draw)
+    order = order[occurrence(group[order]) < quota[group[order]]]
+    order = order[stable_order(group[order])]
+    return group[order], draw[order], position[order]

@@ -45,7 +45,12 @@ class Draft:
 
     def tags(self, name: str) -> Array:
         """A column's codes, with -1 where there is no value."""
-        return np.where(np.asarray(self.groups.values[name].is_null()), -1, self.codes[name])
+        codes = self.codes[name]
+        return np.where(np.asarray(self.values[name].is_null())[codes], -1, codes)
+
+
+def _when_read(draft: Draft, value: Any) -> None:
+    """The source has applied this one already."""
 
 
 def _weights(draft: Draft, weights: dict[str, float]) -> None:
@@ -87,6 +92,7 @@ def _rules(draft: Draft, rules: list[Rule]) -> None:
 
 
 CHANGES: dict[str, Callable[[Draft, Any], None]] = {
+    "missing": _when_read,
     "weights": _weights,
     "never_suppress": _never_suppress,
     "links": _links,

@@ -5,31 +5,44 @@ no way into the output. Rows are sorted by class, then by a hash of their kept c
 """
 
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
 from kanon_pipeline.numeric import Array, run_starts, stable_order
+from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.roles import GENERALIZED, SIZE, SUPPRESSED, VECTOR_ID
 from kanon_pipeline.rows import fingerprint
 from kanon_pipeline.rows.arrays import Path, payload, plain, plain_type, restore, whole
 from kanon_pipeline.rows.engine import Engine, Scan
+from kanon_pipeline.rows.fingerprint import FIXED, Hasher
 from kanon_pipeline.rows.groups import take
 from kanon_pipeline.rows.source import Batch, Source
 from kanon_pipeline.solvers.problem import Solution
-from kanon_pipeline.stages.assign import Assigned
 from kanon_pipeline.stages.encode import Encoding
+from kanon_pipeline.stages.kept import Kept
 
 T = TypeVar("T")
 Sink = Callable[[int, Iterator[pa.Table]], T]  # takes a part's number and its row groups
+
+
+class RowClasses(Protocol):
+    """Gives the class of each row of a batch."""
+
+    @property
+    def names(self) -> list[str]:
+        """The columns that it reads."""
+
+    def __call__(self, batch: Batch) -> Array: ...
+
 
 PART_ROWS, PART_BYTES = 2**21, 2**26  # a part is sorted in memory: bytes are of kept cells
 ROW_GROUP_ROWS, ROW_GROUP_BYTES = 2**19, 2**25
 
 
 def resolution_vectors(
-    source: Source, encoding: Encoding, solution: Solution, assigned: Assigned
+    source: Source, encoding: Encoding, solution: Solution, kept: Kept
 ) -> pa.Table:
     example = solution.group[run_starts(solution.vector)]
     levels, shown = encoding.levels(solution), {}
@@ -42,7 +55,7 @@ def resolution_vectors(
             shown[name] = labels.cast(pa.string())
         else:
             values = values.take(pa.array(example, mask=blank))
-            shown[name] = _as_released(values, source.type_of(name), name, assigned.categories)
+            shown[name] = _as_released(values, source.type_of(name), name, kept.categories)
 
     def listed(marked: Array) -> tuple[Array, pa.Array]:
         ends = np.r_[0, np.cumsum(marked.sum(axis=1))].astype(np.int32)
@@ -78,27 +91,33 @@ def _as_released(
 
 def emit_rows(
     source: Source,
-    keep: list[str],
+    terms: Terms,
     vectors: pa.Table,
-    assigned: Assigned,
+    assignment: RowClasses,
+    inspected: Kept,
     engine: Engine,
     sink: Sink[T],
 ) -> list[T]:
     """Hand the rows to `sink` in one part or more, and return what it gives for each."""
     sizes = np.asarray(vectors[SIZE])
     starts, rows = np.cumsum(sizes) - sizes, int(sizes.sum())
-    qi = [name for name in assigned.assignment.names if name in vectors.column_names]
+    qi, keep = terms.qi or [], terms.keep
     names = [name for name in source.names if name in qi or name in keep]
     kinds = {name: source.type_of(name) for name in keep}
-    kept_width = assigned.kept_bytes / max(1, rows)
+    kept_width = inspected.bytes / max(1, rows)
     width = kept_width + sum(payload(whole(vectors[name])) for name in qi) / max(1, len(sizes))
     part_rows = int(np.clip(PART_BYTES / (1 + kept_width), 1, PART_ROWS))
     group_rows = int(np.clip(ROW_GROUP_BYTES / (1 + width), 1, ROW_GROUP_ROWS))
 
+    hasher = Hasher.fresh()
+
     def scatter(batch: Batch) -> tuple[Array, pa.Table]:
         """Identical rows travel as one, so no part is too large to sort."""
-        vector, kept = assigned.assignment(batch), batch.fingerprints(keep)
+        vector, kept = assignment(batch), batch.fingerprints(keep, FIXED)
         number, example = fingerprint.distinct(fingerprint.mix(vector) + kept)
+        if len(example) < batch.rows:  # some look identical: ask a hasher that cannot be fooled
+            surely = batch.fingerprints(keep, hasher)
+            number, example = fingerprint.distinct(fingerprint.mix(vector) + surely)
         vector, kept = vector[example], kept[example]
         place = starts[vector] + (kept / 2**64 * sizes[vector]).astype(np.int64)
         cells = [take(batch.columns[name], example) for name in keep]
@@ -106,7 +125,7 @@ def emit_rows(
         return np.minimum(place, rows - 1) // part_rows, pa.table(arrays, [""] * len(arrays))
 
     def assemble(vector: Array, cells: dict[str, pa.Array]) -> pa.Table:
-        columns = {n: restore(cells[n], kinds[n], assigned.categories, (n,)) for n in keep}
+        columns = {n: restore(cells[n], kinds[n], inspected.categories, (n,)) for n in keep}
         columns |= {name: vectors[name].take(vector) for name in qi}
         columns[VECTOR_ID] = vector.astype(np.int64)
         return pa.table(columns).select([*names, VECTOR_ID])
@@ -125,6 +144,6 @@ def emit_rows(
     if rows == 0:
         nothing = {name: pa.nulls(0, plain_type(kinds[name])) for name in keep}
         return [sink(0, iter([assemble(np.empty(0, np.int64), nothing)]))]
-    columns = list(dict.fromkeys([*assigned.assignment.names, *keep]))
+    columns = list(dict.fromkeys([*assignment.names, *keep]))
     scan = Scan("Rewriting", source, columns, scatter)
     return engine.shuffle([scan], lambda part, table: sink(part, row_groups(table)))

@@ -11,7 +11,9 @@ import numpy as np
 from kanon_pipeline.errors import DemandError, InputError, counted, quoted
 from kanon_pipeline.numeric import Array, count_distinct, rank_rows
 from kanon_pipeline.policy import Terms
+from kanon_pipeline.rows.arrays import meant
 from kanon_pipeline.rows.groups import Groups, ranked
+from kanon_pipeline.secret import Secret
 from kanon_pipeline.solvers.problem import Problem, Solution
 from kanon_pipeline.solvers.rules import Rule
 from kanon_pipeline.solvers.solve import Demands
@@ -29,7 +31,12 @@ class Encoding:
     spans: dict[str, range]  # by QI: its columns in the problem
     unit: Fraction  # what a weight of 1 in the problem costs
     alphabets: dict[str, int]
-    qi_sizes: Array  # rows in each group of the QIs alone
+    alike: Array  # by group, ascending: a number that it shares with those of the same QIs
+
+    @property
+    def qi_sizes(self) -> Array:
+        """The rows in each group of the QIs alone."""
+        return np.bincount(self.alike, self.groups.sizes).astype(np.int64)
 
     @property
     def terms(self) -> Terms:
@@ -50,8 +57,8 @@ class Encoding:
         return {name: starred[:, span].sum(axis=1) for name, span in self.spans.items()}
 
 
-def encode(groups: Groups, terms: Terms) -> Encoding:
-    draft = _sorted_draft(groups, terms)
+def encode(groups: Groups, terms: Terms, secret: Secret) -> Encoding:
+    draft = _sorted_draft(groups, terms, secret)
     for demand, value in terms.demands.items():
         CHANGES[demand](draft, value)
 
@@ -74,18 +81,25 @@ def encode(groups: Groups, terms: Terms) -> Encoding:
         rules=[Rule(columns_of(rule.qi), rule.k, draft.people) for rule in draft.rules],
         closeness=list(draft.closeness.values()),
     )
+    alike = np.arange(len(sizes))
     if terms.tags:
-        sizes = np.bincount(rank_rows(np.column_stack([draft.codes[n] for n in qi]))[0], sizes)
+        alike = rank_rows(np.column_stack([draft.codes[name] for name in qi]))[0]
     alphabets = {name: len(draft.values[name]) for name in qi}
-    return Encoding(draft, problem, demands, spans, unit, alphabets, sizes)
+    return Encoding(draft, problem, demands, spans, unit, alphabets, alike)
 
 
-def _sorted_draft(groups: Groups, terms: Terms) -> Draft:
-    """The groups in order of their values, so that the input's order decides nothing."""
+def _sorted_draft(groups: Groups, terms: Terms, secret: Secret) -> Draft:
+    """The groups in order of their QIs, so that the input's order decides nothing.
+
+    Solvers break ties by this order, so among groups with the same QIs the secret sets it, and
+    never the sensitive values. A larger group is that much likelier to come first.
+    """
     codes, values = {}, {}
     for name, column in groups.values.items():
-        codes[name], values[name] = ranked(column, name)
-    order = rank_rows(np.column_stack(list(codes.values())))[1]
+        codes[name], values[name] = ranked(meant(column) if name in terms.tags else column, name)
+    rank, order = rank_rows(np.column_stack([codes[name] for name in terms.qi or []]))
+    if terms.tags:
+        order = np.lexsort((-np.log(secret.uniform("order", groups.keys)) / groups.sizes, rank))
     return Draft(terms, groups.reordered(order), {n: codes[n][order] for n in codes}, values)
 
 
@@ -96,7 +110,7 @@ def _columns(draft: Draft) -> tuple[list[Array], dict[str, range]]:
     for name in draft.terms.qi or []:
         own = [draft.codes[name]]
         if hierarchy := draft.hierarchies.get(name):
-            own = [ranked(level, name)[0][draft.codes[name]] for level in hierarchy.levels]
+            own = [level[draft.codes[name]] for level in hierarchy.codes()]
         spans[name] = range(len(columns), len(columns) + len(own))
         columns += own
     return columns, spans

@@ -2,8 +2,10 @@
 
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.rows.engine import Engine
+from kanon_pipeline.rows.fingerprint import Hasher
 from kanon_pipeline.rows.groups import Groups, count_groups
 from kanon_pipeline.rows.source import Source
+from kanon_pipeline.secret import Secret
 
 
 def settle_types(source: Source, terms: Terms) -> None:
@@ -12,5 +14,10 @@ def settle_types(source: Source, terms: Terms) -> None:
         source.type_of(name)
 
 
-def group(source: Source, terms: Terms, engine: Engine) -> Groups:
-    return count_groups(source, [*(terms.qi or []), *terms.tags], engine)
+def hasher_of(secret: Secret) -> Hasher:
+    """Every stage of a run, on any machine, fingerprints with this one."""
+    return Hasher(secret.word("fingerprints"))
+
+
+def group(source: Source, terms: Terms, secret: Secret, engine: Engine) -> Groups:
+    return count_groups(source, [*(terms.qi or []), *terms.tags], engine, hasher_of(secret))

@@ -5,7 +5,6 @@ from fractions import Fraction
 
 import numpy as np
 
-from kanon_pipeline.errors import quoted
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.release.metrics import FORMAT_VERSION, Metrics
 from kanon_pipeline.solvers.select import Outcome
@@ -16,7 +15,8 @@ def measure(
     encoding: Encoding, outcome: Outcome, policy: Policy, reason: str, cut_short: bool
 ) -> Metrics:
     terms, solution, spans = encoding.terms, outcome.solution, encoding.spans
-    sizes, levels, rows = solution.class_sizes, encoding.levels(solution), encoding.groups.rows
+    groups, sizes, levels = encoding.groups, solution.class_sizes, encoding.levels(solution)
+    rows = int(sizes.sum())
     hidden = np.array([levels[name] == len(span) for name, span in spans.items()])
     by_column = dict(zip(spans, (hidden @ sizes).tolist(), strict=True))
     cells = sum(by_column.values())
@@ -48,12 +48,13 @@ def measure(
         vectors=len(sizes),
         cost=_number(cost),
         lower_bound=_number(bound),
-        cells_lower_bound=_fewest_cells(encoding, bound),
+        cells_lower_bound=_fewest_cells(encoding, bound, rows),
         gap=float((cost - bound) / (cost or 1)),
         optimal=solution.optimal,
-        warnings=warnings(encoding),
+        warnings=[],
         policy=terms.model_dump(exclude_defaults=True),
         seconds={},
+        null_cells=sum(int(groups.sizes[groups.values[name].is_null()].sum()) for name in spans),
     )
 
 
@@ -61,30 +62,12 @@ def _number(value: Fraction) -> int | float:
     return int(value) if value.denominator == 1 else float(value)
 
 
-def _fewest_cells(encoding: Encoding, bound: Fraction) -> int:
+def _fewest_cells(encoding: Encoding, bound: Fraction, rows: int) -> int:
     """The fewest blanks that could add up to a cost, with all else coarsened."""
-    weights, rows = encoding.problem.weights.tolist(), encoding.groups.rows
+    weights = encoding.problem.weights.tolist()
     free = sum(weights[j] for span in encoding.spans.values() for j in span[:-1]) * rows
     owed, cells = bound / encoding.unit - free, 0
     for weight in sorted((weights[span[-1]] for span in encoding.spans.values()), reverse=True):
         blanks = min(rows, max(0, math.ceil(owed / weight)))
         owed, cells = owed - blanks * weight, cells + blanks
     return cells
-
-
-def looks_like_identifier(distinct: int, rows: int) -> bool:
-    return rows >= 20 and distinct > 0.9 * rows
-
-
-def warnings(encoding: Encoding) -> list[str]:
-    rows = encoding.groups.rows
-    suspects = [
-        name
-        for name, distinct in encoding.alphabets.items()
-        if looks_like_identifier(distinct, rows) and name not in encoding.hierarchies
-    ]
-    warning = (
-        f"{quoted(suspects)}: a different value in nearly every row looks like an identifier, "
-        "and will be almost wholly suppressed. Drop it, or give it `bins`."
-    )
-    return [warning] if suspects else []

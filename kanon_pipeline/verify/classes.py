@@ -1,25 +1,24 @@
-"""The classes that a release declares, and whether its rows and metrics bear them out."""
+"""The classes that a release declares, and whether its rows bear them out."""
 
 from __future__ import annotations
 
-import math
-import secrets
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kanon_pipeline.errors import VerificationError, counted, quoted
+from kanon_pipeline.errors import VerificationError, counted
 from kanon_pipeline.numeric import Array
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.roles import GENERALIZED, SIZE, SUPPRESSED, VECTOR_ID
 from kanon_pipeline.release.folder import Written
-from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.rows.arrays import plain, plain_type
 from kanon_pipeline.rows.engine import Engine, Scan
-from kanon_pipeline.rows.fingerprint import mix, of_cells
+from kanon_pipeline.rows.fingerprint import Hasher, mix
 from kanon_pipeline.rows.source import Batch, Source
+from kanon_pipeline.sources.hierarchy_file import is_blank
+from kanon_pipeline.verify.checks import Check
 
 STAR = np.uint64(0)  # in place of a fingerprint
 _OWN_TYPES = {
@@ -31,13 +30,6 @@ _OWN_TYPES = {
 
 
 @dataclass(frozen=True)
-class Check:
-    name: str
-    holds: bool | None  # None where it could not be checked
-    detail: str
-
-
-@dataclass(frozen=True)
 class Classes:
     """By QI and class: a fingerprint of the cell, whether it is hidden, and else its level."""
 
@@ -46,7 +38,9 @@ class Classes:
     cells: dict[str, Array]
     hidden: dict[str, Array]
     level: dict[str, Array]
-    salt: int  # for checksums, fresh each time
+    hasher: Hasher  # fresh each time
+    values: dict[str, pa.Array]
+    format_version: int
 
     @classmethod
     def read(cls, written: Written, terms: Terms) -> Classes:
@@ -89,8 +83,28 @@ class Classes:
         for name in qi:
             shown = np.asarray(column[name].is_valid())
             _require(not (shown & hidden[name]).any(), f"a suppressed cell of {name!r} has a value")
-        cells = {name: of_cells(column[name], name) for name in qi}
-        classes = cls(terms, np.asarray(column[SIZE]), cells, hidden, level, secrets.randbits(64))
+            coarsened, steps = level[name] != 0, written.metrics.levels.get(name, 1)
+            _require(
+                bool(np.all((level[name] >= 0) & (level[name] < steps)))
+                and not (coarsened & hidden[name]).any(),
+                f"{name!r} is marked with a level that it cannot have",
+            )
+            if coarsened.any() and written.metrics.format_version > 1:
+                labels = column[name].filter(coarsened).unique().to_pylist()
+                uncounted = any(label is None or is_blank(str(label)) for label in labels)
+                _require(not uncounted, f"a label of {name!r} is a blank that is not counted")
+        hasher = Hasher.fresh()
+        cells = {name: hasher.cells(column[name], name) for name in qi}
+        classes = cls(
+            terms,
+            np.asarray(column[SIZE]),
+            cells,
+            hidden,
+            level,
+            hasher,
+            column,
+            written.metrics.format_version,
+        )
         _require(len(np.unique(classes.looks(qi))) == count, "a vector is listed twice")
         return classes
 
@@ -100,11 +114,16 @@ class Classes:
 
     def looks(self, names: list[str]) -> Array:
         """Equal for the classes that cannot be told apart in these columns."""
-        return np.sum([mix(self.marked(name), j) for j, name in enumerate(set(names))], axis=0)
+        cells = (mix(self.marked(name), j) for j, name in enumerate(set(names)))
+        return sum(cells, np.zeros(len(self.sizes), np.uint64))
 
     def checksum(self, vector: Array, batch: Batch) -> int:
         """Of the kept cells, with the class of each row. Sums are compared modulo 2^64."""
-        return int(mix(mix(vector, self.salt) + batch.fingerprints(self.terms.keep)).sum())
+        return int(
+            mix(
+                mix(vector, self.hasher.key) + batch.fingerprints(self.terms.keep, self.hasher)
+            ).sum()
+        )
 
 
 def at_level(cells: Array, level: Array | int) -> Array:
@@ -124,7 +143,7 @@ def check_rows(data: Source, classes: Classes, engine: Engine) -> tuple[Check, i
     def step(batch: Batch) -> tuple[Array, int]:
         vector = np.asarray(batch.columns[VECTOR_ID].fill_null(-1))
         vector = np.where((vector >= 0) & (vector < count), vector, count)
-        vector[batch.fingerprints(qi) != expected[vector]] = count
+        vector[batch.fingerprints(qi, classes.hasher) != expected[vector]] = count
         return np.bincount(vector, minlength=count + 1), classes.checksum(vector, batch)
 
     def merge(parts: list[tuple[Array, int]]) -> tuple[Array, int]:
@@ -139,42 +158,3 @@ def check_rows(data: Source, classes: Classes, engine: Engine) -> tuple[Check, i
         fault = f"rows were lost from or added to {counted(wrong, 'class', 'classes')}"
     detail = fault or f"{counted(sizes.sum(), 'row')}, each identical to its class's vector"
     return Check("rows", not fault, detail), checksum
-
-
-def check_metrics(metrics: Metrics, classes: Classes) -> Check:
-    terms, sizes, hidden = classes.terms, classes.sizes, np.array(list(classes.hidden.values()))
-    by_column = {name: int(sizes[blank].sum()) for name, blank in classes.hidden.items()}
-    coarsened = {name: int(sizes[classes.level[name] > 0].sum()) for name in classes.level}
-    cells, rows = sum(by_column.values()), int(sizes.sum())
-    cost = sum(terms.weight(name) * count for name, count in by_column.items())
-    for name, levels in metrics.levels.items():
-        steps = int(sizes @ classes.level[name]) if name in classes.level else 0
-        cost += terms.weight(name) * steps / max(1, levels)
-    counted_again = {
-        "k": metrics.policy["k"],
-        "qi": terms.qi,
-        "m": len(hidden),
-        "rows": rows,
-        "vectors": len(sizes),
-        "achieved_k": int(sizes.min()) if len(sizes) else 0,
-        "suppressed_cells": cells,
-        "suppressed_by_column": by_column,
-        "generalized_by_column": {name: coarsened.get(name) for name in metrics.levels},
-        "rows_affected": int(sizes[hidden.any(axis=0)].sum()),
-        "rows_fully_suppressed": int(sizes[hidden.all(axis=0)].sum()),
-        "optimal": metrics.lower_bound == metrics.cost,
-    }
-    measured = {
-        "cost": cost,
-        "suppression_rate": cells / max(1, rows * len(hidden)),
-        "gap": (metrics.cost - metrics.lower_bound) / (metrics.cost or 1),
-        "lower_bound": min(max(0, metrics.lower_bound), metrics.cost),
-        "cells_lower_bound": min(metrics.cells_lower_bound, cells),
-    }
-    wrong = [name for name, value in counted_again.items() if getattr(metrics, name) != value]
-    wrong += [
-        name
-        for name, value in measured.items()
-        if not math.isclose(getattr(metrics, name), value, rel_tol=1e-12, abs_tol=1e-9)
-    ]
-    return Check("metrics", not wrong, f"wrong {quoted(wrong)}" if wrong else "counted again")

@@ -13,7 +13,7 @@ from kanon_pipeline.errors import quoted
 from kanon_pipeline.rows.arrays import is_bytes, leaf_arrays, plain
 from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.sources.location import Location
-from kanon_pipeline.verify.classes import Check
+from kanon_pipeline.verify.checks import Check
 
 Value = tuple[tuple[str, ...], Any]  # the path of a column's leaf, and a value
 

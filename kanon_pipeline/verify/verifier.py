@@ -1,34 +1,24 @@
-"""Check a release from what was written. Nothing here knows how it was solved.
+"""The checks in order, for a release and for any table.
 
-`classes` checks the release against itself and its policy, `origin` against its source, and
-`leaks` looks for values that Parquet holds outside the rows.
+`classes` and `records` check a release against itself, `demands` against a policy, and `origin`
+against its source. `leaks` looks for values that Parquet holds outside the rows.
 """
 
-from dataclasses import dataclass
+from dataclasses import replace
 
-from kanon_pipeline.errors import InputError, VerificationError, counted, quoted
+from kanon_pipeline.errors import InputError, VerificationError, quoted
 from kanon_pipeline.policy import Terms
+from kanon_pipeline.policy.roles import VECTOR_ID
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.rows.engine import Engine
-from kanon_pipeline.rows.groups import count_groups
 from kanon_pipeline.rows.source import Source
-from kanon_pipeline.verify import demands, leaks, origin
-from kanon_pipeline.verify.classes import Check, Classes, check_metrics, check_rows
+from kanon_pipeline.verify import demands, leaks, origin, records
+from kanon_pipeline.verify.checks import Check, Verdict
+from kanon_pipeline.verify.classes import Classes, check_rows
+from kanon_pipeline.verify.evidence import Evidence
 from kanon_pipeline.verify.origin import Claim
 
-
-@dataclass(frozen=True)
-class Verdict:
-    checks: list[Check]
-
-    @property
-    def holds(self) -> bool:
-        return all(check.holds is not False for check in self.checks)
-
-    def require(self) -> None:
-        if not self.holds:
-            faults = " ".join(f"{c.name}: {c.detail}." for c in self.checks if c.holds is False)
-            raise VerificationError(f"Verification failed. {faults} Do not publish this table.")
+_NO_SOURCE = "the source, so not whether the cells are true or rows are missing. Give --source"
 
 
 def verify_release(
@@ -36,41 +26,63 @@ def verify_release(
     engine: Engine,
     source: Source | None = None,
     claim: Claim | None = None,
-    terms: Terms | None = None,
+    asked: Terms | None = None,
+    has_policy: bool = False,
 ) -> Verdict:
-    """A `claim` says which class each source row went to, which spares the search for that."""
-    terms = terms or written.terms
+    """Hold a release to the terms `asked`, or to its own.
+
+    A `claim` says which class each source row went to, which spares the search for that.
+    """
+    own, asked = written.terms, asked or written.terms
+    moved = {name: asked.hierarchies.get(name, file) for name, file in own.hierarchies.items()}
     try:
-        classes = Classes.read(written, terms)
+        classes = Classes.read(written, own)
         rows, checksum = check_rows(written.data, classes, engine)
-        checks = [rows, check_metrics(written.metrics, classes)]
+        verdict = Verdict([rows, records.check_metrics(written.metrics, classes)])
         if written.files:
-            checks.append(leaks.check(written.files, engine))
-        if not rows.holds:
-            return Verdict(checks)
+            verdict += Verdict([leaks.check(list(written.files.values()), engine)])
+            verdict += records.check_digests(written)
     except InputError as error:
         raise VerificationError(f"The release cannot be read. {error}") from None
-    people = None
-    if source is not None:
-        same, people = origin.check(written, classes, source, claim, checksum, engine)
-        checks.append(same)
-    return Verdict(demands.check(demands.Evidence(written.data, classes, people, engine)) + checks)
+    if not rows.holds:
+        return verdict
 
-
-def verify_table(source: Source, terms: Terms, engine: Engine) -> Verdict:
-    """Check any table for k and `rules`. A null matches only a null."""
-    rules = [(terms.k, terms.qi or []), *((rule.k, rule.qi) for rule in terms.rules)]
-    checks = [_check_groups(source, k, qi, engine) for k, qi in rules]
-    rest = [name for name in terms.demands if name != "rules"]
-    why = "this is checked only in a release folder"
-    return Verdict(checks + [Check(name, None, why) for name in rest])
-
-
-def _check_groups(source: Source, k: int, qi: list[str], engine: Engine) -> Check:
-    sizes = count_groups(source, qi, engine).sizes
-    if short := int(sizes[sizes < k].sum()):
-        where = "a group" if (sizes < k).sum() == 1 else f"{(sizes < k).sum():,} groups"
-        detail = f"{counted(short, 'row')} in {where} under k, out of {sizes.sum():,}"
+    evidence = Evidence(asked, written.data, engine, classes, has_policy=has_policy)
+    if source is None:
+        verdict += Verdict([], [_NO_SOURCE])
     else:
-        detail = f"{counted(int(sizes.sum()), 'row')}, each in a group of {k} or more"
-    return Check(f"k={k} on {quoted(qi)}", not short, detail)
+        wanted = [(evidence.qi, asked.k), *((rule.qi, rule.k) for rule in asked.rules)]
+        cells = [(evidence.cells_of_classes(qi), k) for qi, k in wanted]
+        needs = [(cell, k) for cell, k in cells if cell is not None]
+        labelled = replace(classes, terms=own.model_copy(update={"hierarchies": moved}))
+        same, people = origin.check(
+            written, labelled, source, claim, checksum, asked.entity, needs, engine
+        )
+        verdict += Verdict([same])
+        evidence = replace(evidence, people=people, has_source=True)
+    return Verdict([*demands.check(evidence), _check_columns(evidence)]) + verdict
+
+
+def verify_table(data: Source, asked: Terms, engine: Engine) -> Verdict:
+    """Check what can be checked on any table. A null matches only a null."""
+    evidence = Evidence(asked, data, engine)
+    checks = demands.check(evidence)
+    return Verdict(checks + [_check_columns(evidence)] * bool(asked.keep or asked.drop))
+
+
+def _check_columns(evidence: Evidence) -> Check:
+    terms, names, release = evidence.terms, evidence.data.names, evidence.release
+    altered = [
+        name
+        for name in terms.keep
+        if release is not None
+        and name in release.cells
+        and (release.hidden[name].any() or release.level[name].any())
+    ]
+    faults = {
+        "is shown, and must be dropped": [n for n in terms.drop if n in names and n != VECTOR_ID],
+        "must be kept, and is not there": [name for name in terms.keep if name not in names],
+        "must be kept, and has cells hidden": altered,
+    }
+    found = [f"{quoted(columns)} {fault}" for fault, columns in faults.items() if columns]
+    return Check("columns", not found, "; ".join(found) or "all that is kept, and nothing dropped")

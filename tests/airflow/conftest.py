@@ -3,10 +3,12 @@
 import json
 import shutil
 import socket
+import subprocess
 import sys
 import time
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from threading import Thread
 
@@ -30,6 +32,11 @@ class Airflow:
         self.home, self.url = Path(self.env["AIRFLOW_HOME"]), self.env["AIRFLOW__API__BASE_URL"]
         self.data, self.history = self.home / "data", History(self.env["AIRFLOW_CONN_HISTORY"])
         self.api = self.client("admin")
+
+    @cached_property
+    def secret(self):
+        command = ["airflow", "variables", "get", "kanon_secret"]
+        return subprocess.check_output(command, env=self.env, text=True).split()[-1]
 
     def password(self, user):
         return json.loads((self.home / "simple_auth_manager_passwords.json.generated").read_text())[
@@ -108,6 +115,7 @@ def airflow(tmp_path_factory, postgres_server, s3):
         "SPARK_SUBMIT_OPTS": "-Dspark.ui.enabled=false",
         "PYTHONPATH": str(HERE),
     }
+    del env["KANON_SECRET"]  # as on a first run
     home.migrate(env)
     home.call(["airflow", "dags", "reserialize"], env)
     served = env | {"AIRFLOW__OPENLINEAGE__TRANSPORT": json.dumps(lineage)}

@@ -12,6 +12,7 @@ import pytest
 from kanon_pipeline import anonymize_files
 from kanon_pipeline.release.folder import read_metrics
 from kanon_pipeline.sample import visits
+from kanon_pipeline.secret import Secret
 from kanon_pipeline.sources.location import Location
 from tests.helpers import ADULT, ADULT_QI, ROOT, check_release, need, needs_shared, published, write
 
@@ -58,6 +59,19 @@ def test_the_daily_dag_logs_its_cost_and_links_to_the_page(airflow, daily):
     assert len(list((airflow.data / "reports/visits").glob("*.html"))) == 1
 
 
+def test_the_secret_is_made_once_and_shown_nowhere(airflow, daily, staged):
+    runs = [airflow.history.runs(name)[0] for name in ("visits", "kanon_staged.anonymize")]
+    assert {run.metrics.secret_id for run in runs} == {Secret(airflow.secret.encode()).id}
+    shown = [
+        airflow.get(f"{daily['path']}/anonymize{part}")
+        for part in ("", "/xcomEntries/return_value")
+    ]
+    assert airflow.secret not in json.dumps(shown) + repr(runs)
+    for file in airflow.home.rglob("*"):
+        if file.is_file() and not file.name.startswith("airflow.db"):
+            assert airflow.secret.encode() not in file.read_bytes(), file
+
+
 def test_the_asset_carries_the_cost_to_a_waiting_dag(airflow, daily):
     waiting = airflow.finished("kanon_on_release")
     said = airflow.get(f"{waiting['path']}/announce/xcomEntries/return_value")["value"]
@@ -101,8 +115,12 @@ def test_the_staged_dag_shows_its_solver_and_gives_the_same_release(airflow, sta
     ]
     assert solvers == [f"anonymize.solve_{record.metrics.solver}"]
     assert not list((airflow.data / "work").iterdir())
+    (tmp_path / "secret").write_text(airflow.secret)
     anonymize_files(
-        airflow.data / "incoming/staged.parquet", tmp_path / "r", policy=record.metrics.policy
+        airflow.data / "incoming/staged.parquet",
+        tmp_path / "r",
+        policy=record.metrics.policy,
+        secret_file=tmp_path / "secret",
     )
     assert published(airflow.data / "releases/staged") == published(tmp_path / "r")
     events = airflow.get("assets/events?source_dag_id=kanon_staged")["asset_events"]

@@ -1,6 +1,7 @@
 """The operators as a DAG file builds them. Nothing is run."""
 
 import inspect
+import logging
 import subprocess
 import sys
 from typing import Any
@@ -14,6 +15,9 @@ from kanon_pipeline.policy import Policy
 @pytest.fixture(scope="module")
 def sdk(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
+        root = logging.getLogger()  # importing Airflow would send every later log to stdout
+        patch.setattr(root, "handlers", list(root.handlers))
+        patch.setattr(root, "level", root.level)
         patch.setenv("AIRFLOW_HOME", str(tmp_path_factory.mktemp("home")))
         from airflow import sdk
 

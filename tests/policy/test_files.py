@@ -123,3 +123,19 @@ def test_a_class_keeps_the_finest_level_that_it_shares(values, widths, label):
 def test_values_that_bins_cannot_place_are_counted():
     with pytest.raises(InputError, match=r"'a' has 1 value \(2 rows\) that its `bins` cannot"):
         anonymize(pa.table({"a": ["1", "n/a", "n/a"]}), k=2, bins={"a": [5]})
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a;ab;*****\nb;ab;*****\nc;cd;*****\nd;cd;*****\ne;ef;*****",
+        "a;ab;***;*\nb;ab;***;*\nc;cd;***;*\nd;cd;***;*\ne;ef;***;*",
+        "a;ab;*\nb;ab;*\nc;*;*\nd;*;*\ne;*;*",
+        "value;region;top\na;ab;*\nb;ab;*\nc;cd;*\nd;cd;*\ne;ef;*",
+    ],
+)
+def test_a_label_that_says_nothing_is_a_blank_and_is_counted(tmp_path, text):
+    (file := tmp_path / "h.csv").write_text(text)
+    release = anonymize(pa.table({"x": list("abce")}), k=2, hierarchies={"x": file})
+    assert release.table["x"].to_pylist() == [None, None, "ab", "ab"]
+    assert (release.metrics.suppressed_cells, release.metrics.cost) == (2, 3)

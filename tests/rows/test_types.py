@@ -243,3 +243,12 @@ def test_a_column_that_arrow_cannot_hold_is_refused_without_its_values_unless_dr
         anonymize(frame, k=2)
     assert "secret" not in str(refusal.value) and refusal.value.__suppress_context__
     assert anonymize(frame, k=2, drop=["mixed"]).metrics.cost == 0
+
+
+@pytest.mark.parametrize("wrap", [lambda v: v, lambda v: [v], lambda v: {"a": v}])
+def test_no_fixed_value_is_taken_for_a_null(wrap):
+    """This is the value that the hasher without a key keeps for a null."""
+    values = [wrap(7640891576956012809), wrap(None)]
+    release = anonymize(pa.table({"x": values, "kept": values}), 2, keep=["kept"])
+    assert release.metrics.suppressed_cells == 2
+    assert sorted(map(repr, release.table["kept"].to_pylist())) == sorted(map(repr, values))

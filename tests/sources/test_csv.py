@@ -111,3 +111,52 @@ def test_a_large_file_is_streamed_to_the_same_release(kanon, monkeypatch):
 def test_the_index_that_pandas_writes_is_dropped(kanon):
     Path("t.csv").write_text(",x\n0,a\n1,a\n")
     assert kanon("anonymize", "t.csv", "out", "--k", 2, "--json").json["qi"] == ["x"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Secret,34,02139\nBob,51,02140\nEve,29,02139\n",
+        "Secret,34,35\nBob,51,77\nSecret,29,12\n",
+        "Secret,1980,NA\nBob,1975,70.5\nEve,1990,81\n",
+        "Secret,1980-05-13\nBob,1975-01-02\n",
+        "Secret,secret@example.org\nBob,bob@example.org\n",
+        "Secret,P-0041\nBob,P-0077\n",
+        "Secret,f,flu\nBob,m,flu\nEve,f,gout\n",
+        "Secret;70,5\nBob;81\n",
+        "73519\n10001\n10001\n",
+    ],
+)
+def test_a_first_row_that_is_data_is_refused_until_the_columns_are_named(kanon, text):
+    Path("t.csv").write_text(text)
+    message = kanon("anonymize", "t.csv", "out", "--k", 2, expect=2).err
+    assert "`columns` (--columns a,b,c)" in message and "Secret" not in message
+    delimiter = ";" if ";" in text else ","
+    names = list("abc")[: text.partition("\n")[0].count(delimiter) + 1]
+    rows = read("t.csv", columns=names, delimiter=delimiter)
+    assert rows == [names, *(line.split(delimiter) for line in text.splitlines())]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0,1,2\n0,1,2\n1,1,2\n",
+        "0\n4\n5\n",
+        "2024,2025\n2020,17\n1999,2025\n",
+        "region,2024\nnorth,15\nsouth,170\n",
+        "region,2010,2015,2025\nnorth,1,2,3\n",
+        "item,10,20,30\na,11,25,37\n",
+        "age,2024-01-01\n31,2024-01-02\n",
+        "region,2024-01-01,2024-01-02\nnorth,1,2\n",
+        "name,town\nAda,Aby\nBob,Bro\n",
+        "smoker,sex\nsmoker,f\nno,f\nno,m\nno,m\n",
+    ],
+)
+def test_a_real_header_is_kept(tmp_path, text):
+    (file := tmp_path / "t.csv").write_text(text)
+    assert read(file) == [line.split(",") for line in text.splitlines()]
+
+
+def test_a_header_that_looks_like_data_is_confirmed_by_its_names(tmp_path):
+    (file := tmp_path / "t.csv").write_text("17,4\n1,2\n")
+    assert read(file, columns=["17", "4"]) == [["17", "4"], ["1", "2"]]

@@ -1,5 +1,6 @@
 """Folders of Parquet files, and column names of any kind."""
 
+import os
 from decimal import Decimal
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import pyarrow as pa
 import pytest
 
 from kanon_pipeline import InputError, anonymize
-from tests.helpers import released, write
+from tests.helpers import as_a_plain_user, released, write
 
 
 def rows(*names):
@@ -80,10 +81,75 @@ def test_dictionaries_of_different_widths_are_unified(kanon, nested, role):
     assert [row["x"]["y"] if nested else row["x"] for row in rows("x")] == ["a", "b"]
 
 
-def test_a_delta_table_is_refused(kanon):
-    write("in/part.parquet", {"x": [1, 1]})
-    write("in/_delta_log/0.checkpoint.parquet", {"x": [1]})
-    assert "Delta Lake" in kanon("anonymize", "in", "out", "--k", 2, expect=2).err
+@pytest.mark.parametrize("given", ["t", "t/data", "t/data/day=1", "t/data/day=1/a.parquet", "link"])
+@pytest.mark.parametrize(
+    "log, product",
+    [
+        ("_delta_log/0.json", "Delta Lake"),
+        (".hoodie/a", "Hudi"),
+        ("metadata/v1.metadata.json", "Iceberg"),
+    ],
+)
+def test_any_part_of_a_table_with_a_log_is_refused(kanon, given, log, product):
+    write("t/data/day=1/a.parquet", {"x": [1, 1]})
+    write(f"t/{log}", {"x": [1]})
+    Path("link").mkdir()
+    Path("link/one").symlink_to("../t/data/day=1")
+    assert product in kanon("anonymize", given, "out", "--k", 2, expect=2).err
+
+
+@pytest.mark.parametrize(
+    "add, words",
+    [
+        (lambda: Path("in/latest").symlink_to("2026"), "one and the same"),
+        (lambda: Path("in/b.parquet").symlink_to("2026/a.parquet"), "one and the same"),
+        (lambda: Path("in/b.parquet").hardlink_to("in/2026/a.parquet"), "one and the same"),
+        (lambda: Path("in/2026/up").symlink_to(".."), "one and the same"),
+        (lambda: Path("in/2025").symlink_to("gone"), "leads nowhere"),
+        (
+            lambda: write("in/_old/a.parquet", {"zip": [1]}),
+            "_old/a.parquet, which is Parquet under",
+        ),
+        (lambda: write("in/.a.parquet.Xy12", {"zip": [1]}), "hidden name"),
+        (lambda: Path("in/more.csv").write_text("zip\n3\n"), "those rows would be left out"),
+        (lambda: write("in/b.parquet", {"ZIP": [3]}), "one spelling"),
+        (lambda: write("in/b.parquet", {"zip ": [3]}), "one spelling"),
+    ],
+)
+def test_a_folder_that_could_double_or_lose_a_row_is_refused(kanon, add, words):
+    write("in/2026/a.parquet", {"zip": [1, 2]})
+    add()
+    assert words in kanon("anonymize", "in", "out", "--k", 2, expect=2).err
+
+
+def test_snowflakes_null_folder_and_a_link_to_elsewhere_are_read(kanon):
+    for folder in ("in/north", "in/_NULL_", "elsewhere"):
+        write(f"{folder}/data_0.snappy.parquet", {"x": [1, 1], "X": [2, 2]})
+    Path("in/south").symlink_to("../elsewhere")
+    assert kanon("anonymize", "in", "out", "--k", 2, "--json").json["rows"] == 6
+
+
+def test_leftovers_that_cannot_be_read_are_skipped_and_named(tmp_path):
+    write(tmp_path / "in/a.parquet", {"x": [1, 1]})
+    (tmp_path / "in/_temporary").mkdir(0o000)
+    (tmp_path / "in/.#a.parquet").symlink_to("gone")
+    os.mkfifo(tmp_path / "in/pipe")
+    ended = as_a_plain_user("anonymize", "in", "out", "--k=2", cwd=tmp_path)
+    assert ended.returncode == 0 and "'.#a.parquet', '_temporary', 'pipe'" in ended.stderr
+    (tmp_path / "in/closed").mkdir(0o000)
+    assert (
+        "No permission to list closed/"
+        in as_a_plain_user("anonymize", "in", "out", "--k=2", cwd=tmp_path).stderr
+    )
+
+
+@pytest.mark.parametrize("given", ["all/first", "all"])
+def test_of_a_release_only_the_data_is_read(kanon, given):
+    kanon("anonymize", write("in.parquet", {"x": list("aabb")}), "all/first", "--k", 2)
+    metrics = kanon("anonymize", given, "out", "--k", 4, "--json").json
+    assert (metrics["rows"], metrics["qi"]) == (4, ["x"])
+    Path("all/first/metrics.json").unlink()
+    assert "not finished" in kanon("anonymize", given, "out", "--k", 4, expect=2).err
 
 
 def test_any_column_name_works(kanon):

@@ -75,6 +75,11 @@ def test_the_release_is_the_local_engines_and_the_driver_reads_no_row(cluster, k
     kanon("verify", "spark", "--source", "in")
     kanon("verify", "local", "--source", "in", *SPARK)
     assert len({run["cost"] for run in kanon("history", "runs.db", "--json").json}) == 1
+    environment = cluster.context._jsc.sc().statusStore().environmentInfo()  # Spark's own page
+    shown = str(
+        [environment.sparkProperties().toString(), environment.systemProperties().toString()]
+    )
+    assert "spark.master" in shown and os.environ["KANON_SECRET"] not in shown
     assert os.getpid() not in cluster.map(lambda _: os.getpid(), [1, 2])
 
 

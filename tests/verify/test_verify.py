@@ -1,5 +1,6 @@
 """The verifier catches a tampered release, and a run that goes wrong."""
 
+import hashlib
 import json
 from dataclasses import replace
 from pathlib import Path
@@ -25,8 +26,11 @@ def verify(kanon, request):
 
 
 def edit(file, change):
+    """Change a file and its digest too, so that another check has to catch it."""
     table = pq.read_table(file)
     write(file, pa.Table.from_pylist(change(table.to_pylist()), table.schema))
+    digest = {file.removeprefix("out/"): hashlib.sha256(Path(file).read_bytes()).hexdigest()}
+    edit_metrics(lambda metrics: metrics | {"files": metrics["files"] | digest})
 
 
 def edit_metrics(change):
@@ -65,7 +69,24 @@ def test_a_value_changed_in_a_whole_class(verify):
 
 
 @pytest.mark.parametrize(
-    "field", ["suppressed_cells", "cost", "rows", "achieved_k", "gap", "lower_bound", "groups", "k"]
+    "field",
+    [
+        "suppressed_cells",
+        "cost",
+        "rows",
+        "achieved_k",
+        "gap",
+        "lower_bound",
+        "groups",
+        "k",
+        "sigma",
+        "m",
+        "vectors",
+        "null_cells",
+        "rows_affected",
+        "rows_fully_suppressed",
+        "suppression_rate",
+    ],
 )
 def test_wrong_metrics(verify, field):
     edit_metrics(lambda metrics: metrics | {field: metrics[field] + 1})
@@ -92,7 +113,7 @@ def test_too_few_people_in_a_class(kanon):
     write("in.parquet", {"x": list("aabb"), "person": [1, 1, 2, 3]})
     kanon("anonymize", "in.parquet", "out", "--k", 2, "--drop", "person")
     edit_metrics(lambda metrics: metrics | {"policy": metrics["policy"] | {"entity": "person"}})
-    assert "unchecked" in kanon("verify", "out").out
+    assert "Give --source" in kanon("verify", "out", expect=3).err
     assert "under 2 people" in kanon("verify", "out", "--source", "in.parquet", expect=3).err
 
 
@@ -135,6 +156,57 @@ def test_a_leftover_statistic(kanon):
 def test_a_damaged_folder(verify, damage, words):
     damage()
     assert words in verify(3)
+
+
+def swap_kept_cells():
+    table = pq.read_table(PART)
+    write(
+        PART,
+        table.set_column(table.column_names.index("illness"), "illness", table["illness"][::-1]),
+    )
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        swap_kept_cells,
+        lambda: write(PART, pq.read_table(PART)[::-1]),  # an order can tell of the input's
+        lambda: write(VECTORS, pq.read_table(VECTORS), compression="gzip"),
+        lambda: write("out/data/part-00001.parquet", pq.read_table(PART)[:0]),
+        lambda: Path(PART).rename("out/data/part-00007.parquet"),
+        lambda: edit_metrics(lambda metrics: metrics | {"files": {}}),
+        lambda: edit_metrics(lambda metrics: metrics | {"files": {}, "format_version": 1}),
+    ],
+)
+def test_without_the_source_the_digests_catch_it(kanon, verify, damage):
+    assert "Not compared: the source" in kanon("verify", "out").out
+    damage()
+    assert "digests" in kanon("verify", "out", expect=3).err
+
+
+def test_any_changed_byte_is_caught(kanon, verify):
+    for file in map(Path, (PART, VECTORS)):
+        content = file.read_bytes()
+        for at in range(0, len(content), len(content) // 25):
+            file.write_bytes(content[:at] + bytes([content[at] ^ 1]) + content[at + 1 :])
+            kanon("verify", "out", expect=3)
+        file.write_bytes(content)
+
+
+def test_people_must_be_there_in_one_pairing_and_not_just_possibly(kanon):
+    """Both classes could hold the second person, but that person has only one row."""
+    write("in.parquet", {"x": list("aaaab"), "person": [1, 1, 1, 2, 1]})
+    kanon("anonymize", "in.parquet", "out", "--k", 2, "--drop", "person")
+    Path("p.yaml").write_text("{k: 2, entity: person}")
+    flags = ["--source", "in.parquet", "--policy", "p.yaml"]
+    assert "under 2 people" in kanon("verify", "out", *flags, expect=3).err
+
+
+def test_a_true_release_by_entity_verifies_with_nothing_kept(kanon):
+    table = people(900).append_column("person", [[i % 40 for i in range(900)]])
+    Path("p.yaml").write_text("{k: 4, entity: person, drop: [row_id, illness], effort: fast}")
+    kanon("anonymize", write("in.parquet", table), "out", "--policy", "p.yaml")
+    assert "entity 'person'" in kanon("verify", "out", "--source", "in.parquet").out
 
 
 def test_a_newer_format_asks_for_an_upgrade(verify):

@@ -1,0 +1,48 @@
+"""The secret of a task. By default it is kept in a Variable, which every worker can read."""
+
+import sys
+import time
+
+from airflow.sdk import Variable
+from airflow.sdk.log import mask_secret
+
+from kanon_pipeline.errors import TransientError
+from kanon_pipeline.secret import Secret, find_secret, kept_in_file
+
+NAME = "kanon_secret"
+_SETTLE_SECONDS = 2.0  # tasks that start together each set the Variable, and the last one wins
+
+
+def airflow_secret(file: str | None) -> Secret:
+    secret = find_secret(file, _kept_in_variable)
+    if secret.material.isascii():
+        mask_secret(secret.material.decode())
+    return secret
+
+
+def _kept_in_variable() -> Secret:
+    if found := _read():
+        return found
+    runner = sys.modules.get("airflow.sdk.execution_time.task_runner")
+    if getattr(runner, "SUPERVISOR_COMMS", None) is None:  # not in a task, as in a unit test
+        return kept_in_file()
+    # Airflow answers "not found" when a lookup fails, too. A secret must never be overwritten.
+    if NAME in Variable.keys(NAME):
+        if found := _read():
+            return found
+        raise TransientError(f"The Variable {NAME} exists, but could not be read. Run again.")
+    made = Secret.fresh()
+    mask_secret(made.material.decode())
+    try:
+        Variable.set(
+            NAME, made.material.decode(), "Keys the releases of kanon-pipeline. Back it up."
+        )
+    except Exception:
+        return made
+    time.sleep(_SETTLE_SECONDS)
+    return _read() or made
+
+
+def _read() -> Secret | None:
+    text = Variable.get(NAME, default=None)
+    return Secret.given(str(text).encode(), f"the Variable {NAME}") if text else None

@@ -1,0 +1,112 @@
+"""A pass over the kept columns, to learn what the groups cannot tell."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from kanon_pipeline.numeric import Array
+from kanon_pipeline.policy import Terms
+from kanon_pipeline.rows.arrays import Path, payload, plain
+from kanon_pipeline.rows.engine import Engine, Scan
+from kanon_pipeline.rows.fingerprint import FIXED
+from kanon_pipeline.rows.groups import ranked
+from kanon_pipeline.rows.source import Batch, Source
+
+_SKETCH = 4_096  # lowest fingerprints kept: a count of distinct values is then good to about 2%
+
+
+@dataclass(frozen=True)
+class Kept:
+    bytes: int
+    categories: dict[Path, pa.Array]  # the values in use, in the order that they are released
+    filled: dict[str, int]  # by column: the cells that are not null
+    distinct: dict[str, float]  # by column: an estimate
+
+
+@dataclass(frozen=True)
+class _Notes:
+    """What some batches held."""
+
+    bytes: int
+    categories: list[tuple[Path, pa.Array, Array]]  # values in use, and their declared ranks
+    filled: dict[str, int]
+    lowest: dict[str, Array]
+
+
+def inspect_kept(source: Source, terms: Terms, engine: Engine) -> Kept:
+    keep = terms.keep
+    exact = [name for name in terms.qi or [] if name not in (*terms.bins, *terms.hierarchies)]
+    shared = _shared_dictionaries(source, keep + exact)
+    columns = keep + [name for name in exact if any(path[0] == name for path in shared)]
+
+    def step(batch: Batch) -> _Notes:
+        categories = []
+
+        def note(path: Path, array: pa.DictionaryArray) -> None:
+            if path in shared:
+                used = np.asarray(array.indices.drop_null().unique()).astype(np.int64)
+                values = plain(array.dictionary).take(used)
+                categories.append((path, values, used * array.type.ordered))
+
+        cells = {name: plain(batch.columns[name], note, (name,)) for name in columns}
+        filled = {name: batch.rows - cells[name].null_count for name in keep}
+        lowest = {name: _lowest(FIXED.cells(batch.columns[name], name)) for name in keep}
+        return _Notes(sum(payload(cells[name]) for name in keep), categories, filled, lowest)
+
+    def merge(parts: list[_Notes]) -> _Notes:
+        return _Notes(
+            sum(part.bytes for part in parts),
+            _united([entry for part in parts for entry in part.categories]),
+            {name: sum(part.filled[name] for part in parts) for name in keep},
+            {name: _lowest(np.concatenate([part.lowest[name] for part in parts])) for name in keep},
+        )
+
+    notes = _Notes(0, [], dict.fromkeys(keep, 0), dict.fromkeys(keep, np.empty(0, np.uint64)))
+    if columns:
+        notes = engine.fold(Scan("Inspecting", source, columns, step), merge, notes)
+    categories = {path: values for path, values, _ in _united(notes.categories)}
+    distinct = {name: _estimate(lowest) for name, lowest in notes.lowest.items()}
+    return Kept(notes.bytes, categories, notes.filled, distinct)
+
+
+def _lowest(keys: Array) -> Array:
+    """The k-minimum-values sketch of Bar-Yossef et al. (2002)."""
+    if len(keys) > 8 * _SKETCH:  # where most keys differ, the lowest few hold the answer
+        few = np.unique(np.partition(keys, 2 * _SKETCH)[: 2 * _SKETCH])
+        if len(few) >= _SKETCH:
+            return few[:_SKETCH]
+    return np.sort(pd.unique(keys))[:_SKETCH]
+
+
+def _estimate(lowest: Array) -> float:
+    return len(lowest) if len(lowest) < _SKETCH else (_SKETCH - 1) * 2**64 / int(lowest[-1])
+
+
+def _shared_dictionaries(source: Source, names: list[str]) -> set[Path]:
+    """Those that all parts must agree on: for their order, or for the width of their index."""
+    shared = set()
+
+    def note(path: Path, array: pa.DictionaryArray) -> None:
+        if array.type.ordered or array.type.index_type.bit_width < 32:
+            shared.add(path)
+
+    for name in names:
+        plain(pa.nulls(0, source.type_of(name)), note, (name,))
+    return shared
+
+
+def _united(entries: list[tuple[Path, pa.Array, Array]]) -> list[tuple[Path, pa.Array, Array]]:
+    """One entry for each path, sorted by the highest rank that a value was declared at."""
+    united = []
+    for path in dict.fromkeys(path for path, _, _ in entries):
+        ours = [entry for entry in entries if entry[0] == path]
+        code, values = ranked(pa.concat_arrays([values for _, values, _ in ours]), str(path[0]))
+        rank = np.zeros(len(values), np.int64)
+        np.maximum.at(rank, code, np.concatenate([ranks for _, _, ranks in ours]))
+        order = np.argsort(rank, kind="stable")
+        order = order[np.asarray(pc.is_valid(values))[order]]
+        united.append((path, values.take(order), rank[order]))
+    return united

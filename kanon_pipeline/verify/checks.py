@@ -1,0 +1,36 @@
+"""What the verifier answers. It fails closed: what could not be checked has not passed."""
+
+from dataclasses import dataclass, field
+
+from kanon_pipeline.errors import VerificationError
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    holds: bool | None  # None where it could not be checked
+    detail: str
+
+
+@dataclass(frozen=True)
+class Verdict:
+    checks: list[Check]
+    not_compared: list[str] = field(default_factory=list)  # what nobody asked for, in sentences
+
+    def __add__(self, other: "Verdict") -> "Verdict":
+        return Verdict(self.checks + other.checks, self.not_compared + other.not_compared)
+
+    @property
+    def holds(self) -> bool:
+        return all(check.holds for check in self.checks)
+
+    def require(self) -> None:
+        failed = [f"{c.name}: {c.detail}." for c in self.checks if c.holds is False]
+        unchecked = [
+            f"{c.name} was not checked: {c.detail}." for c in self.checks if c.holds is None
+        ]
+        if failed:
+            faults = " ".join(failed + unchecked)
+            raise VerificationError(f"Verification failed. {faults} Do not publish this table.")
+        if unchecked:
+            raise VerificationError(f"Verification is incomplete. {' '.join(unchecked)}")

@@ -1,0 +1,78 @@
+"""What a check may look at: a table's rows and, if it is a release, its vectors."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from kanon_pipeline.numeric import Array
+from kanon_pipeline.policy import Terms
+from kanon_pipeline.policy.roles import VECTOR_ID
+from kanon_pipeline.rows.arrays import meant
+from kanon_pipeline.rows.engine import Engine
+from kanon_pipeline.rows.fingerprint import Hasher
+from kanon_pipeline.rows.groups import count_groups, ranked
+from kanon_pipeline.rows.source import Source
+from kanon_pipeline.sources.missing import with_missing
+from kanon_pipeline.verify.classes import Classes
+from kanon_pipeline.verify.people import People
+
+
+class Tally(NamedTuple):
+    """rows[i] rows are in the cell cell[i], and have the value values[code[i]]."""
+
+    cell: Array
+    rows: Array
+    code: Array
+    values: pa.Array
+
+    @property
+    def sizes(self) -> Array:
+        return np.bincount(self.cell, self.rows).astype(np.int64)
+
+    @property
+    def tags(self) -> Array:
+        """The codes, with -1 where there is no value."""
+        return np.where(np.asarray(self.values.is_null())[self.code], -1, self.code)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    terms: Terms  # those asked for, which need not be a release's own
+    data: Source
+    engine: Engine
+    release: Classes | None = None
+    people: People | None = None
+    has_source: bool = False
+    has_policy: bool = False  # whether the user gave one, with the files that it names
+
+    @property
+    def qi(self) -> list[str]:
+        return self.terms.qi or []
+
+    def cells_of_classes(self, names: list[str]) -> Array | None:
+        """A cell is the rows that look alike in some columns. None unless the vectors settle it."""
+        if self.release is None or not set(names) <= set(self.release.cells):
+            return None
+        return np.unique(self.release.looks(names), return_inverse=True)[1]
+
+    def tally(self, names: list[str], counted: str | None = None) -> Tally:
+        """The rows by their cell in `names`, and by their value in the column `counted`."""
+        release, cell = self.release, self.cells_of_classes(names)
+        if release is not None and cell is not None and counted is None:
+            return Tally(cell, release.sizes, cell * 0, pa.nulls(1))
+        in_vectors = [name for name in names if release is not None and name in release.cells]
+        in_rows = [name for name in names if name not in in_vectors]
+        columns = in_rows + [VECTOR_ID] * bool(in_vectors) + ([] if counted is None else [counted])
+        markers = {name: self.terms.markers(name) for name in columns if name != VECTOR_ID}
+        groups = count_groups(
+            with_missing(self.data, markers), list(dict.fromkeys(columns)), self.engine
+        )
+        looks = Hasher.fresh().rows(groups.values, in_rows, len(groups.keys))
+        if release is not None and in_vectors:
+            looks += release.looks(in_vectors)[np.asarray(groups.values[VECTOR_ID])]
+        cell = np.unique(looks, return_inverse=True)[1]
+        if counted is None:
+            return Tally(cell, groups.sizes, cell * 0, pa.nulls(1))
+        return Tally(cell, groups.sizes, *ranked(meant(groups.values[counted]), counted))

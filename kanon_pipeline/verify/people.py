@@ -1,0 +1,126 @@
+"""Who is in each class. The `entity` column is not released, so this comes from the source.
+
+Where the kept cells do not tell rows apart, a release can be paired with its source in several
+ways, and each gives the very same files. The demand holds if one of them has enough people in every
+class. Counting all who *could* be in a class would pass a release that no pairing supports.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kanon_pipeline.numeric import Array, count_distinct
+
+Need = tuple[Array, int]  # a cell for each class, and how many people each cell needs
+_SECONDS = 300
+
+
+class People(NamedTuple):
+    """Pairs of a class and a person in it."""
+
+    vector: Array
+    person: Array
+
+    def in_each(self, cell: Array) -> Array:
+        person = np.unique(self.person, return_inverse=True)[1]
+        return count_distinct(cell[self.vector], person, int(cell.max(initial=-1)) + 1)
+
+
+class Pairing(NamedTuple):
+    """A node is some identical rows of the source, or of the release.
+
+    The source's node left[e] could be the release's node right[e], and sent[e] of its rows are.
+    """
+
+    rows: Array  # by node
+    left: Array
+    right: Array
+    sent: Array
+    group: Array  # by edge: the source's group
+    vector: Array  # by edge: the class
+
+
+def find_people(pairing: Pairing, person: Array, needs: Sequence[Need]) -> People | None:
+    """Those of a pairing that meets the needs, or of any if none does. None if that is unsettled.
+
+    `person` is by edge, and -1 is nobody.
+    """
+
+    def people(sent: Array) -> People:
+        there = (sent > 0) & (person >= 0)
+        return People(pairing.vector[there], person[there])
+
+    def enough(sent: Array) -> bool:
+        return all((people(sent).in_each(cell) >= k).all() for cell, k in needs)
+
+    if enough(pairing.sent) or not enough(np.ones(len(person))):
+        return people(pairing.sent)
+    sent = _pair_again(pairing, person, needs)
+    return None if sent is None else people(sent)
+
+
+def _movable(pairing: Pairing) -> Array:
+    """The edges that can differ between pairings: those on a cycle of the residual graph."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import connected_components
+
+    rows, left, right, sent, _, _ = pairing
+    used, unpaired = np.bincount(left, sent, len(rows)), len(rows)  # the second is one more node
+    spare, busy = np.intersect1d(left, np.flatnonzero(used < rows)), np.flatnonzero(used)
+    tails = np.r_[left, right[sent > 0], np.full(len(spare), unpaired), busy]
+    heads = np.r_[right, left[sent > 0], spare, np.full(len(busy), unpaired)]
+    graph = csr_array((np.ones(len(tails)), (tails, heads)), (len(rows) + 1,) * 2)
+    component = connected_components(graph, connection="strong")[1]
+    return component[left] == component[right]
+
+
+def _pair_again(pairing: Pairing, person: Array, needs: Sequence[Need]) -> Array | None:
+    """An integer program: rows on each movable edge, and whether a person is in a cell."""
+    from scipy import sparse
+    from scipy.optimize import LinearConstraint, milp
+
+    def incidence(owner: Array, owners: int) -> sparse.csr_array:
+        entries = np.ones(len(owner)), (owner, np.arange(len(owner)))
+        return sparse.csr_array(entries, (owners, len(owner)))
+
+    movable, nodes = _movable(pairing), len(pairing.rows)
+    if not movable.any():
+        return pairing.sent
+    fixed = pairing.sent * ~movable
+    room = (
+        pairing.rows
+        - np.bincount(pairing.left, fixed, nodes)
+        - np.bincount(pairing.right, fixed, nodes)
+    )
+    through = incidence(pairing.left[movable], nodes) + incidence(pairing.right[movable], nodes)
+    blocks = [[through, *[None] * len(needs)]]
+    lower, upper = [np.where(np.isin(np.arange(nodes), pairing.right), room, 0)], [room]
+    for i, (cell, k) in enumerate(needs):
+        span, cells = int(person.max()) + 2, int(cell.max()) + 1
+        pair = cell[pairing.vector] * span + person + 1
+        certain = np.unique(pair[(fixed > 0) & (person >= 0)])
+        possible, number = np.unique(pair[movable], return_inverse=True)
+        counts = (possible % span > 0) & ~np.isin(possible, certain)
+        before, after = [None] * i, [None] * (len(needs) - i - 1)
+        blocks.append(
+            [incidence(number, len(possible)), *before, -sparse.eye_array(len(possible)), *after]
+        )
+        blocks.append([None, *before, incidence(possible // span, cells) * counts, *after])
+        lower += [np.zeros(len(possible)), k - np.bincount(certain // span, minlength=cells)]
+        upper += [np.full(len(possible) + cells, np.inf)]
+
+    matrix = sparse.block_array(blocks, format="csr")
+    is_edge = np.arange(matrix.shape[1]) < movable.sum()
+    answer = milp(
+        np.zeros(len(is_edge)),
+        integrality=is_edge,
+        bounds=(0, np.where(is_edge, np.inf, 1)),
+        constraints=LinearConstraint(matrix, np.concatenate(lower), np.concatenate(upper)),
+        options={"time_limit": _SECONDS},
+    )
+    if answer.x is None:
+        proven_impossible = answer.status == 2
+        return pairing.sent if proven_impossible else None
+    fixed[movable] = np.rint(answer.x[is_edge])
+    return fixed

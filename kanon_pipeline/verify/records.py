@@ -1,0 +1,66 @@
+"""Whether `metrics.json` is true of the files beside it."""
+
+import math
+
+import numpy as np
+
+from kanon_pipeline.errors import counted, quoted
+from kanon_pipeline.release.folder import Written
+from kanon_pipeline.release.metrics import Metrics
+from kanon_pipeline.sources.location import sha256
+from kanon_pipeline.verify.checks import Check, Verdict
+from kanon_pipeline.verify.classes import Classes
+
+
+def check_digests(written: Written) -> Verdict:
+    metrics = written.metrics
+    if metrics.format_version == 1 and not metrics.files and metrics.secret_id is None:
+        return Verdict([], ["the files' digests, which a release of format 1 does not record"])
+    found = {name: sha256([file]) for name, file in written.files.items()}
+    differing = {name for name, _ in found.items() ^ metrics.files.items()}
+    if differing:
+        detail = f"{quoted(sorted(differing))} changed, or was added or removed, after the run"
+    else:
+        detail = f"{counted(len(found), 'file')}, each with the SHA-256 that the run recorded"
+    return Verdict([Check("digests", not differing, detail)])
+
+
+def check_metrics(metrics: Metrics, classes: Classes) -> Check:
+    terms, sizes, hidden = classes.terms, classes.sizes, np.array(list(classes.hidden.values()))
+    by_column = {name: int(sizes[blank].sum()) for name, blank in classes.hidden.items()}
+    coarsened = {name: int(sizes[classes.level[name] > 0].sum()) for name in classes.level}
+    cells, rows = sum(by_column.values()), int(sizes.sum())
+    cost = sum(terms.weight(name) * count for name, count in by_column.items())
+    for name, levels in metrics.levels.items():
+        steps = int(sizes @ classes.level[name]) if name in classes.level else 0
+        cost += terms.weight(name) * steps / max(1, levels)
+    counted_again = {
+        "k": metrics.policy["k"],
+        "qi": terms.qi,
+        "levels": {name: metrics.levels.get(name) for name in terms.hierarchies}
+        | {name: len(widths) + 1 for name, widths in terms.bins.items()},
+        "m": len(hidden),
+        "rows": rows,
+        "vectors": len(sizes),
+        "achieved_k": int(sizes.min()) if len(sizes) else 0,
+        "suppressed_cells": cells,
+        "suppressed_by_column": by_column,
+        "generalized_by_column": {name: coarsened.get(name) for name in metrics.levels},
+        "rows_affected": int(sizes[hidden.any(axis=0)].sum()),
+        "rows_fully_suppressed": int(sizes[hidden.all(axis=0)].sum()),
+        "optimal": metrics.lower_bound == metrics.cost,
+    }
+    measured = {
+        "cost": cost,
+        "suppression_rate": cells / max(1, rows * len(hidden)),
+        "gap": (metrics.cost - metrics.lower_bound) / (metrics.cost or 1),
+        "lower_bound": min(max(0, metrics.lower_bound), metrics.cost),
+        "cells_lower_bound": min(metrics.cells_lower_bound, cells),
+    }
+    wrong = [name for name, value in counted_again.items() if getattr(metrics, name) != value]
+    wrong += [
+        name
+        for name, value in measured.items()
+        if not math.isclose(getattr(metrics, name), value, rel_tol=1e-12, abs_tol=1e-9)
+    ]
+    return Check("metrics", not wrong, f"wrong {quoted(wrong)}" if wrong else "counted again")

@@ -1,0 +1,108 @@
+"""`verify --policy` holds a release, or any table, to every key of the policy."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from kanon_pipeline.policy import Policy
+from tests.helpers import PEOPLE, people, write
+
+OWN = PEOPLE | {"entity": "person", "bins": {"age": [4]}, "hierarchies": {"town": "town.csv"}}
+BROKEN = {
+    "k": {"k": 9},
+    "qi": {"qi": None, "keep": ["illness"]},
+    "keep": {"qi": ["age", "sex"], "keep": ["town"], "hierarchies": None},
+    "drop": {"keep": ["illness"], "drop": ["row_id"]},
+    "others": {"keep": ["illness"], "others": "drop"},
+    "missing": {"missing": ["flu"]},
+    "weights": {"weights": {"sex": 2}},
+    "never_suppress": {"never_suppress": ["sex", "age", "town"]},
+    "links": {"links": {"sex": "age"}},
+    "bins": {"bins": {"age": [5]}},
+    "hierarchies": {"hierarchies": {"town": "other.csv"}},
+    "diversity": {"diversity": {"illness": 3}},
+    "closeness": {"closeness": {"illness": 0.1}},
+    "entity": {"entity": "household"},
+    "rules": {"rules": [{"qi": ["sex", "town"], "k": 50}]},
+    "max_cells": {"max_cells": 0},
+    "max_rate": {"max_rate": 0},
+    "max_column_rate": {"max_column_rate": 0},
+    "max_rise": {"max_rise": 0, "history": "runs.db"},
+}
+HOW_TO_RUN = """secret_file solver effort seed time_limit blocks on_gate history dataset run_id
+    report encoding delimiter skip_rows columns engine spark_master"""
+
+
+def policy(options):
+    Path("p.json").write_text(json.dumps({n: v for n, v in options.items() if v is not None}))
+    return ["--policy", "p.json"]
+
+
+@pytest.fixture
+def release(kanon):
+    table = people(60).append_column("person", [range(60)]).append_column("household", [[1] * 60])
+    for name, side in (("town", "side"), ("other", "zone")):
+        Path(f"{name}.csv").write_text("".join(f"town-{i};{side}-{i % 3}\n" for i in range(9)))
+    options = [*policy(OWN | {"drop": ["household"], "solver": "approx"}), "--history", "runs.db"]
+    kanon(
+        "anonymize",
+        write("in.parquet", table.take([0] * 9).set_column(5, "person", [range(9)])),
+        "out",
+        *options,
+        "--effort",
+        "fast",
+    )
+    kanon("anonymize", write("in.parquet", table), "out", *options)
+
+
+def test_every_key_is_either_checked_or_only_says_how_to_run():
+    assert {*BROKEN, *HOW_TO_RUN.split()} == set(Policy.model_fields)
+
+
+@pytest.mark.parametrize("key", BROKEN)
+def test_a_release_that_breaks_one_key_fails(kanon, release, key):
+    source = ["--source", "in.parquet"]
+    kanon("verify", "out", *source, *policy(OWN))
+    kanon("report", "out", *source, *policy(OWN | BROKEN[key]), expect=3)
+    kanon("verify", "out", *source, *policy(OWN | BROKEN[key]), expect=3)
+    if key != "entity":
+        kanon("verify", "out", *policy(OWN | {"entity": None}))
+        kanon("verify", "out", *policy(OWN | {"entity": None} | BROKEN[key]), expect=3)
+
+
+def test_gates_that_hold_or_only_warn_pass_and_one_without_its_history_does_not(kanon, release):
+    def verify(expect, **gates):
+        return kanon("verify", "out", *policy(PEOPLE | gates), expect=expect)
+
+    verify(
+        0, max_rate=0.9, max_cells=999, max_column_rate={"age": 1}, max_rise=1, history="runs.db"
+    )
+    assert "only warns" in verify(0, max_rate=0, on_gate="warn").out
+    assert "max_rise was not checked" in verify(3, max_rise=1).err
+
+
+@pytest.mark.parametrize(
+    "demand, status, words",
+    [
+        ({"diversity": {"s": 2}}, 0, "ok  diversity"),
+        ({"diversity": {"s": 3}}, 3, "under 3 values"),
+        ({"diversity": {"s": 2}, "missing": ["NA"]}, 3, "under 2 values"),
+        ({"closeness": {"s": 0.25}}, 0, "at 0.2500"),
+        ({"closeness": {"s": 0.2}}, 3, "at 0.2500"),
+        ({"rules": [{"qi": ["x"], "k": 3}]}, 3, "under 3 rows"),
+        ({"drop": ["name"]}, 0, "Not compared: 's'"),
+        ({"drop": ["s"]}, 3, "'s' is shown"),
+        ({"others": "drop"}, 3, "'s' is shown"),
+        ({"keep": ["name"]}, 3, "is not there"),
+        ({"qi": None}, 3, "under k"),
+        ({"entity": "person"}, 3, "entity 'person' was not checked"),
+        ({"never_suppress": ["x"]}, 3, "never_suppress was not checked"),
+        ({"bins": {"x": [5]}}, 3, "bins was not checked"),
+        ({"max_rate": 1}, 3, "max_rate was not checked"),
+    ],
+)
+def test_any_table_is_checked_or_refused_by_name(kanon, demand, status, words):
+    write("t.parquet", {"x": [1, 1, 2, 2], "s": ["flu", "NA", "flu", "gout"]})
+    ended = kanon("verify", "t.parquet", *policy({"k": 2, "qi": ["x"]} | demand), expect=status)
+    assert words in ended.out + ended.err
