@@ -25,6 +25,7 @@ from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.release.publish import check_destination, staged
 from kanon_pipeline.rows.engine import LocalEngine, Progress, silent
 from kanon_pipeline.secret import find_secret
+from kanon_pipeline.series.store import Store
 from kanon_pipeline.sources.location import Location
 from kanon_pipeline.verify import verify_release
 
@@ -107,7 +108,8 @@ def run_files(
     source, destination = Location.of(source), Location.of(destination)
     report = Location.of(policy.report) if policy.report else None
     monitor = RunMonitor(policy, destination.name)
-    job = Job(source, destination, report, find_secret(policy.secret_file), monitor)
+    ledger = None if policy.ledger is None else Store(Location.of(policy.ledger))
+    job = Job(source, destination, report, ledger, find_secret(policy.secret_file), monitor)
     with engine_for(policy, progress) as engine:
         return pipeline.release_files(job, engine)
 

@@ -1,13 +1,19 @@
-"""What a job reads and writes. None of these may cost the user another."""
+"""What a job reads and writes, and the checks that come before its work."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
-from kanon_pipeline.errors import InputError
+from kanon_pipeline.errors import InputError, KanonError
 from kanon_pipeline.monitoring.monitor import RunMonitor
 from kanon_pipeline.monitoring.report import check_report_location
 from kanon_pipeline.policy import Policy
+from kanon_pipeline.release.folder import joint_digest, read_metrics, with_digests
+from kanon_pipeline.release.metrics import Metrics, Series
 from kanon_pipeline.release.publish import check_destination, check_outside
 from kanon_pipeline.secret import Secret
+from kanon_pipeline.series import fit
+from kanon_pipeline.series.ledger import Ledger
+from kanon_pipeline.series.store import Store
 from kanon_pipeline.sources.location import Location
 
 
@@ -16,6 +22,7 @@ class Job:
     source: Location
     destination: Location
     report: Location | None
+    ledger: Store | None
     secret: Secret
     monitor: RunMonitor
 
@@ -25,6 +32,8 @@ class Job:
         paths = {"history": history and history.file, "secret_file": policy.secret_file}
         paths |= {f"hierarchies.{name}": file for name, file in policy.hierarchies.items()}
         files = {option: Location.of(path) for option, path in paths.items() if path}
+        if self.ledger is not None:
+            files["ledger"] = self.ledger.folder
         check_outside(self.destination, files)
         for option, file in files.items():
             if self.report is not None and file.overlaps(self.report):
@@ -34,6 +43,52 @@ class Job:
     def policy(self) -> Policy:
         return self.monitor.policy
 
-    def check_locations(self) -> None:
+    def check(self) -> None:
+        fit.check_options(self.policy)
         check_destination(self.destination, self.source)
         check_report_location(self.report, self.destination, self.source)
+        if self.ledger is not None:
+            fit.check_secret(self.secret)
+            if self.ledger.folder.overlaps(self.source):
+                raise InputError("`ledger` overlaps the input. Put it elsewhere.")
+
+    def load_ledger(self) -> Ledger | None:
+        """The ledger, unless the destination or the history shows a release that it lacks."""
+        assert self.ledger is not None
+        # Read these first: a ledger is saved before them, so it can then only be ahead.
+        standing, seen = self._standing(), list[tuple[str, Series]]()
+        if history := self.monitor.history:
+            runs = history.in_series(self.monitor.record.dataset, self.ledger.digest)
+            seen += [("the history", series) for series in runs]
+        if standing and standing.series:
+            seen.append((f"the destination {self.destination}", standing.series))
+        ledger = self.ledger.load()
+        header = ledger.header if ledger else None
+        fit.check_current(header, seen, self.ledger.folder)
+        outside = standing is not None and standing.rows and not standing.series
+        if outside and (header is None or header.adopted != joint_digest(self.destination)):
+            raise InputError(
+                f"{self.destination} holds a release that the ledger does not know, and the "
+                "next one could be combined with it. If it was published, start the ledger "
+                "from it with `kanon ledger adopt`. If it was not, remove it."
+            )
+        return ledger
+
+    def on_replacing(self, metrics: Metrics) -> list[str]:
+        """A warning, if this release replaces a different one and no ledger ties the two."""
+        standing = self._standing()
+        if self.ledger is not None or standing is None or not (standing.rows and metrics.rows):
+            return []
+        if (standing.files or with_digests(standing, self.destination).files) == metrics.files:
+            return []
+        return [
+            "This replaces a different release. If they have people in common, a reader who holds "
+            "both can combine them and see hidden cells. To release a table again and again, set "
+            "`ledger` (--ledger)."
+        ]
+
+    def _standing(self) -> Metrics | None:
+        """Those of the release that is at the destination now."""
+        with suppress(KanonError, FileNotFoundError):
+            return read_metrics(self.destination)
+        return None

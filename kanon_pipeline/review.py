@@ -14,6 +14,8 @@ from kanon_pipeline.release.folder import Written
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.rows.source import Source
+from kanon_pipeline.series import fit
+from kanon_pipeline.series.store import Store
 from kanon_pipeline.sources.formats import as_declared, open_file
 from kanon_pipeline.sources.location import Location
 from kanon_pipeline.sources.missing import with_missing
@@ -52,16 +54,20 @@ class Review:
             return verdict
         asked, unnamed = _asked(policy, shown, own.drop)
         verdict = verify_release(written, engine, self.source, asked=asked, has_policy=True)
-        return verdict + Verdict(list(_check_gates(written.metrics, policy)), unnamed)
+        return verdict + Verdict(
+            [*_check_series(written, policy), *_check_gates(written.metrics, policy)], unnamed
+        )
 
 
 def review_table(data: Source, policy: Policy, engine: Engine) -> Verdict:
-    named = [*policy.drop, *policy.keep, *policy.tags]
+    named = [*policy.drop, *policy.keep, *policy.tags, *policy.row_key]
     absent = [name for name in dict.fromkeys(named) if name not in data.names]
     shown = [name for name in data.names if name != VECTOR_ID or name in (policy.qi or [])]
     asked, unnamed = _asked(policy, shown, absent)
     why = "only a release folder says which cells were suppressed"
     unchecked = [Check(name, None, why) for name in policy.stated(Gate)]
+    if policy.ledger is not None:
+        unchecked.append(Check("ledger", None, "a plain table is in no ledger; see `kanon audit`"))
     return verify_table(data, asked, engine) + Verdict(unchecked, unnamed)
 
 
@@ -81,6 +87,29 @@ def _asked(policy: Policy, shown: Sequence[str], absent: Sequence[str]) -> tuple
     return terms.model_copy(update={"qi": qi, "keep": keep}), note
 
 
+def _check_series(written: Written, policy: Policy) -> Iterator[Check]:
+    """The run checked the promise itself. Afterwards, only the ledger's word for it is left."""
+    if policy.ledger is None and policy.timing is None:
+        return
+    if (series := written.metrics.series) is None:
+        yield Check("ledger", False, "the release was made without one")
+        return
+    timing = policy.timing or "known"
+    yield Check(f"timing {timing}", series.timing == timing, f"it was made with {series.timing}")
+    if policy.ledger is not None:
+        store = Store(Location.of(policy.ledger))
+        ledger = store.load()
+        try:
+            fit.check_current(
+                ledger.header if ledger else None, [("this release", series)], store.folder
+            )
+        except InputError:
+            yield Check("ledger", False, f"that at {store.folder} does not have this release")
+            return
+        same = ledger is not None and ledger.header.terms["row_key"] == sorted(policy.row_key)
+        yield Check("ledger", same, "it has this release" if same else "it has another `row_key`")
+
+
 def _check_gates(metrics: Metrics, policy: Policy) -> Iterator[Check]:
     """The verifier has counted the metrics again, so the gates can go by them."""
     for name, limit in policy.stated(Gate).items():
@@ -94,7 +123,8 @@ def _check_gates(metrics: Metrics, policy: Policy) -> Iterator[Check]:
         except DemandError:
             yield Check(name, False, f"{metrics.suppressed_cells:,} cells are suppressed")
             continue
-        faults = " ".join(gates.faults(metrics, alone, recent)[0]).rstrip(".")
+        found = [*gates.faults(metrics, alone, recent)[0], gates.too_many_withheld(metrics, alone)]
+        faults = " ".join(found).rstrip(". ")
         only_warns = policy.on_gate == "warn"
         detail = (
             faults + ", and `on_gate` only warns" * only_warns if faults else "within the limit"

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import TypeVar
 
-import numpy as np
 import pyarrow as pa
 
 from kanon_pipeline.errors import KanonError, input_changed, quoted
@@ -22,14 +21,14 @@ from kanon_pipeline.rows.groups import Groups
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.secret import NOT_KEPT, Secret
 from kanon_pipeline.solvers import select
-from kanon_pipeline.solvers.problem import Budget, Solution
+from kanon_pipeline.solvers.problem import Budget, Problem, Solution
 from kanon_pipeline.solvers.select import Choice, Outcome
-from kanon_pipeline.solvers.solve import solve
+from kanon_pipeline.solvers.solve import Demands, solve
 from kanon_pipeline.sources.location import Location
 from kanon_pipeline.stages import advice
-from kanon_pipeline.stages.assign import Assignment, assign
+from kanon_pipeline.stages.assign import assign
 from kanon_pipeline.stages.deal import deal
-from kanon_pipeline.stages.emit import Sink, emit_rows, resolution_vectors
+from kanon_pipeline.stages.emit import RowClasses, Sink, emit_rows, resolution_vectors
 from kanon_pipeline.stages.encode import Encoding, encode, require_feasible
 from kanon_pipeline.stages.group import group, settle_types
 from kanon_pipeline.stages.kept import Kept, inspect_kept
@@ -88,26 +87,32 @@ class Run:
             return select.choose(encoding.problem, self.policy.solver, Budget(self.policy.effort))
 
     def solve(self, encoding: Encoding, choice: Choice) -> tuple[Solution, Metrics]:
-        policy, problem = self.policy, encoding.problem
-        deadline = math.inf if policy.time_limit is None else time.time() + policy.time_limit
-        budget = Budget(policy.effort, policy.seed, deadline, self.engine.threads)
-        with self.stage("solve"), self.engine.progress(f"Solving with {choice.solver}", None):
-            none = np.empty(0, np.int64)
-            outcome = Outcome(Solution(none, none, none, problem.codes, 0), choice.solver)
-            if problem.groups:
-                outcome = solve(
-                    problem, encoding.demands, choice, budget, policy.blocks, self.engine.map
-                )
+        budget = self.budget()
+        with self.stage("solve"):
+            outcome = self.outcome(encoding.problem, encoding.demands, choice, budget)
             solution = deal(encoding, outcome.solution, self.secret)
-        metrics = measure(encoding, outcome, policy, choice.reason, budget.cut_short)
+        metrics = measure(encoding, outcome, self.policy, choice.reason, budget.cut_short)
         return solution, metrics.model_copy(update={"secret_id": self.secret.id})
 
-    def assign(self, encoding: Encoding, solution: Solution) -> Assignment:
+    def budget(self) -> Budget:
+        policy = self.policy
+        deadline = math.inf if policy.time_limit is None else time.time() + policy.time_limit
+        return Budget(policy.effort, policy.seed, deadline, self.engine.threads)
+
+    def outcome(
+        self, problem: Problem, demands: Demands, choice: Choice, budget: Budget
+    ) -> Outcome:
+        if not problem.groups:
+            return Outcome(Solution.empty(problem), choice.solver)
+        with self.engine.progress(f"Solving with {choice.solver}", None):
+            return solve(problem, demands, choice, budget, self.policy.blocks, self.engine.map)
+
+    def assign(self, encoding: Encoding, solution: Solution) -> RowClasses:
         with self.stage("emit"):
             return assign(self.source, encoding, solution, self.secret, self.engine)
 
     def emit(
-        self, encoding: Encoding, solution: Solution, assignment: Assignment, sink: Sink[T]
+        self, encoding: Encoding, solution: Solution, assignment: RowClasses, sink: Sink[T]
     ) -> tuple[pa.Table, list[T]]:
         """The resolution vectors, and what `sink` made of each part of the rows."""
         with self.stage("emit"):
@@ -118,13 +123,13 @@ class Run:
             return vectors, parts
 
     def write(
-        self, encoding: Encoding, solution: Solution, assignment: Assignment, to: Location
+        self, encoding: Encoding, solution: Solution, assignment: RowClasses, to: Location
     ) -> None:
         vectors, _ = self.emit(encoding, solution, assignment, partial(folder.write_part, to))
         folder.write_parquet(to / folder.VECTORS, [vectors])
 
     def verify(
-        self, written: folder.Written, encoding: Encoding, assignment: Assignment
+        self, written: folder.Written, encoding: Encoding, assignment: RowClasses
     ) -> Verdict:
         with self.stage("verify"):
             claim = Claim(assignment, encoding.hierarchies)
@@ -133,6 +138,9 @@ class Run:
         if self.source.changed():
             raise input_changed()
         return verdict
+
+    def commit(self, metrics: Metrics) -> None:
+        """The last step before a verified release can be read. A single one has none to take."""
 
     def completed(self, metrics: Metrics) -> Metrics:
         """With the times and the warnings so far."""

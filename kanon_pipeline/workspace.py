@@ -6,6 +6,7 @@ pickled, and a step that is tried again overwrites its own files.
 
 import hashlib
 import io
+import logging
 import shutil
 from dataclasses import dataclass, fields
 from typing import TypeVar
@@ -14,10 +15,10 @@ import numpy as np
 import pyarrow as pa
 from pydantic import BaseModel
 
+from kanon_pipeline import pipeline
 from kanon_pipeline.errors import InputError, VerificationError
 from kanon_pipeline.job import Job
-from kanon_pipeline.monitoring.report import write_report
-from kanon_pipeline.release.folder import read_release, with_digests, write_metrics
+from kanon_pipeline.release.folder import read_release, with_digests
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.release.publish import staged
 from kanon_pipeline.rows.arrays import whole
@@ -25,12 +26,15 @@ from kanon_pipeline.rows.engine import joined, serialised
 from kanon_pipeline.rows.groups import Groups
 from kanon_pipeline.run import Run
 from kanon_pipeline.secret import Secret
+from kanon_pipeline.series.ledger import Ledger
+from kanon_pipeline.series_run import SeriesRun
 from kanon_pipeline.solvers.problem import Solution
 from kanon_pipeline.solvers.select import Choice
 from kanon_pipeline.sources.location import Location, sha256
 from kanon_pipeline.stages.encode import Encoding
 from kanon_pipeline.verify import Verdict
 
+log = logging.getLogger(__name__)
 T = TypeVar("T")
 _AGAIN = "Run all the stages again."
 
@@ -54,9 +58,11 @@ class Workspace:
     run: Run
 
     def group(self) -> Groups:
-        self.job.check_locations()
+        self.job.check()
         if self.folder.overlaps(self.job.source) or self.folder.overlaps(self.job.destination):
             raise InputError("`workspace` overlaps the input or the release. Put it elsewhere.")
+        if self.job.ledger is not None and self.folder.overlaps(self.job.ledger.folder):
+            raise InputError("`workspace` overlaps the ledger. Put it elsewhere.")
         groups = self.run.group()
         self.folder.remove()
         self.folder.make_folder(0o700)
@@ -66,6 +72,8 @@ class Workspace:
         (self.folder / "groups.arrow").write(serialised(table))
         if not self.run.secret.kept:  # the later steps could not find it anywhere else
             (self.folder / "secret").write(self.run.secret.material)
+        if self.job.ledger is not None and (ledger := self.job.load_ledger()):
+            (self.folder / "before.kanon").write(ledger.to_bytes())
         self._save(_State(began_with=self._stamp()))
         return groups
 
@@ -79,6 +87,8 @@ class Workspace:
         state, encoding = self._load(), self._encoding()
         choice = state.choice or self.run.choose(encoding)
         solution, state.metrics = self.run.solve(encoding, choice)
+        if isinstance(self.run, SeriesRun) and self.run.after is not None:
+            (self.folder / "after.kanon").write(self.run.after.to_bytes())
         np.savez(saved := io.BytesIO(), **vars(solution))
         (self.folder / "solution.npz").write(saved.getvalue())
         self._save(state)
@@ -103,20 +113,25 @@ class Workspace:
     def publish(self) -> Metrics:
         state = self._load()
         verdict, metrics = _done(state.verdict, "verify"), _done(state.metrics, "solve")
+        with pipeline.holding(self.job.ledger) as save:
+            if isinstance(run := self.run, SeriesRun):
+                run.save = save
+                if _mark(self.job.load_ledger()) not in (_mark(run.before), _mark(run.after)):
+                    log.warning("Another run has moved the ledger on, so this job starts over.")
+                    return pipeline.release(self.job, pipeline.begin(self.job, run.engine, save))
+            metrics = self._move_into_place(metrics)
+        if state.gate_warning:
+            self.job.monitor.warned(state.gate_warning)
+        return pipeline.announce(self.job, self.run, metrics, verdict)
+
+    def _move_into_place(self, metrics: Metrics) -> Metrics:
         with staged(self.job.destination) as stage:
             for name, digest in metrics.files.items():
                 with (self._draft / name).open() as draft, (stage / name).open("wb") as copy:
                     shutil.copyfileobj(draft, copy)
                 if sha256([stage / name]) != digest:
                     raise VerificationError(f"{name} changed after it was verified. {_AGAIN}")
-            write_metrics(stage, metrics := self.run.completed(metrics))
-        if state.gate_warning:
-            self.job.monitor.warned(state.gate_warning)
-        self.job.monitor.published(metrics)
-        if self.job.report is not None:
-            written, name = read_release(self.job.destination), self.job.monitor.record.dataset
-            write_report(self.job.report, name, written, self.run.source, verdict, self.run.engine)
-        return metrics
+            return pipeline.seal(self.job, self.run, metrics, stage)
 
     @property
     def _draft(self) -> Location:
@@ -124,8 +139,9 @@ class Workspace:
 
     def _stamp(self) -> str:
         run = self.run
+        series = self.job.ledger and (self.job.ledger.digest, run.policy.row_key, run.policy.timing)
         return hashlib.sha256(
-            f"{run.source.stamp} {run.terms!r} {run.secret.id}".encode()
+            f"{run.source.stamp} {run.terms!r} {run.secret.id} {series}".encode()
         ).hexdigest()
 
     def _save(self, state: _State) -> None:
@@ -142,7 +158,13 @@ class Workspace:
             )
         self.run.seconds, self.job.monitor.record.metrics = state.seconds, state.metrics
         self.run.warnings = state.warnings
+        if isinstance(self.run, SeriesRun):
+            self.run.before, self.run.after = self._ledger("before"), self._ledger("after")
         return state
+
+    def _ledger(self, which: str) -> Ledger | None:
+        file = self.folder / f"{which}.kanon"
+        return Ledger.from_bytes(file.read(), self.folder) if file.kind() else None
 
     def _encoding(self) -> Encoding:
         table = joined([self._read("groups.arrow")])
@@ -161,6 +183,10 @@ class Workspace:
                 f"same `workspace`, and it is emptied when a run ends. {_AGAIN}"
             )
         return (self.folder / name).read()
+
+
+def _mark(ledger: Ledger | None) -> str | None:
+    return None if ledger is None else ledger.header.mark
 
 
 def _done(result: T | None, stage: str) -> T:

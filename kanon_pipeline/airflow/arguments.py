@@ -77,6 +77,7 @@ class JobArguments(RoleKeywords, CommonKeywords, FileOnlyKeywords, TaskArguments
     source_conn_id: str | None
     destination_conn_id: str | None
     history_conn_id: str | None
+    ledger_conn_id: str | None
     k: int | Template | None
     solver: Template | None
     effort: Template | None

@@ -28,6 +28,7 @@ class KanonOperator(BaseOperator):
     template_fields: Sequence[str] = (
         *("source", "destination", "source_conn_id", "destination_conn_id", "policy", "k"),
         *("solver", "effort", "max_cells", "max_rate", "dataset", "run_id", "report"),
+        *("ledger", "ledger_conn_id"),
     )
     operator_extra_links = (CostLink(),)
     ui_color = "#dbe8fb"
@@ -39,6 +40,7 @@ class KanonOperator(BaseOperator):
     source_conn_id: str | None
     destination_conn_id: str | None
     history_conn_id: str | None
+    ledger_conn_id: str | None
     policy: Any
 
     @spelt_out(leaving=AIRFLOWS_OWN)
@@ -97,10 +99,12 @@ class KanonOperator(BaseOperator):
     def _job(self, monitor: "RunMonitor") -> "Job":
         from kanon_pipeline.airflow.secret import airflow_secret
         from kanon_pipeline.job import Job
+        from kanon_pipeline.series.store import Store
 
         policy = monitor.policy
         report = self.location(policy.report, self.destination_conn_id) if policy.report else None
-        return Job(*self.locations(), report, airflow_secret(policy.secret_file), monitor)
+        ledger = Store(self.location(policy.ledger, self.ledger_conn_id)) if policy.ledger else None
+        return Job(*self.locations(), report, ledger, airflow_secret(policy.secret_file), monitor)
 
     def _monitor(self, context: Any) -> "RunMonitor":
         from kanon_pipeline.airflow.settings import history_url

@@ -81,12 +81,11 @@ class _Stage(KanonOperator):
     def work(self, job: "Job", context: Any) -> Any:
         from kanon_pipeline.engines import engine_for
         from kanon_pipeline.failures import explained
-        from kanon_pipeline.run import Run
-        from kanon_pipeline.sources.formats import open_source
+        from kanon_pipeline.pipeline import begin
         from kanon_pipeline.workspace import Workspace
 
         with job.monitor.recording(), explained(), engine_for(job.policy) as engine:
-            run = Run(open_source(job.source, job.policy), job.policy, job.secret, engine)
+            run = begin(job, engine, load=False)  # the workspace has the ledger that it began with
             return self.step(Workspace(self.folder(context), job, run), context)
 
 

@@ -13,7 +13,16 @@ from kanon_pipeline.policy.roles import VECTOR_ID
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.sources.location import Location
 
-_ON_ASSET = {"k", "rows", "suppressed_cells", "suppression_rate", "cost", "lower_bound", "gap"}
+_ON_ASSET = {
+    "k",
+    "rows",
+    "suppressed_cells",
+    "suppression_rate",
+    "cost",
+    "lower_bound",
+    "gap",
+    "withheld_rows",
+}
 
 
 def send_stats(record: Record) -> None:
@@ -23,6 +32,8 @@ def send_stats(record: Record) -> None:
         gauges |= metrics.model_dump(
             include={"suppressed_cells", "suppression_rate", "gap", "rows"}
         )
+        if metrics.series:
+            gauges["withheld_rows"] = metrics.withheld_rows
         gauges["seconds"] = sum(metrics.seconds.values())
     dataset = stat_name(record.dataset)
     prefix = "kanon" if conf.getboolean("metrics", "otel_on") else f"kanon.{dataset}"

@@ -45,16 +45,18 @@ _WATCHING = _Group(
     "max_column_rate max_rate max_rise max_cells on_gate history dataset run_id report",
     "Rates are fractions: 0.2 is 20%.",
 )
+_SERIES = _Group("a series of releases", "ledger row_key timing max_withheld")
 _READING = _Group("reading the input", "missing encoding delimiter skip_rows columns")
 _ENGINE = _Group("engine", "engine spark_master")
 
-_LIST = {"type": _names, "action": "extend"}
+_LIST: dict[str, Any] = {"type": _names, "action": "extend"}
 _PARSING: dict[str, dict[str, Any]] = {
     "qi": _LIST,
     "keep": _LIST,
     "drop": _LIST,
     "missing": _LIST,
     "columns": _LIST,
+    "row_key": _LIST,
     "max_column_rate": {"action": _Limits},
 }
 _POLICY = "YAML or JSON with any option; a flag overrides it"
@@ -69,8 +71,10 @@ def parser() -> argparse.ArgumentParser:
     root.add_argument("--version", action="version", version=f"kanon {__version__}")
     commands = root.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, purpose: str, *groups: _Group) -> argparse.ArgumentParser:
-        sub = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+    def command(
+        name: str, purpose: str, *groups: _Group, under: Any = commands
+    ) -> argparse.ArgumentParser:
+        sub = under.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         sub.add_argument("--json", action="store_true", dest="as_json", help="print JSON")
         for group in groups:
             section = sub.add_argument_group(group.title, group.note)
@@ -78,7 +82,7 @@ def parser() -> argparse.ArgumentParser:
                 _add_option(section, option)
         return sub
 
-    groups = (_COLUMNS, _SOLVING, _WATCHING, _READING, _ENGINE)
+    groups = (_COLUMNS, _SERIES, _SOLVING, _WATCHING, _READING, _ENGINE)
     sub = command("anonymize", "Suppress as few cells as possible, verify, and publish.", *groups)
     sub.add_argument("input", metavar="INPUT", help="a Parquet file or folder, or a CSV file")
     sub.add_argument("output", metavar="OUTPUT", help="the release folder, replaced whole")
@@ -106,6 +110,32 @@ def parser() -> argparse.ArgumentParser:
     sub.add_argument("--out", metavar="FILE", help="default: OUTPUT-report.html")
     sub.add_argument("--policy", metavar="FILE", help="hold it to this policy, not its own")
 
+    sub = command("audit", "Link several releases, and count what that gives away.", _READING)
+    sub.add_argument(
+        "releases", metavar="RELEASE", nargs="+", help="folders or tables, oldest first"
+    )
+    sub.add_argument(
+        "--link", metavar="A,B", help="link rows by these (default: all kept)", **_LIST
+    )
+    sub.add_argument("--timing", metavar="known|secret", help="default: the series' own, or known")
+    _add_option(sub, "k", help="for plain tables: the fewest rows in a class")
+    _add_option(sub, "qi", help="for plain tables: the quasi-identifiers")
+
+    purpose = "Start a ledger from a published release, or look at one."
+    ledger = commands.add_parser("ledger", help=purpose, description=purpose)
+    actions = ledger.add_subparsers(required=True, metavar="ACTION")
+    sub = command("adopt", "Start a ledger from a published release.", _READING, under=actions)
+    sub.set_defaults(command="ledger_adopt")
+    sub.add_argument("release", metavar="RELEASE", help="the latest that was published")
+    sub.add_argument("--source", metavar="INPUT", required=True, help="what it was made from")
+    _add_option(sub, "ledger", required=True)
+    _add_option(sub, "row_key", required=True)
+    _add_option(sub, "timing")
+    _add_option(sub, "secret_file")
+    sub = command("show", "Give a ledger's counts and its last run.", under=actions)
+    sub.set_defaults(command="ledger_show")
+    sub.add_argument("ledger", metavar="PATH")
+
     sub = command("history", "List the recorded runs, oldest first.")
     sub.add_argument("url", metavar="URL", help="a database URL, or a SQLite file")
     sub.add_argument("--dataset", metavar="NAME")
@@ -115,6 +145,6 @@ def parser() -> argparse.ArgumentParser:
 def _add_option(group: Any, name: str, **parsing: Any) -> None:
     """The flag of a policy option, with the option's own description."""
     about = Policy.marked(About)[name]
-    parsing = {"metavar": about.value} | _PARSING.get(name, {}) | parsing
     text = about.text.replace("`", "").replace("%", "%%")
-    group.add_argument(f"--{name.replace('_', '-')}", help=text, **parsing)
+    parsing = {"metavar": about.value, "help": text} | _PARSING.get(name, {}) | parsing
+    group.add_argument(f"--{name.replace('_', '-')}", **parsing)

@@ -8,7 +8,8 @@ from typing import Any
 
 from kanon_pipeline import profile as profiling
 from kanon_pipeline.api import run_files
-from kanon_pipeline.cli.display import progress, table
+from kanon_pipeline.cli.display import Result, progress, table
+from kanon_pipeline.cli.series import audit, ledger_adopt, ledger_show
 from kanon_pipeline.engines import engine_for
 from kanon_pipeline.errors import InputError
 from kanon_pipeline.failures import explained
@@ -17,7 +18,7 @@ from kanon_pipeline.monitoring.metrics import summary
 from kanon_pipeline.monitoring.report import check_report_location, write_report
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.roles import require_columns
-from kanon_pipeline.release.folder import METRICS, VECTORS, read_release
+from kanon_pipeline.release.folder import is_release, read_release
 from kanon_pipeline.review import Review, review_table
 from kanon_pipeline.run import Run
 from kanon_pipeline.secret import Secret
@@ -25,7 +26,6 @@ from kanon_pipeline.sources.formats import open_file, open_source
 from kanon_pipeline.sources.location import Location
 from kanon_pipeline.verify import Verdict
 
-Result = tuple[Any, str, Verdict | None]
 _ANY_SECRET = Secret(b"a profile releases nothing")
 
 
@@ -45,8 +45,7 @@ def anonymize(input: str, output: str, **options: Any) -> Result:
 
 def verify(output: str, source: str | None, **options: Any) -> Result:
     location = Location.of(output)
-    is_release = any((location / name).kind() for name in (METRICS, VECTORS))
-    if is_release or (options["k"] is None and options["policy"] is None):
+    if is_release(location) or (options["k"] is None and options["policy"] is None):
         if location.kind() == "file":
             raise InputError(f"{location} is not a release folder. For a table, give --k and --qi.")
         review = Review.of(read_release(location), source, options)
@@ -131,7 +130,10 @@ def history(url: str, dataset: str | None) -> Result:
     if (store := History(url)).file_is_missing:
         raise InputError(f"There is no history at {store}. Check the URL, or record a run there.")
     runs = store.runs(dataset)
-    rows = [("time (UTC)", "dataset", "run", "status", "published", "rows", "cells", "rate", "gap")]
+    rows: list[tuple[str, ...]] = [
+        ("time (UTC)", "dataset", "run", "status", "published", "rows", "cells", "rate", "gap")
+    ]
+    in_series = any(run.metrics and run.metrics.series for run in runs)
     for record in runs:
         figures = ("", "", "", "")
         if m := record.metrics:
@@ -143,9 +145,16 @@ def history(url: str, dataset: str | None) -> Result:
             )
         when, published = f"{record.time:%Y-%m-%d %H:%M}", "yes" if record.published else "no"
         rows.append((when, record.dataset, record.run_id, record.status, published, *figures))
-    return [record.flat() for record in runs], table(rows, "<<<<<>>>>"), None
+    if in_series:
+        withheld = [
+            "withheld",
+            *(f"{r.metrics.withheld_rows:,}" if r.metrics else "" for r in runs),
+        ]
+        rows = [(*row, count) for row, count in zip(rows, withheld, strict=True)]
+    return [record.flat() for record in runs], table(rows, "<<<<<>>>>" + ">" * in_series), None
 
 
 _COMMANDS: dict[str, Callable[..., Result]] = {
-    command.__name__: command for command in (anonymize, verify, report, profile, history)
+    command.__name__: command
+    for command in (anonymize, verify, report, profile, history, audit, ledger_adopt, ledger_show)
 }

@@ -3,11 +3,15 @@
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 from rich import progress as bars
 from rich.console import Console
 
 from kanon_pipeline.rows.engine import Tick
+from kanon_pipeline.verify import Verdict
+
+Result = tuple[Any, str, Verdict | None]  # for --json, for a person, and what must hold
 
 
 @contextmanager

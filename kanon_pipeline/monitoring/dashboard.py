@@ -91,6 +91,7 @@ def detail(
         metrics=metrics,
         rates=column_rates(metrics) if metrics else {},
         usual=usual,
+        in_series=any(run.metrics and run.metrics.series for run in runs),
         chart=Chart.of(runs),
         page_url=page_url,
         run_url=run_url,

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from statistics import median
 
 from kanon_pipeline.errors import DemandError
-from kanon_pipeline.monitoring.metrics import assumption, bound_rate, column_rates
+from kanon_pipeline.monitoring.metrics import assumption, bound_rate, column_rates, withheld_rate
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.release.metrics import Metrics
 
@@ -56,11 +56,21 @@ def faults(
     return faults, [*limits, sum(caps.get(name, 1) for name in rates) / len(rates)]
 
 
+def too_many_withheld(metrics: Metrics, policy: Policy) -> str:
+    if policy.max_withheld is None or withheld_rate(metrics) <= policy.max_withheld:
+        return ""
+    return (
+        f"{withheld_rate(metrics):.2%} of the rows are withheld, over `max_withheld` "
+        f"({policy.max_withheld:.2%}). Check that the source is the whole table, or raise it."
+    )
+
+
 def breaches(metrics: Metrics, policy: Policy, recent: Sequence[Metrics]) -> str:
     """What the gates have against this run, given the dataset's recent ones; empty if nothing."""
     found, limits = faults(metrics, policy, recent)
+    withheld = too_many_withheld(metrics, policy)
     if not found:
-        return ""
+        return withheld
     if bound_rate(metrics) > min(limits):
         outlook = (
             f"No release of this data can go under {bound_rate(metrics):.2%}, so more effort "
@@ -72,7 +82,7 @@ def breaches(metrics: Metrics, policy: Policy, recent: Sequence[Metrics]) -> str
         outlook += _harder(metrics)
     else:
         outlook = "The lower bound does not rule out passing: give those columns more `weights`."
-    return " ".join([*found, movers(metrics, recent), outlook])
+    return " ".join([*found, movers(metrics, recent), outlook, withheld]).strip()
 
 
 def usual_rates(metrics: Metrics, recent: Sequence[Metrics]) -> dict[str, float]:

@@ -15,7 +15,7 @@ import sqlalchemy as sql
 from sqlalchemy.dialects import postgresql, sqlite
 
 from kanon_pipeline.errors import InputError, TransientError
-from kanon_pipeline.release.metrics import Metrics
+from kanon_pipeline.release.metrics import Metrics, Series
 
 SCHEMA_VERSION = 1
 Status = Literal["passed", "warned", "stopped", "failed"]
@@ -37,6 +37,7 @@ _runs = sql.Table(
     sql.Column("metrics", sql.Text),
     sql.Index("kanon_runs_by_time", "dataset", "time"),
 )
+_IN_A_SERIES = _runs.c.metrics.contains('"series": {"ledger_id"')
 
 
 @dataclass
@@ -119,13 +120,19 @@ class History:
             connection.execute(row.on_conflict_do_nothing())
 
     def save(self, record: Record) -> None:
-        """Add a run, or replace an earlier try of it."""
+        """Add a run, or replace an earlier try of it.
+
+        A release of a series stays on record when a later try fails: it shows an outdated ledger.
+        """
         self.create()
         row = vars(record) | {"metrics": record.metrics and json.dumps(record.metrics.model_dump())}
         insert = self._insert(_runs).values(row)
+        unless = None if record.published else ~(_runs.c.published & _IN_A_SERIES)
         with self._transaction() as connection:
             connection.execute(
-                insert.on_conflict_do_update(index_elements=_runs.primary_key, set_=row)
+                insert.on_conflict_do_update(
+                    index_elements=_runs.primary_key, set_=row, where=unless
+                )
             )
 
     def runs(self, dataset: str | None = None, last: int | None = None) -> list[Record]:
@@ -149,6 +156,14 @@ class History:
             query.where(runs.published).order_by(runs.time.desc()).limit(20 * count)
         )
         return [run.metrics for run in latest if run.metrics and run.metrics.rows][:count]
+
+    def in_series(self, dataset: str, location: str) -> list[Series]:
+        """The latest releases of this dataset, or from the ledger at this location."""
+        runs = _runs.c
+        ours = (runs.dataset == dataset) | runs.metrics.contains(f'"location": "{location}"')
+        query = sql.select(_runs).where(ours, runs.published, _IN_A_SERIES)
+        latest = self._records(query.order_by(runs.time.desc()).limit(20))
+        return [run.metrics.series for run in latest if run.metrics and run.metrics.series]
 
     def _records(self, query: sql.Select[Any]) -> list[Record]:
         if not self.exists():

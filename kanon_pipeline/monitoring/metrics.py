@@ -11,6 +11,10 @@ def column_rates(metrics: Metrics) -> dict[str, float]:
     return {name: n / max(1, metrics.rows) for name, n in metrics.suppressed_by_column.items()}
 
 
+def withheld_rate(metrics: Metrics) -> float:
+    return metrics.withheld_rows / max(1, metrics.rows + metrics.withheld_rows)
+
+
 def bound_rate(metrics: Metrics) -> float:
     """The suppression rate that no release of this table can go under."""
     return metrics.cells_lower_bound / max(1, metrics.rows * metrics.m)
@@ -50,6 +54,11 @@ def summary(metrics: Metrics) -> str:
         f"Solver {metrics.solver}: {metrics.solver_reason}",
         "Cells by column: " + ", ".join(f"{name!r} {cells:,}" for name, cells in ranked),
     ]
+    if series := metrics.series:
+        lines.append(
+            f"Release {series.release} of its series, with timing {series.timing}: "
+            f"{counted(metrics.withheld_rows, 'row')} withheld ({withheld_rate(metrics):.2%})"
+        )
     if coarsened := metrics.generalized_by_column.items():
         lines.append("Coarsened: " + ", ".join(f"{name!r} {cells:,}" for name, cells in coarsened))
     return "\n".join([*lines, assumption(metrics).strip()]).strip()

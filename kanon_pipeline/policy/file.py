@@ -38,8 +38,9 @@ def read_policy(path: Path) -> tuple[dict[str, Any], dict[KeyPath, str]]:
     if isinstance(files := options.get("hierarchies"), dict):
         for name, file in files.items():
             files[name] = str(path.parent / file) if isinstance(file, str) else file
-    if isinstance(file := options.get("secret_file"), str):
-        options["secret_file"] = str(path.parent / Path(file).expanduser())
+    for name in ("secret_file", "ledger"):
+        if isinstance(file := options.get(name), str) and "://" not in file:
+            options[name] = str(path.parent / Path(file).expanduser())
     return options, reader.places
 
 

@@ -24,6 +24,7 @@ from kanon_pipeline.policy.values import (
     Model,
     Names,
     PathText,
+    Place,
     Rule,
     Share,
     TextEncoding,
@@ -34,6 +35,7 @@ from kanon_pipeline.policy.values import (
 T = TypeVar("T")
 Role = Literal["qi", "keep", "drop", "any"]
 Solver = Literal["auto", "fpt", "milp", "approx", "forest"]
+Timing = Literal["known", "secret"]
 Effort = Literal["fast", "default", "high"]
 
 
@@ -183,6 +185,23 @@ class Policy(Terms):
         ),
     ] = None
 
+    ledger: Annotated[
+        Place | None,
+        About(
+            "A private folder or URL that remembers what a series of releases has shown.", "PATH"
+        ),
+    ] = None
+    row_key: Annotated[
+        Names, About("With `ledger`: the columns that identify a row from run to run.", "A,B")
+    ] = []
+    timing: Annotated[
+        Timing | None,
+        About(
+            "With `ledger`: whether the reader knows when rows come and go. Default: `known`.",
+            "known|secret",
+        ),
+    ] = None
+
     solver: Annotated[
         Solver, About("`auto` (the default), `fpt`, `milp`, `approx` or `forest`.", "NAME")
     ] = "auto"
@@ -221,6 +240,11 @@ class Policy(Terms):
         Gate(),
         About("The most that the rate may rise over that of recent runs.", "RATE"),
     ] = None
+    max_withheld: Annotated[
+        Share | None,
+        Gate(),
+        About("With `ledger`: the highest share of rows that may wait.", "RATE"),
+    ] = None
     on_gate: Annotated[
         Literal["fail", "warn"],
         About("`fail` (the default), or `warn` to publish even past a rate.", "fail|warn"),
@@ -236,9 +260,9 @@ class Policy(Terms):
     run_id: Annotated[
         Label | None, About("A retry with the same id replaces its row in the history.", "ID")
     ] = None
-    report: Annotated[
-        PathText | None, About("Also write the HTML report to this file.", "FILE")
-    ] = None
+    report: Annotated[Place | None, About("Also write the HTML report to this file.", "FILE")] = (
+        None
+    )
 
     encoding: Annotated[
         TextEncoding | None, About("A CSV file's code page, such as `cp1252`.", "NAME")
@@ -325,6 +349,10 @@ class CommonKeywords(TypedDict, total=False):
     closeness: Mapping[str, float] | None
     entity: str | None
     rules: Sequence[RuleKeywords] | None
+    ledger: Where | None
+    row_key: ColumnNames | None
+    timing: Timing | None
+    max_withheld: float | None
     seed: int | None
     time_limit: float | None
     blocks: int | None
@@ -341,7 +369,7 @@ class CommonKeywords(TypedDict, total=False):
 class FileOnlyKeywords(TypedDict, total=False):
     history: FilePath | None
     max_rise: float | None
-    report: FilePath | None
+    report: Where | None
     engine: Literal["local", "spark"] | None
     spark_master: str | None
 

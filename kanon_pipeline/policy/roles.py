@@ -26,11 +26,12 @@ def require_columns(names: Sequence[str], columns: Sequence[str], option: str) -
 def resolve(policy: Policy, columns: Sequence[str], index: Sequence[str] = ()) -> Terms:
     """The policy's terms with `qi`, `keep` and `drop` spelt out in the table's order.
 
-    Columns in `index` only number the rows, and are dropped unless the policy names them.
+    Columns in `index` only number the rows. They and the `row_key` are dropped unless named.
     """
     if repeated := [name for name, count in Counter(columns).items() if count > 1]:
         raise InputError(f"More than one column is named {quoted(repeated)}. Rename them.")
-    qi, keep, drop = _roles(policy, columns, index)
+    require_columns(policy.row_key, columns, "row_key")
+    qi, keep, drop = _roles(policy, columns, [*index, *policy.row_key])
     if not qi:
         raise InputError("No column is left as a quasi-identifier. Name at least one in `qi`.")
     if len(qi) > MAX_QI:

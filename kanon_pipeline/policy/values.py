@@ -50,6 +50,16 @@ def _path(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
+def _place(value: Any) -> Any:
+    """A path as text. One that brings its own file system stays as it is."""
+    if hasattr(type(value), "fs") or hasattr(value, "fs"):
+        return value
+    if not isinstance(text := _path(value), str) or not text:
+        raise ValueError("give a path or a URL")
+    return text
+
+
+Place = Annotated[Any, AfterValidator(_place)]
 Names = Annotated[list[str], BeforeValidator(_listed)]
 PathText = Annotated[str, BeforeValidator(_path)]
 Share = Annotated[float, Field(ge=0, le=1)]

@@ -68,8 +68,18 @@ def with_digests(metrics: Metrics, folder: Location) -> Metrics:
     return metrics.model_copy(update={"files": {name: sha256([folder / name]) for name in names}})
 
 
+def joint_digest(folder: Location) -> str:
+    """One SHA-256 of the files to publish, joined in name order."""
+    return sha256(folder / name for name in release_files(folder)[0] if name != METRICS)
+
+
 def write_metrics(folder: Location, metrics: Metrics) -> None:
     (folder / METRICS).write(json.dumps(metrics.model_dump(), indent=2).encode() + b"\n")
+
+
+def is_release(folder: Location) -> bool:
+    """Whether it is meant for one. It need not be whole."""
+    return any((folder / name).kind() for name in (METRICS, VECTORS))
 
 
 def read_metrics(folder: Location) -> Metrics:

@@ -1,4 +1,4 @@
-"""One run at a time for each destination. A killed run must not keep the others out."""
+"""One run at a time for each destination or ledger. A killed run must not keep the others out."""
 
 import fcntl
 import logging
@@ -20,14 +20,14 @@ MISSED_BEATS = 8  # after which a lease is taken for abandoned
 
 
 @contextmanager
-def locked(folder: Location) -> Iterator[Callable[[], None]]:
+def locked(folder: Location, what: str = "destination") -> Iterator[Callable[[], None]]:
     """Hold a private folder, which exists only meanwhile. Yields a check that it is still ours."""
-    with (_flock if folder.local else _lease)(folder) as confirm:
+    with (_flock if folder.local else _lease)(folder, what) as confirm:
         yield confirm
 
 
 @contextmanager
-def _flock(folder: Location) -> Iterator[Callable[[], None]]:
+def _flock(folder: Location, what: str) -> Iterator[Callable[[], None]]:
     path = Path(folder.path, LOCK)
     while True:
         folder.make_folder(0o700)
@@ -37,7 +37,7 @@ def _flock(folder: Location) -> Iterator[Callable[[], None]]:
                 try:
                     fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 except BlockingIOError:
-                    log.warning("Waiting for another run to the same destination.")
+                    log.warning("Waiting for another run to the same %s.", what)
                     fcntl.flock(file, fcntl.LOCK_EX)
                 if os.path.samestat(os.fstat(file.fileno()), path.stat()):
                     break
@@ -55,7 +55,7 @@ def _flock(folder: Location) -> Iterator[Callable[[], None]]:
 
 
 @contextmanager
-def _lease(folder: Location) -> Iterator[Callable[[], None]]:
+def _lease(folder: Location, what: str) -> Iterator[Callable[[], None]]:
     """Object stores have no locks, so the holder rewrites a file for as long as it lives."""
     file, token, done = folder / LOCK, uuid.uuid4().hex.encode(), threading.Event()
 
@@ -71,7 +71,7 @@ def _lease(folder: Location) -> Iterator[Callable[[], None]]:
             file.fs.pipe_file(file.path, token, mode="create")
             break
         if not seen:
-            log.warning("Waiting for another run to the same destination.")
+            log.warning("Waiting for another run to the same %s.", what)
         missed, seen = (missed + 1, seen) if (now := holder()) == seen else (0, now)
         if missed >= MISSED_BEATS:
             file.remove()
@@ -85,7 +85,7 @@ def _lease(folder: Location) -> Iterator[Callable[[], None]]:
 
     def confirm() -> None:
         if not holder().startswith(token):
-            raise TransientError("Another run took over the destination. Run again.")
+            raise TransientError(f"Another run took over the {what}. Run again.")
 
     thread = threading.Thread(target=beat, daemon=True)
     thread.start()

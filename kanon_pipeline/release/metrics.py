@@ -7,6 +7,18 @@ from pydantic import BaseModel, ConfigDict
 FORMAT_VERSION = 2
 
 
+class Series(BaseModel):
+    """A release's place in its ledger."""
+
+    model_config = ConfigDict(frozen=True)
+
+    ledger_id: str
+    release: int  # counted from 1; a run on an unchanged source keeps the number
+    mark: str  # differs between two ledgers that parted ways
+    location: str  # a digest of where the ledger was
+    timing: str
+
+
 class Metrics(BaseModel):
     """The fields are described in `docs/release.md`."""
 
@@ -46,3 +58,5 @@ class Metrics(BaseModel):
     null_cells: int | None = None
     secret_id: str | None = None
     files: dict[str, str] = {}
+    withheld_rows: int = 0
+    series: Series | None = None

@@ -151,7 +151,7 @@ def _sweep(work: Location) -> None:
 def _swap(stage: Path, destination: Path) -> bool:
     """Exchange two folders in one step. False where the system cannot."""
     for path in [*stage.rglob("*"), stage]:
-        _sync(path)
+        sync(path)
     if not destination.exists():
         stage.rename(destination)
     elif not same_access(stage, destination):  # only root can give a folder to another owner
@@ -161,11 +161,11 @@ def _swap(stage: Path, destination: Path) -> bool:
         paths = (_AT_FDCWD, os.fsencode(stage), _AT_FDCWD, os.fsencode(destination))
         if rename is None or rename(*paths, _RENAME_EXCHANGE) != 0:
             return False
-    _sync(destination.parent)
+    sync(destination.parent)
     return True
 
 
-def _sync(path: Path) -> None:
+def sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)

@@ -11,6 +11,7 @@ from kanon_pipeline.rows.fingerprint import Hasher
 
 BATCH_ROWS = 2**18
 BATCH_BYTES = 2**25
+CHUNK_BITS = 40  # a position is a chunk's number, then this many bits for the row within it
 Columns = dict[str, pa.Array]
 
 
@@ -46,7 +47,7 @@ class Source(ABC):
         return False
 
     def batches(self, chunk: int, names: Sequence[str]) -> Iterator[Batch]:
-        position = chunk << 40
+        position = chunk << CHUNK_BITS
         for columns in self._read(chunk, names):
             if rows := len(columns[names[0]]):
                 yield Batch(columns, rows, position)

@@ -138,6 +138,11 @@ class Solution:
         return cls(group, vector, rows, vectors[first], int(cost))
 
     @classmethod
+    def empty(cls, problem: Problem) -> Solution:
+        none = np.empty(0, np.int64)
+        return cls(none, none, none, problem.codes[:0], 0)
+
+    @classmethod
     def whole(cls, problem: Problem, label: Array) -> Solution:
         """The solution that splits no group, given a label for each."""
         return cls.of(problem, np.arange(problem.groups), label, problem.sizes)

@@ -11,6 +11,7 @@ import numpy as np
 from kanon_pipeline.numeric import Array, members_by_label, overlay, rank_rows
 from kanon_pipeline.solvers import blocks, select
 from kanon_pipeline.solvers.closeness import Closeness, merge_until_close
+from kanon_pipeline.solvers.homes import Homes
 from kanon_pipeline.solvers.problem import Budget, Problem, Solution
 from kanon_pipeline.solvers.rules import Rule, enforce, spread_stars
 from kanon_pipeline.solvers.select import Choice, Outcome
@@ -68,6 +69,29 @@ def solve(
             lifted = Solution.under(problem, group[again.group], again.vector, again.rows, vectors)
             best = best.or_better(mended(lifted)).bounded(bound)
     return Outcome(best, outcome.solver, remark)
+
+
+def extend(problem: Problem, demands: Demands, homes: Homes, budget: Budget) -> Outcome:
+    """The same where some vectors are open already. It takes neither `rules` nor `closeness`.
+
+    The rows that agree in the fixed columns must make a valid class, or all have homes.
+    """
+    from kanon_pipeline.solvers import approx
+
+    shares, bound = [], 0
+    for groups in members_by_label(rank_rows(problem.codes[:, demands.fixed])[0]):
+        piece, own = problem.subset(groups), homes.subset(groups)
+        if not piece.admits(np.arange(piece.groups)) or not own.cost.any():
+            shares.append((groups, piece.sizes, own.vectors))
+            bound += int(own.cost @ piece.sizes)
+            continue
+        housed = np.isfinite(own.cost).any()
+        found = approx.extend(piece, budget, own) if housed else approx.solve(piece, budget)
+        shares.append((groups[found.group], found.rows, found.vectors[found.vector]))
+        bound += found.lower_bound
+    group, rows, vectors = map(np.concatenate, zip(*shares, strict=True))
+    solution = Solution.under(problem, group, np.arange(len(group)), rows, vectors)
+    return Outcome(solution.bounded(bound), "approx")
 
 
 def _solve_parts(

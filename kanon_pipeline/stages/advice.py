@@ -12,6 +12,7 @@ from kanon_pipeline.sources.missing import is_marker
 from kanon_pipeline.stages.encode import Encoding
 from kanon_pipeline.stages.kept import Kept
 
+_MANY_WITHHELD = 0.05
 _USUAL_MARKERS = [
     *("", "na", "n/a", "n.a.", "#n/a", "<na>", "null", "\\n", "none", "nil", "nat", "?", ".", "-"),
     *("--", "unknown", "unk", "missing", "not available", "-1", "-9", "-99", "-999", "-9999"),
@@ -20,6 +21,30 @@ _USUAL_MARKERS = [
 
 def looks_like_identifier(distinct: float, rows: int) -> bool:
     return rows >= 20 and distinct > 0.9 * rows
+
+
+def on_withheld(too_few: int, waiting: int, rows: int, timing: str) -> Iterator[str]:
+    if too_few + waiting <= _MANY_WITHHELD * rows:
+        return
+    sentences = [
+        f"{too_few + waiting:,} of {rows:,} rows ({(too_few + waiting) / rows:.1%}) are withheld."
+    ]
+    if too_few:
+        sentences.append(
+            f"{too_few:,} are new, and wait until enough have arrived to form a class."
+        )
+    if waiting:
+        sentences.append(
+            f"{waiting:,} wait because others of their part have left or changed, and showing "
+            "them would give that away. Check that the source is the whole table."
+        )
+        sentences.append(
+            "If the reader cannot know when people come and go, a series with `timing: secret` "
+            "withholds far fewer. Keeping the rows of those who left in the source helps too."
+            if timing == "known"
+            else "New rows will bring some back. Keeping the rows of those who left helps too."
+        )
+    yield " ".join(sentences)
 
 
 def on_kept(kept: Kept) -> Iterator[str]:

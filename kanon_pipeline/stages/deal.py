@@ -59,7 +59,13 @@ class _Hands:
         pair, first = rank_rows(np.column_stack([alike[solution.group], solution.vector]))
         owner, rows = alike[solution.group[first]], np.bincount(pair, solution.rows)
         by_size = np.lexsort((-rows, owner))
-        self.usual = solution.vector[first[by_size[run_starts(owner[by_size])]]][alike]  # by group
+        largest, usual = by_size[run_starts(owner[by_size])], np.zeros(len(alike), np.int64)
+        usual[owner[largest]] = solution.vector[first[largest]]
+        self.usual = usual[alike]  # by group
+        # In a series, a class that is too small by itself joins rows that meet the demands.
+        self.bound = encoding.problem.satisfied(
+            solution.group, solution.vector, solution.rows
+        ).tolist()
         away = solution.vector != self.usual[solution.group]
 
         self.sizes = np.bincount(solution.group, solution.rows, len(alike)).astype(np.int64)
@@ -95,7 +101,7 @@ class _Hands:
                 book.exchange(there, joining, leaving)
 
         swap(ours, theirs)
-        if not all(book.holds(here) and book.holds(there) for book in books):
+        if not all(book.holds(v) for v in (here, there) if self.bound[v] for book in books):
             swap(theirs, ours)
             return
         for moved, before, after in ((row, ours, theirs), (other, theirs, ours)):

@@ -54,6 +54,7 @@ def measure(
         warnings=[],
         policy=terms.model_dump(exclude_defaults=True),
         seconds={},
+        withheld_rows=groups.rows - rows,
         null_cells=sum(int(groups.sizes[groups.values[name].is_null()].sum()) for name in spans),
     )
 

@@ -18,12 +18,12 @@ from kanon_pipeline.release.folder import Written
 from kanon_pipeline.rows.arrays import meant, plain, plain_type
 from kanon_pipeline.rows.engine import Engine, Scan
 from kanon_pipeline.rows.fingerprint import Hasher, distinct, lookup, mix
-from kanon_pipeline.rows.groups import Groups, count_groups, ranked
+from kanon_pipeline.rows.groups import Groups, count_groups
 from kanon_pipeline.rows.source import Batch, Source
 from kanon_pipeline.sources.hierarchy import Hierarchy, hierarchies
 from kanon_pipeline.verify.checks import Check
 from kanon_pipeline.verify.classes import STAR, Classes, at_level
-from kanon_pipeline.verify.people import Need, Pairing, People, find_people
+from kanon_pipeline.verify.people import Need, Pairing, People, best_pairing, people_of, persons
 
 _BUCKET_ROWS = 2**19
 _NOBODY = People(np.empty(0, np.int64), np.empty(0, np.uint64))
@@ -61,9 +61,9 @@ def check(
     else:
         fault, groups, pairing = pair(written, classes, source, extra, engine)
         if entity is not None and groups is not None and pairing is not None:
-            code, values = ranked(meant(groups.values[entity]), entity)
-            person = np.where(np.asarray(values.is_null())[code], -1, code)
-            people = find_people(pairing, person[pairing.group], needs)
+            person = persons(groups.values[entity], entity)[pairing.group]
+            best = best_pairing(pairing, person, needs)
+            people = None if best is None else people_of(best, person)
     detail = fault or "every row is there once, unchanged but for its declared cells"
     return Check("source", not fault, detail), people
 
@@ -140,8 +140,9 @@ def pair(
     terms, qi, hasher = classes.terms, list(classes.cells), classes.hasher
     names, released = list(dict.fromkeys(qi + extra)), int(classes.sizes.sum())
     groups = count_groups(source, names, engine, hasher)
-    if groups.rows != released:
-        return Paired(f"it has {groups.rows:,} rows, and the release {released:,}")
+    if groups.rows != released + (withheld := written.metrics.withheld_rows):
+        rest = f", with {withheld:,} withheld" * bool(withheld)
+        return Paired(f"it has {groups.rows:,} rows, and the release {released:,}{rest}")
     coarser = hierarchies(terms, groups, literal=written.metrics.format_version == 1)
     options = [_options(groups.values[name], name, coarser.get(name), hasher) for name in qi]
     marked, keys = [classes.marked(name) for name in qi], lookup(groups.keys)

@@ -9,8 +9,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from kanon_pipeline.numeric import Array, count_distinct
+from kanon_pipeline.rows.arrays import meant
+from kanon_pipeline.rows.groups import ranked
 
 Need = tuple[Array, int]  # a cell for each class, and how many people each cell needs
 _SECONDS = 300
@@ -41,23 +44,29 @@ class Pairing(NamedTuple):
     vector: Array  # by edge: the class
 
 
-def find_people(pairing: Pairing, person: Array, needs: Sequence[Need]) -> People | None:
-    """Those of a pairing that meets the needs, or of any if none does. None if that is unsettled.
+def people_of(pairing: Pairing, person: Array) -> People:
+    """`person` is by edge, and -1 is nobody."""
+    there = (pairing.sent > 0) & (person >= 0)
+    return People(pairing.vector[there], person[there])
 
-    `person` is by edge, and -1 is nobody.
-    """
 
-    def people(sent: Array) -> People:
-        there = (sent > 0) & (person >= 0)
-        return People(pairing.vector[there], person[there])
+def best_pairing(pairing: Pairing, person: Array, needs: Sequence[Need]) -> Pairing | None:
+    """One that meets the needs, or any if none does. None if that could not be settled."""
 
     def enough(sent: Array) -> bool:
-        return all((people(sent).in_each(cell) >= k).all() for cell, k in needs)
+        people = people_of(pairing._replace(sent=sent), person)
+        return all((people.in_each(cell) >= k).all() for cell, k in needs)
 
     if enough(pairing.sent) or not enough(np.ones(len(person))):
-        return people(pairing.sent)
+        return pairing
     sent = _pair_again(pairing, person, needs)
-    return None if sent is None else people(sent)
+    return None if sent is None else pairing._replace(sent=sent)
+
+
+def persons(entity: pa.Array, name: str) -> Array:
+    """A number for each cell of an entity column, or -1 for nobody."""
+    code, values = ranked(meant(entity), name)
+    return np.where(np.asarray(values.is_null())[code], -1, code)
 
 
 def _movable(pairing: Pairing) -> Array:

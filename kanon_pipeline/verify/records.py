@@ -39,6 +39,7 @@ def check_metrics(metrics: Metrics, classes: Classes) -> Check:
         "qi": terms.qi,
         "levels": {name: metrics.levels.get(name) for name in terms.hierarchies}
         | {name: len(widths) + 1 for name, widths in terms.bins.items()},
+        "withheld_rows": max(0, metrics.withheld_rows) if metrics.series else 0,
         "m": len(hidden),
         "rows": rows,
         "vectors": len(sizes),

@@ -173,6 +173,18 @@ def test_a_vector_opens_exactly_when_a_flow_can_fill_it(case):
     assert all(after.spare(w) >= 0 for w in before.open())
 
 
+@twin_of(moves.open_free)
+@given(flows())
+def test_a_vector_is_opened_for_free_only_if_a_flow_does_it_at_no_cost(case):
+    flow, v = case
+    before = plain(flow)
+    moves.open_free(flow, np.array([v]), FAR)
+    after = plain(flow)
+    if after.rows != before.rows:
+        assert before.least_cost({v, *before.open()}) <= after.total() <= before.total()
+        assert after.spare(v) >= 0
+
+
 @twin_of(moves.mend_last)
 @given(flows())
 def test_the_all_star_class_is_mended_exactly_when_a_flow_can_do_it(case):

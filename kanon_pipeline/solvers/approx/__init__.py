@@ -1,5 +1,5 @@
 """The approximation that solves most real tables. Start reading at `lagrangian.py`."""
 
-from kanon_pipeline.solvers.approx.lagrangian import floors, refine, solve
+from kanon_pipeline.solvers.approx.lagrangian import extend, floors, refine, solve
 
-__all__ = ["floors", "refine", "solve"]
+__all__ = ["extend", "floors", "refine", "solve"]

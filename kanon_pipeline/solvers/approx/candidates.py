@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kanon_pipeline.numeric import Array, run_starts
+from kanon_pipeline.solvers.homes import Homes
 from kanon_pipeline.solvers.problem import Problem, Solution, star_costs
 
 
@@ -35,6 +36,14 @@ class Candidates(NamedTuple):
         everyone = np.arange(problem.groups, dtype=np.int32)
         name = names(np.full((1, problem.m), -1))
         return cls(np.array([0, problem.groups]), everyone, problem.weights.sum()[None], name)
+
+    @classmethod
+    def of_homes(cls, problem: Problem, homes: Homes) -> Candidates:
+        housed = np.flatnonzero(np.isfinite(homes.cost))
+        label, rows = np.arange(len(housed)), problem.sizes[housed]
+        return cls.used_by(
+            problem, Solution.under(problem, housed, label, rows, homes.vectors[housed])
+        )
 
     @classmethod
     def chained(cls, lists: Sequence[Candidates]) -> Candidates:

@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kanon_pipeline.solvers.approx.flow import Flow
-from kanon_pipeline.solvers.approx.moves import house_strays, mend_last, open_all
+from kanon_pipeline.solvers.approx.flow import LOGGED, Flow
+from kanon_pipeline.solvers.approx.moves import close, house_strays, mend_last, open_all
 from kanon_pipeline.solvers.approx.prices import FREE, OPEN, SHUT, Pricing
 
 _FIRST_STEP, _LAST_STEP = 0.08, 0.04  # in stars: long, since each round moves the best prices
@@ -25,7 +25,10 @@ def dive(
 ) -> bool:
     """Open classes in `flow`, which starts all stars. True if the assignment ends valid."""
     status, usage = pricing.state.status, pricing.state.usage
-    status[-1] = SHUT
+    status[-1] = status[flow.given] = SHUT
+    if flow.given.any():
+        close(flow, len(status) - 1)
+        flow.counters[LOGGED] = 0
     for done in range(rounds):
         pricing.run(steps if done else 2 * steps, _FIRST_STEP * unit, _LAST_STEP * unit, stop)
         wanted = np.flatnonzero((status == FREE) & (usage > _HOPELESS))

@@ -5,6 +5,7 @@ only the two ends matter: it costs del(receiver) - del(donor). A breadth-first s
 finds the cheapest path, and minimum-cost flow needs no distances.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,8 @@ class Flow(NamedTuple):
     k: int
     start: Array  # by vector: its first pair
     cost: Array  # by vector, ascending
-    load: Array  # by vector: its rows
+    load: Array  # by vector: its rows, and k more if it is given
+    given: Array  # by vector: whether it is a home, which is open and valid whatever it holds
     member: Array  # by pair; within a vector, dearest first
     vector: Array  # by pair
     x: Array  # by pair
@@ -45,19 +47,23 @@ class Flow(NamedTuple):
     counters: Array
 
 
-def new_flow(problem: Problem, found: Candidates, price: Array) -> Flow:
-    """Every row under the all-star vector, which `found` must end with."""
+def new_flow(
+    problem: Problem, found: Candidates, price: Array, homes: Sequence[int] | Array = ()
+) -> Flow:
+    """Every row under the all-star vector, which `found` must end with. `homes` are names."""
     vector, vectors = found.vector_of_pair(), len(found.cost)
     order = np.argsort(-price, kind="stable")
     rank = np.empty(problem.groups, np.int64)
     rank[order] = np.arange(problem.groups)
     member = order[np.sort(vector.astype(np.int64) << 32 | rank[found.member]).astype(np.int32)]
     by_group = np.sort(member << 32 | np.arange(len(member)))
+    given = np.isin(found.name, homes)
     flow = Flow(
         k=problem.k,
         start=found.start,
         cost=found.cost,
-        load=np.zeros(vectors, np.int64),
+        load=given * np.int64(problem.k),
+        given=given,
         member=member.astype(np.int32),
         vector=vector,
         x=np.zeros(len(member), np.int64),
@@ -173,6 +179,8 @@ def lacking(flow: Flow, v: int, without: int) -> int:
     The tags that v has for that demand are left marked in `seen`.
     """
     for d in range(len(flow.distinct)):
+        if flow.given[v]:
+            break
         flow.counters[MARK] += 1
         missing, p = flow.distinct[d], flow.held[v]
         while p >= 0 and missing > 0:

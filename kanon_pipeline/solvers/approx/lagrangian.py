@@ -29,9 +29,11 @@ from kanon_pipeline.solvers.approx.candidates import Candidates
 from kanon_pipeline.solvers.approx.dive import dive
 from kanon_pipeline.solvers.approx.flow import COST, new_flow, restore, solution_of
 from kanon_pipeline.solvers.approx.mining import Mined, mine
+from kanon_pipeline.solvers.approx.moves import open_free
 from kanon_pipeline.solvers.approx.plans import PLANS, Round
 from kanon_pipeline.solvers.approx.prices import Pricing, reduced_costs
 from kanon_pipeline.solvers.approx.search import improve
+from kanon_pipeline.solvers.homes import Homes
 from kanon_pipeline.solvers.neighbours import neighbours
 from kanon_pipeline.solvers.packing import pack
 from kanon_pipeline.solvers.problem import Budget, Problem, Solution, star_costs
@@ -50,6 +52,8 @@ _MARGIN = 0.7  # in stars: a row priced this close to being taken may come to be
 _DIVE_SLACK, _DIVE_MARGIN = 0.15, 1.0  # the dive wants fewer vectors, with more rows to choose from
 _PAIRS_PER_GROUP, _PAIRS = 40, 100_000  # room for candidates: enough that real tables lose none
 _LONG_LIST = 200_000  # pairs, past which a list gets fewer price steps
+
+_OPENING_REACH = 50  # pairs that a path search may look at, in units of k
 
 _NEIGHBOURS = 48  # for each group: the swaps' reach
 _FEW_GROUPS = 2_000  # a listed table gets the neighbour work of at most this many groups
@@ -71,6 +75,18 @@ def solve(problem: Problem, budget: Budget, prove: bool = True) -> Solution:
     return best
 
 
+def extend(problem: Problem, budget: Budget, homes: Homes) -> Solution:
+    """The same where rows may also go home. A home caps its group's price, and is always open."""
+    run = _Run(problem, budget, homes)
+    start = run.first_answer() if run.mostly_listed() else solve(problem, budget, prove=False)
+    best = homes.settle(problem, start).bounded(run.floor @ problem.sizes)
+    if best.cost == 0 or budget.expired():
+        return best
+    if run.mostly_listed():
+        return run.priced(best, prove=True)
+    return run.rounded(best, Candidates.used_by(problem, best), run.floor.astype(float))
+
+
 def refine(problem: Problem, budget: Budget, start: Solution) -> Solution:
     """A solution at least as cheap as `start`."""
     run = _Run(problem, budget)
@@ -85,7 +101,7 @@ def floors(problem: Problem, budget: Budget) -> Array:
 class _Run:
     """One table on its way through the steps, with what they share."""
 
-    def __init__(self, problem: Problem, budget: Budget) -> None:
+    def __init__(self, problem: Problem, budget: Budget, homes: Homes | None = None) -> None:
         self.problem, self.budget, self.plan = problem, budget, PLANS[budget.effort]
         self.packed = pack(problem)
         self.unit = float(np.median(problem.weights))
@@ -96,6 +112,8 @@ class _Run:
         self.floor, self.horizon = greedy.floors(
             problem, self.packed, self.walk, trial, budget.expired
         )
+        self.homes, self.cap = homes, np.inf if homes is None else homes.cost
+        self.floor = np.minimum(self.floor, self.cap).astype(np.int64)
         # Where every pattern was listed, neighbours and swaps are only a last resort.
         self.share = 1 if np.isfinite(self.horizon) else min(1, _FEW_GROUPS / problem.groups)
         reach = int(self.plan.comparisons * self.share / self.packed.words.size)
@@ -118,7 +136,9 @@ class _Run:
         if near is not None:
             self.nearest = near.nearest
             if self.window == problem.groups:
-                self.floor = np.maximum(self.floor, near.reach)
+                self.floor = np.maximum(
+                    self.floor, np.minimum(near.reach, self.cap).astype(np.int64)
+                )
 
     def first_answer(self) -> Solution:
         problem, packed, stop = self.problem, self.packed, self.budget.expired
@@ -144,20 +164,20 @@ class _Run:
         paid = np.zeros(self.problem.groups)
         paid[best.group] = star_costs(best.vectors, self.problem.weights)[best.vector]
         blend = _FLOOR_SHARE * self.floor + _PAID_SHARE * paid
-        price = np.minimum(blend, self.floor + self.unit)
+        price = np.minimum(blend, np.minimum(self.floor + self.unit, self.cap))
         price, bound = self.tune(price, self.plan.guide, best)
         best, mined = best.bounded(bound), self.mine(price, _DIVE_SLACK, _DIVE_MARGIN)
         if mined is None:
             return best
         best = best.bounded(mined.bound)
         if not prove:
-            return self.rounded(best, mined, price)
+            return self.rounded(best, mined.candidates, price)
         with ThreadPoolExecutor(1) as pool:
             proof = pool.submit(self.prove, price, best, mined)
             try:
                 if self.budget.threads == 1:
                     proof.result()
-                return self.rounded(best, mined, price).bounded(proof.result())
+                return self.rounded(best, mined.candidates, price).bounded(proof.result())
             except BaseException:
                 self.budget.deadline = 0  # an interrupt must not wait for the other thread
                 raise
@@ -199,7 +219,7 @@ class _Run:
                 break
             bound, found = max(bound, mined.bound), Candidates.union([mined.candidates, used])
             ceiling = np.minimum(price + self.unit, np.maximum(self.floor, self.horizon))
-            pricing = Pricing(self.problem, found, price, ceiling)
+            pricing = Pricing(self.problem, found, price, np.minimum(ceiling, self.cap))
             pricing.run(
                 self.steps(steps, found), first * self.unit, last * self.unit, self.budget.expired
             )
@@ -216,13 +236,15 @@ class _Run:
         last = self.mine(price, -1, 0)
         return bound if last is None else max(bound, last.bound)
 
-    def rounded(self, best: Solution, mined: Mined, price: Array) -> Solution:
+    def rounded(self, best: Solution, listed: Candidates, price: Array) -> Solution:
         """Turn prices into an assignment, by a dive and then local search."""
         problem, plan, stop = self.problem, self.plan, self.budget.expired
         used = Candidates.used_by(problem, best)
-        found = Candidates.union([mined.candidates, used, Candidates.all_stars(problem)])
-        flow = new_flow(problem, found, price)
-        pricing = Pricing(problem, found, price, np.full(problem.groups, problem.weights.sum()))
+        given = [] if self.homes is None else [Candidates.of_homes(problem, self.homes)]
+        found = Candidates.union([listed, used, *given, Candidates.all_stars(problem)])
+        flow = new_flow(problem, found, price, given[0].name if given else ())
+        ceiling = np.minimum(np.full(problem.groups, problem.weights.sum()), self.cap)
+        pricing = Pricing(problem, found, price, ceiling)
         rounds, steps = plan.dive_rounds, plan.dive_steps
         sound = dive(flow, pricing, self.unit, rounds, self.steps(steps, found), stop)
         if not sound or flow.counters[COST] > best.cost:
@@ -236,4 +258,8 @@ class _Run:
             return cost - best.lower_bound <= plan.gap * cost or stop()
 
         improve(flow, reduced, self.unit, work, self.budget.seed, done)
-        return best.or_better(solution_of(problem, flow))
+        if self.homes is None:
+            return best.or_better(solution_of(problem, flow))
+        # Every vector that is open will be a home for later rows, so at equal cost, open more.
+        open_free(flow, np.arange(len(found.cost) - 1), _OPENING_REACH * problem.k)
+        return self.homes.settle(problem, solution_of(problem, flow)).or_better(best)

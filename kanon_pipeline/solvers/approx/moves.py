@@ -101,6 +101,17 @@ def house_strays(flow: Flow, reach: int, tries: Array, work: int) -> None:
 
 
 @kernel
+def open_free(flow: Flow, vectors: Array, reach: int) -> None:
+    """Open each of these vectors in turn, if that costs nothing."""
+    for v in vectors:
+        flow.counters[LOGGED], before = 0, flow.counters[COST]
+        opened = flow.load[v] == 0 and _open(flow, v, reach)
+        if opened and not (mend_last(flow, reach) and flow.counters[COST] <= before):
+            undo(flow, 0)
+    flow.counters[LOGGED] = 0
+
+
+@kernel
 def _open(flow: Flow, v: int, reach: int) -> bool:
     """Fill v from what other classes can spare, or change nothing."""
     absorb(flow, v)

@@ -40,7 +40,7 @@ def improve(
     """
     loss = reduced[:-1] / (_ODDS_SCALE * flow.k * unit)
     chances = np.ceil(_BEST_ODDS * np.exp(-np.clip(loss, 0, 10)))
-    pool = np.repeat(np.arange(len(chances)), chances.astype(np.int64))
+    pool = np.repeat(np.arange(len(chances)), chances.astype(np.int64) * ~flow.given[:-1])
     reassign(flow, _FAR * flow.k)
     if work == 0 or len(pool) == 0:
         return

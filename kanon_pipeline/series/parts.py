@@ -1,0 +1,175 @@
+"""How the parts of a ledger change when rows leave, return or are edited.
+
+Parts split and never merge, so the rows of a part have always shown the same. Which rows share
+the fate of one that left or changed is drawn with the secret.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from kanon_pipeline.numeric import Array, count_distinct, rank_rows, run_starts, stable_order
+from kanon_pipeline.rows.fingerprint import distinct
+from kanon_pipeline.secret import Secret
+from kanon_pipeline.series.ledger import Ledger
+
+_TRIES = 16  # random choices of companions, before they are picked for their values
+
+
+@dataclass(frozen=True)
+class Today:
+    """Today's groups in the ledger's terms, and what a part must hold."""
+
+    labels: Array  # by group and column: the digest of its label
+    tags: Array  # by counted column and group: the digest of its value, or 0
+    k: int
+    least: list[int]  # by counted column: the different values that a part needs
+    hides: Array  # [i, j]: a star in column i brings one in column j
+    fixed: Array  # by column: never starred
+
+    def enough(self, tags: Array) -> bool:
+        """Whether rows with these tags, by counted column, make a valid part."""
+        return tags.shape[1] >= self.k and all(
+            np.count_nonzero(np.unique(own)) >= least
+            for own, least in zip(tags, self.least, strict=True)
+        )
+
+    def top_up(self, held: Array, offered: Array) -> Array | None:
+        """Which of the offered rows to add to those held, for a valid part. Both are tags.
+
+        The first ones are taken if they will do. Picking by value comes last, since a reader
+        could tell a row that was picked for its value from the others.
+        """
+        short = max(0, self.k - held.shape[1])
+        for start in range(0, min(_TRIES * short, offered.shape[1] - short) + 1, short or 1):
+            if self.enough(np.c_[held, offered[:, start : start + short]]):
+                return np.arange(start, start + short)
+        taken = np.zeros(offered.shape[1], bool)
+        for have, values, least in zip(held, offered, self.least, strict=True):
+            have = np.union1d(np.r_[have, values[taken]], [0])
+            value, first = np.unique(values, return_index=True)
+            taken[np.sort(first[~np.isin(value, have)])[: max(0, least + 1 - len(have))]] = True
+        taken[np.flatnonzero(~taken)[: max(0, short - int(taken.sum()))]] = True
+        return np.flatnonzero(taken) if self.enough(np.c_[held, offered[:, taken]]) else None
+
+
+class Parts:
+    """A ledger's parts on their way to the next release. The arrays are by row or by part."""
+
+    def __init__(self, ledger: Ledger, group: Array, today: Today, secret: Secret) -> None:
+        """`group` has today's group for each row of the ledger, or -1 if it is absent."""
+        self.ledger, self.today, self.secret = ledger, today, secret
+        self.known = ledger.header.terms["timing"] == "known"
+        self.part, self.present = ledger.part.copy(), group >= 0
+        self.origin = list(range(len(ledger.stars)))  # by part: the ledger's part that it is from
+        self.lost: dict[int, Array] = {}  # by part: the stars that it gets now
+
+        self.tags = np.zeros_like(ledger.steady)
+        self.tags[:, self.present] = today.tags[:, group[self.present]]
+        self.steady = np.where(self.present & (self.tags != ledger.steady), 0, ledger.steady)
+        self.edit, self.edits = self._find_edits(group)
+        # A row that cannot be shown truly without a forbidden star is as good as absent.
+        self.present &= ~(self.edits @ today.fixed)[self.edit]
+
+        if self.known:
+            self._send_away()
+        self.shown = self.present & self._can_show()[self.part]
+        self._blank_edits()
+
+    @property
+    def stars(self) -> Array:
+        stars = self.ledger.stars[self.origin]
+        for part, lost in self.lost.items():
+            stars[part] |= lost
+        return stars
+
+    @property
+    def views(self) -> Array:
+        return np.where(self.stars, np.uint64(0), self.ledger.views[self.origin])
+
+    @property
+    def pristine(self) -> Array:
+        pristine = self.ledger.pristine[self.origin]
+        pristine[list(self.lost)] = False
+        return pristine
+
+    def members(self, chosen: Array) -> Iterator[Array]:
+        """The `chosen` rows of each part, in an order that only the secret gives."""
+        rows = np.flatnonzero(chosen)
+        rows = rows[stable_order(self.part[rows])]
+        draws = self.secret.words("companions", self.ledger.keys[rows], self.ledger.header.release)
+        for start, end in pairwise([*run_starts(self.part[rows]), len(rows)]):
+            yield rows[start:end][np.argsort(draws[start:end])]
+
+    def _find_edits(self, group: Array) -> tuple[Array, Array]:
+        """By row, a number for its edit, and by edit the stars that it needs. Edit 0 needs none."""
+        ledger, rows = self.ledger, np.flatnonzero(self.present)
+        pair, example = distinct(self.part[rows].astype(np.int64) << 32 | group[rows])
+        part, labels = self.part[rows[example]], self.today.labels[group[rows[example]]]
+        untrue = (labels != ledger.views[part]) & ~ledger.stars[part]
+        needed = np.vstack(
+            [np.zeros(untrue.shape[1], bool), untrue @ self.today.hides & ~ledger.stars[part]]
+        )
+        number, first = rank_rows(needed)
+        edit = np.zeros(len(group), np.min_scalar_type(len(first)))
+        edit[rows] = number[1:].astype(edit.dtype)[pair]
+        return edit, needed[first]
+
+    def _count(self, rows: Array) -> Array:
+        return np.bincount(self.part[rows], minlength=len(self.origin))
+
+    def _can_show(self) -> Array:
+        valid = self._count(self.present) >= self.today.k
+        for tags, least in zip(self.tags, self.today.least, strict=True):
+            code = np.where(self.present & (tags > 0), distinct(tags)[0], -1)
+            valid &= count_distinct(self.part, code, len(valid)) >= least
+        return valid & (self._count(~self.present) == 0) if self.known else valid
+
+    def _send_away(self) -> None:
+        """Split a part that has lost rows, so that k stay away and the rest can be shown."""
+        here, away = self._count(self.present), self._count(~self.present)
+        divisible = (away > 0) & (here >= self.today.k) & (here + away >= 2 * self.today.k)
+        for rows in self.members(divisible[self.part]):
+            staying = rows[self.present[rows]]
+            edited_first = np.argsort(self.edit[staying] == 0, kind="stable")  # it spares blanks
+            self._split(rows[~self.present[rows]], staying[edited_first], rows[:0])
+
+    def _blank_edits(self) -> None:
+        """Hide what has become untrue of a row, in k rows of its part, or else in all of them."""
+        edited = self.shown & (self.edit > 0)
+        for rows in self.members(self.shown & (self._count(edited) > 0)[self.part]):
+            part, edit = self.part[rows[0]], self.edit[rows]
+            kinds, counts = np.unique(edit[edit > 0], return_counts=True)
+            common = counts >= self.today.k  # these need no companions, and no stars but their own
+            for together in [*kinds[common, None], kinds[~common]]:
+                rows = rows[self.part[rows] == part]
+                going, unedited = np.isin(self.edit[rows], together), self.edit[rows] == 0
+                if going.any():
+                    self._split(rows[going], rows[unedited], rows[~going & ~unedited])
+                    if self.part[rows[going][0]] != part:
+                        self.lost[len(self.origin) - 1] = self.edits[together].any(axis=0)
+            rows = rows[self.part[rows] == part]
+            if self.edit[rows].any():
+                if not self.known:  # those of its rows that are away have not shown the blanks
+                    part = self._new_part(rows)
+                self.lost[part] = self.edits[self.edit[rows]].any(axis=0)
+
+    def _split(self, going: Array, offered: Array, staying: Array) -> None:
+        """Make a part of `going` and some of `offered`, if both it and the rest are valid.
+
+        A reader who knows the timing will see the two apart in every earlier release too, so for
+        them only values that never changed count.
+        """
+        tags = self.steady if self.known else self.tags
+        taken = self.today.top_up(tags[:, going], tags[:, offered])
+        if taken is not None and self.today.enough(
+            tags[:, np.r_[np.delete(offered, taken), staying]]
+        ):
+            self._new_part(np.r_[going, offered[taken]])
+
+    def _new_part(self, rows: Array) -> int:
+        self.origin.append(self.origin[self.part[rows[0]]])
+        self.part[rows] = len(self.origin) - 1
+        return len(self.origin) - 1
