@@ -1,6 +1,8 @@
 """What the benchmarks share."""
 
 import json
+import logging
+import os
 import resource
 import runpy
 import time
@@ -16,6 +18,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from kanon_pipeline import Release, anonymize
+
+# The figures are repeatable only under one secret, and a warning would break up a table.
+os.environ.setdefault("KANON_SECRET", "the secret of the benchmarks, which hides nothing")
+logging.disable(logging.WARNING)
 
 T = TypeVar("T")
 ROOT = Path(__file__).resolve().parent.parent

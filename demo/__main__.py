@@ -1,5 +1,7 @@
 import argparse
 import json
+import logging
+import secrets
 import signal
 import sys
 import time
@@ -9,12 +11,15 @@ from pathlib import Path
 from typing import Any
 
 from demo import home
-from kanon_pipeline import KanonError
+from kanon_pipeline import KanonError, anonymize_files
+from kanon_pipeline.cli.display import table
+from kanon_pipeline.cli.series import audit
 from kanon_pipeline.monitoring.history import History
 from kanon_pipeline.monitoring.metrics import summary
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.roles import require_columns
 from kanon_pipeline.profile import draft_policy
+from kanon_pipeline.release.folder import read_metrics
 from kanon_pipeline.sample import write_visits
 from kanon_pipeline.sources.formats import open_source
 from kanon_pipeline.sources.location import Location
@@ -22,6 +27,8 @@ from kanon_pipeline.sources.location import Location
 HOME = home.ROOT / ".demo"
 HISTORY = History(str(HOME / "kanon" / "history.db"))
 DAYS = 21
+WEEKS = ["2025-01-05", "2025-01-12", "2025-01-19", "2025-01-26"]
+REGISTER: list[Any] = [("kanon_register", f"{day}T00:00:00+00:00", {}) for day in WEEKS]
 
 
 def run_dags(runs: list[tuple[str, str | None, dict[str, Any]]]) -> None:
@@ -29,6 +36,32 @@ def run_dags(runs: list[tuple[str, str | None, dict[str, Any]]]) -> None:
     home.migrate(env := home.environment(HOME))
     print("Running. The first run also compiles the solver, for about a minute...", flush=True)
     home.call([sys.executable, "-m", "demo.runs", json.dumps(runs)], env)
+
+
+def compare_series() -> None:
+    """The register's weeks again with no ledger, and what a reader learns from each series."""
+    data, metrics = HOME / "data", HISTORY.runs("register")[-1].metrics
+    assert metrics is not None
+    logging.disable(logging.WARNING)
+    (HOME / "secret").write_text(secrets.token_hex(32))  # or it would make the user's own
+    for day in WEEKS:
+        source, bare = data / f"incoming/register/{day}.parquet", data / f"releases/bare/{day}"
+        anonymize_files(source, bare, policy=metrics.policy, secret_file=HOME / "secret")
+    rows: list[tuple[str, ...]] = [
+        ("", "hidden cells revealed", "rows told apart", "cells", "withheld")
+    ]
+    for label, name in (("without a ledger", "bare"), ("with a ledger", "register")):
+        folders = [str(data / f"releases/{name}/{day}") for day in WEEKS]
+        found, last = audit(folders, None, None)[0], read_metrics(Location.of(folders[-1]))
+        figures = (
+            found["cells_revealed"],
+            found["rows_under_k"],
+            last.suppressed_cells,
+            last.withheld_rows,
+        )
+        rows.append((label, *(f"{figure:,}" for figure in figures)))
+    print(f"\n`kanon audit` on {len(WEEKS)} weeks of a register, and what the last one cost:\n")
+    print(table(rows, "<>>>>"))
 
 
 def once(file: str, qi: str, k: int) -> None:
@@ -44,14 +77,16 @@ def once(file: str, qi: str, k: int) -> None:
         print(f"Using this policy:\n\n{policy.read_text('utf-8')}")
         dataset = f"{Path(file).stem}-k{k}-{start:%H%M%S}"  # no earlier run to be gated against
         conf = {"source": place.path, "policy": str(policy), "dataset": dataset}
-    run_dags([("kanon_daily", None, conf)])
-    runs = [run for run in HISTORY.runs() if run.time >= start]
+    run_dags([("kanon_daily", None, conf), *([] if file else REGISTER)])
+    runs = [run for run in HISTORY.runs() if run.time >= start and run.dag_id == "kanon_daily"]
     if not runs or not runs[-1].published or runs[-1].metrics is None:
         sys.exit(runs[-1].message if runs else f"The run failed. See {HOME / 'setup.log'}.")
     print(f"\n{summary(runs[-1].metrics)}\n")
     for kind in ("release", "report"):
         made = (HOME / "data" / f"{kind}s" / runs[-1].dataset).iterdir()
         print(f"The {kind} is at {max(made, key=lambda path: path.stat().st_mtime)}")
+    if not file:
+        compare_series()
 
 
 def up(port: int) -> None:
@@ -65,7 +100,7 @@ def up(port: int) -> None:
         daily = [
             ("kanon_daily", day.isoformat(), odd if day == days[-6] else made_up) for day in days
         ]
-        run_dags([*daily, ("kanon_staged", None, {}), ("kanon_many_tables", None, {})])
+        run_dags([*daily, *REGISTER, ("kanon_staged", None, {}), ("kanon_many_tables", None, {})])
     env = home.environment(HOME, port)
     for dag_id in ("kanon_daily", "kanon_on_release"):
         home.call(["airflow", "dags", "unpause", dag_id], env)

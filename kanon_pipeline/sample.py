@@ -1,4 +1,4 @@
-"""A made-up table of hospital visits, for the example DAGs and the demo. Nobody in it is real."""
+"""Made-up tables, for the example DAGs and the demo. Nobody in them is real."""
 
 from datetime import date
 from pathlib import Path
@@ -45,4 +45,34 @@ def visits(day: date, postcodes: int = 30) -> pa.Table:
 def write_visits(path: str | Path, day: date, postcodes: int = 30) -> str:
     Path(path).parent.mkdir(parents=True, exist_ok=True)
     pq.write_table(visits(day, postcodes), path)
+    return str(path)
+
+
+def register(week: int) -> pa.Table:
+    """A register of patients as it stands in some week from 0. People join, move and leave."""
+    first, joining = 4_000, 150
+    cohorts = range((first + joining * week) // 8_000 + 1)
+    people = pa.concat_tables(visits(date.fromordinal(738_000 + i))[:8_000] for i in cohorts)
+    people = people[: first + joining * week]
+    number = np.arange(len(people))
+    joined = np.maximum(0, (number - first) // joining + 1)
+    leaves, moves = (
+        joined + np.random.default_rng(i).geometric(0.002, len(people)) for i in (0, 1)
+    )
+    postcode = np.where(moves <= week, "02100", people["postcode"])
+    columns = {
+        "patient_id": number,
+        "age": people["age"],
+        "sex": people["sex"],
+        "postcode": postcode,
+    }
+    bill = np.random.default_rng(2).integers(5_000, 5_000_000, len(people)) / 100
+    return pa.table(columns | {"diagnosis": people["diagnosis"], "first_bill": bill}).filter(
+        leaves > week
+    )
+
+
+def write_register(path: str | Path, week: int) -> str:
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    pq.write_table(register(week), path)
     return str(path)

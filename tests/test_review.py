@@ -25,6 +25,8 @@ BROKEN = {
     "closeness": {"closeness": {"illness": 0.1}},
     "entity": {"entity": "household"},
     "rules": {"rules": [{"qi": ["sex", "town"], "k": 50}]},
+    "ledger": {"ledger": "ledger", "row_key": ["row_id"]},
+    "timing": {"timing": "known"},
     "max_cells": {"max_cells": 0},
     "max_rate": {"max_rate": 0},
     "max_column_rate": {"max_column_rate": 0},
@@ -57,7 +59,7 @@ def release(kanon):
 
 
 def test_every_key_is_either_checked_or_only_says_how_to_run():
-    assert {*BROKEN, *HOW_TO_RUN.split()} == set(Policy.model_fields)
+    assert {*BROKEN, "row_key", "max_withheld", *HOW_TO_RUN.split()} == set(Policy.model_fields)
 
 
 @pytest.mark.parametrize("key", BROKEN)
@@ -69,6 +71,20 @@ def test_a_release_that_breaks_one_key_fails(kanon, release, key):
     if key != "entity":
         kanon("verify", "out", *policy(OWN | {"entity": None}))
         kanon("verify", "out", *policy(OWN | {"entity": None} | BROKEN[key]), expect=3)
+
+
+def test_a_release_of_a_series_is_held_to_its_ledger(kanon):
+    own = PEOPLE | {"ledger": "ledger", "row_key": ["row_id"], "effort": "fast"}
+    for rows in (60, 61):
+        kanon("anonymize", write("in.parquet", people()[:rows]), "out", *policy(own))
+    kanon("verify", "out", *policy(own | {"max_withheld": 0.1}))
+    for broken in (
+        {"max_withheld": 0},
+        {"row_key": ["illness"]},
+        {"timing": "secret"},
+        {"ledger": "x"},
+    ):
+        kanon("verify", "out", *policy(own | broken), expect=3)
 
 
 def test_gates_that_hold_or_only_warn_pass_and_one_without_its_history_does_not(kanon, release):

@@ -55,9 +55,10 @@ class Airflow:
     def get(self, path):
         return self.api.get(f"/api/v2/{path}").raise_for_status().json()
 
-    def test(self, dag_id, **conf):
+    def test(self, dag_id, days=(None,), **conf):
         """Run a DAG in one process, and give its state and its tasks."""
-        home.call([sys.executable, "-m", "demo.runs", json.dumps([[dag_id, None, conf]])], self.env)
+        runs = [[dag_id, day and f"{day}T00:00:00+00:00", conf] for day in days]
+        home.call([sys.executable, "-m", "demo.runs", json.dumps(runs)], self.env)
         return self.finished(dag_id)
 
     def unpause(self, dag_id):
@@ -93,6 +94,7 @@ def airflow(tmp_path_factory, postgres_server, s3):
     shutil.copytree(ROOT / "dags", folder / "dags")
     shutil.copy(HERE / "extra_dags.py", folder / "dags")
     write(folder / "data/people.parquet", people())
+    write(folder / "data/fewer.parquet", people()[:280])
     store = {"conn_type": "aws", "login": "test", "password": "test"}
     store["extra"] = {"endpoint_url": s3.endpoint_url, "region_name": "us-east-1"}
     lineage = {"type": "file", "log_file_path": str(folder / "lineage.json"), "append": True}

@@ -41,3 +41,13 @@ with DAG("adult", params={"source": ""}):
         k=5,
         keep=["row_id"],
     )
+
+with DAG("series"):
+    series = PEOPLE | {"keep": ["row_id"], "row_key": "row_id", "effort": "fast"}
+    series |= {"ledger": "s3://private-data/ledger", "ledger_conn_id": "aws_default"}
+    stages = anonymize_in_stages(
+        "staged", destination=f"{DATA}/series/staged", workspace=f"{DATA}/work", **series
+    )
+    series["source"] = f"{DATA}/fewer.parquet"
+    rival = AnonymizeOperator(task_id="rival", destination=f"{DATA}/series/rival", **series)
+    stages["verify"] >> rival >> stages["publish"]

@@ -17,7 +17,7 @@ from kanon_pipeline.sources.location import Location
 from tests.helpers import ADULT, ADULT_QI, ROOT, check_release, need, needs_shared, published, write
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("airflow")]
-EXAMPLES = ["kanon_many_tables", "kanon_object_storage", "kanon_spark"]  # and those of conftest
+EXAMPLES = ["kanon_many_tables", "kanon_object_storage", "kanon_register", "kanon_spark"]
 
 
 @pytest.fixture(scope="module")
@@ -30,6 +30,8 @@ def examples(airflow, s3):
 
     @cache
     def run(dag_id):
+        if dag_id == "kanon_register":  # the second week is run late
+            return airflow.test(dag_id, days=["2025-01-05", "2025-01-19", "2025-01-12"])
         if dag_id != "kanon_spark":
             return airflow.test(dag_id)
         need(find_spec("pyspark") and shutil.which("java"), "Spark with Java")
@@ -144,7 +146,30 @@ def test_task_mapping(airflow, examples):
 def test_object_storage_in_stages(examples, s3):
     assert examples("kanon_object_storage")["state"] == "success"
     assert read_metrics(Location(s3, "public-data/visits")).rows == 1000
-    assert list(Location(s3, "private-data").files()) == ["visits/1.parquet", "visits/2.parquet"]
+    assert not Location(s3, "private-data/work").files()
+
+
+def test_the_register_keeps_its_promise_through_a_late_run(airflow, examples, kanon):
+    assert examples("kanon_register")["state"] == "success"
+    runs = airflow.history.runs("register")
+    assert [run.metrics.series.release for run in runs] == [1, 2, 3]
+    folders = [airflow.data / f"releases/register/{run.logical_date.date()}" for run in runs]
+    assert kanon("audit", *folders, "--json").json["rows_linked"] > 3900
+    assert (
+        f"airflow.kanon.register.withheld_rows:{runs[1].metrics.withheld_rows}|g" in airflow.stats
+    )
+    assert (
+        f"{runs[2].metrics.withheld_rows} withheld"
+        in airflow.api.get("/kanon/?dataset=register").text
+    )
+
+
+def test_a_task_group_starts_over_if_the_ledger_on_s3_has_moved_on(airflow, s3, kanon):
+    assert airflow.test("series")["state"] == "success"
+    runs = [airflow.history.runs(f"series.{name}")[0] for name in ("rival", "staged")]
+    assert [run.metrics.series.release for run in runs] == [1, 2]
+    kanon("audit", airflow.data / "series/rival", airflow.data / "series/staged")
+    Location(s3, "private-data/ledger").remove()
 
 
 def test_the_spark_dag(airflow, examples):

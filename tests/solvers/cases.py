@@ -35,8 +35,8 @@ def assert_valid(problem, solution):
     assert solution.lower_bound <= solution.cost == cost
 
 
-def optimum(rows, k, weights):
-    """Over every partition of the rows into classes of k or more."""
+def optimum(rows, k, weights, alone=None):
+    """Over every partition into classes of k or more. Row i may instead pay alone[i]."""
 
     def cost(members):
         columns = zip(*(rows[i] for i in members), strict=True)
@@ -51,6 +51,8 @@ def optimum(rows, k, weights):
             for size in range(k - 1, len(left))
             for others in combinations(left[1:], size)
         ]
+        if left and alone is not None:
+            options.append(alone[left[0]] + best(left[1:]))
         return min(options, default=float("inf")) if left else 0
 
     return best(tuple(range(len(rows))))

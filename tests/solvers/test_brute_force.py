@@ -1,7 +1,12 @@
+import numpy as np
 import pytest
 from hypothesis import given
+from hypothesis import strategies as st
 
 from kanon_pipeline.solvers import forest
+from kanon_pipeline.solvers.homes import Homes
+from kanon_pipeline.solvers.problem import Budget
+from kanon_pipeline.solvers.solve import Demands, extend
 from tests.solvers.cases import optimum, problem_of, skewed, small_tables, solve
 
 
@@ -31,3 +36,26 @@ def test_forest_keeps_its_guarantee(case):
 def test_the_guarantee_is_certified_on_larger_tables(solver, k):
     solution = solve(skewed(k, 600, 8, 5, k), solver)
     assert 0 < solution.cost <= forest.guarantee(k) * solution.lower_bound
+
+
+@given(small_tables(), st.data())
+def test_with_open_vectors_the_optimum_lies_between_bound_and_cost(case, data):
+    problem, (_, k, weights) = problem_of(*case), case
+    masks = st.lists(st.booleans(), min_size=problem.m, max_size=problem.m)
+    stars = [data.draw(st.none() | masks) for _ in range(problem.groups)]
+    opened = [
+        np.where(mask, -1, row) for mask, row in zip(stars, problem.codes, strict=True) if mask
+    ]
+    homes = Homes(problem.codes.copy(), np.full(problem.groups, np.inf))
+    for vector in sorted(opened, key=lambda vector: -((vector < 0) @ weights)):
+        fits = ((problem.codes == vector) | (vector < 0)).all(axis=1)
+        homes.vectors[fits], homes.cost[fits] = vector, (vector < 0) @ weights
+    demands = Demands(np.zeros(problem.m, bool), np.eye(problem.m, dtype=bool))
+    solution = extend(problem, demands, homes, Budget()).solution
+
+    rows = list(map(tuple, np.repeat(problem.codes, problem.sizes, axis=0)))
+    best = optimum(rows, k, weights, np.repeat(homes.cost, problem.sizes))
+    assert solution.lower_bound <= best <= solution.cost
+    assert np.array_equal(np.bincount(solution.group, solution.rows), problem.sizes)
+    for vector, size in zip(solution.vectors, solution.class_sizes, strict=True):
+        assert size >= k or any((vector == home).all() for home in opened)

@@ -50,6 +50,7 @@ _LONGEST_STEP = 0.15  # in stars. The two widths below are for it, and narrow wi
 _SLACK = 0.3  # in stars a row: a vector that loses no more than this may come to open
 _MARGIN = 0.7  # in stars: a row priced this close to being taken may come to be
 _DIVE_SLACK, _DIVE_MARGIN = 0.15, 1.0  # the dive wants fewer vectors, with more rows to choose from
+_BESIDE_HOMES = 0.5, 1.0  # homes cap the prices, which hides vectors that would open at no cost
 _PAIRS_PER_GROUP, _PAIRS = 40, 100_000  # room for candidates: enough that real tables lose none
 _LONG_LIST = 200_000  # pairs, past which a list gets fewer price steps
 
@@ -166,7 +167,8 @@ class _Run:
         blend = _FLOOR_SHARE * self.floor + _PAID_SHARE * paid
         price = np.minimum(blend, np.minimum(self.floor + self.unit, self.cap))
         price, bound = self.tune(price, self.plan.guide, best)
-        best, mined = best.bounded(bound), self.mine(price, _DIVE_SLACK, _DIVE_MARGIN)
+        slack, margin = (_DIVE_SLACK, _DIVE_MARGIN) if self.homes is None else _BESIDE_HOMES
+        best, mined = best.bounded(bound), self.mine(price, slack, margin)
         if mined is None:
             return best
         best = best.bounded(mined.bound)

@@ -1,0 +1,38 @@
+"""Release a register every week. The ledger keeps the releases from being combined.
+
+Runs on one ledger take turns, so a backfill or a retry is safe in any order.
+"""
+
+import os
+from datetime import date, datetime
+
+from airflow.sdk import DAG, task
+
+from kanon_pipeline.airflow.operators import AnonymizeOperator
+
+DATA = os.environ.get("KANON_DATA", "/tmp/kanon")
+DAY = "{{ (dag_run.logical_date or dag_run.run_after) | ds }}"
+START = datetime(2025, 1, 5)
+
+with DAG("kanon_register", schedule="@weekly", start_date=START, default_args={"retries": 2}):
+
+    @task
+    def extract(day: str) -> str:
+        """Stands in for your own ETL. It gives the whole register, and not the week's changes."""
+        from kanon_pipeline.sample import write_register
+
+        week = (date.fromisoformat(day) - START.date()).days // 7
+        return write_register(f"{DATA}/incoming/register/{day}.parquet", week)
+
+    AnonymizeOperator(
+        task_id="anonymize",
+        source=extract(DAY),
+        destination=f"{DATA}/releases/register/{DAY}",
+        dataset="register",
+        k=5,
+        qi=["age", "sex", "postcode"],
+        keep=["diagnosis", "first_bill"],
+        ledger=f"{DATA}/ledgers/register",
+        row_key="patient_id",
+        max_withheld=0.5,
+    )

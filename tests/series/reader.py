@@ -1,0 +1,40 @@
+"""A reader who links every release by its kept `id`. It shares nothing with the product."""
+
+from collections import defaultdict
+
+
+def looks(release, qi):
+    """By id, the released row and what it shows: a (level, value) for each QI, or None."""
+    vectors = release.resolution_vectors.to_pylist()
+
+    def cell(vector, name):
+        level = dict(vector.get("kanon_generalized", [])).get(name, 0)
+        return None if name in vector["kanon_suppressed"] else (level, vector[name])
+
+    shown = [tuple(cell(vector, name) for name in qi) for vector in vectors]
+    return {row["id"]: (row, shown[row["kanon_vector_id"]]) for row in release.table.to_pylist()}
+
+
+class Reader:
+    def __init__(self, k, qi, timing, counted):
+        """`counted` has the different values that a crowd needs, by column of the source."""
+        self.k, self.qi, self.timing, self.counted = k, qi, timing, counted
+        self.seen, self.first = [], {}
+
+    def read(self, source, release):
+        now = {key: (source[key], look) for key, (_, look) in looks(release, self.qi).items()}
+        assert len(now) == release.metrics.rows == len(source) - release.metrics.withheld_rows
+        self.seen.append(now)
+        for key, (_, look) in now.items():
+            for was, cell in zip(self.first.setdefault(key, look), look, strict=True):
+                assert cell in (None, was) or (was is not None and cell[0] > was[0]), "shows more"
+
+        crowds = defaultdict(list)
+        for key in self.first if self.timing == "known" else now:
+            trace = tuple(seen[key][1] if key in seen else "absent" for seen in self.seen)
+            crowds[trace if self.timing == "known" else (self.first[key], trace[-1])].append(key)
+        for crowd in crowds.values():
+            assert len(crowd) >= self.k, "told apart"
+            for seen in self.seen if self.timing == "known" else [now]:
+                for name, least in self.counted.items() if crowd[0] in seen else ():
+                    assert len({seen[key][0][name] for key in crowd} - {None}) >= least, name

@@ -1,0 +1,205 @@
+"""Random histories, against a reader who links everything."""
+
+import json
+import random
+import runpy
+import sys
+from itertools import count
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from hypothesis import settings
+
+from kanon_pipeline import VerificationError, anonymize, anonymize_files
+from kanon_pipeline.series import parts
+from kanon_pipeline.stages import advance
+from tests.helpers import SHARED, needs_shared, write
+from tests.series.reader import Reader, looks
+
+QI = ["age", "state", "county"]
+POOLS = {
+    "age": [0, 1, 1, 1, 2, 5, None],
+    "state": "AAAB",
+    "county": "pppqrs",
+    "illness": ["x", "y", "z", None],
+    "person": [*range(30), None],
+}
+SCHEMA = pa.schema(
+    {
+        "id": "int64",
+        "age": "int64",
+        "state": "string",
+        "county": "string",
+        "illness": "string",
+        "person": "int64",
+    }
+)
+POLICIES = {
+    "plain": {},
+    "levels": {
+        "bins": {"age": [2, 4]},
+        "hierarchies": {"county": "county.csv"},
+        "weights": {"age": 2},
+    },
+    "pinned": {"never_suppress": ["state"], "links": {"county": "age"}},
+    "diversity": {"diversity": {"illness": 2}},
+    "entity": {"entity": "person"},
+}
+POLICIES["all"] = {name: value for policy in POLICIES.values() for name, value in policy.items()}
+
+
+def history(seed, steps=7):
+    """Sources by id, after arrivals, departures, returns, edits, retries and old dates."""
+    luck, ids, table, gone, past = random.Random(seed), count(), {}, {}, []
+    for step in range(steps):
+        table = dict(table)
+        for _ in range(luck.choice([0, 1, 2, 7, 15]) if step else luck.choice([2, 40, 70])):
+            key = next(ids)
+            table[key] = {"id": key} | {name: luck.choice(pool) for name, pool in POOLS.items()}
+        for key in luck.sample(sorted(table), min(len(table), luck.choice([0, 1, 3]))):
+            gone[key] = table.pop(key)
+        for key in luck.sample(sorted(gone), len(gone) // 2):
+            table[key] = gone.pop(key)
+        for key in luck.sample(sorted(table), min(len(table), luck.choice([0, 1, 8]))):
+            name = luck.choice(list(POOLS))
+            table[key] = table[key] | {name: luck.choice(POOLS[name])}
+        past.append(table)
+        yield table
+        if luck.random() < 0.4:
+            yield luck.choice([table, *past, dict(list(table.items())[::2]), {}])
+
+
+def release(rows, k=3, **options):
+    table = pa.Table.from_pylist(list(rows), SCHEMA)
+    return anonymize(table, k, QI, ["id", "illness"], others="drop", row_key="id", **options)
+
+
+@pytest.mark.parametrize("timing", ["known", "secret"])
+@pytest.mark.parametrize("name", POLICIES)
+def test_nobody_is_ever_told_apart_among_fewer_than_k(kanon, tmp_path, timing, name):
+    (tmp_path / "county.csv").write_text("p;north;*\nq;north;*\nr;*;*\ns;*;*\n")
+    policy, shown = POLICIES[name] | {"timing": timing, "solver": "approx", "effort": "fast"}, 0
+    for seed in range(settings().max_examples // 20):
+        k = 2 + seed % 3
+        counted = policy.get("diversity", {}) | ({"person": k} if "entity" in policy else {})
+        reader = Reader(k, QI, timing, counted)
+        for source in history(f"{name} {seed}"):
+            reader.read(source, made := release(source.values(), k, ledger=f"l{seed}", **policy))
+            shown += made.metrics.rows
+        again = release(reversed(source.values()), k, ledger=f"l{seed}", **policy)
+        assert again.table.equals(made.table) and again.metrics.series == made.metrics.series
+    assert shown > 300
+
+
+def test_the_same_reader_breaks_a_series_without_a_ledger():
+    reader = Reader(3, QI, "known", {})
+    with pytest.raises(AssertionError, match=r"told apart|shows more"):
+        for source in history("plain 1"):
+            table = pa.Table.from_pylist(list(source.values()), SCHEMA)
+            reader.read(source, anonymize(table, 3, QI, ["id"], others="drop"))
+
+
+def alike(ids, **cells):
+    return [{"id": i, "age": 1, "state": "A", "county": "p"} | cells for i in ids]
+
+
+@pytest.mark.parametrize(
+    "timing, rows, withheld, cells",
+    [
+        ("known", alike(range(12)), 2, 0),  # two new rows wait
+        ("secret", alike(range(12)), 0, 0),
+        ("known", alike(range(13)), 0, 0),
+        ("known", alike(range(9)), 2, 0),  # two stay away with the one who left
+        ("secret", alike(range(9)), 0, 0),
+        ("secret", alike(range(2)), 2, 0),
+        ("secret", alike([0, 1, 50]), 0, 0),  # a new row refills the part
+        ("known", alike(range(9)) + alike([9], county="q"), 0, 3),
+        ("secret", alike(range(9)) + alike([9], county="q"), 0, 3),
+        ("known", alike(range(10), illness="x"), 0, 0),
+    ],
+)
+def test_what_each_event_costs(kanon, timing, rows, withheld, cells):
+    first = release(alike(range(10)), ledger="l", timing=timing)
+    metrics = release(rows, ledger="l", timing=timing).metrics
+    assert (metrics.withheld_rows, metrics.suppressed_cells) == (withheld, cells)
+    assert metrics.optimal
+    if not cells:  # those who waited return with the rest
+        assert release(alike(range(10)), ledger="l", timing=timing).table.equals(first.table)
+
+
+def test_the_secret_picks_who_stays_away_with_one_who_left(kanon, monkeypatch):
+    away = []
+    for i in range(40):
+        monkeypatch.setenv("KANON_SECRET", f"{i:040}")
+        release(alike(range(8)), ledger=f"l{i}")
+        away += set(range(7)) - set(looks(release(alike(range(7)), ledger=f"l{i}"), QI))
+    assert len(away) == 80 and np.bincount(away).min() >= 4
+
+
+@pytest.mark.parametrize(
+    "fault, rows, words",
+    [
+        (
+            lambda m: m.setattr(parts.Parts, "_split", lambda p, going, *_: p._new_part(going)),
+            alike(range(9)),
+            "split off with too few",
+        ),
+        (
+            lambda m: [
+                m.setattr(parts.Parts, name, lambda p: np.ones(1, bool))
+                for name in ("_can_show", "_send_away")
+            ],
+            alike(range(4)),
+            "without all of its rows",
+        ),
+        (lambda m: m.setattr(advance, "Parts", careless), alike(range(11)), "new rows joined"),
+    ],
+)
+def test_a_fault_in_the_planning_publishes_nothing(
+    kanon, monkeypatch, tmp_path, fault, rows, words
+):
+    release(alike(range(10)), ledger="l")
+    before = (tmp_path / "l/ledger.kanon").read_bytes()
+    fault(monkeypatch)
+    with pytest.raises(VerificationError, match=words):
+        release(rows, ledger="l")
+    assert (tmp_path / "l/ledger.kanon").read_bytes() == before
+
+
+def careless(*given):
+    planned = parts.Parts(*given)
+    planned.known = False
+    return planned
+
+
+@needs_shared
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name, series, timing, most",
+    [
+        ("adult", "growing", "known", 55_643),
+        ("adult", "growing", "secret", 44_495),
+        ("bank", "growing", "known", 32_543),
+        ("bank", "growing", "secret", 18_315),
+        ("adult", "changing", "known", 5_713),
+        ("adult", "changing", "secret", 1_852),
+        ("bank", "changing", "known", 7_822),
+        ("bank", "changing", "secret", 999),
+    ],
+)
+def test_the_reference_series(tmp_path, monkeypatch, name, series, timing, most):
+    monkeypatch.setattr(sys, "path", [*sys.path, str(SHARED / "tools")])
+    tool = runpy.run_path(str(SHARED / "tools/check_series.py"))
+    qi = json.loads((SHARED / "data/reference.json").read_text())[name]["qi"]
+    table = pq.read_table(SHARED / f"data/{name}.parquet", columns=["row_id", *qi])
+    sources = list(tool["growing"](table) if series == "growing" else tool["changing"](table, qi))
+    folders = [tmp_path / str(i) for i in range(len(sources))]
+    options = {"ledger": tmp_path / "ledger", "row_key": "row_id", "timing": timing}
+    for source, folder in zip(sources, folders, strict=True):
+        anonymize_files(
+            write(tmp_path / "in.parquet", source), folder, k=5, keep="row_id", **options
+        )
+    cells, withheld = tool["check_series"](sources, folders, 5, qi, timing)
+    assert (cells <= most and withheld == 0) if series == "growing" else withheld <= most
