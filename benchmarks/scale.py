@@ -1,4 +1,4 @@
-"""`python -m benchmarks.scale [rows] [groups] [blocks] [spark]`"""
+"""`python -m benchmarks.scale [rows] [recode] [groups] [blocks] [spark]`"""
 
 import sys
 import tempfile
@@ -57,7 +57,7 @@ def copy(source: Path, target: Path) -> float:
 
 
 def release(
-    source: Path, target: Path, effort: str, engine: dict[str, str]
+    source: Path, target: Path, effort: str, engine: dict[str, Any]
 ) -> tuple[Any, float, int]:
     warm_up()
     options = {"k": 5, "keep": ["row_id"], "effort": effort, **engine}
@@ -81,6 +81,27 @@ def rows() -> None:
     measure((5_000_000, 0, "fast"), (50_000_000, 0, "fast"))
 
 
+def with_more_columns(path: Path, rows: int) -> None:
+    generate(path, rows)
+    table, random = pq.read_table(path), np.random.default_rng(1)
+    table = table.append_column("seen", [random.integers(10**9, size=rows).astype("datetime64[s]")])
+    codes = pa.array([f"{code:05}" for code in range(1_000, 41_000)])
+    pq.write_table(table.append_column("zip", codes.take(random.integers(40_000, size=rows))), path)
+
+
+def recode() -> None:
+    words = {"age": {"top": 80}, "zip": {"prefix": 3}, "seen": {"period": "year"}}
+    header("five million rows", "seconds", "× plain", "MiB")
+    with tempfile.TemporaryDirectory() as folder:
+        apart(with_more_columns, source := Path(folder, "in.parquet"), 5_000_000)
+        plain = 0.0
+        for name, recoded in (("plain", {}), ("recoded", words | {"row_id": {"pseudonym": True}})):
+            options = {"keep": ["row_id", "zip", "seen"], "recode": recoded}
+            _, seconds, mib = apart(release, source, Path(folder, name), "fast", options)
+            plain = plain or seconds
+            row(name, f"{seconds:.1f}", f"{seconds / plain:.2f}", mib)
+
+
 def groups() -> None:
     measure((20_000, 0.1, "default"), (360_000, 0.1, "default"), (10_500_000, 0.3, "fast"))
 
@@ -102,6 +123,6 @@ def blocks() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (rows, groups, blocks, spark)}
+    parts = {part.__name__: part for part in (rows, recode, groups, blocks, spark)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -14,11 +14,11 @@ from demo import home
 from kanon_pipeline import KanonError, anonymize_files
 from kanon_pipeline.cli.display import table
 from kanon_pipeline.cli.series import audit
+from kanon_pipeline.draft import draft_policy
 from kanon_pipeline.monitoring.history import History
 from kanon_pipeline.monitoring.metrics import summary
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.roles import require_columns
-from kanon_pipeline.profile import draft_policy
 from kanon_pipeline.release.folder import read_metrics
 from kanon_pipeline.sample import write_visits
 from kanon_pipeline.sources.formats import open_source
@@ -73,7 +73,7 @@ def once(file: str, qi: str, k: int) -> None:
         )
         require_columns(names := qi.split(",") if qi else [], source.names, "QI")
         HOME.mkdir(0o700, exist_ok=True)
-        policy.write_text(draft_policy(source, k, names or None), "utf-8")
+        policy.write_text(draft_policy(source, Policy.of(k=k, qi=names or None)), "utf-8")
         print(f"Using this policy:\n\n{policy.read_text('utf-8')}")
         dataset = f"{Path(file).stem}-k{k}-{start:%H%M%S}"  # no earlier run to be gated against
         conf = {"source": place.path, "policy": str(policy), "dataset": dataset}

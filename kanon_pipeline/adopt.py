@@ -10,6 +10,7 @@ from kanon_pipeline.monitoring.history import Record
 from kanon_pipeline.numeric import Array
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.release.folder import Written, joint_digest, read_release
+from kanon_pipeline.review import opened
 from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.rows.fingerprint import lookup
 from kanon_pipeline.secret import find_secret
@@ -33,10 +34,11 @@ def adopt(release: Location, source: Location, options: Mapping[str, Any], engin
             f"{release} is part of a series, and a ledger made from it alone would forget what "
             "the other releases showed. Restore that series' own ledger."
         )
-    policy = Policy.of(written.metrics.policy, **options)
+    written, _ = opened(written, Policy.of(written.metrics.policy, **options), with_source=True)
+    policy = Policy.of(written.terms.model_dump(exclude_defaults=True), **options)
     fit.check_options(policy)
     fit.check_secret(secret := find_secret(policy.secret_file))
-    store, table = Store(Location.of(policy.ledger)), open_source(source, policy)
+    store, table = Store(Location.of(policy.ledger)), open_source(source, policy, secret)
     if store.folder.overlaps(release) or store.folder.overlaps(source):
         raise InputError("`ledger` overlaps the release or its source. Put it elsewhere.")
     verify_release(written, engine, table).require()

@@ -63,8 +63,8 @@ class Release:
                     folder.write_part(stage, number, iter(part))
                 folder.write_parquet(stage / folder.VECTORS, [self.resolution_vectors])
                 metrics = folder.with_digests(self.metrics, stage)
-                # The source is gone, but the run has counted the people in these very rows.
-                terms = Terms.model_validate(metrics.policy | {"entity": None})
+                # These need more than the files, and the run has checked them on these very rows.
+                terms = Terms.model_validate(metrics.policy | {"entity": None, "population": []})
                 verify_release(
                     folder.read_release(stage, metrics), LocalEngine(), asked=terms
                 ).require()

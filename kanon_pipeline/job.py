@@ -7,6 +7,7 @@ from kanon_pipeline.errors import InputError, KanonError
 from kanon_pipeline.monitoring.monitor import RunMonitor
 from kanon_pipeline.monitoring.report import check_report_location
 from kanon_pipeline.policy import Policy
+from kanon_pipeline.policy.roles import is_file
 from kanon_pipeline.release.folder import joint_digest, read_metrics, with_digests
 from kanon_pipeline.release.metrics import Metrics, Series
 from kanon_pipeline.release.publish import check_destination, check_outside
@@ -30,7 +31,7 @@ class Job:
         """These are refused before the run begins, since its history would record the failure."""
         history, policy = self.monitor.history, self.policy
         paths = {"history": history and history.file, "secret_file": policy.secret_file}
-        paths |= {f"hierarchies.{name}": file for name, file in policy.hierarchies.items()}
+        paths |= {where: table for where, table in policy.tables.items() if is_file(table)}
         files = {option: Location.of(path) for option, path in paths.items() if path}
         if self.ledger is not None:
             files["ledger"] = self.ledger.folder

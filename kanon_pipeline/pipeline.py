@@ -51,7 +51,10 @@ def release_table(table: object, policy: Policy) -> tuple[list[list[pa.Table]], 
     monitor, secret = RunMonitor(policy, "in memory"), find_secret(policy.secret_file)
     store = None if policy.ledger is None else Store(Location.of(policy.ledger))
     with explained(), holding(store) as save:
-        source, engine = as_declared(MemorySource(table), policy), LocalEngine(spill_after=math.inf)
+        source, engine = (
+            as_declared(MemorySource(table), policy, secret),
+            LocalEngine(spill_after=math.inf),
+        )
         run = Run(source, policy, secret, engine)
         if store is not None:
             fit.check_secret(secret)
@@ -77,7 +80,9 @@ def holding(store: Store | None) -> AbstractContextManager[Save | None]:
 
 
 def begin(job: Job, engine: Engine, save: Save | None = None, load: bool = True) -> Run:
-    run = Run(open_source(job.source, job.policy), job.policy, job.secret, engine)
+    run = Run(
+        open_source(job.source, job.policy, job.secret, engine), job.policy, job.secret, engine
+    )
     if job.ledger is None:
         return run
     before = job.load_ledger() if load else None

@@ -1,7 +1,7 @@
 """Hold a finished release, or any table, to all of a policy: its roles, its demands, its gates."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from kanon_pipeline.errors import DemandError, InputError, quoted
@@ -12,8 +12,10 @@ from kanon_pipeline.policy.options import Gate
 from kanon_pipeline.policy.roles import VECTOR_ID, require_columns, resolve
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.release.metrics import Metrics
+from kanon_pipeline.release.recorded import is_sealed, unsealed
 from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.rows.source import Source
+from kanon_pipeline.secret import Secret, find_secret
 from kanon_pipeline.series import fit
 from kanon_pipeline.series.store import Store
 from kanon_pipeline.sources.formats import as_declared, open_file
@@ -35,9 +37,10 @@ class Review:
     def of(cls, written: Written, source: str | None, options: Mapping[str, Any]) -> "Review":
         given = options.get("policy")
         policy = Policy.of(**{**options, "policy": given or written.metrics.policy})
+        written, secret = opened(written, policy, with_source=source is not None)
         table = None
         if source is not None:  # read as the run read it, or its cells would differ
-            table = as_declared(open_file(Location.of(source), policy), written.terms)
+            table = as_declared(open_file(Location.of(source), policy), written.terms, secret)
             if policy.entity is not None:
                 table = with_missing(table, {policy.entity: policy.markers(policy.entity)})
         return cls(written, policy, given is None, table)
@@ -57,6 +60,23 @@ class Review:
         return verdict + Verdict(
             [*_check_series(written, policy), *_check_gates(written.metrics, policy)], unnamed
         )
+
+
+def opened(written: Written, policy: Policy, with_source: bool) -> tuple[Written, Secret | None]:
+    """The release with the policy's files and mappings, or its own; and the secret, if needed."""
+    theirs = policy.tables
+    terms = written.terms.with_tables(lambda where, own: theirs.get(where, own))
+    is_keyed = with_source and any(word.pseudonym or word.shift for word in terms.recode.values())
+    secret = None
+    if is_keyed or any(map(is_sealed, terms.tables.values())):
+        secret = find_secret(policy.secret_file)
+        terms = unsealed(terms, secret)
+    if is_keyed and secret and secret.id != written.metrics.secret_id:
+        raise InputError(
+            f"Its `pseudonym` or `shift` was keyed with the secret "
+            f"{written.metrics.secret_id}, not {secret.id}. Give that one with --secret-file."
+        )
+    return replace(written, opened=terms), secret
 
 
 def review_table(data: Source, policy: Policy, engine: Engine) -> Verdict:

@@ -5,7 +5,7 @@ import math
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import TypeVar
 
@@ -91,8 +91,10 @@ class Run:
         with self.stage("solve"):
             outcome = self.outcome(encoding.problem, encoding.demands, choice, budget)
             solution = deal(encoding, outcome.solution, self.secret)
-        metrics = measure(encoding, outcome, self.policy, choice.reason, budget.cut_short)
-        return solution, metrics.model_copy(update={"secret_id": self.secret.id})
+        metrics = measure(
+            encoding, outcome, self.policy, choice.reason, budget.cut_short, self.secret
+        )
+        return solution, metrics
 
     def budget(self) -> Budget:
         policy = self.policy
@@ -133,7 +135,9 @@ class Run:
     ) -> Verdict:
         with self.stage("verify"):
             claim = Claim(assignment, encoding.hierarchies)
-            verdict = verify_release(written, self.engine, self.source, claim)
+            verdict = verify_release(
+                replace(written, opened=self.terms), self.engine, self.source, claim
+            )
             verdict.require()
         if self.source.changed():
             raise input_changed()

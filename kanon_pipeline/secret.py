@@ -10,8 +10,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from cryptography.hazmat.primitives.ciphers.aead import AESSIV
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from kanon_pipeline.errors import InputError
@@ -67,6 +69,17 @@ class Secret:
     def uniform(self, purpose: str, first: Array, second: Array | int = 0) -> Array:
         """The same as numbers strictly between 0 and 1."""
         return ((self.words(purpose, first, second) >> np.uint64(12)) + 0.5) / 2**52
+
+    def seal(self, content: bytes) -> bytes:
+        """Encrypt, to the same bytes each time."""
+        return AESSIV(self._subkey("seal")).encrypt(content, None)
+
+    def unseal(self, sealed: bytes) -> bytes | None:
+        """None if another secret sealed it."""
+        try:
+            return AESSIV(self._subkey("seal")).decrypt(sealed, None)
+        except InvalidTag:
+            return None
 
     def _subkey(self, purpose: str) -> bytes:
         return HKDF(hashes.SHA256(), 32, None, f"kanon {purpose}".encode()).derive(self.material)

@@ -95,7 +95,9 @@ class SeriesRun(Run):
         timing, solved = header.terms["timing"], header.solved
         self.warn(advice.on_withheld(shown.too_few, shown.waiting, encoding.groups.rows, timing))
         outcome = Outcome(shown.solution, solved.solver)
-        metrics = measure(encoding, outcome, self.policy, solved.reason, solved.cut_short)
+        metrics = measure(
+            encoding, outcome, self.policy, solved.reason, solved.cut_short, self.secret
+        )
         series = Series(
             ledger_id=header.id,
             release=header.release,
@@ -103,17 +105,16 @@ class SeriesRun(Run):
             location=self.store.digest,
             timing=timing,
         )
-        own = {"secret_id": self.secret.id, "series": series}
-        return shown.solution, metrics.model_copy(update=own)
+        return shown.solution, metrics.model_copy(update={"series": series})
 
     def _advance(self, step: Step, encoding: Encoding, choice: Choice) -> Ledger:
         self.warn([_STRANGERS] * step.all_are_strangers)
-        budget = self.budget()
+        budget, demands = self.budget(), encoding.demands.subset(step.groups)
         with self.stage("solve"):
             if step.homes is None:
-                outcome = self.outcome(step.problem, encoding.demands, choice, budget)
+                outcome = self.outcome(step.problem, demands, choice, budget)
             else:
-                outcome = extend(step.problem, encoding.demands, step.homes, budget)
+                outcome = extend(step.problem, demands, step.homes, budget)
             arrivals = replace(outcome.solution, group=step.groups[outcome.solution.group])
             if step.parts.known:
                 arrivals = sturdier(encoding.problem, arrivals)

@@ -16,6 +16,8 @@ BROKEN = {
     "drop": {"keep": ["illness"], "drop": ["row_id"]},
     "others": {"keep": ["illness"], "others": "drop"},
     "missing": {"missing": ["flu"]},
+    "recode": {"recode": {"age": {"top": 25}}},
+    "population": {"population": [{"table": "census.csv", "qi": ["sex"], "k": 2}]},
     "weights": {"weights": {"sex": 2}},
     "never_suppress": {"never_suppress": ["sex", "age", "town"]},
     "links": {"links": {"sex": "age"}},
@@ -33,7 +35,7 @@ BROKEN = {
     "max_rise": {"max_rise": 0, "history": "runs.db"},
 }
 HOW_TO_RUN = """secret_file solver effort seed time_limit blocks on_gate history dataset run_id
-    report encoding delimiter skip_rows columns engine spark_master"""
+    date_format report encoding delimiter skip_rows columns engine spark_master"""
 
 
 def policy(options):
@@ -46,6 +48,7 @@ def release(kanon):
     table = people(60).append_column("person", [range(60)]).append_column("household", [[1] * 60])
     for name, side in (("town", "side"), ("other", "zone")):
         Path(f"{name}.csv").write_text("".join(f"town-{i};{side}-{i % 3}\n" for i in range(9)))
+    Path("census.csv").write_text("sex,born\nf,1\nf,2\nm,3\n")
     options = [*policy(OWN | {"drop": ["household"], "solver": "approx"}), "--history", "runs.db"]
     kanon(
         "anonymize",
@@ -107,6 +110,12 @@ def test_gates_that_hold_or_only_warn_pass_and_one_without_its_history_does_not(
         ({"closeness": {"s": 0.25}}, 0, "at 0.2500"),
         ({"closeness": {"s": 0.2}}, 3, "at 0.2500"),
         ({"rules": [{"qi": ["x"], "k": 3}]}, 3, "under 3 rows"),
+        ({"diversity": {"s": {"entropy": 2}}}, 0, "entropy 2"),
+        ({"diversity": {"s": {"entropy": 2.1}}}, 3, "not spread enough"),
+        ({"diversity": {"s": {"recursive": [1, 2]}}}, 3, "not spread enough"),
+        ({"recode": {"x": {"top": 2}}}, 3, "shown in more detail"),
+        ({"recode": {"x": {"top": 3}}}, 0, "recode of 'x'"),
+        ({"recode": {"s": {"pseudonym": True}}}, 3, "was not checked"),
         ({"drop": ["name"]}, 0, "Not compared: 's'"),
         ({"drop": ["s"]}, 3, "'s' is shown"),
         ({"others": "drop"}, 3, "'s' is shown"),

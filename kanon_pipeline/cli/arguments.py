@@ -59,6 +59,16 @@ _PARSING: dict[str, dict[str, Any]] = {
     "row_key": _LIST,
     "max_column_rate": {"action": _Limits},
 }
+EXAMPLES = {
+    "anonymize": "kanon anonymize visits.csv release --k 5 --qi age,sex --others drop",
+    "verify": "kanon verify release --source visits.csv",
+    "profile": "kanon profile visits.csv --draft policy.yaml",
+    "report": "kanon report release --source visits.csv --out report.html",
+    "adopt": "kanon ledger adopt release --source visits.csv --ledger private --row-key id",
+    "show": "kanon ledger show private",
+    "audit": "kanon audit week1 week2 --link bill",
+    "history": "kanon history runs.db --dataset visits",
+}
 _POLICY = "YAML or JSON with any option; a flag overrides it"
 
 
@@ -74,7 +84,14 @@ def parser() -> argparse.ArgumentParser:
     def command(
         name: str, purpose: str, *groups: _Group, under: Any = commands
     ) -> argparse.ArgumentParser:
-        sub = under.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        sub = under.add_parser(
+            name,
+            help=purpose,
+            description=purpose,
+            epilog=f"example:\n  {EXAMPLES[name]}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
         sub.add_argument("--json", action="store_true", dest="as_json", help="print JSON")
         for group in groups:
             section = sub.add_argument_group(group.title, group.note)
@@ -95,6 +112,7 @@ def parser() -> argparse.ArgumentParser:
     _add_option(sub, "k")
     _add_option(sub, "qi")
     sub.add_argument("--policy", metavar="FILE", help="hold it to this policy, not its own")
+    _add_option(sub, "secret_file")
 
     purpose = "Describe a table, compare values of k, or draft a policy."
     sub = command("profile", purpose, _COLUMNS, _SOLVING, _READING, _ENGINE)
@@ -103,12 +121,18 @@ def parser() -> argparse.ArgumentParser:
     sub.add_argument("--k", type=_names, metavar="K[,K…]", help="with several, what each costs")
     sub.add_argument("--cost", action="store_true", help="also solve for a single k")
     sub.add_argument("--draft", metavar="FILE", nargs="?", const="-", help="draft a policy file")
+    purpose = "start the draft from a regulator's rule"
+    sub.add_argument("--template", choices=["safe-harbor", "public-cases"], help=purpose)
 
     sub = command("report", "Write an HTML report on a release.", _READING, _ENGINE)
     sub.add_argument("output", metavar="OUTPUT", help="a release folder")
     sub.add_argument("--source", metavar="INPUT", required=True)
     sub.add_argument("--out", metavar="FILE", help="default: OUTPUT-report.html")
+    sub.add_argument(
+        "--values", action="store_true", help="list the loss by value, which is private"
+    )
     sub.add_argument("--policy", metavar="FILE", help="hold it to this policy, not its own")
+    _add_option(sub, "secret_file")
 
     sub = command("audit", "Link several releases, and count what that gives away.", _READING)
     sub.add_argument(
@@ -122,7 +146,9 @@ def parser() -> argparse.ArgumentParser:
     _add_option(sub, "qi", help="for plain tables: the quasi-identifiers")
 
     purpose = "Start a ledger from a published release, or look at one."
-    ledger = commands.add_parser("ledger", help=purpose, description=purpose)
+    ledger = commands.add_parser(
+        "ledger", help=purpose, description=purpose, epilog=f"example: {EXAMPLES['show']}"
+    )
     actions = ledger.add_subparsers(required=True, metavar="ACTION")
     sub = command("adopt", "Start a ledger from a published release.", _READING, under=actions)
     sub.set_defaults(command="ledger_adopt")

@@ -10,6 +10,7 @@ from kanon_pipeline import profile as profiling
 from kanon_pipeline.api import run_files
 from kanon_pipeline.cli.display import Result, progress, table
 from kanon_pipeline.cli.series import audit, ledger_adopt, ledger_show
+from kanon_pipeline.draft import TEMPLATES, draft_policy
 from kanon_pipeline.engines import engine_for
 from kanon_pipeline.errors import InputError
 from kanon_pipeline.failures import explained
@@ -26,6 +27,10 @@ from kanon_pipeline.sources.formats import open_file, open_source
 from kanon_pipeline.sources.location import Location
 from kanon_pipeline.verify import Verdict
 
+_SHAPE = (
+    "{rows:,} rows, of which {groups:,} are different in the {m} quasi-identifiers. "
+    "The most varied has {sigma:,} values (m={m}, |Σ|={sigma:,})."
+)
 _ANY_SECRET = Secret(b"a profile releases nothing")
 
 
@@ -62,16 +67,17 @@ def verify(output: str, source: str | None, **options: Any) -> Result:
     return _shown(verdict)
 
 
-def report(output: str, source: str, out: str | None, **options: Any) -> Result:
+def report(output: str, source: str, out: str | None, values: bool, **options: Any) -> Result:
     location = Location.of(output)
     page = Location.of(out) if out else location.parent / f"{location.name}-report.html"
     check_report_location(page, location, Location.of(source))
-    review = Review.of(written := read_release(location), source, options)
+    review = Review.of(read_release(location), source, options)
+    written = review.written
     assert review.source is not None
     require_columns(written.metrics.qi, review.source.names, "qi")
     with engine_for(review.policy, progress) as engine:
         verdict = review.verdict(engine)
-        write_report(page, location.name, written, review.source, verdict, engine)
+        write_report(page, location.name, written, review.source, verdict, engine, values)
     return {"report": str(page), "holds": verdict.holds}, f"Report written to {page}", verdict
 
 
@@ -83,15 +89,22 @@ def _shown(verdict: Verdict) -> Result:
 
 
 def profile(
-    input: str, k: list[str] | None, cost: bool, draft: str | None, **options: Any
+    input: str,
+    k: list[str] | None,
+    cost: bool,
+    draft: str | None,
+    template: str | None,
+    **options: Any,
 ) -> Result:
     options["others"] = options["others"] or "drop"
     policies = [Policy.of(k=one, **options) for one in k or []]
-    policies = policies or [Policy.of(k=None if options["policy"] else 5, **options)]
-    policy, source = policies[0], open_source(Location.of(input), policies[0])
+    usual_k = None if options["policy"] else TEMPLATES.get(template or "", 5)
+    policies = policies or [Policy.of(k=usual_k, **options)]
+    policy = policies[0]
+    if template is not None and draft is None:
+        draft = "-"
     if draft is not None:
-        require_columns(policy.qi or [], source.names, "qi")
-        text = profiling.draft_policy(source, policy.k, policy.qi)
+        text = draft_policy(open_file(Location.of(input), policy), policy, template)
         if draft == "-":
             return {"draft": text}, text.rstrip(), None
         if Path(draft).exists():
@@ -99,16 +112,17 @@ def profile(
         Path(draft).write_text(text, "utf-8")
         return {"draft": text}, f"Draft policy written to {draft}. Review it before use.", None
     with engine_for(policy, progress) as engine:
+        source = open_source(Location.of(input), policy, _ANY_SECRET, engine)
         ks = [policy.k for policy in policies]
         found = profiling.profile(
             Run(source, policy, _ANY_SECRET, engine), ks, solve=cost or len(ks) > 1
         )
     columns = [(name, f"{count:,}") for name, count in found["values_by_column"].items()]
-    heads = ("k", "rows under k", "solver", "cells", "rate", "cost ≥", "costliest QI")
+    heads = ("k", "rows under k", "solver", "cells", "rate", "least possible", "costliest QI")
     cases = [_case_row(case) for case in found["cases"]]
     width = max(map(len, cases))
     blocks = [
-        "{rows:,} rows, {groups:,} groups, m={m}, |Σ|={sigma:,}".format(**found),
+        _SHAPE.format(**found),
         table([("quasi-identifier", "values"), *columns], "<>"),
         table([(*row, *[""] * width)[:width] for row in [heads, *cases]], ">><>>><"[:width]),
         found.get("solver_reason", ""),

@@ -1,19 +1,21 @@
-"""One page for a privacy officer to sign. It shows names and counts, and no cell value."""
+"""One page for a privacy officer to sign. It shows no cell value, unless asked to."""
 
 import uuid
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from itertools import pairwise
 from typing import Any
 
-import numpy as np
-
+from kanon_pipeline import __version__
 from kanon_pipeline.errors import InputError
 from kanon_pipeline.monitoring.html import render
+from kanon_pipeline.monitoring.usefulness import Loss, rows_with_one_value
 from kanon_pipeline.numeric import Array
 from kanon_pipeline.policy import Terms
+from kanon_pipeline.policy.roles import is_file
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.rows.engine import Engine
-from kanon_pipeline.rows.groups import Groups, count_groups
+from kanon_pipeline.rows.groups import count_groups
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.sources.location import Location, sha256
 from kanon_pipeline.verify import Verdict
@@ -54,7 +56,13 @@ def check_report_location(report: Location | None, destination: Location, source
 
 
 def write_report(
-    to: Location, name: str, written: Written, source: Source, verdict: Verdict, engine: Engine
+    to: Location,
+    name: str,
+    written: Written,
+    source: Source,
+    verdict: Verdict,
+    engine: Engine,
+    values: bool = False,
 ) -> None:
     terms = written.terms
     classes = Classes.read(written, terms)
@@ -67,7 +75,16 @@ def write_report(
         policy={option: _stated(value) for option, value in _policy(terms).items()},
         before=Risk.of(groups.sizes, terms.k),
         after=Risk.of(classes.sizes, terms.k),
-        moved={name: _moved(name, groups, classes, written) for name in classes.cells},
+        losses={
+            name: Loss.of(name, groups, classes, name in written.metrics.levels)
+            for name in classes.cells
+        },
+        one_value=rows_with_one_value(written, classes, engine),
+        values=values,
+        source_name=source.title,
+        source_digest=sha256(source.files) if source.files else None,
+        today=datetime.now(UTC),
+        version=__version__,
         digest=sha256(written.files.values()),
     )
     draft = to.parent / f".{to.name}.{uuid.uuid4().hex}"
@@ -80,8 +97,12 @@ def write_report(
 
 
 def _policy(terms: Terms) -> dict[str, Any]:
-    files = {name: file.rpartition("/")[2] for name, file in terms.hierarchies.items()}
-    return terms.model_copy(update={"hierarchies": files}).model_dump(exclude_defaults=True)
+    """Without paths, or the cell values that a mapping of labels lists."""
+
+    def named(where: str, table: Any) -> str:
+        return table.rpartition("/")[2] if is_file(table) else "(written in the policy)"
+
+    return terms.with_tables(named).model_dump(exclude_defaults=True, mode="json")
 
 
 def _stated(value: Any) -> str:
@@ -90,17 +111,3 @@ def _stated(value: Any) -> str:
     if isinstance(value, list):
         return (" | " if value and isinstance(value[0], dict) else ", ").join(map(_stated, value))
     return f"{value:g}" if isinstance(value, float) else str(value)
-
-
-def _moved(name: str, groups: Groups, classes: Classes, written: Written) -> float | None:
-    """The total variation distance between a column's values and those still shown exactly."""
-    exact = classes.sizes * (~classes.hidden[name] & (classes.level[name] == 0))
-    if not exact.any():
-        return None
-    values = groups.values[name]
-    values = values.cast("large_string") if name in written.metrics.levels else values
-    value = np.unique(
-        np.r_[classes.hasher.cells(values, name), classes.cells[name]], return_inverse=True
-    )[1]
-    surplus = np.bincount(value, np.r_[groups.sizes / groups.rows, -exact / exact.sum()])
-    return round(float(np.abs(surplus).sum() / 2), 9)

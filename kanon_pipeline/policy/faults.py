@@ -6,7 +6,7 @@ from pydantic import ValidationError
 
 from kanon_pipeline.errors import suggestion
 from kanon_pipeline.policy.file import KeyPath
-from kanon_pipeline.policy.values import Rule
+from kanon_pipeline.policy.values import Model, Nearness, Population, Recoding, Rule, Spread
 
 
 def explain(error: ValidationError, places: dict[KeyPath, str], options: Collection[str]) -> str:
@@ -17,9 +17,9 @@ def explain(error: ValidationError, places: dict[KeyPath, str], options: Collect
     place = next((f"{places[prefix]}: " for prefix in prefixes if prefix in places), "")
     name = ".".join(map(str, at))
     if fault["type"] == "extra_forbidden":
-        known = Rule.model_fields if len(at) > 1 else options
+        known = _NESTED[at[0]].model_fields if len(at) > 1 else options
         return f"{place}There is no option {at[-1]!r}. {suggestion(str(at[-1]), known)}"
-    if fault["type"] == "missing":
+    if fault["type"] == "missing" and at[-1] in _EXAMPLES:
         return f"{place}`{name}` is missing. Give it, as in {at[-1]}={_EXAMPLES[at[-1]]}."
     if at[-1] == "k" and fault["type"] == "greater_than_equal":
         return f"{place}`{name}` must be at least 2: a class of one row protects nobody."
@@ -27,4 +27,11 @@ def explain(error: ValidationError, places: dict[KeyPath, str], options: Collect
     return f"{place}`{name}` is not valid: {cure}."
 
 
-_EXAMPLES: dict[str | int, str] = {"k": "5", "qi": "[age, sex]"}
+_EXAMPLES: dict[str | int, str] = {"k": "5", "qi": "[age, sex]", "table": "zip3.csv", "t": "0.2"}
+_NESTED: dict[str | int, type[Model]] = {
+    "rules": Rule,
+    "recode": Recoding,
+    "population": Population,
+    "diversity": Spread,
+    "closeness": Nearness,
+}

@@ -35,13 +35,32 @@ def read_policy(path: Path) -> tuple[dict[str, Any], dict[KeyPath, str]]:
         raise InputError(f"{place}: this is not valid YAML ({error.problem}). {cure}.") from None
     except yaml.YAMLError:
         raise InputError(f"{path} holds control characters. Save it as plain text.") from None
-    if isinstance(files := options.get("hierarchies"), dict):
-        for name, file in files.items():
-            files[name] = str(path.parent / file) if isinstance(file, str) else file
+    for holder, key, _ in tables_in(options):
+        if isinstance(holder[key], str):
+            holder[key] = str(path.parent / holder[key])
     for name in ("secret_file", "ledger"):
         if isinstance(file := options.get(name), str) and "://" not in file:
             options[name] = str(path.parent / Path(file).expanduser())
     return options, reader.places
+
+
+def tables_in(options: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str, str]]:
+    """Where options name a file or a mapping of values: what holds it, its key, and a title."""
+
+    def items(option: Any) -> list[tuple[Any, Any]]:
+        if isinstance(option, dict):
+            return list(option.items())
+        return list(enumerate(option)) if isinstance(option, list) else []
+
+    if isinstance(files := options.get("hierarchies"), dict):
+        yield from ((files, name, f"hierarchies.{name}") for name in list(files))
+    entries = [(f"recode.{name}", "map", word) for name, word in items(options.get("recode"))]
+    for name, levels in items(options.get("bins")):
+        entries += [(f"bins.{name}.{i}", "map", word) for i, word in items(levels)]
+    entries += [(f"population.{i}", "table", one) for i, one in items(options.get("population"))]
+    for title, key, holder in entries:
+        if isinstance(holder, dict) and key in holder:
+            yield holder, key, title
 
 
 class _Reader:
@@ -75,7 +94,7 @@ class _Reader:
             if at[:1] == ("missing",) and len(at) > 1 and event.value:
                 return _text(event)  # `null` is a usual marker
             if blank and not event.value and at and at[0] not in ("qi", "keep", "drop"):
-                raise self.refuse(event, f"{at[-1]!r} has no value. Give it one, or remove it.")
+                raise self.refuse(event, f"{_key(at)} has no value. Give it one, or remove it.")
             return None if blank else _text(event)
         if isinstance(event, yaml.SequenceStartEvent):
             return [self.value(item, (*at, i)) for i, item in enumerate(self.until_end())]
@@ -85,7 +104,9 @@ class _Reader:
                 raise self.refuse(key, "a key must be a plain name.")
             if (name := _text(key)) in mapping:
                 first = self.places[*at, name].rpartition(", ")[2]
-                raise self.refuse(key, f"{name!r} is repeated from {first}. Merge the two.")
+                raise self.refuse(
+                    key, f"{_key((*at, name))} is repeated from {first}. Merge the two."
+                )
             self.places[*at, name] = self.place(key.start_mark)
             mapping[name] = self.value(next(self.events), (*at, name))
         return mapping
@@ -93,6 +114,12 @@ class _Reader:
     def until_end(self) -> Iterator[yaml.Event]:
         while not isinstance(event := next(self.events), yaml.CollectionEndEvent):
             yield event
+
+
+def _key(at: KeyPath) -> str:
+    """For a message. In a mapping of labels, a key is a cell value."""
+    is_value = "map" in at[2:-1] or (at[0] == "hierarchies" and len(at) > 2)
+    return "this value" if is_value else repr(at[-1])
 
 
 def _text(event: yaml.ScalarEvent) -> str:

@@ -10,24 +10,29 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
-from typing import Annotated, Any, Literal, Protocol, Self, TypedDict, TypeVar
+from typing import Annotated, Any, Literal, NotRequired, Protocol, Self, TypedDict, TypeVar
 
 from pydantic import Field, ValidationError
 
 from kanon_pipeline.errors import InputError
 from kanon_pipeline.policy.faults import explain
-from kanon_pipeline.policy.file import KeyPath, read_policy
+from kanon_pipeline.policy.file import KeyPath, read_policy, tables_in
 from kanon_pipeline.policy.values import (
     AtLeastTwo,
+    Closeness,
     Delimiter,
+    Diversity,
     Label,
     Model,
     Names,
     PathText,
     Place,
+    Population,
+    Recoding,
     Rule,
     Share,
     TextEncoding,
+    Tree,
     Weight,
     Widths,
 )
@@ -79,6 +84,14 @@ class Terms(Model):
         Demand("any", columns=lambda missing: missing if isinstance(missing, dict) else []),
         About("Markers to read as null: a list for every column, or a list for each.", "A,B"),
     ] = []
+    date_format: Annotated[
+        dict[str, str], About("For a column of dates as text, their format, such as `%d/%m/%Y`.")
+    ] = {}
+    recode: Annotated[
+        dict[str, Recoding],
+        Demand("any", columns=lambda recode: [*recode, *(w.per for w in recode.values() if w.per)]),
+        About("For a column, how to coarsen or replace every value before anything else."),
+    ] = {}
     weights: Annotated[
         dict[str, Weight], Demand(), About("What a blank in each QI costs. Default: 1.")
     ] = {}
@@ -92,17 +105,19 @@ class Terms(Model):
         dict[str, Widths], Demand(), About("For a QI, ever wider bins to try before a blank.")
     ] = {}
     hierarchies: Annotated[
-        dict[str, PathText],
+        dict[str, Tree],
         Demand(),
-        About("For a QI, a file of ever coarser labels to try before a blank."),
+        About("For a QI, a file or mapping of ever coarser labels to try before a blank."),
     ] = {}
     diversity: Annotated[
-        dict[str, Annotated[int, Field(ge=1, lt=2**31)]],
+        dict[str, Diversity],
         Demand("keep"),
-        About("For a sensitive column, the fewest different values in a class."),
+        About(
+            "For a sensitive column, the fewest different values in a class, or how evenly spread."
+        ),
     ] = {}
     closeness: Annotated[
-        dict[str, Share],
+        dict[str, Closeness],
         Demand("keep"),
         About("For a sensitive column, how far a class's distribution may be from the table's."),
     ] = {}
@@ -115,6 +130,11 @@ class Terms(Model):
         list[Rule],
         Demand(columns=lambda rules: (name for rule in rules for name in rule.qi)),
         About("Further pairs of `qi` and `k`, on some of the QIs."),
+    ] = []
+    population: Annotated[
+        list[Population],
+        Demand(columns=lambda floors: (name for floor in floors for name in floor.qi)),
+        About("Floors on how many people outside the table match what a class shows."),
     ] = []
 
     @classmethod
@@ -160,6 +180,19 @@ class Terms(Model):
     def markers(self, name: str) -> list[str]:
         """What stands for a null in this column."""
         return self.missing.get(name, []) if isinstance(self.missing, dict) else self.missing
+
+    def with_tables(self, change: Callable[[str, Any], Any]) -> Self:
+        """With each file or mapping of labels, and each population's file, changed."""
+        stated = self.model_dump(exclude_defaults=True)
+        for holder, key, where in tables_in(stated):
+            holder[key] = change(where, holder[key])
+        return self.model_validate(stated)
+
+    @property
+    def tables(self) -> dict[str, Any]:
+        """Those files and mappings, each under the option that has it."""
+        stated = self.model_dump(include=set(Terms.model_fields), exclude_defaults=True)
+        return {where: holder[key] for holder, key, where in tables_in(stated)}
 
     def weight(self, name: str) -> float:
         return round(self.weights.get(name, 1), 3)
@@ -319,12 +352,43 @@ Where = FilePath | StoredPath
 PolicyLike = FilePath | Mapping[str, Any]
 ColumnNames = str | Sequence[str]
 Width = float | str
+Labels = FilePath | Mapping[Any, str | Sequence[str]]
 Markers = str | float | Sequence[str | float]
 
 
 class RuleKeywords(TypedDict):
     qi: ColumnNames
     k: int
+
+
+class RecodingKeywords(TypedDict, total=False):
+    top: float
+    bottom: float
+    edges: Sequence[float]
+    width: float
+    prefix: int
+    digits: int
+    period: Literal["day", "month", "quarter", "year", "decade"]
+    map: Labels
+    level: int
+    pseudonym: bool
+    shift: int
+    per: str
+
+
+class PopulationKeywords(RuleKeywords):
+    table: FilePath
+    count: NotRequired[str]
+
+
+class SpreadKeywords(TypedDict, total=False):
+    entropy: float
+    recursive: Sequence[float]
+
+
+class NearnessKeywords(TypedDict):
+    t: float
+    ordered: NotRequired[bool]
 
 
 class RoleKeywords(TypedDict, total=False):
@@ -343,10 +407,13 @@ class CommonKeywords(TypedDict, total=False):
     weights: Mapping[str, float] | None
     never_suppress: ColumnNames | None
     links: Mapping[str, ColumnNames] | None
-    bins: Mapping[str, Width | Sequence[Width]] | None
-    hierarchies: Mapping[str, FilePath] | None
-    diversity: Mapping[str, int] | None
-    closeness: Mapping[str, float] | None
+    bins: Mapping[str, Width | Sequence[Width | RecodingKeywords]] | None
+    date_format: Mapping[str, str] | None
+    recode: Mapping[str, RecodingKeywords] | None
+    population: Sequence[PopulationKeywords] | None
+    hierarchies: Mapping[str, Labels] | None
+    diversity: Mapping[str, int | SpreadKeywords] | None
+    closeness: Mapping[str, float | NearnessKeywords] | None
     entity: str | None
     rules: Sequence[RuleKeywords] | None
     ledger: Where | None

@@ -10,6 +10,7 @@ from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.policy.options import Demand
 
 MAX_QI = 1_000
+SEALED = "sealed:"  # starts a mapping of labels as a release records it
 VECTOR_ID = "kanon_vector_id"
 SIZE = "kanon_size"
 SUPPRESSED = "kanon_suppressed"
@@ -44,16 +45,19 @@ def resolve(policy: Policy, columns: Sequence[str], index: Sequence[str] = ()) -
     if taken := [name for name in qi if name in own] + [name for name in keep if name == VECTOR_ID]:
         raise InputError(f"A release has its own column {quoted(taken)}. Rename or drop yours.")
     stated = {name: getattr(policy, name) for name in Terms.model_fields}
-    files = {name: str(Path(file).absolute()) for name, file in policy.hierarchies.items()}
-    return Terms.model_validate(
-        stated | {"qi": qi, "keep": keep, "drop": drop, "hierarchies": files}
-    )
+    terms = Terms.model_validate(stated | {"qi": qi, "keep": keep, "drop": drop})
+    return terms.with_tables(lambda _, t: str(Path(t).absolute()) if is_file(t) else t)
+
+
+def is_file(table: object) -> bool:
+    """Whether labels are given by a path, and not in place."""
+    return isinstance(table, str) and not table.startswith(SEALED)
 
 
 def _roles(policy: Policy, columns: Sequence[str], index: Sequence[str]) -> list[list[str]]:
     named = {"qi": policy.qi or [], "keep": policy.keep, "drop": policy.drop}
     named |= policy.demanded("keep") | policy.demanded("drop")
-    for option, names in policy.demanded("any").items():
+    for option, names in (policy.demanded("any") | {"date_format": [*policy.date_format]}).items():
         require_columns(names, columns, option)
     role_of = {name: demand.role for name, demand in policy.marked(Demand).items()}
     role: dict[str, str] = dict.fromkeys(index, "drop")

@@ -2,11 +2,23 @@
 
 import codecs
 import os
+from collections.abc import Mapping
 from decimal import Decimal
 from itertools import pairwise
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    Tag,
+    ValidationError,
+    field_serializer,
+    model_validator,
+)
 
 MAX_LEVELS = 10
 CALENDAR = {"day": 0, "month": 1, "quarter": 3, "year": 12, "decade": 120}  # in months
@@ -14,6 +26,21 @@ CALENDAR = {"day": 0, "month": 1, "quarter": 3, "year": 12, "decade": 120}  # in
 
 def _listed(value: Any) -> Any:
     return [value] if isinstance(value, str | int | float) else value
+
+
+def _levels(levels: list[Any]) -> list[Any]:
+    """Plain widths stay as text, and words become recodings."""
+    if not any(isinstance(level, dict | Recoding) for level in levels):
+        return _widths(levels)
+    try:
+        words = [Recoding.of(level) for level in levels]
+    except ValidationError as error:
+        fault = error.errors()[0]
+        where = "".join(f"`{part}`: " for part in fault["loc"][:1])
+        raise ValueError(where + fault["msg"].removeprefix("Value error, ")) from None
+    if any(word.pseudonym or word.shift for word in words):
+        raise ValueError("`pseudonym` and `shift` are not coarser levels; put them in `recode`")
+    return words
 
 
 def _widths(widths: list[Any]) -> list[str]:
@@ -50,6 +77,26 @@ def _path(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
+def _tree(value: Any) -> Any:
+    """A file's path, or a mapping from each value to its labels, all as text."""
+
+    def text(item: Any) -> str:
+        return "" if item is None else str(item).strip()
+
+    if not isinstance(value, Mapping):
+        if not isinstance(path := _path(value), str):
+            raise ValueError("give the path of a file, or a mapping from each value to its labels")
+        return path
+    lines = {
+        text(key): own if isinstance(own, list | tuple) else [own] for key, own in value.items()
+    }
+    if not lines or any(
+        isinstance(label, Mapping | list) for own in lines.values() for label in own
+    ):
+        raise ValueError("write `value: label`, or `value: [label, coarser label]`")
+    return {key: [text(label) for label in own] for key, own in lines.items()}
+
+
 def _place(value: Any) -> Any:
     """A path as text. One that brings its own file system stays as it is."""
     if hasattr(type(value), "fs") or hasattr(value, "fs"):
@@ -59,6 +106,7 @@ def _place(value: Any) -> Any:
     return text
 
 
+Tree = Annotated[Any, AfterValidator(_tree)]
 Place = Annotated[Any, AfterValidator(_place)]
 Names = Annotated[list[str], BeforeValidator(_listed)]
 PathText = Annotated[str, BeforeValidator(_path)]
@@ -68,7 +116,7 @@ Widths = Annotated[
     list[Any],
     BeforeValidator(_listed),
     Field(min_length=1, max_length=MAX_LEVELS),
-    AfterValidator(_widths),
+    AfterValidator(_levels),
 ]
 Weight = Annotated[float, Field(ge=0.001, le=10_000)]
 Label = Annotated[str, Field(min_length=1, max_length=500)]
@@ -85,3 +133,112 @@ class Model(BaseModel):
 class Rule(Model):
     qi: Annotated[Names, Field(min_length=1)]
     k: AtLeastTwo
+
+
+class Recoding(Model):
+    """One way to make a value coarser. `top` and `bottom` may also cap a `width` or a `period`."""
+
+    top: Decimal | None = None
+    bottom: Decimal | None = None
+    edges: Annotated[list[Decimal], BeforeValidator(_listed), Field(min_length=1)] | None = None
+    width: Annotated[Decimal, Field(ge=Decimal("1e-9"), le=10**18)] | None = None
+    prefix: Annotated[int, Field(ge=1, le=1_000)] | None = None
+    digits: Annotated[int, Field(ge=1, le=1_000)] | None = None  # with `prefix`: restore lost zeros
+    period: Literal["day", "month", "quarter", "year", "decade"] | None = None
+    map: Tree | None = None
+    level: Annotated[int, Field(ge=1, le=MAX_LEVELS)] | None = None
+    pseudonym: bool = False
+    shift: Annotated[int, Field(ge=1, le=36_500)] | None = None
+    per: str | None = None
+
+    @classmethod
+    def of(cls, level: Any) -> "Recoding":
+        """From a level of `bins`."""
+        if isinstance(level, dict | Recoding):
+            return cls.model_validate(level)
+        return cls.model_validate({"period" if level in CALENDAR else "width": level})
+
+    @model_validator(mode="after")
+    def _is_one_way(self) -> "Recoding":
+        words = {name for name, value in self if value is not None and value is not False}
+        if not any(words & main and words <= main | rest for main, rest in _RECODINGS):
+            raise ValueError(
+                "give one of `top` and `bottom`, `edges`, `width`, `prefix`, `period`, `map`, "
+                "`pseudonym: true` and `shift`"
+            )
+        if self.shift and self.per is None:
+            raise ValueError("`shift` needs `per`, the column that names a person")
+        bounds = self.edges or [bound for bound in (self.bottom, self.top) if bound is not None]
+        if any(high <= low for low, high in pairwise(bounds)):
+            raise ValueError("the `edges`, or `bottom` and `top`, must rise")
+        return self
+
+    @field_serializer("top", "bottom", "width", "edges")
+    def _as_text(self, value: Any) -> Any:
+        if isinstance(value, list):
+            return [self._as_text(item) for item in value]
+        return None if value is None else f"{value.normalize():f}"
+
+
+_RECODINGS: list[tuple[set[str], set[str]]] = [  # the words that make one, and those that it allows
+    ({"top", "bottom"}, set()),
+    ({"edges"}, set()),
+    ({"width"}, {"top", "bottom"}),
+    ({"period"}, {"top", "bottom"}),
+    ({"prefix"}, {"digits"}),
+    ({"map"}, {"level"}),
+    ({"pseudonym"}, set()),
+    ({"shift"}, {"per"}),
+]
+
+
+class Population(Model):
+    table: PathText
+    qi: Annotated[Names, Field(min_length=1)]
+    count: str | None = None  # without it, each row of the table is one person
+    k: Annotated[int, Field(ge=1, lt=2**62)]
+
+
+class Spread(Model):
+    """How evenly a class's sensitive values must be spread (Machanavajjhala et al., 2007)."""
+
+    entropy: Annotated[float, Field(ge=1, lt=2**31)] | None = None
+    recursive: (
+        tuple[Annotated[float, Field(gt=0)], Annotated[int, Field(ge=1, lt=2**31)]] | None
+    ) = None
+
+    @model_validator(mode="after")
+    def _is_one_way(self) -> "Spread":
+        if (self.entropy is None) == (self.recursive is None):
+            raise ValueError("give either `entropy: l` or `recursive: [c, l]`")
+        return self
+
+    def __str__(self) -> str:
+        return (
+            f"entropy {self.entropy:g}"
+            if self.recursive is None
+            else "recursive ({:g}, {})".format(*self.recursive)
+        )
+
+
+class Nearness(Model):
+    t: Share
+    ordered: bool | None = None
+
+
+def _plain_or(model: Any, plain: Any) -> Any:
+    """A number, or a mapping with more to say. A fault is reported for the one that was meant."""
+
+    def kind(value: Any) -> str:
+        return "[model]" if isinstance(value, Mapping | model) else "[plain]"
+
+    either: Any = Annotated[plain, Tag("[plain]")] | Annotated[model, Tag("[model]")]
+    return Annotated[either, Discriminator(kind)]
+
+
+if TYPE_CHECKING:
+    Diversity = int | Spread
+    Closeness = float | Nearness
+else:
+    Diversity = _plain_or(Spread, Annotated[int, Field(ge=1, lt=2**31)])
+    Closeness = _plain_or(Nearness, Share)

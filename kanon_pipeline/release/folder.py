@@ -37,10 +37,11 @@ class Written:
     vectors: Source
     metrics: Metrics
     files: dict[str, Location] = field(default_factory=dict)  # those to publish, by name
+    opened: Terms | None = None  # its terms, with their files and mappings where they are now
 
     @property
     def terms(self) -> Terms:
-        return Terms.model_validate(self.metrics.policy)
+        return self.opened or Terms.model_validate(self.metrics.policy)
 
 
 def write_part(folder: Location, number: int, row_groups: Iterator[pa.Table]) -> None:

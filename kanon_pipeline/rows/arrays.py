@@ -15,7 +15,6 @@ from pyarrow import types
 from kanon_pipeline.numeric import Array
 
 Path = tuple[str | int, ...]  # a column's name, then the position of each child on the way down
-_FEW_VALUES = 20  # numbers with no more values than this are taken for category codes
 
 
 def is_text(kind: pa.DataType) -> bool:
@@ -25,12 +24,6 @@ def is_text(kind: pa.DataType) -> bool:
 def is_bytes(kind: pa.DataType) -> bool:
     """Text, or binary of any length."""
     return is_text(kind) or kind in (pa.binary(), pa.large_binary(), pa.binary_view())
-
-
-def is_ordered(values: pa.Array) -> bool:
-    """Whether closeness treats near ones among these distinct values as alike."""
-    measures = (types.is_integer, types.is_floating, types.is_decimal, types.is_temporal)
-    return len(values) > _FEW_VALUES and any(is_kind(values.type) for is_kind in measures)
 
 
 def meant(values: pa.Array) -> pa.Array:

@@ -34,7 +34,7 @@ class Groups:
         keys = batch.fingerprints(names, hasher)
         number, example = fingerprint.distinct(keys)
         values = {name: take(batch.columns[name], example) for name in names}
-        return cls(keys[example], np.bincount(number), values)
+        return cls(keys[example], np.bincount(number).astype(np.int64), values)
 
     @classmethod
     def empty(cls, source: Source, names: Sequence[str]) -> Groups:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
@@ -35,6 +35,8 @@ class Source(ABC):
     chunks: int = 1  # pieces that can be read apart from each other
     skipped: Sequence[str] = ()  # what lay beside the data and was not read
     distributable = False  # whether other machines can each read some of the chunks
+    title: str = "a table in memory"
+    files: Sequence[Any] = ()  # their locations, in name order
     stamp: str = ""  # changes when the files do
 
     @abstractmethod
@@ -65,6 +67,7 @@ class View(Source):
         self.inner = inner
         self.names, self.index, self.rows = inner.names, inner.index, inner.rows
         self.chunks, self.stamp = inner.chunks, inner.stamp
+        self.title, self.files = inner.title, inner.files
         self.skipped, self.distributable = inner.skipped, inner.distributable
 
     def type_of(self, name: str) -> pa.DataType:

@@ -10,16 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from kanon_pipeline.errors import counted
-from kanon_pipeline.numeric import Array, count_distinct
+from kanon_pipeline.numeric import Array
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.rows.engine import Engine, Scan
 from kanon_pipeline.rows.fingerprint import distinct
 from kanon_pipeline.rows.source import Batch, Source
 from kanon_pipeline.secret import Secret
 from kanon_pipeline.series import digests
+from kanon_pipeline.series.digests import CHANGED
 from kanon_pipeline.series.ledger import Ledger
 from kanon_pipeline.verify import Check
 from kanon_pipeline.verify.classes import Classes
+from kanon_pipeline.verify.distributions import is_diverse
 
 
 class _Released(NamedTuple):
@@ -79,14 +81,15 @@ def _faults(
     before: Ledger, after: Ledger, released: _Released, classes: Classes, secret: Secret
 ) -> Iterator[str]:
     terms, parts = after.header.terms, len(after.stars)
-    known, needs = terms["timing"] == "known", [least for _, least in after.header.counted]
+    known, needs = terms["timing"] == "known", [need for _, need in after.header.counted]
 
     def invalid(part: Array, tags: Array) -> Array:
         rows = np.bincount(part, minlength=parts)
         lacking = rows < terms["k"]
-        for values, least in zip(tags, needs, strict=True):
-            code = np.where(values > 0, distinct(values)[0], -1)
-            lacking |= count_distinct(part, code, parts) < least
+        for values, need in zip(tags, needs, strict=True):
+            code = np.where(values > CHANGED, distinct(values)[0], -1)
+            for unknown in (0, np.bincount(part, values == CHANGED, parts)):
+                lacking |= ~is_diverse(part, code, np.ones(len(part)), parts, need, unknown)
         return lacking & (rows > 0)
 
     old = after.find(before.keys)
@@ -125,8 +128,9 @@ def _faults(
         if (vector[after.part[~after.shown]] >= 0).any():
             yield "a part is shown without all of its rows"
         steady = after.steady[:, old]
-        if ((steady != before.steady) & (steady > 0)).any() or (
-            (after.steady[:, after.shown] != released.tags) & (after.steady[:, after.shown] > 0)
+        if ((steady != before.steady) & (steady != CHANGED)).any() or (
+            (after.steady[:, after.shown] != released.tags)
+            & (after.steady[:, after.shown] != CHANGED)
         ).any():
             yield "a value that changed is recorded as steady"
         split = np.zeros(parts, bool)

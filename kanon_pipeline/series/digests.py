@@ -14,6 +14,8 @@ from kanon_pipeline.rows.arrays import meant, plain, plain_type
 from kanon_pipeline.rows.fingerprint import Hasher
 from kanon_pipeline.secret import Secret
 
+CHANGED = 1  # in place of the digest of a value that has not always been the same
+
 
 def family(kind: pa.DataType) -> str | None:
     """Types of one family give a value the same digest. A column of nulls alone fits any."""
@@ -37,7 +39,7 @@ def of_tags(values: pa.Array, name: str, secret: Secret) -> Array:
     """32 bits for each sensitive value or person, and 0 for none. A collision only counts less."""
     values = meant(plain(values))
     words = secret.words("tag", _cells(values, name, secret)).astype(np.uint32)
-    return np.where(np.asarray(values.is_null()), 0, np.maximum(words, 1))
+    return np.where(np.asarray(values.is_null()), 0, np.maximum(words, CHANGED + 1))
 
 
 def _cells(array: pa.Array, name: str, secret: Secret) -> Array:

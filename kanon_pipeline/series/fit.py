@@ -49,7 +49,10 @@ def check_secret(secret: Secret) -> None:
 
 def fixed_terms(terms: Terms, policy: Policy) -> dict[str, Any]:
     """The options that a series must keep, in a form that does not depend on their order."""
-    stated = terms.model_dump(include={"k", "qi", *terms.demands} - set(_FREE), mode="json")
+    fixed = {"k", "qi", *terms.demands} - set(_FREE)
+    stated = terms.with_tables(lambda *_: "…").model_dump(
+        include=fixed, exclude_defaults=True, mode="json"
+    )
     stated |= {"row_key": policy.row_key, "timing": policy.timing or "known"}
     return {
         name: sorted(set(v)) if name in ("qi", "row_key", "never_suppress") else v

@@ -15,6 +15,7 @@ from pydantic import BaseModel, ConfigDict
 
 from kanon_pipeline.errors import InputError
 from kanon_pipeline.numeric import Array
+from kanon_pipeline.policy.values import Spread
 
 FORMAT_VERSION = 1
 _MAGIC = b"kanon ledger "
@@ -54,10 +55,11 @@ class Header(BaseModel):
     last_run: LastRun | None = None
 
     @property
-    def counted(self) -> list[tuple[str, int]]:
-        """The columns whose different values a part needs, and how many."""
+    def counted(self) -> list[tuple[str, int | Spread]]:
+        """The columns whose different values a part needs, and how many or how spread."""
         people = [(self.terms["entity"], self.terms["k"])] if "entity" in self.terms else []
-        return sorted(self.terms.get("diversity", {}).items()) + people
+        asked = sorted(self.terms.get("diversity", {}).items())
+        return [(name, v if isinstance(v, int) else Spread(**v)) for name, v in asked] + people
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,9 @@ class Ledger:
     keys: Array  # by row, ascending: the digest of its key
     part: Array  # by row
     shown: Array  # by row: whether the latest release has it
-    steady: Array  # by counted column and row: the digest of its value, or 0 if it ever changed
+    steady: (
+        Array  # by counted column and row: the digest of its value, or a mark if it ever changed
+    )
     stars: Array  # by part and column
     views: Array  # by part and column: the digest of the label, or 0 under a star
     pristine: Array  # by part: whether it shows all that it first did

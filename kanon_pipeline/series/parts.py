@@ -11,11 +11,28 @@ from itertools import pairwise
 import numpy as np
 
 from kanon_pipeline.numeric import Array, count_distinct, rank_rows, run_starts, stable_order
+from kanon_pipeline.policy.values import Spread
 from kanon_pipeline.rows.fingerprint import distinct
 from kanon_pipeline.secret import Secret
+from kanon_pipeline.series.digests import CHANGED
 from kanon_pipeline.series.ledger import Ledger
+from kanon_pipeline.solvers.spread import Distribution, Entropy, Recursive
 
 _TRIES = 16  # random choices of companions, before they are picked for their values
+
+
+def spread_of(asked: Spread, tag: Array) -> Distribution:
+    return Recursive(tag, *asked.recursive) if asked.recursive else Entropy(tag, asked.entropy or 1)
+
+
+def _meets(need: int | Spread, tags: Array) -> bool:
+    """A value that has changed may have been anything: at worst none, or the commonest."""
+    counts = np.sort(np.unique(tags[tags > CHANGED], return_counts=True)[1])[::-1].tolist()
+    if isinstance(need, int) or not counts:
+        return isinstance(need, int) and len(counts) >= need
+    worst = [counts[0] + np.count_nonzero(tags == CHANGED), *counts[1:]]
+    demand = spread_of(need, tags)
+    return all(demand.spare_swaps(dict(enumerate(own))) >= 0 for own in (counts, worst))
 
 
 @dataclass(frozen=True)
@@ -25,15 +42,15 @@ class Today:
     labels: Array  # by group and column: the digest of its label
     tags: Array  # by counted column and group: the digest of its value, or 0
     k: int
-    least: list[int]  # by counted column: the different values that a part needs
+    needs: list[int | Spread]  # by counted column
     hides: Array  # [i, j]: a star in column i brings one in column j
     fixed: Array  # by column: never starred
+    showable: Array  # by group, and False at the end: whether any vector is allowed for it
 
     def enough(self, tags: Array) -> bool:
         """Whether rows with these tags, by counted column, make a valid part."""
         return tags.shape[1] >= self.k and all(
-            np.count_nonzero(np.unique(own)) >= least
-            for own, least in zip(tags, self.least, strict=True)
+            _meets(need, own) for own, need in zip(tags, self.needs, strict=True)
         )
 
     def top_up(self, held: Array, offered: Array) -> Array | None:
@@ -47,10 +64,11 @@ class Today:
             if self.enough(np.c_[held, offered[:, start : start + short]]):
                 return np.arange(start, start + short)
         taken = np.zeros(offered.shape[1], bool)
-        for have, values, least in zip(held, offered, self.least, strict=True):
-            have = np.union1d(np.r_[have, values[taken]], [0])
+        for have, values, need in zip(held, offered, self.needs, strict=True):
+            least = need if isinstance(need, int) else spread_of(need, values).fewest_values
+            have = np.union1d(np.r_[have, values[taken]], [0, CHANGED])
             value, first = np.unique(values, return_index=True)
-            taken[np.sort(first[~np.isin(value, have)])[: max(0, least + 1 - len(have))]] = True
+            taken[np.sort(first[~np.isin(value, have)])[: max(0, least + 2 - len(have))]] = True
         taken[np.flatnonzero(~taken)[: max(0, short - int(taken.sum()))]] = True
         return np.flatnonzero(taken) if self.enough(np.c_[held, offered[:, taken]]) else None
 
@@ -68,10 +86,10 @@ class Parts:
 
         self.tags = np.zeros_like(ledger.steady)
         self.tags[:, self.present] = today.tags[:, group[self.present]]
-        self.steady = np.where(self.present & (self.tags != ledger.steady), 0, ledger.steady)
+        self.steady = np.where(self.present & (self.tags != ledger.steady), CHANGED, ledger.steady)
         self.edit, self.edits = self._find_edits(group)
         # A row that cannot be shown truly without a forbidden star is as good as absent.
-        self.present &= ~(self.edits @ today.fixed)[self.edit]
+        self.present &= ~(self.edits @ today.fixed)[self.edit] & today.showable[group]
 
         if self.known:
             self._send_away()
@@ -122,9 +140,16 @@ class Parts:
 
     def _can_show(self) -> Array:
         valid = self._count(self.present) >= self.today.k
-        for tags, least in zip(self.tags, self.today.least, strict=True):
+        for tags, need in zip(self.tags, self.today.needs, strict=True):
             code = np.where(self.present & (tags > 0), distinct(tags)[0], -1)
-            valid &= count_distinct(self.part, code, len(valid)) >= least
+            if isinstance(need, int):
+                valid &= count_distinct(self.part, code, len(valid)) >= need
+            else:
+                every = np.arange(len(code))
+                valid &= (
+                    spread_of(need, code).excess(every, self.part.astype(np.int64), every * 0 + 1)
+                    == 0
+                )
         return valid & (self._count(~self.present) == 0) if self.known else valid
 
     def _send_away(self) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from kanon_pipeline.numeric import Array, members_by_label, run_starts
 from kanon_pipeline.solvers.problem import Problem, Solution, star_costs
+from kanon_pipeline.solvers.spread import Distribution
 
 _WINDOW = 4_000  # classes on each side among which a partner is sought
 _SHORTLIST = 24  # of those, the cheapest whose distance is worked out, which is the slow part
@@ -53,7 +54,7 @@ class Closeness:
         end[starts[1:] - 1] = span
         cross = np.clip(np.searchsorted(rising, level), tag, end)
         gaps = level * (2 * cross - tag - end) + area[tag] + area[end] - 2 * area[cross]
-        return (np.bincount(owner, gaps) + area[tag[starts]]) / (span - 1)
+        return (np.bincount(owner, gaps) + area[tag[starts]]) / max(1, span - 1)
 
     def spare_swaps(self, counts: Mapping[int, int]) -> int:
         """How many of a class's rows could change at will and leave it close; -1 if it is not.
@@ -68,7 +69,7 @@ class Closeness:
                 level += counts[tag] / size
                 cross = bisect_left(rising, level, tag, end)
                 gaps += level * (2 * cross - tag - end) + area[tag] + area[end] - 2 * area[cross]
-            distance = gaps / (len(overall) - 1)
+            distance = gaps / max(1, len(overall) - 1)
         else:
             distance = sum(max(rows / size - overall[tag], 0) for tag, rows in counts.items())
         return max(-1, math.floor((self.limit + 1e-10 - distance) * size))
@@ -84,7 +85,7 @@ class Closeness:
 
 
 def merge_until_close(
-    problem: Problem, solution: Solution, demands: list[Closeness], part: Array
+    problem: Problem, solution: Solution, demands: list[Distribution], part: Array
 ) -> Solution:
     """Merge each class that misses a limit with the partner that closes the most gap per cell.
 

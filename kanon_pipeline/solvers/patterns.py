@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kanon_pipeline.numeric import Array
-from kanon_pipeline.solvers.problem import OutOfWork, Problem
+from kanon_pipeline.solvers.problem import OutOfWork, Problem, star_costs
 
 
 class Pattern(NamedTuple):
@@ -38,4 +38,9 @@ def closed_patterns(problem: Problem, max_pairs: int) -> list[Pattern]:
             stack += [
                 (groups[rows[:, j] == value], j + 1, before) for value in np.flatnonzero(valid)
             ]
+    if problem.limits is not None:
+        starts = np.cumsum([0, *(len(pattern.groups) for pattern in found[:-1])])
+        agreed = problem.agreed(np.concatenate([pattern.groups for pattern in found]), starts)
+        costs = star_costs(problem.lift(agreed), problem.weights).tolist()
+        found = [Pattern(cost, pattern.groups) for cost, pattern in zip(costs, found, strict=True)]
     return sorted(found, key=lambda pattern: pattern.cost)

@@ -11,6 +11,7 @@ from typing import Any, Literal
 import numpy as np
 
 from kanon_pipeline.numeric import Array, count_distinct, rank_rows, run_starts
+from kanon_pipeline.solvers.limits import Limits
 
 Effort = Literal["fast", "default", "high"]
 
@@ -34,6 +35,7 @@ class Problem:
     weights: Array
     tags: Array
     distinct: Array
+    limits: Limits | None = None
 
     @classmethod
     def of(
@@ -68,6 +70,19 @@ class Problem:
     def alphabets(self) -> list[int]:
         """How many different values each column has."""
         return [int(np.count_nonzero(np.bincount(column))) for column in self.codes.T]
+
+    def lift(self, vectors: Array) -> Array:
+        """What classes whose rows agree on these vectors are released under."""
+        return vectors if self.limits is None else self.limits.lift(vectors)
+
+    def agreed(self, group: Array, starts: Array) -> Array:
+        """For each stretch of `group` from one start to the next, the vector that it agrees on."""
+        agreed = np.empty((len(starts), self.m), np.int32)
+        for j, column in enumerate(self.codes.T):
+            values = column[group]
+            low, high = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
+            agreed[:, j] = np.where(low == high, low, -1)
+        return agreed
 
     def subset(self, groups: Array, sizes: Array | None = None) -> Problem:
         """The same problem on some of the groups, or on `sizes` rows of each of them."""
@@ -114,11 +129,7 @@ class Solution:
         order = order[np.argsort(label[order], kind="stable")]
         group, rows = group[order], rows[order]
         starts = run_starts(label[order])
-        agreed = np.empty((len(starts), problem.m), np.int32)
-        for j, column in enumerate(problem.codes.T):
-            values = column[group]
-            low, high = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
-            agreed[:, j] = np.where(low == high, low, -1)
+        agreed = problem.lift(problem.agreed(group, starts))
         label = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(group)))
         return cls.under(problem, group, label, rows, agreed)
 

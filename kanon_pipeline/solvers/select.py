@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kanon_pipeline.errors import InputError
+from kanon_pipeline.errors import InputError, counted
 from kanon_pipeline.numeric import rank_rows
 from kanon_pipeline.solvers.patterns import closed_patterns
 from kanon_pipeline.solvers.problem import Budget, OutOfWork, Problem, Solution
@@ -40,7 +40,11 @@ class Outcome:
 
 def choose(problem: Problem, asked: str, budget: Budget) -> Choice:
     alphabets = problem.alphabets
-    shape = f"m={problem.m}, |Σ|={max(alphabets, default=0)} and {problem.groups:,} groups"
+    sigma, columns = max(alphabets, default=0), counted(problem.m, "column")
+    shape = (
+        f"{problem.groups:,} different rows in {columns} of up to {sigma:,} values "
+        f"(m={problem.m}, |Σ|={sigma})"
+    )
     counts_values = len(problem.distinct) > 0
     if asked != "auto":
         if counts_values and asked in ("fpt", "forest"):
@@ -48,7 +52,7 @@ def choose(problem: Problem, asked: str, budget: Budget) -> Choice:
                 f"The {asked} solver counts only rows, so it cannot honour `diversity` or "
                 "`entity`. Use the solver auto, milp or approx."
             )
-        return Choice(asked, f"{asked} was asked for by name ({shape}).", by_name=True)
+        return Choice(asked, f"{asked} was asked for by name, for {shape}.", by_name=True)
 
     if problem.groups == 0:
         return Choice("fpt", "The table has no rows, so there is nothing to solve.")
@@ -125,7 +129,7 @@ def _approx(problem: Problem, budget: Budget, patience: int) -> Solution:
 
     solution = approx.solve(problem, budget)
     certified = solution.cost <= forest.guarantee(problem.k) * solution.lower_bound
-    if not certified and len(problem.distinct) == 0:
+    if not certified and len(problem.distinct) == 0 and problem.limits is None:
         with suppress(OutOfWork):
             return solution.or_better(forest.solve(problem, budget))
     return solution

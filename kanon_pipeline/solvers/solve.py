@@ -10,11 +10,12 @@ import numpy as np
 
 from kanon_pipeline.numeric import Array, members_by_label, overlay, rank_rows
 from kanon_pipeline.solvers import blocks, select
-from kanon_pipeline.solvers.closeness import Closeness, merge_until_close
+from kanon_pipeline.solvers.closeness import merge_until_close
 from kanon_pipeline.solvers.homes import Homes
 from kanon_pipeline.solvers.problem import Budget, Problem, Solution
 from kanon_pipeline.solvers.rules import Rule, enforce, spread_stars
 from kanon_pipeline.solvers.select import Choice, Outcome
+from kanon_pipeline.solvers.spread import Distribution
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,13 @@ class Demands:
     fixed: Array  # by column: never starred
     hides: Array  # [i, j]: a star in column i brings one in column j; true where i = j
     rules: list[Rule] = field(default_factory=list)
-    closeness: list[Closeness] = field(default_factory=list)
+    distributions: list[Distribution] = field(default_factory=list)
+
+    def subset(self, groups: Array) -> "Demands":
+        """Those of `Problem.subset`. A distribution is still compared with the whole table's."""
+        rules = [r if r.people is None else replace(r, people=r.people[groups]) for r in self.rules]
+        distributions = [replace(d, tag=d.tag[groups]) for d in self.distributions]  # type: ignore[type-var]
+        return replace(self, rules=rules, distributions=distributions)
 
 
 def solve(
@@ -40,17 +47,17 @@ def solve(
     `run` maps a function over a list, on threads or on a cluster.
     """
     part = rank_rows(problem.codes[:, demands.fixed])[0]
-    for closeness in demands.closeness:
-        if (least := closeness.fewest_values) > 1 and choice.solver in ("milp", "approx"):
-            tags, distinct = np.r_[problem.tags, [closeness.tag]], np.r_[problem.distinct, least]
+    for demand in demands.distributions:
+        if (least := demand.fewest_values) > 1 and choice.solver in ("milp", "approx"):
+            tags, distinct = np.r_[problem.tags, [demand.tag]], np.r_[problem.distinct, least]
             problem = replace(problem, tags=tags.astype(np.int32), distinct=distinct)
 
     def apart(problem: Problem, part: Array, choice: Choice = choice) -> Outcome:
         return _solve_parts(problem, part, choice, budget, block_count, run)
 
     def mended(solution: Solution) -> Solution:
-        if demands.closeness:
-            solution = merge_until_close(problem, solution, demands.closeness, part)
+        if demands.distributions:
+            solution = merge_until_close(problem, solution, demands.distributions, part)
         if demands.rules:
             solution = enforce(problem, solution, demands.rules, demands.fixed, demands.hides)
         return solution
@@ -59,20 +66,20 @@ def solve(
     best = mended(outcome.solution).bounded(outcome.solution.lower_bound)
     remark = outcome.remark
     if best.cost > outcome.solution.cost:
-        remark += " Its classes were then coarsened to meet `closeness` or `rules`."
+        remark += " Its classes were then coarsened to meet `closeness`, `diversity` or `rules`."
         if demands.rules and not budget.expired():
             # Classes formed without the rules in mind pay twice, so also try the rules first.
             group, rows, codes, bound = _rules_first(problem, demands, budget)
-            blanked = replace(problem.subset(group, rows), codes=codes + 1)
+            blanked = replace(problem.subset(group, rows), codes=codes + 1, limits=None)
             again = apart(blanked, part[group], replace(choice, solver="approx")).solution
-            vectors = np.maximum(again.vectors - 1, -1)
+            vectors = problem.lift(np.maximum(again.vectors - 1, -1))
             lifted = Solution.under(problem, group[again.group], again.vector, again.rows, vectors)
             best = best.or_better(mended(lifted)).bounded(bound)
     return Outcome(best, outcome.solver, remark)
 
 
 def extend(problem: Problem, demands: Demands, homes: Homes, budget: Budget) -> Outcome:
-    """The same where some vectors are open already. It takes neither `rules` nor `closeness`.
+    """The same where some vectors are open already. It takes no rules or distributions.
 
     The rows that agree in the fixed columns must make a valid class, or all have homes.
     """

@@ -59,6 +59,7 @@ class DelimitedSource(Source):
         columns: list[str] | None = None,
     ) -> None:
         self._location, self._skip, self.stamp = location, skip, repr(location.files())
+        self.title, self.files = location.name, [location]
         with location.open() as stream:
             found = unicode_encoding(stream)
         marked = found in ("utf-8-sig", "utf-16", "utf-32")

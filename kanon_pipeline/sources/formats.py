@@ -2,21 +2,29 @@
 
 from kanon_pipeline.errors import InputError
 from kanon_pipeline.policy import Policy, Terms
+from kanon_pipeline.rows.engine import Engine, LocalEngine
 from kanon_pipeline.rows.source import Source
+from kanon_pipeline.secret import Secret
 from kanon_pipeline.sources.delimited import SUFFIXES, DelimitedSource
 from kanon_pipeline.sources.listing import refuse_part_of_a_table
 from kanon_pipeline.sources.location import Location
 from kanon_pipeline.sources.missing import with_missing
 from kanon_pipeline.sources.parquet import ParquetSource
+from kanon_pipeline.sources.recode import recoded
 
 
-def open_source(location: Location, policy: Policy) -> Source:
-    return as_declared(open_file(location, policy), policy)
+def open_source(
+    location: Location, policy: Policy, secret: Secret | None = None, engine: Engine | None = None
+) -> Source:
+    return as_declared(open_file(location, policy), policy, secret, engine)
 
 
-def as_declared(source: Source, terms: Terms) -> Source:
-    """The table as the policy says to read it."""
-    return with_missing(source, {name: terms.markers(name) for name in source.names})
+def as_declared(
+    source: Source, terms: Terms, secret: Secret | None = None, engine: Engine | None = None
+) -> Source:
+    """The table as the policy says to read it. Without a `secret`, a fresh one is used."""
+    source = with_missing(source, {name: terms.markers(name) for name in source.names})
+    return recoded(source, terms, secret or Secret.fresh(), engine or LocalEngine())
 
 
 def open_file(location: Location, policy: Policy) -> Source:

@@ -1,11 +1,14 @@
 """Hierarchy files, in the format of ARX."""
 
 import io
-from collections.abc import Collection
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 
 from kanon_pipeline.errors import InputError
+from kanon_pipeline.policy.roles import SEALED
 from kanon_pipeline.policy.values import MAX_LEVELS
 from kanon_pipeline.sources.delimited import DELIMITERS, Record, records
 from kanon_pipeline.text import read_text
@@ -16,46 +19,80 @@ def is_blank(label: str) -> bool:
     return "*" in label and not any(character.isalnum() for character in label)
 
 
-def read_hierarchy(
-    path: Path, values: Collection[str] = (), literal: bool = False
-) -> dict[str, list[str | None]]:
-    """A line for each value, with ever coarser labels after it. A label that is a blank is None.
+@dataclass(frozen=True)
+class Tree:
+    """By value as written, its label at each level, or None. The null is written as nothing."""
 
-    A first line is a header if only it fails to end in a blank, and it is for none of `values`.
-    Releases of format 1 were made from a `literal` reading: only a whole level of `*` is a blank.
+    title: str
+    labels: dict[str, list[str | None]]
+    depth: int
+
+
+def read_hierarchy(
+    given: str | Path | Mapping[str, list[str]],
+    is_value: Callable[[str], bool] = bool,
+    literal: bool = False,
+) -> Tree:
+    """A line for each value, with ever coarser labels after it; or the same as a mapping.
+
+    `is_value` tells a first line from a header. Releases of format 1 were made from a `literal`
+    reading, in which only a whole level of `*` is a blank.
     """
-    rows = _hierarchy_rows(path)
-    depth = max(len(cells) for _, cells in rows)
-    for line, cells in rows:
-        if len(cells) < depth or not all(cells[1:]):
-            raise InputError(
-                f"{path}, line {line} has fewer than the {depth} levels of other lines. "
-                "Fill in every level, and remove any title."
-            )
-    if not literal:
-        for _, cells in rows:
-            cells[1:] = ["*" if is_blank(label) else label for label in cells[1:]]
-        if {cells[-1] for _, cells in rows[1:]} == {"*"} and rows[0][1][-1] != "*":
-            rows = rows if rows[0][1][0] in values else rows[1:]
-    while depth > 1 and all(cells[depth - 1] == "*" for _, cells in rows):
-        depth -= 1  # the star is ours to add
-    if depth > MAX_LEVELS + 1:
-        raise InputError(f"{path} has over {MAX_LEVELS} levels, which is the limit. Remove some.")
-    for level in range(depth - 1):
-        seen: dict[str, Record] = {}
-        for line, cells in rows:
-            if level and cells[level] == "*" and not literal:
-                cells[level + 1] = "*"  # nothing is coarser than a blank
-            first, theirs = seen.setdefault(cells[level], (line, cells))
-            if theirs[level + 1] != cells[level + 1]:
-                raise InputError(
-                    f"{path}: lines {first} and {line} agree in field {level + 1} but not in the "
-                    "next. Make each label belong to one coarser label."
-                )
-    return {
-        cells[0]: [None if label == "*" and not literal else label for label in cells[1:depth]]
-        for _, cells in rows
-    }
+    if isinstance(given, Mapping):
+        title, rows = "the mapping", [(n, [k, *given[k]]) for n, k in enumerate(given, 1)]
+    elif str(given).startswith(SEALED):
+        raise InputError(
+            "The release's policy has a mapping of labels, which is sealed with its secret. "
+            "Give that secret, or the policy itself with --policy."
+        )
+    else:
+        title, rows = f"the hierarchy {given}", _hierarchy_rows(Path(given))
+        if not literal and _is_heading(rows, is_value):
+            rows = rows[1:]
+    if literal:
+        while all(len(cells) > 1 and cells[-1] == "*" for _, cells in rows):
+            rows = [(line, cells[:-1]) for line, cells in rows]
+    else:
+        rows = [(n, [c[0], *takewhile(lambda label: not is_blank(label), c[1:])]) for n, c in rows]
+    depth = max(len(cells) for _, cells in rows) - 1
+    if depth > MAX_LEVELS:
+        raise InputError(f"There are over {MAX_LEVELS} levels in {title}, which is the limit.")
+    lines = list(_aligned(rows, depth))
+    _require_a_tree(title, lines)
+    return Tree(title, {cells[0] or "": cells[1:] for _, cells in lines}, depth)
+
+
+def _is_heading(rows: list[Record], is_value: Callable[[str], bool]) -> bool:
+    """A header or a title is for no value, and no other line has any of its labels."""
+    (_, first), others = rows[0], {label for _, cells in rows[1:] for label in cells[1:]}
+    return (
+        len(rows) > 1 and bool(first[0]) and not is_value(first[0]) and others.isdisjoint(first[1:])
+    )
+
+
+def _aligned(rows: list[Record], depth: int) -> Iterator[tuple[int, list[str | None]]]:
+    """On a short line, a label goes to the level that it has on longer ones, or else the next."""
+    level_of: dict[str, int] = {}
+    for line, (value, *labels) in sorted(rows, key=lambda row: -len(row[1])):
+        cells: list[str | None] = [value, *[None] * depth]
+        level = 0
+        for left, label in zip(range(len(labels) - 1, -1, -1), labels, strict=True):
+            level = min(max(level + 1, level_of.get(label, 0)), depth - left)
+            cells[level], level_of[label] = label or None, level_of.get(label, level)
+        yield line, cells
+
+
+def _require_a_tree(title: str, lines: list[tuple[int, list[str | None]]]) -> None:
+    seen: dict[tuple[int, str], tuple[int, list[str | None]]] = {}
+    for line, cells in sorted(lines):
+        for level, label in enumerate(cells):
+            if label is not None:
+                first, theirs = seen.setdefault((level, label), (line, cells))
+                if theirs[level:] != cells[level:]:
+                    raise InputError(
+                        f"In {title}, lines {first} and {line} agree in field {level + 1} but not "
+                        "after it. Make each label belong to one coarser label."
+                    )
 
 
 def _hierarchy_rows(path: Path) -> list[Record]:

@@ -47,6 +47,7 @@ class ParquetSource(Source):
         listed, self.skipped = list_data(location)
         self.stamp, self.rows = repr(listed), 0
         self._files = [_locate(location, name, i, len(listed)) for i, name in enumerate(listed)]
+        self.title, self.files = shown(f"{location.name}/")[:-1], [f.location for f in self._files]
         self._chunks: list[tuple[_File, range]] = []
         for file in self._files:
             with self._open(file) as reader:

@@ -34,13 +34,17 @@ class Translation:
     def today(self) -> Today:
         encoding, columns, groups = self.encoding, self.columns, self.encoding.groups
         tags = [digests.of_tags(groups.values[n], n, self.secret) for n, _ in self.header.counted]
+        problem, showable = encoding.problem, np.ones(len(groups.keys), bool)
+        if problem.limits is not None:
+            showable = problem.limits.allows(np.where(encoding.demands.fixed, problem.codes, -1))
         return Today(
             labels=np.column_stack([c for name in self.header.levels for c in self._labels(name)]),
             tags=np.array(tags, np.uint32).reshape(len(tags), len(groups.keys)),
             k=encoding.problem.k,
-            least=[least for _, least in self.header.counted],
+            needs=[need for _, need in self.header.counted],
             hides=encoding.demands.hides[np.ix_(columns, columns)],
             fixed=encoding.demands.fixed[columns],
+            showable=np.r_[showable, False],
         )
 
     def _labels(self, name: str) -> list[Array]:
@@ -64,7 +68,12 @@ class Translation:
         weights = mix(
             self.encoding.problem.weights[self.columns] + (np.arange(len(self.columns)) << 32)
         )
-        return f"{self.secret.words('source', total, weights.sum(keepdims=True))[0]:016x}"
+        limits = self.encoding.problem.limits
+        allowed = np.array(
+            [len(limit.allowed) for limit in limits.limits] if limits else [], np.int64
+        )
+        terms = np.r_[weights, mix(allowed)].sum(keepdims=True)
+        return f"{self.secret.words('source', total, terms)[0]:016x}"
 
 
 class Step:
@@ -76,6 +85,7 @@ class Step:
         group = np.full(len(ledger.keys), -1, np.int32)
         group[at[at >= 0]] = rows.group[at >= 0]
         self.parts = Parts(ledger, group, translation.today, secret)
+        self._lift_old_parts(group)
         self.all_are_strangers = len(ledger.keys) > 0 and len(at) > 0 and bool((at < 0).all())
 
         new = np.flatnonzero(at < 0)
@@ -86,11 +96,27 @@ class Step:
             self.joined = joining.refill(self.parts, self.group, self._homes().cost[self.group])
         self.groups, self.problem, self.homes = self._arrivals()
 
+    def _lift_old_parts(self, group: Array) -> None:
+        """A population may have shrunk since a part was first shown."""
+        parts, translation = self.parts, self.translation
+        if translation.encoding.problem.limits is not None:
+            rows = np.flatnonzero(
+                parts.shown | (parts.present & (parts.edit == 0) & (not parts.known))
+            )
+            part, first = np.unique(parts.part[rows], return_index=True)
+            stars = parts.stars[part]
+            lifted = translation.encoding.problem.lift(
+                translation.vectors(stars, group[rows[first]])
+            )
+            needed = lifted[:, translation.columns] < 0
+            for i in np.flatnonzero((needed != stars).any(axis=1)):
+                parts.lost[part[i]] = needed[i]
+
     def _homes(self) -> Homes:
         """For every group, though only those with new rows are given one."""
         parts, problem = self.parts, self.translation.encoding.problem
         homes = Homes(problem.codes.copy(), np.full(problem.groups, np.inf))
-        if parts.known:
+        if parts.known or self.translation.encoding.demands.distributions:  # a row can spoil those
             return homes
         shown = np.bincount(parts.part[parts.shown], minlength=len(parts.origin)) > 0
         stars, views = parts.stars[shown & parts.pristine], parts.views[shown & parts.pristine]
@@ -107,9 +133,11 @@ class Step:
         """The new rows as a problem, without those that have no home and too few to go with."""
         encoding, homes = self.translation.encoding, self._homes()
         sizes = np.bincount(self.group[self.joined < 0], minlength=encoding.problem.groups)
-        groups = np.flatnonzero(sizes)
+        groups = np.flatnonzero(sizes * self.translation.today.showable[:-1])
         pool = rank_rows(encoding.problem.codes[groups][:, encoding.demands.fixed])[0]
         enough = encoding.problem.satisfied(groups, pool, sizes[groups])[pool]
+        for demand in encoding.demands.distributions:
+            enough &= (demand.excess(groups, pool, sizes[groups]) == 0)[pool]
         # Rows that are too few by themselves cannot share a class, so each needs its own home.
         groups = groups[enough | np.isfinite(homes.cost[groups])]
         housed = np.isfinite(homes.cost[groups]).any()
@@ -139,7 +167,8 @@ class Step:
         fresh = found < 0
         part_of = len(parts.origin) + np.cumsum(fresh) - 1
         part_of[~fresh] = old[found[~fresh]]
-        if not fresh.all():  # the rows that waited in a part come back with its new class
+        if not self.translation.encoding.demands.distributions:
+            # The rows that waited in a part come back with its new class.
             parts.shown |= parts.present & (parts.edit == 0) & np.isin(parts.part, part_of[~fresh])
 
         part = self.joined.copy()

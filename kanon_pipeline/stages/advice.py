@@ -13,7 +13,7 @@ from kanon_pipeline.stages.encode import Encoding
 from kanon_pipeline.stages.kept import Kept
 
 _MANY_WITHHELD = 0.05
-_USUAL_MARKERS = [
+USUAL_MARKERS = [
     *("", "na", "n/a", "n.a.", "#n/a", "<na>", "null", "\\n", "none", "nil", "nat", "?", ".", "-"),
     *("--", "unknown", "unk", "missing", "not available", "-1", "-9", "-99", "-999", "-9999"),
 ]
@@ -78,7 +78,7 @@ def _on_counted_values(name: str, values: pa.Array, rows: np.ndarray) -> Iterato
     if is_text(values.type):
         spaced = pc.replace_substring_regex(values, r"\s+", " ")
         values = pc.utf8_lower(pc.utf8_trim_whitespace(spaced))
-    if marked := int(rows[np.asarray(is_marker(values, _USUAL_MARKERS))].sum()):
+    if marked := int(rows[np.asarray(is_marker(values, USUAL_MARKERS))].sum()):
         yield (
             f"Column {name!r} has a usual marker of a missing value in {counted(marked, 'row')}, "
             "and it counts as a value. If it means that there is none, declare it in `missing`."

@@ -17,8 +17,8 @@ import numpy as np
 
 from kanon_pipeline.numeric import Array, rank_rows, run_starts
 from kanon_pipeline.secret import Secret
-from kanon_pipeline.solvers.closeness import Closeness
 from kanon_pipeline.solvers.problem import Solution
+from kanon_pipeline.solvers.spread import Distribution
 from kanon_pipeline.stages.encode import Encoding
 
 _SWAPS = 30_000  # tries in all on a small table, which costs it about a tenth of a second
@@ -125,8 +125,8 @@ def _books(encoding: Encoding, solution: Solution) -> Iterator[_Book]:
         if rule.people is not None:
             cell = rank_rows(solution.vectors[:, rule.columns])[0]
             yield _Distinct(solution, cell, rule.people, rule.k)
-    for closeness in encoding.demands.closeness:
-        yield _Distribution(solution, closeness)
+    for distribution in encoding.demands.distributions:
+        yield _Distribution(solution, distribution)
 
 
 class _Tally(dict[int, Counter[int]]):
@@ -167,9 +167,9 @@ class _Distinct:
 
 
 class _Distribution:
-    """Each class must stay close. A large one is measured again only when it may not be."""
+    """Each class must stay well spread. A large one is measured again only when it may not be."""
 
-    def __init__(self, solution: Solution, demand: Closeness) -> None:
+    def __init__(self, solution: Solution, demand: Distribution) -> None:
         self.demand, self.tags = demand, demand.tag.tolist()
         self.tally = _Tally(solution.vector, demand.tag[solution.group], solution.rows)
         self.spare = [0] * len(solution.vectors)

@@ -1,19 +1,26 @@
 """What each demand does to the problem. `encode.py` turns the result into integers."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from kanon_pipeline.numeric import Array
+from kanon_pipeline.errors import quoted
+from kanon_pipeline.numeric import Array, rank_rows
 from kanon_pipeline.policy import Terms
-from kanon_pipeline.policy.values import Rule
-from kanon_pipeline.rows.arrays import is_ordered
+from kanon_pipeline.policy.values import Nearness, Population, Rule, Spread
 from kanon_pipeline.rows.groups import Groups
+from kanon_pipeline.rows.ranks import ranks
+from kanon_pipeline.series.parts import spread_of
 from kanon_pipeline.solvers.closeness import Closeness
+from kanon_pipeline.solvers.spread import Distribution
 from kanon_pipeline.sources.hierarchy import Hierarchy, hierarchy_of
+from kanon_pipeline.sources.labels import Labeller
+from kanon_pipeline.sources.population import label_key, read_residents
 
 
 class Count(NamedTuple):
@@ -23,6 +30,14 @@ class Count(NamedTuple):
     least: int
     demand: str
     noun: str
+
+
+class Floor(NamedTuple):
+    """By the level of each of some QIs, the groups that may be shown so. The last is a blank."""
+
+    qi: list[str]
+    allowed: dict[tuple[int, ...], Array]
+    demand: str
 
 
 @dataclass
@@ -39,7 +54,8 @@ class Draft:
     parents: dict[str, list[str]] = field(default_factory=dict)
     hierarchies: dict[str, Hierarchy] = field(default_factory=dict)
     counts: list[Count] = field(default_factory=list)
-    closeness: dict[str, Closeness] = field(default_factory=dict)
+    distributions: dict[str, Distribution] = field(default_factory=dict)  # by their titles
+    floors: list[Floor] = field(default_factory=list)
     people: Array | None = None  # by group, where k counts people
     rules: list[Rule] = field(default_factory=list)
 
@@ -70,16 +86,51 @@ def _levels(draft: Draft, by_column: dict[str, Any]) -> None:
         draft.hierarchies[name] = hierarchy_of(name, draft.terms, draft.groups)
 
 
-def _diversity(draft: Draft, diversity: dict[str, int]) -> None:
-    for name, least in diversity.items():
-        noun = f"different values of {name!r}"
-        draft.counts.append(Count(draft.tags(name), least, "`diversity`", noun))
+def _diversity(draft: Draft, diversity: dict[str, int | Spread]) -> None:
+    for name, asked in diversity.items():
+        if isinstance(asked, int):
+            noun = f"different values of {name!r}"
+            draft.counts.append(Count(draft.tags(name), asked, "`diversity`", noun))
+        else:
+            draft.distributions[f"`diversity` of {name!r}"] = spread_of(asked, draft.tags(name))
 
 
-def _closeness(draft: Draft, limits: dict[str, float]) -> None:
+def _closeness(draft: Draft, limits: dict[str, float | Nearness]) -> None:
     for name, limit in limits.items():
-        ordered = is_ordered(draft.values[name])
-        draft.closeness[name] = Closeness.of(draft.codes[name], draft.groups.sizes, limit, ordered)
+        asked = limit if isinstance(limit, Nearness) else Nearness(t=limit)
+        rank, codes = ranks(draft.values[name], name, asked.ordered), draft.codes[name]
+        tag = codes if rank is None else rank[codes]
+        closeness = Closeness.of(tag, draft.groups.sizes, asked.t, ordered=rank is not None)
+        draft.distributions[f"`closeness` of {name!r}"] = closeness
+
+
+def _population(draft: Draft, floors: list[Population]) -> None:
+    for floor in floors:
+        residents = read_residents(floor, draft.terms)
+        labels = [_label_keys(draft, name) for name in floor.qi]
+        cells = np.column_stack([draft.codes[name] for name in floor.qi])
+        cell, first = rank_rows(cells)
+        allowed = {}
+        for levels in product(*(range(len(own) + 1) for own in labels)):
+            shown = [(j, level) for j, level in enumerate(levels) if level < len(labels[j])]
+            theirs = zip(*(residents.keys[floor.qi[j]][level] for j, level in shown), strict=True)
+            people: Counter[object] = Counter()
+            for key, count in zip(theirs, residents.people.tolist(), strict=False):
+                people[key] += count
+            ours = (tuple(labels[j][i][own[j]] for j, i in shown) for own in cells[first].tolist())
+            allowed[levels] = np.array([not shown or people[key] >= floor.k for key in ours], bool)[
+                cell
+            ]
+        draft.floors.append(Floor(floor.qi, allowed, f"`population` on {quoted(floor.qi)}"))
+
+
+def _label_keys(draft: Draft, name: str) -> list[list[object]]:
+    """By level and code."""
+    hierarchy = draft.hierarchies.get(name)
+    levels = (
+        hierarchy.levels if hierarchy else [Labeller(name, draft.values[name], draft.terms).text]
+    )
+    return [[label_key(label) for label in labels.to_pylist()] for labels in levels]
 
 
 def _entity(draft: Draft, name: str) -> None:
@@ -93,6 +144,7 @@ def _rules(draft: Draft, rules: list[Rule]) -> None:
 
 CHANGES: dict[str, Callable[[Draft, Any], None]] = {
     "missing": _when_read,
+    "recode": _when_read,
     "weights": _weights,
     "never_suppress": _never_suppress,
     "links": _links,
@@ -102,4 +154,5 @@ CHANGES: dict[str, Callable[[Draft, Any], None]] = {
     "closeness": _closeness,
     "entity": _entity,
     "rules": _rules,
+    "population": _population,
 }

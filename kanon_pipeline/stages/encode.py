@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
+from itertools import product
 
 import numpy as np
 
@@ -14,11 +15,14 @@ from kanon_pipeline.policy import Terms
 from kanon_pipeline.rows.arrays import meant
 from kanon_pipeline.rows.groups import Groups, ranked
 from kanon_pipeline.secret import Secret
+from kanon_pipeline.solvers.limits import Limit, Limits
 from kanon_pipeline.solvers.problem import Problem, Solution
 from kanon_pipeline.solvers.rules import Rule
 from kanon_pipeline.solvers.solve import Demands
 from kanon_pipeline.sources.hierarchy import Hierarchy
 from kanon_pipeline.stages.demands import CHANGES, Draft
+
+_MOST_WAYS = 4_096
 
 
 @dataclass(frozen=True)
@@ -79,8 +83,10 @@ def encode(groups: Groups, terms: Terms, secret: Secret) -> Encoding:
         fixed=hides[:, blanks_of_pinned].sum(axis=1) > 0,
         hides=hides,
         rules=[Rule(columns_of(rule.qi), rule.k, draft.people) for rule in draft.rules],
-        closeness=list(draft.closeness.values()),
+        distributions=list(draft.distributions.values()),
     )
+    if draft.floors:
+        problem = replace(problem, limits=_limits(draft, problem, spans, demands))
     alike = np.arange(len(sizes))
     if terms.tags:
         alike = rank_rows(np.column_stack([draft.codes[name] for name in qi]))[0]
@@ -147,6 +153,31 @@ def _with_parents(
     return codes
 
 
+def _limits(draft: Draft, problem: Problem, spans: dict[str, range], demands: Demands) -> Limits:
+    def stars(qi: list[str], levels: tuple[int, ...]) -> Array:
+        starred = [j for name, level in zip(qi, levels, strict=True) for j in spans[name][:level]]
+        return np.isin(np.arange(problem.m), starred)
+
+    limits = []
+    for floor in draft.floors:
+        columns = np.array([j for name in floor.qi for j in spans[name]])
+        first = rank_rows(problem.codes[:, columns])[1]
+        allowed = [
+            np.where(stars(floor.qi, levels), -1, problem.codes[first[groups[first]]])[:, columns]
+            for levels, groups in floor.allowed.items()
+        ]
+        limits.append(Limit(columns, np.concatenate(allowed)))
+    qi = list(dict.fromkeys(name for floor in draft.floors for name in floor.qi))
+    if math.prod(len(spans[name]) + 1 for name in qi) > _MOST_WAYS:
+        raise InputError(
+            f"The QIs of `population` can be shown in over {_MOST_WAYS:,} ways, which is the "
+            "limit. Use fewer of them, or fewer levels."
+        )
+    every = product(*(range(len(spans[name]) + 1) for name in qi))
+    ways = np.array([stars(qi, levels) for levels in every]) @ demands.hides
+    return Limits(limits, ways[~(ways @ demands.fixed)], problem.weights)
+
+
 def _weights(draft: Draft, spans: dict[str, range], rows: int) -> tuple[list[int], Fraction]:
     """Whole weights in lowest terms, and their unit. A QI's levels share its weight equally."""
     shares: list[Fraction] = []
@@ -186,10 +217,20 @@ def require_feasible(encoding: Encoding) -> None:
         cell = rank_rows(problem.codes[:, rule.columns[demands.fixed[rule.columns]]])[0]
         noun = "rows" if rule.people is None else "people"
         require(f"`rules` on {quoted(stated.qi)}", cell, rule.people, rule.k, noun)
-    for name, closeness in draft.closeness.items():
-        if far := np.count_nonzero(closeness.excess(np.arange(len(part)), part, problem.sizes)):
+    for title, demand in draft.distributions.items():
+        if far := np.count_nonzero(demand.excess(np.arange(len(part)), part, problem.sizes)):
+            why = "even the whole table misses it. Relax it"
+            if part.max() > 0:
+                why = (
+                    f"{pinned}, and the rows under {counted(far, 'value')} miss it even taken "
+                    "together. Relax it, or allow suppression"
+                )
+            raise DemandError(f"{title} cannot be met: {why}.")
+    for floor, limit in zip(
+        draft.floors, problem.limits.limits if problem.limits else [], strict=True
+    ):
+        if (bare := ~limit.allows(np.where(demands.fixed, problem.codes, -1))).any():
             raise DemandError(
-                f"`closeness` of {name!r} cannot be met: {pinned}, and the rows under "
-                f"{counted(far, 'value')} are too far from the whole table even taken together. "
-                "Raise the limit, or allow suppression."
+                f"{floor.demand} cannot be met: {pinned}, and too few people match "
+                f"{counted(problem.sizes[bare].sum(), 'row')}. Remove those, or allow suppression."
             )

@@ -7,12 +7,19 @@ import numpy as np
 
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.release.metrics import FORMAT_VERSION, Metrics
+from kanon_pipeline.release.recorded import recorded
+from kanon_pipeline.secret import Secret
 from kanon_pipeline.solvers.select import Outcome
 from kanon_pipeline.stages.encode import Encoding
 
 
 def measure(
-    encoding: Encoding, outcome: Outcome, policy: Policy, reason: str, cut_short: bool
+    encoding: Encoding,
+    outcome: Outcome,
+    policy: Policy,
+    reason: str,
+    cut_short: bool,
+    secret: Secret,
 ) -> Metrics:
     terms, solution, spans = encoding.terms, outcome.solution, encoding.spans
     groups, sizes, levels = encoding.groups, solution.class_sizes, encoding.levels(solution)
@@ -52,7 +59,8 @@ def measure(
         gap=float((cost - bound) / (cost or 1)),
         optimal=solution.optimal,
         warnings=[],
-        policy=terms.model_dump(exclude_defaults=True),
+        policy=recorded(terms, secret),
+        secret_id=secret.id,
         seconds={},
         withheld_rows=groups.rows - rows,
         null_cells=sum(int(groups.sizes[groups.values[name].is_null()].sum()) for name in spans),

@@ -1,23 +1,26 @@
 """Whether each demand of the policy holds, counted from the rows as they were written."""
 
-from collections.abc import Callable, Iterator
-from decimal import Decimal
-from pathlib import Path
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from kanon_pipeline.errors import counted, quoted
-from kanon_pipeline.numeric import Array, count_distinct, rank_rows
+from kanon_pipeline.numeric import Array, count_distinct
 from kanon_pipeline.policy.options import Demand, Terms
 from kanon_pipeline.policy.roles import VECTOR_ID
-from kanon_pipeline.policy.values import Rule
-from kanon_pipeline.rows.arrays import is_ordered
+from kanon_pipeline.policy.values import Nearness, Population, Recoding, Rule, Spread
 from kanon_pipeline.rows.groups import count_groups
+from kanon_pipeline.rows.ranks import ranks
 from kanon_pipeline.sources.hierarchy_file import read_hierarchy
+from kanon_pipeline.sources.labels import Labeller
 from kanon_pipeline.sources.missing import is_marker
+from kanon_pipeline.sources.population import label_key, read_residents
 from kanon_pipeline.verify.checks import Check
 from kanon_pipeline.verify.classes import Classes
+from kanon_pipeline.verify.distributions import by_pair, distances, is_diverse
 from kanon_pipeline.verify.evidence import Evidence
 
 Checker = Callable[[Evidence, Any], Iterator[Check]]
@@ -108,19 +111,18 @@ def _links(evidence: Evidence, release: Classes, links: dict[str, list[str]]) ->
         yield Check(f"link {child!r} to {theirs}", not rows, detail)
 
 
-def _bins(evidence: Evidence, release: Classes, bins: dict[str, list[str]]) -> Iterator[Check]:
+def _bins(evidence: Evidence, release: Classes, bins: dict[str, list[Any]]) -> Iterator[Check]:
     """The comparison with the source checks each label against the release's own widths."""
 
-    def exact(widths: list[str]) -> list[object]:
-        return [width if width.isalpha() else Decimal(width) for width in widths]
-
-    for name, widths in bins.items():
-        same = exact(release.terms.bins.get(name, [])) == exact(widths)
-        detail = f"it was released {'in' if same else 'without'} bins of {', '.join(widths)}"
+    for name, levels in bins.items():
+        same = _same_words(levels, release.terms.bins.get(name, []))
+        detail = (
+            f"it was released {'in' if same else 'without'} these {counted(len(levels), 'level')}"
+        )
         yield Check(f"bins of {name!r}", same, detail)
 
 
-def _hierarchies(evidence: Evidence, release: Classes, files: dict[str, str]) -> Iterator[Check]:
+def _hierarchies(evidence: Evidence, release: Classes, files: dict[str, Any]) -> Iterator[Check]:
     """The comparison with the source checks that each row has the label of its own value."""
     for name, file in files.items():
         title = f"hierarchy of {name!r}"
@@ -129,28 +131,93 @@ def _hierarchies(evidence: Evidence, release: Classes, files: dict[str, str]) ->
         elif evidence.has_source or not evidence.has_policy:
             yield Check(title, True, "each label is marked with one of its levels")
         else:
-            tree = read_hierarchy(Path(file), literal=release.format_version == 1)
-            known = {pair for value in tree for pair in enumerate([value, *tree[value]])}
+            lines = read_hierarchy(file, literal=release.format_version == 1).labels.values()
+            known = {label for labels in lines for label in labels}
             shown = zip(release.level[name].tolist(), release.values[name].to_pylist(), strict=True)
-            strange = {(i, label.strip()) for i, label in shown if label is not None} - known
+            strange = {label for level, label in shown if level} - known
             yield Check(title, not strange, f"{counted(len(strange), 'label')} not from its file")
 
 
-def _diversity(evidence: Evidence, diversity: dict[str, int]) -> Iterator[Check]:
-    for name, least in diversity.items():
-        tally = evidence.tally(evidence.qi, name)
-        counts = count_distinct(tally.cell, tally.tags, len(tally.sizes))
-        yield _at_least(f"diversity {least} of {name!r}", counts, least, "values")
+def _diversity(evidence: Evidence, diversity: dict[str, int | Spread]) -> Iterator[Check]:
+    for name, asked in diversity.items():
+        tally, title = evidence.tally(evidence.qi, name), f"diversity {asked} of {name!r}"
+        cells = len(tally.sizes)
+        if isinstance(asked, int):
+            yield _at_least(title, count_distinct(tally.cell, tally.tags, cells), asked, "values")
+        else:
+            short = np.count_nonzero(~is_diverse(tally.cell, tally.tags, tally.rows, cells, asked))
+            yield Check(title, not short, f"{counted(short, 'class', 'classes')} not spread enough")
 
 
-def _closeness(evidence: Evidence, limits: dict[str, float]) -> Iterator[Check]:
+def _closeness(evidence: Evidence, limits: dict[str, float | Nearness]) -> Iterator[Check]:
     for name, limit in limits.items():
+        asked = limit if isinstance(limit, Nearness) else Nearness(t=limit)
         tally = evidence.tally(evidence.qi, name)
-        pair, first = rank_rows(np.column_stack([tally.cell, tally.code]))
-        cell, code, rows = tally.cell[first], tally.code[first], np.bincount(pair, tally.rows)
-        far = _distances(cell, code, rows, is_ordered(tally.values)).max(initial=0)
+        rank = ranks(tally.values, name, asked.ordered)
+        pairs = by_pair(tally.cell, tally.code if rank is None else rank[tally.code], tally.rows)
+        far = distances(*pairs, ordered=rank is not None).max(initial=0)
         detail = f"the farthest class is at {far:.4f}"
-        yield Check(f"closeness {limit} of {name!r}", bool(far <= limit + 1e-9), detail)
+        yield Check(f"closeness {asked.t} of {name!r}", bool(far <= asked.t + 1e-9), detail)
+
+
+def _recode(evidence: Evidence, recode: dict[str, Recoding]) -> Iterator[Check]:
+    """A value that has been coarsened does not change when it is coarsened again."""
+    release = evidence.release
+    for name, word in recode.items():
+        title = f"recode of {name!r}"
+        if name not in evidence.data.names:
+            yield Check(title, True, "it is not released")
+        elif release is not None and not _same_words([word], [release.terms.recode.get(name)]):
+            yield Check(title, False, "the release was made without it")
+        elif word.map or word.pseudonym or word.shift:
+            why = "only a release folder says how its values were replaced"
+            yield (
+                Check(title, None, why)
+                if release is None
+                else Check(title, True, "the run applied it")
+            )
+        else:
+            if release is not None and name in release.cells:
+                values = release.values[name].filter(release.level[name] == 0).unique()
+            else:
+                values = count_groups(evidence.data, [name], evidence.engine).values[name]
+            own = Labeller(
+                name, values.drop_null(), evidence.terms.model_copy(update={"date_format": {}})
+            )
+            again = own.from_word(word, "recode")
+            finer = sum(label_key(a) != label_key(b) for a, b in zip(again, own.texts, strict=True))
+            yield Check(title, not finer, f"{counted(finer, 'value')} shown in more detail")
+
+
+def _same_words(ours: Sequence[Any], theirs: Sequence[Any]) -> bool:
+    """Apart from where a `map` is kept. The comparison with the source reads the one asked for."""
+
+    def stated(levels: Sequence[Any]) -> list[object]:
+        words = [Recoding.of(level) for level in levels if level is not None]
+        return [word.model_copy(update={"map": word.map is None}) for word in words]
+
+    return stated(ours) == stated(theirs)
+
+
+def _population(evidence: Evidence, floors: list[Population]) -> Iterator[Check]:
+    for floor in floors:
+        residents, short, fewest = read_residents(floor, evidence.terms), 0, math.inf
+        totals: dict[tuple[tuple[str, int], ...], Counter[object]] = {}
+        for look in evidence.looks(floor.qi):
+            if not (shown := tuple((name, level) for name, level, _ in look)):
+                continue
+            if shown not in totals:
+                totals[shown] = Counter()
+                for i, people in enumerate(residents.people.tolist()):
+                    known = [(residents.keys[name], level) for name, level in shown]
+                    if all(level < len(keys) for keys, level in known):
+                        totals[shown][tuple(keys[level][i] for keys, level in known)] += people
+            people = totals[shown][tuple(label_key(label) for _, _, label in look)]
+            short, fewest = short + (people < floor.k), min(fewest, people)
+        detail = (
+            "nothing is shown" if fewest == math.inf else f"the fewest that match are {fewest:,.0f}"
+        )
+        yield Check(f"population {floor.k:,} on {quoted(floor.qi)}", not short, detail)
 
 
 def _entity(evidence: Evidence, name: str) -> Iterator[Check]:
@@ -167,6 +234,7 @@ def _rules(evidence: Evidence, rules: list[Rule]) -> Iterator[Check]:
 
 CHECKS: dict[str, Checker] = {
     "missing": _missing,
+    "recode": _recode,
     "weights": _needs_vectors("weights", _weights),
     "never_suppress": _needs_vectors("never_suppress", _never_suppress),
     "links": _needs_vectors("links", _links),
@@ -176,6 +244,7 @@ CHECKS: dict[str, Checker] = {
     "closeness": _closeness,
     "entity": _entity,
     "rules": _rules,
+    "population": _population,
 }
 
 
@@ -200,17 +269,3 @@ def _at_least(name: str, counts: Array, least: int, noun: str) -> Check:
         return Check(name, False, f"{counted(short, 'class', 'classes')} with under {least} {noun}")
     detail = f"the smallest class has {int(counts.min()):,} {noun}" if len(counts) else "no rows"
     return Check(name, True, detail)
-
-
-def _distances(vector: Array, code: Array, rows: Array, ordered: bool) -> Array:
-    """Each class's earth mover's distance from the whole table, by the textbook formulas."""
-    overall, sizes = np.bincount(code, rows) / max(1, rows.sum()), np.bincount(vector, rows)
-    share = rows / sizes[vector]
-    if not ordered:
-        absent = 1 - np.bincount(vector, overall[code])
-        return (np.bincount(vector, np.abs(share - overall[code])) + absent) / 2
-    order, distances = np.argsort(vector), []
-    for own in np.split(order, np.cumsum(np.bincount(vector))[:-1]):
-        surplus = np.bincount(code[own], share[own], len(overall)) - overall
-        distances.append(np.abs(np.cumsum(surplus)).sum() / (len(overall) - 1))
-    return np.array(distances)

@@ -57,6 +57,24 @@ class Evidence:
             return None
         return np.unique(self.release.looks(names), return_inverse=True)[1]
 
+    def looks(self, names: list[str]) -> set[tuple[tuple[str, int, str | None], ...]]:
+        """What rows show in some columns: a (name, level, label) for each that is not blank.
+
+        In a plain table, a null is taken for a blank.
+        """
+        release = self.release
+        marked = [name for name in names if release is not None and name in release.cells]
+        groups = count_groups(self.data, names + [VECTOR_ID] * bool(marked), self.engine)
+        columns = []
+        for name in names:
+            labels = groups.values[name].cast(pa.large_string()).to_pylist()
+            levels = [-(label is None) for label in labels]
+            if release is not None and name in marked:
+                vector = np.asarray(groups.values[VECTOR_ID])
+                levels = np.where(release.hidden[name], -1, release.level[name])[vector].tolist()
+            columns.append([(name, *cell) for cell in zip(levels, labels, strict=True)])
+        return {tuple(cell for cell in row if cell[1] >= 0) for row in zip(*columns, strict=True)}
+
     def tally(self, names: list[str], counted: str | None = None) -> Tally:
         """The rows by their cell in `names`, and by their value in the column `counted`."""
         release, cell = self.release, self.cells_of_classes(names)

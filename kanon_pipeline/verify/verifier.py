@@ -34,7 +34,6 @@ def verify_release(
     A `claim` says which class each source row went to, which spares the search for that.
     """
     own, asked = written.terms, asked or written.terms
-    moved = {name: asked.hierarchies.get(name, file) for name, file in own.hierarchies.items()}
     try:
         classes = Classes.read(written, own)
         rows, checksum = check_rows(written.data, classes, engine)
@@ -54,9 +53,8 @@ def verify_release(
         wanted = [(evidence.qi, asked.k), *((rule.qi, rule.k) for rule in asked.rules)]
         cells = [(evidence.cells_of_classes(qi), k) for qi, k in wanted]
         needs = [(cell, k) for cell, k in cells if cell is not None]
-        labelled = replace(classes, terms=own.model_copy(update={"hierarchies": moved}))
         same, people = origin.check(
-            written, labelled, source, claim, checksum, asked.entity, needs, engine
+            written, classes, source, claim, checksum, asked.entity, needs, engine
         )
         verdict += Verdict([same])
         evidence = replace(evidence, people=people, has_source=True)

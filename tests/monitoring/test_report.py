@@ -1,3 +1,4 @@
+import hashlib
 from pathlib import Path
 
 from tests.helpers import write
@@ -30,3 +31,27 @@ def test_a_report_on_a_release_that_fails_says_so(kanon):
     write("in.parquet", {"x": list("aacc")})
     kanon("report", "out", "--source", "in.parquet", "--out", "r.html", expect=3)
     assert "Do not publish this release" in Path("r.html").read_text()
+
+
+def test_the_loss_by_value_is_named_only_on_request_and_prints(kanon, browser):
+    source = write(
+        "in.parquet", {"land": ["big"] * 150 + ["<i>r1</i>", "r2"], "pay": ["low"] * 151 + ["high"]}
+    )
+    kanon("anonymize", source, "out", "--k", 2, "--keep", "pay")
+    page = browser.new_page()
+
+    def rows(*flags):
+        kanon("report", "out", "--source", source, *flags)
+        page.goto(Path("out-report.html").resolve().as_uri())
+        return {" ".join(row.split()) for row in page.locator("tr").all_inner_texts()}
+
+    assert {
+        "land 10% of rows or more 1 0 150 100.00%",
+        "under 2 rows 2 2 2 0.00%",
+        "pay 150 98.68%",
+    } <= rows()
+    text = page.inner_text("body")
+    assert "r1" not in text and "Private" not in text
+    assert hashlib.sha256(source.read_bytes()).hexdigest() in text and "in.parquet" in text
+    assert "<i>r1</i> 1 0.00%" in rows("--values") and "Private." in page.inner_text("body")
+    assert page.pdf().startswith(b"%PDF")

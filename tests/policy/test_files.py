@@ -11,7 +11,7 @@ import pytest
 from kanon_pipeline import InputError, anonymize
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.sources.hierarchy_file import read_hierarchy
-from tests.helpers import people, write
+from tests.helpers import people, released, write
 
 POLICY = "k: 3\n\nqi: [âge, no, 010]  # text\nweights:\n  âge: 2\n"
 MEANT = {"k": 3, "qi": ["âge", "no", "010"], "weights": {"âge": 2}}
@@ -76,14 +76,17 @@ def test_a_flag_overrides_the_file_and_the_release_records_the_result(kanon):
 def test_a_hierarchy_as_it_is_saved(tmp_path, encoding, delimiter, ending):
     text = f"Málaga;south;*{ending}Cádiz;south;*{ending}León;north;*".replace(";", delimiter)
     (file := tmp_path / "h.csv").write_bytes(text.encode(encoding))
-    assert read_hierarchy(file) == {"Málaga": ["south"], "Cádiz": ["south"], "León": ["north"]}
+    assert read_hierarchy(file).labels == {
+        "Málaga": ["south"],
+        "Cádiz": ["south"],
+        "León": ["north"],
+    }
 
 
 @pytest.mark.parametrize(
     "text, words",
     [
         ("secret;n;*\n", r"'a' has 2 values \(3 rows\) that the hierarchy .* lacks"),
-        ("Title\nsecret;n;*", "line 1 has fewer"),
         ("secret;n;e;*\nx;n;w;*", "lines 1 and 2 agree in field 2"),
         ("secret", "not a hierarchy"),
     ],
@@ -112,6 +115,21 @@ def test_a_faulty_hierarchy_is_refused_without_its_values(tmp_path, text, words)
         ([2**62 + 1, 2**62 + 2], [4], f"{2**62}-{2**62 + 3}"),
         ([date(2020, 2, 1), date(2020, 3, 9)], ["month", "quarter", "year"], "2020-Q1"),
         ([datetime(2020, 2, 1, 8), datetime(2020, 2, 1, 9)], ["day"], "2020-02-01"),
+        (["70,5", "72"], [5], "[70, 75)"),
+        (["1,234.5", "1,250"], [100], "[1200, 1300)"),
+        (["1.234,5", "1 250"], [100], "[1200, 1300)"),
+        (["02139", "02140"], [100], "02100-02199"),
+        (["> 89", "> 89"], [5], "> 89"),
+        (["> 89", "88"], [5], None),
+        (["> 89", "93"], [{"top": 90}], "90+"),
+        (["13.05.1980", "03.05.1980"], ["month"], "1980-05"),
+        (["13/05/1980", "03/05/1980"], ["month"], "1980-05"),
+        (["05/13/1980", "05/03/1980"], ["month"], "1980-05"),
+        (["1980/05/13", "13 May 1980"], ["day"], "1980-05-13"),
+        (["May 13, 1980", "13MAY1980"], ["day"], "1980-05-13"),
+        (["02139", "02149"], [{"prefix": 4}, {"prefix": 3}], "021**"),
+        ([17, 33], [5, {"edges": [15, 50]}], "15-49"),
+        (["a", "b"], [{"map": {"a": "ab", "b": "ab"}}], "ab"),
         (["2024-01-02", "2024-01-07"], [7], "2024-01-01 to 2024-01-07"),
     ],
 )
@@ -121,7 +139,9 @@ def test_a_class_keeps_the_finest_level_that_it_shares(values, widths, label):
 
 
 def test_values_that_bins_cannot_place_are_counted():
-    with pytest.raises(InputError, match=r"'a' has 1 value \(2 rows\) that its `bins` cannot"):
+    with pytest.raises(
+        InputError, match=r"'a' has 1 value \(2 rows\) that its `bins` .* `missing`"
+    ):
         anonymize(pa.table({"a": ["1", "n/a", "n/a"]}), k=2, bins={"a": [5]})
 
 
@@ -139,3 +159,59 @@ def test_a_label_that_says_nothing_is_a_blank_and_is_counted(tmp_path, text):
     release = anonymize(pa.table({"x": list("abce")}), k=2, hierarchies={"x": file})
     assert release.table["x"].to_pylist() == [None, None, "ab", "ab"]
     assert (release.metrics.suppressed_cells, release.metrics.cost) == (2, 3)
+
+
+@pytest.mark.parametrize(
+    "values, levels, words",
+    [
+        (["03/04/1980", "05/06/1980"], ["month"], "Give `date_format`"),
+        (["13/04/1980", "04/13/1980"], ["month"], "Give `date_format`"),
+        (["1,234", "1,250"], [100], "a comma may mark decimals or thousands"),
+        ([17, 19], [5, {"edges": [18]}], "splits a label"),
+        ([1, 2], [{"pseudonym": True}], "put them in `recode`"),
+    ],
+)
+def test_what_bins_cannot_settle_is_named(values, levels, words):
+    with pytest.raises(InputError, match=words):
+        anonymize(pa.table({"a": values}), k=2, bins={"a": levels})
+
+
+def test_a_date_format_settles_it():
+    table = pa.table({"a": ["03/04/80", "05/04/80"]})
+    release = anonymize(table, k=2, bins={"a": "month"}, date_format={"a": "%d/%m/%y"})
+    assert release.table["a"].to_pylist() == ["1980-04"] * 2
+
+
+@pytest.mark.parametrize(
+    "values, text",
+    [
+        ([1.0, 0.5], "1.0;both\n0.50;both"),
+        ([1, 2], "1.0;both\n02;both"),
+        ([True, False], "True;both\nFALSE;both"),
+        ([datetime(1980, 5, 13), datetime(1980, 5, 14)], "1980-05-13;both\n14.05.1980;both"),
+        (["a", None], "a;both;*\n;both;*"),
+        (["a", None], "a;both;*\nNULL;both;*"),
+        (["a", "b"], "a;fine;both;*\nb;both;*\nc;*"),
+        (["a", "b"], "value,region,continent\na,both\nb,both"),
+        (["a", "b"], "A title\na;both\nb;both"),
+    ],
+)
+def test_a_hierarchy_as_it_is_written(tmp_path, values, text):
+    (file := tmp_path / "h.csv").write_text(text)
+    release = anonymize(pa.table({"a": values}), k=2, hierarchies={"a": file})
+    assert release.table["a"].to_pylist() == ["both"] * 2
+
+
+def test_a_hierarchy_in_the_policy_is_used_and_recorded_without_its_values(kanon, monkeypatch):
+    Path("p.yaml").write_text(
+        "k: 2\nhierarchies:\n  job: {nurse: [care, all], midwife: [care, all]}"
+    )
+    run = ["--policy", "p.yaml", "--history", "h.db", "--report", "r.html", "--json"]
+    said = kanon("anonymize", write("in.parquet", {"job": ["nurse", "midwife"]}), "out", *run).out
+    assert released("out")["job"].to_pylist() == ["care"] * 2
+    assert "nurse" not in said + Path("r.html").read_text() + kanon("history", "h.db", "--json").out
+    kanon("verify", "out", "--source", "in.parquet")
+    monkeypatch.setenv("KANON_SECRET", "the secret of some other machine")
+    kanon("verify", "out")
+    assert "--policy" in kanon("verify", "out", "--source", "in.parquet", expect=2).err
+    kanon("verify", "out", "--source", "in.parquet", "--policy", "p.yaml")

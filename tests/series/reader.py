@@ -1,6 +1,9 @@
 """A reader who links every release by its kept `id`. It shares nothing with the product."""
 
-from collections import defaultdict
+import math
+from collections import Counter, defaultdict
+
+import scipy.stats
 
 
 def looks(release, qi):
@@ -13,6 +16,16 @@ def looks(release, qi):
 
     shown = [tuple(cell(vector, name) for name in qi) for vector in vectors]
     return {row["id"]: (row, shown[row["kanon_vector_id"]]) for row in release.table.to_pylist()}
+
+
+def is_diverse(values, asked):
+    counts = sorted(Counter(v for v in values if v is not None).values(), reverse=True)
+    if isinstance(asked, int) or not counts:
+        return isinstance(asked, int) and len(counts) >= asked
+    if "entropy" in asked:
+        return math.exp(scipy.stats.entropy(counts)) >= asked["entropy"] - 1e-9
+    c, least = asked["recursive"]
+    return counts[0] < c * sum(counts[least - 1 :])
 
 
 class Reader:
@@ -37,4 +50,4 @@ class Reader:
             assert len(crowd) >= self.k, "told apart"
             for seen in self.seen if self.timing == "known" else [now]:
                 for name, least in self.counted.items() if crowd[0] in seen else ():
-                    assert len({seen[key][0][name] for key in crowd} - {None}) >= least, name
+                    assert is_diverse([seen[key][0][name] for key in crowd], least), name

@@ -48,6 +48,12 @@ POLICIES = {
     "entity": {"entity": "person"},
 }
 POLICIES["all"] = {name: value for policy in POLICIES.values() for name, value in policy.items()}
+POLICIES["entropy"] = {"diversity": {"illness": {"entropy": 1.8}}}
+POLICIES["regulated"] = {
+    "recode": {"age": {"top": 2}},
+    "diversity": {"illness": {"recursive": [3, 2]}},
+    "population": [{"table": "census.csv", "qi": ["state", "county"], "count": "people", "k": 100}],
+}
 
 
 def history(seed, steps=7):
@@ -86,6 +92,10 @@ def test_nobody_is_ever_told_apart_among_fewer_than_k(kanon, tmp_path, timing, n
         counted = policy.get("diversity", {}) | ({"person": k} if "entity" in policy else {})
         reader = Reader(k, QI, timing, counted)
         for source in history(f"{name} {seed}"):
+            shrunk = 200 if len(reader.seen) < 3 else 60
+            (tmp_path / "census.csv").write_text(
+                f"state,county,people\nA,p,300\nB,p,{shrunk}\nA,q,90"
+            )
             reader.read(source, made := release(source.values(), k, ledger=f"l{seed}", **policy))
             shown += made.metrics.rows
         again = release(reversed(source.values()), k, ledger=f"l{seed}", **policy)

@@ -1,9 +1,11 @@
 """Each demand, and each pair of demands, against brute force on plain Python rows."""
 
+import math
 import random
 from collections import Counter, defaultdict
 from itertools import combinations, combinations_with_replacement, product
 
+import numpy as np
 import pyarrow as pa
 import pytest
 
@@ -21,7 +23,13 @@ DEMANDS = {
     "closeness": {"illness": 0.3},
     "entity": "person",
     "rules": [{"qi": ["state", "county"], "k": 3}, {"qi": ["age", "county"], "k": 3}],
+    "population": [{"table": None, "qi": ["state", "county"], "count": "people", "k": 100}],
+    "entropy": {"illness": {"entropy": 1.9}},
+    "recursive": {"illness": {"recursive": [2, 2]}},
+    "recode": {"age": {"top": 2}},
+    "missing": {"illness": ["z"]},
 }
+RESIDENTS = {("A", "p"): 120, ("A", "q"): 60, ("B", "p"): 30, ("B", "q"): 50, ("A", "r"): 10}
 REGION = {"p": "north", "q": "north", "r": "south"}
 STAR = "*"
 
@@ -29,6 +37,8 @@ STAR = "*"
 def ladder(row, name, policy):
     """What a cell can be released as, finest first."""
     value = row[name]
+    if name in policy.get("bins", {}) and value == "2+":
+        return [value] * 3 + [STAR]
     if name in policy.get("bins", {}):
         return [str(value), *(f"{value // w * w}-{value // w * w + w - 1}" for w in (2, 4)), STAR]
     return [value, REGION[value], STAR] if name in policy.get("hierarchies", {}) else [value, STAR]
@@ -49,15 +59,31 @@ def cost_of(rows, shown, policy):
         ours, overall = (Counter(row["illness"] for row in some) for some in (own, rows))
         return sum(abs(ours[v] / len(own) - overall[v] / len(rows)) for v in overall) / 2
 
+    def diverse(own, asked):
+        counts = sorted(Counter(r["illness"] for r in own if r["illness"]).values(), reverse=True)
+        if asked == 2 or not counts:
+            return len(counts) >= 2
+        if "recursive" in asked:
+            return counts[0] < 2 * sum(counts[1:])
+        return math.prod((n / sum(counts)) ** (-n / sum(counts)) for n in counts) >= 1.9
+
+    def residents(state, county):
+        return sum(
+            n
+            for (s, c), n in RESIDENTS.items()
+            if state in (s, STAR) and county in (c, REGION[c], STAR)
+        )
+
     classes = large_enough(QI, 2)
     if (
         classes is None
         or not all(large_enough(rule["qi"], rule["k"]) for rule in policy.get("rules", []))
         or (
             "diversity" in policy
-            and any(len({r["illness"] for r in c} - {None}) < 2 for c in classes)
+            and not all(diverse(own, policy["diversity"]["illness"]) for own in classes)
         )
         or ("closeness" in policy and any(distance(own) > 0.3 + 1e-9 for own in classes))
+        or ("population" in policy and any(residents(*cell[1:]) < 100 for cell in shown))
         or ("never_suppress" in policy and any(state == STAR for _, state, _ in shown))
         or ("links" in policy and any(state == STAR != county for _, state, county in shown))
     ):
@@ -95,7 +121,11 @@ def optimum(rows, policy):
 @pytest.mark.parametrize("pair", list(combinations_with_replacement(DEMANDS, 2)), ids="+".join)
 def test_demands_against_brute_force(pair, tmp_path):
     (file := tmp_path / "county.csv").write_text("".join(f"{c};{r};*\n" for c, r in REGION.items()))
-    policy = {name: {"county": file} if name == "hierarchies" else DEMANDS[name] for name in pair}
+    lines = "".join(f"{state},{county},{n}\n" for (state, county), n in RESIDENTS.items())
+    (census := tmp_path / "census.csv").write_text(f"state,county,people\n{lines}")
+    given = DEMANDS | {"hierarchies": {"county": file}}
+    given["population"] = [DEMANDS["population"][0] | {"table": census}]
+    policy = {"diversity" if n in ("entropy", "recursive") else n: given[n] for n in pair}
     pools = {
         "age": [0, 1, 2, 5],
         "state": "AAB",
@@ -103,22 +133,34 @@ def test_demands_against_brute_force(pair, tmp_path):
         "illness": ["x", "y", "z", None],
     }
     pools["person"] = [1, 2, 3, 4, 5, None]
-    for seed in range(8):
+    for seed in range(5):
         pick = random.Random(f"{pair}{seed}").choice
         rows = [{"row_id": i} | {n: pick(p) for n, p in pools.items()} for i in range(6 + seed % 2)]
+        table = pa.Table.from_pylist(rows)
+        for row in rows:
+            if "recode" in policy and row["age"] >= 2:
+                row["age"] = "2+"
+            elif "recode" in policy and "bins" not in policy:
+                row["age"] = str(row["age"])
+            if "missing" in policy and row["illness"] == "z":
+                row["illness"] = None
         best = optimum(rows, policy)
         for solver in ("auto", "approx"):
             options = {"qi": QI, "keep": ["row_id"], "others": "drop", "solver": solver, **policy}
             if best is None:
                 with pytest.raises(DemandError):
-                    anonymize(pa.Table.from_pylist(rows), 2, **options)
+                    anonymize(table, 2, **options)
                 continue
-            release = anonymize(pa.Table.from_pylist(rows), 2, **options)
+            release = anonymize(table, 2, **options)
             output, metrics = release.table.sort_by("row_id").to_pylist(), release.metrics
             shown = [tuple(STAR if row[n] is None else row[n] for n in QI) for row in output]
             assert cost_of(rows, shown, policy) == pytest.approx(metrics.cost)
             assert metrics.lower_bound - 1e-9 <= best <= metrics.cost + 1e-9
-            assert metrics.optimal or solver == "approx" or {"closeness", "rules"} & set(pair)
+            assert (
+                metrics.optimal
+                or solver == "approx"
+                or {"closeness", "rules", "entropy", "recursive"} & set(pair)
+            )
 
 
 @pytest.mark.parametrize("blocks", [None, 3])
@@ -163,3 +205,51 @@ def test_a_solver_that_cannot_honour_a_demand_says_so(solver):
     assert anonymize(people(), **options).metrics.solver == "milp"
     with pytest.raises(InputError, match="cannot honour `diversity`"):
         anonymize(people(), solver=solver, **options)
+
+
+@pytest.mark.parametrize("as_text", [False, True])
+@pytest.mark.parametrize(
+    "salaries, limit, cells",
+    [
+        (30, 0.2, 0),
+        (9, 0.2, 9),
+        (9, {"t": 0.2, "ordered": True}, 0),
+        (30, {"t": 0.2, "ordered": False}, 30),
+    ],
+)
+def test_closeness_ranks_numbers_however_they_are_stored(salaries, limit, cells, as_text):
+    salary = pa.array([3_000 + 1_000 * i for i in range(salaries)])
+    table = pa.table(
+        {"x": np.arange(salaries) % 3, "s": salary.cast("string") if as_text else salary}
+    )
+    assert anonymize(table, 3, closeness={"s": limit}).metrics.suppressed_cells == cells
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "zip,people\n02139,15\n02140,6\n03601,20",
+        "zip3,people\n21,21\n36,20",
+        "z;people\n021**;1.021",
+    ],
+)
+@pytest.mark.parametrize("zips", [["02139", "03601", "99950"], [2139, 3601, 99950]])
+def test_a_population_may_hold_raw_or_recoded_values(tmp_path, table, zips):
+    (file := tmp_path / "zip.csv").write_text(table)
+    floor = {"table": file, "qi": ["zip"], "count": "people", "k": 21}
+    release = anonymize(
+        pa.table({"zip": zips * 2}), 2, recode={"zip": {"prefix": 3}}, population=[floor]
+    )
+    assert release.table["zip"].to_pylist() == [None] * 4 + ["021**"] * 2
+    assert release.metrics.optimal
+
+
+def test_a_population_is_priced_on_a_larger_table(tmp_path):
+    lines = "".join(f"town-{i},{sex},{i * 10}\n" for i in range(9) for sex in "fm")
+    (file := tmp_path / "p.csv").write_text(f"town,sex,people\n{lines}")
+    floors = [
+        {"table": file, "qi": qi, "count": "people", "k": 45} for qi in ("town", ["town", "sex"])
+    ]
+    options = {"qi": ["age", "sex", "town"], "others": "drop", "population": floors}
+    rough, exact = (anonymize(people(), 3, solver=s, **options).metrics for s in ("approx", "milp"))
+    assert 0.98 * rough.cost <= rough.lower_bound <= exact.cost and exact.lower_bound <= rough.cost

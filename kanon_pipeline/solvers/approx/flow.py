@@ -91,8 +91,9 @@ def restore(flow: Flow, used: Candidates, rows: Array, names: Array) -> None:
     """Replace the assignment by a solution's, whose classes `used` are among those in `names`."""
     pairs = np.flatnonzero(flow.x)
     _place(flow, pairs, -flow.x[pairs])
-    order = np.argsort(names)
-    vector = order[np.searchsorted(names[order], used.name)][used.vector_of_pair()]
+    listed = names + flow.cost  # lifting can list one pattern at two costs
+    order = np.argsort(listed)
+    vector = order[np.searchsorted(listed[order], used.name + used.cost)][used.vector_of_pair()]
     keys = flow.member[flow.choice].astype(np.int64) << 32 | flow.vector[flow.choice]
     pairs = flow.choice[np.searchsorted(keys, used.member.astype(np.int64) << 32 | vector)]
     _place(flow, pairs.astype(np.int64), rows)

@@ -99,6 +99,23 @@ def floors(problem: Problem, budget: Budget) -> Array:
     return _Run(problem, budget).floor
 
 
+def _charge_for_lifting(problem: Problem, mined: Mined, price: Array) -> None:
+    """Raise each candidate's cost to that of its lifted vector, and take its gain back to match.
+
+    A candidate lists only some of its pattern's rows. They agree on no less, so the cost found here
+    is at most the pattern's, and the bound stays true.
+    """
+    found = mined.candidates
+    lifted = problem.lift(problem.agreed(found.member, found.start[:-1]))
+    cost = np.maximum(found.cost, star_costs(lifted, problem.weights))
+    is_all_stars = cost == problem.weights.sum()
+    name = np.where(is_all_stars, Candidates.all_stars(problem).name, found.name)
+    mined.candidates = found._replace(cost=cost, name=name)
+    dearer = cost > found.cost
+    now = reduced_costs(problem, mined.candidates, price)
+    mined.bound += float((np.minimum(now, 0) - np.minimum(mined.reduced, 0))[dearer].sum())
+
+
 class _Run:
     """One table on its way through the steps, with what they share."""
 
@@ -113,6 +130,9 @@ class _Run:
         self.floor, self.horizon = greedy.floors(
             problem, self.packed, self.walk, trial, budget.expired
         )
+        if problem.limits is not None:
+            alone = star_costs(problem.lift(problem.codes), problem.weights)
+            self.floor = np.maximum(self.floor, alone)
         self.homes, self.cap = homes, np.inf if homes is None else homes.cost
         self.floor = np.minimum(self.floor, self.cap).astype(np.int64)
         # Where every pattern was listed, neighbours and swaps are only a last resort.
@@ -201,6 +221,8 @@ class _Run:
             work=2 * self.walk,
             stop=self.budget.expired,
         )
+        if mined is not None and self.problem.limits is not None:
+            _charge_for_lifting(self.problem, mined, capped)
         if mined is not None:
             mined.bound += (self.floor - capped) * (self.floor > self.horizon) @ self.problem.sizes
         return mined

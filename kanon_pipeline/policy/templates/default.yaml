@@ -1,0 +1,24 @@
+# A draft from the first {{ rows }} rows. Review every column: move to `keep` only those
+# that an outsider could not know about a person. They are released as they are.
+{% include "roles.yaml" %}
+{% if ages or dates %}
+recode:  # applied to every row
+{% for column in ages %}
+  {{ column.quoted }}: {top: 90}
+{% endfor %}
+{% for column in dates %}
+  {{ column.quoted }}: {period: month}
+{% endfor %}
+{% endif %}
+{% if (ages + dates + postcodes) | selectattr("role", "eq", "qi") | list %}
+bins:  # tried before a blank, in the rows that need it
+{% for column in ages if column.role == "qi" %}
+  {{ column.quoted }}: [5, 10, 20]
+{% endfor %}
+{% for column in dates if column.role == "qi" %}
+  {{ column.quoted }}: [quarter, year, decade]
+{% endfor %}
+{% for column in postcodes if column.role == "qi" %}
+  {{ column.quoted }}: [{prefix: {{ column.length - 1 }} }, {prefix: {{ column.length - 2 }} }]
+{% endfor %}
+{% endif %}

@@ -1,0 +1,28 @@
+# After the thresholds of the CDC's public COVID-19 case files, from the first {{ rows }} rows.
+# It does not make a release comply with any rule: review every column and every figure.
+{% include "roles.yaml" %}
+{% if ages or dates %}
+recode:
+{% for column in ages %}
+  {{ column.quoted }}: {edges: [18, 50, 65]}
+{% endfor %}
+{% for column in dates %}
+  {{ column.quoted }}: {period: {{ "year" if column.kind == "birth" else "month" }} }
+{% endfor %}
+{% endif %}
+{% if county %}
+{% set place = ([state, county] | select | map(attribute="quoted") | join(", ")) %}
+{% if state %}
+links:  # the county is hidden wherever the state is
+  {{ county.quoted }}: {{ state.quoted }}
+{% endif %}
+rules:  # 1,000 cases for each county shown
+  - {qi: [{{ place }}], k: 1000}
+population:  # supply counties.csv from the Census: the columns named here, and `people`
+  - {table: counties.csv, qi: [{{ place }}], count: people, k: 20000}
+{% if demographics %}
+  - {table: counties.csv, qi: [{{ place }}, {{ demographics | map(attribute="quoted") | join(", ") }}], count: people, k: 220}
+{% endif %}
+{% else %}
+# No county column was recognised, so the floors on cases and residents are left out.
+{% endif %}

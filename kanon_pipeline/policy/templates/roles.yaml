@@ -1,0 +1,19 @@
+k: {{ k }}
+{% for role in ("qi", "keep", "drop") %}
+{{ role }}:
+{% for column in columns if column.role == role %}
+  - {{ column.quoted }}  # {{ column.note }}
+{% endfor %}
+{% endfor %}
+{% if marked %}
+missing:  # read as null
+{% for column in marked %}
+  {{ column.quoted }}: {{ column.markers | tojson }}
+{% endfor %}
+{% endif %}
+{% if undated %}
+date_format:  # the values do not settle whether the day or the month comes first: check this
+{% for column in undated %}
+  {{ column.quoted }}: "{{ column.date_format }}"
+{% endfor %}
+{% endif %}
