@@ -42,9 +42,9 @@ $(BIN)/uv:
 
 .venv/.product: pyproject.toml requirements.lock | $(BIN)/uv
 	@echo "Installing kanon-pipeline and Airflow..."
-	@$(INSTALL) --editable .
+	@$(INSTALL) --editable '.[excel,stats]'
 	@touch $@
 
 .venv/.development: pyproject.toml requirements.lock | $(BIN)/uv
-	$(INSTALL) --editable '.[postgres,s3,spark]' --group dev --group bench
+	$(INSTALL) --editable '.[excel,stats,postgres,s3,spark]' --group dev --group bench
 	@touch $@

@@ -1,4 +1,4 @@
-"""`python -m benchmarks.scale [rows] [recode] [groups] [blocks] [spark]`"""
+"""`python -m benchmarks.scale [rows] [recode] [csv] [groups] [blocks] [spark]`"""
 
 import sys
 import tempfile
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from pyarrow.csv import write_csv
 
 from benchmarks.common import (
     apart,
@@ -102,6 +103,34 @@ def recode() -> None:
             row(name, f"{seconds:.1f}", f"{seconds / plain:.2f}", mib)
 
 
+def as_csv(source: Path, target: Path) -> None:
+    write_csv(pq.read_table(source), target)
+
+
+def csv() -> None:
+    header("five million rows", "seconds", "× Parquet", "MiB")
+    with tempfile.TemporaryDirectory() as name:
+        folder, plain = Path(name), 0.0
+        apart(generate, folder / "in.parquet", 5_000_000)
+        apart(as_csv, folder / "in.parquet", folder / "in.csv")
+        cases = [
+            ("in.parquet", None),
+            ("in.csv", None),
+            ("in.parquet", "e.csv"),
+            ("in.csv", "e.csv"),
+        ]
+        for source, export in cases:
+            options = {"export": export and folder / export}
+            _, seconds, mib = apart(release, folder / source, folder / "out", "fast", options)
+            plain = plain or seconds
+            row(
+                source + ", exported" * bool(export),
+                f"{seconds:.1f}",
+                f"{seconds / plain:.2f}",
+                mib,
+            )
+
+
 def groups() -> None:
     measure((20_000, 0.1, "default"), (360_000, 0.1, "default"), (10_500_000, 0.3, "fast"))
 
@@ -123,6 +152,6 @@ def blocks() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (rows, recode, groups, blocks, spark)}
+    parts = {part.__name__: part for part in (rows, recode, csv, groups, blocks, spark)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -5,4 +5,4 @@ source=$(cd "$(dirname "$0")" && pwd)
 
 # Pinning Airflow again keeps the installer from replacing the image's own.
 uv pip install --quiet --compile-bytecode --python "$(command -v python)" \
-    "apache-airflow==${AIRFLOW_VERSION}" "${source}[postgres,s3]"
+    "apache-airflow==${AIRFLOW_VERSION}" "${source}[excel,stats,postgres,s3]"

@@ -25,9 +25,9 @@ from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.release.publish import check_destination, staged
 from kanon_pipeline.rows.engine import LocalEngine, Progress, silent
 from kanon_pipeline.secret import find_secret
-from kanon_pipeline.series.store import Store
 from kanon_pipeline.sources.location import Location
 from kanon_pipeline.verify import verify_release
+from kanon_pipeline.verify.verifier import self_contained
 
 
 class ArrowStream(Protocol):
@@ -63,8 +63,7 @@ class Release:
                     folder.write_part(stage, number, iter(part))
                 folder.write_parquet(stage / folder.VECTORS, [self.resolution_vectors])
                 metrics = folder.with_digests(self.metrics, stage)
-                # These need more than the files, and the run has checked them on these very rows.
-                terms = Terms.model_validate(metrics.policy | {"entity": None, "population": []})
+                terms = self_contained(Terms.model_validate(metrics.policy))
                 verify_release(
                     folder.read_release(stage, metrics), LocalEngine(), asked=terms
                 ).require()
@@ -106,10 +105,8 @@ def run_files(
     source: Where, destination: Where, policy: Policy, progress: Progress = silent
 ) -> Metrics:
     source, destination = Location.of(source), Location.of(destination)
-    report = Location.of(policy.report) if policy.report else None
     monitor = RunMonitor(policy, destination.name)
-    ledger = None if policy.ledger is None else Store(Location.of(policy.ledger))
-    job = Job(source, destination, report, ledger, find_secret(policy.secret_file), monitor)
+    job = Job.of(source, destination, monitor, find_secret(policy.secret_file))
     with engine_for(policy, progress) as engine:
         return pipeline.release_files(job, engine)
 

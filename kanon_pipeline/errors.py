@@ -2,7 +2,8 @@
 
 import difflib
 from collections.abc import Iterable
-from typing import SupportsInt
+from importlib import import_module
+from typing import Any, SupportsInt
 
 
 class KanonError(Exception):
@@ -61,3 +62,11 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     if close := difflib.get_close_matches(name.casefold(), folded, n=1):
         return f"Did you mean {folded[close[0]]!r}?"
     return f"Choose from {quoted(folded.values(), most=30)}."
+
+
+def needing(module: str, extra: str, what: str) -> Any:
+    """Import a library that only an extra installs."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(f"{what} needs {module}. Install kanon-pipeline[{extra}].") from None

@@ -1,16 +1,20 @@
 """What a job reads and writes, and the checks that come before its work."""
 
-from contextlib import suppress
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
+from typing import Any
 
 from kanon_pipeline.errors import InputError, KanonError
 from kanon_pipeline.monitoring.monitor import RunMonitor
 from kanon_pipeline.monitoring.report import check_report_location
-from kanon_pipeline.policy import Policy
+from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.policy.roles import is_file
-from kanon_pipeline.release.folder import joint_digest, read_metrics, with_digests
+from kanon_pipeline.release.exports.export import FORMATS, Export
+from kanon_pipeline.release.folder import Written, joint_digest, read_metrics, with_digests
 from kanon_pipeline.release.metrics import Metrics, Series
 from kanon_pipeline.release.publish import check_destination, check_outside
+from kanon_pipeline.rows.source import Source
 from kanon_pipeline.secret import Secret
 from kanon_pipeline.series import fit
 from kanon_pipeline.series.ledger import Ledger
@@ -23,6 +27,7 @@ class Job:
     source: Location
     destination: Location
     report: Location | None
+    export: Export | None
     ledger: Store | None
     secret: Secret
     monitor: RunMonitor
@@ -36,9 +41,31 @@ class Job:
         if self.ledger is not None:
             files["ledger"] = self.ledger.folder
         check_outside(self.destination, files)
-        for option, file in files.items():
-            if self.report is not None and file.overlaps(self.report):
-                raise InputError(f"The report would replace `{option}`. Name another file.")
+        for what, written in (
+            ("report", self.report),
+            ("export", self.export.file if self.export else None),
+        ):
+            if written is not None:
+                for option in (option for option, file in files.items() if file.overlaps(written)):
+                    raise InputError(f"The {what} would replace `{option}`. Name another file.")
+                files[what] = written
+
+    @classmethod
+    def of(
+        cls,
+        source: Location,
+        destination: Location,
+        monitor: RunMonitor,
+        secret: Secret,
+        locate: Callable[[str, Any], Location] = lambda option, where: Location.of(where),
+    ) -> "Job":
+        """`locate` finds what an option of the policy names."""
+        policy = monitor.policy
+        named = {option: getattr(policy, option) for option in ("report", "export", "ledger")}
+        found = {option: locate(option, where) for option, where in named.items() if where}
+        export = Export(found["export"], policy.blank) if "export" in found else None
+        ledger = Store(found["ledger"]) if "ledger" in found else None
+        return cls(source, destination, found.get("report"), export, ledger, secret, monitor)
 
     @property
     def policy(self) -> Policy:
@@ -48,10 +75,27 @@ class Job:
         fit.check_options(self.policy)
         check_destination(self.destination, self.source)
         check_report_location(self.report, self.destination, self.source)
+        if self.export is not None:
+            self.export.check_place(self.source, self.destination)
+        elif self.policy.blank:
+            raise InputError("`blank` is the text of a blank in an export. Set `export` too.")
         if self.ledger is not None:
             fit.check_secret(self.secret)
             if self.ledger.folder.overlaps(self.source):
                 raise InputError("`ledger` overlaps the input. Put it elsewhere.")
+
+    def check_table(self, source: Source, terms: Terms, rows: int) -> list[str]:
+        """Before the solver runs. Returns warnings."""
+        found = [] if self.export is None else self.export.check_table(source, terms, rows)
+        if self.destination.name.lower().endswith((*FORMATS, ".xls", ".ods", ".txt", ".zip")):
+            found.append(
+                f"{self.destination.name!r} is named like a file, but a release is a folder. For "
+                "one file, add `export` (--export)."
+            )
+        return found
+
+    def exporting(self, written: Written) -> AbstractContextManager[None]:
+        return nullcontext() if self.export is None else self.export.drafted(written)
 
     def load_ledger(self) -> Ledger | None:
         """The ledger, unless the destination or the history shows a release that it lacks."""

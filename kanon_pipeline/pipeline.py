@@ -1,7 +1,7 @@
 """The stages in order, for files and for a table in memory."""
 
 import math
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 
 import pyarrow as pa
 
@@ -22,6 +22,7 @@ from kanon_pipeline.series_run import SeriesRun
 from kanon_pipeline.sources.formats import as_declared, open_source
 from kanon_pipeline.sources.location import Location
 from kanon_pipeline.sources.memory import MemorySource
+from kanon_pipeline.sources.mirror import Mirror
 from kanon_pipeline.verify import Verdict
 
 
@@ -34,13 +35,16 @@ def release_files(job: Job, engine: Engine) -> Metrics:
 
 def release(job: Job, run: Run) -> Metrics:
     encoding = run.encode(run.group())
+    run.warn(job.check_table(run.source, run.terms, encoding.groups.rows))
     solution, metrics = run.solve(encoding, run.choose(encoding))
     metrics = job.monitor.admit(run.completed(metrics))
     assignment = run.assign(encoding, solution)
-    with staged(job.destination) as stage:
+    with ExitStack() as export, staged(job.destination) as stage:  # the release appears first
         run.write(encoding, solution, assignment, stage)
-        metrics = with_digests(metrics, stage)
-        verdict = run.verify(read_release(stage, metrics), encoding, assignment)
+        copy = Mirror().of(stage) if job.policy.engine == "local" else stage
+        written = read_release(copy, metrics := with_digests(metrics, copy))
+        verdict = run.verify(written, encoding, assignment)
+        export.enter_context(job.exporting(written))
         metrics = seal(job, run, metrics, stage)
     return announce(job, run, metrics, verdict)
 
@@ -102,6 +106,6 @@ def seal(job: Job, run: Run, metrics: Metrics, stage: Location) -> Metrics:
 def announce(job: Job, run: Run, metrics: Metrics, verdict: Verdict) -> Metrics:
     job.monitor.published(metrics)
     if job.report is not None:
-        written, name = read_release(job.destination), job.monitor.record.dataset
+        written, name = read_release(Mirror().of(job.destination)), job.monitor.record.dataset
         write_report(job.report, name, written, run.source, verdict, run.engine)
     return metrics

@@ -40,7 +40,11 @@ class Review:
         written, secret = opened(written, policy, with_source=source is not None)
         table = None
         if source is not None:  # read as the run read it, or its cells would differ
-            table = as_declared(open_file(Location.of(source), policy), written.terms, secret)
+            table = as_declared(
+                open_file(Location.of(source), policy, written.metrics.format_version),
+                written.terms,
+                secret,
+            )
             if policy.entity is not None:
                 table = with_missing(table, {policy.entity: policy.markers(policy.entity)})
         return cls(written, policy, given is None, table)

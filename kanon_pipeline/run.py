@@ -71,6 +71,7 @@ class Run:
             if self.source.skipped:
                 log.warning("Skipped in the input, as not rows: %s.", quoted(self.source.skipped))
             self.warn([] if self.secret.kept else [NOT_KEPT])
+            self.warn(self.source.remarks([*(self.terms.qi or []), *self.terms.keep]))
             self.warn(advice.on_kept(self.kept))
             return group(self.source, self.terms, self.secret, self.engine)
 

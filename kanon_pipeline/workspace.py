@@ -8,7 +8,9 @@ import hashlib
 import io
 import logging
 import shutil
-from dataclasses import dataclass, fields
+from contextlib import ExitStack
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
@@ -22,7 +24,7 @@ from kanon_pipeline.release.folder import read_release, with_digests
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.release.publish import staged
 from kanon_pipeline.rows.arrays import whole
-from kanon_pipeline.rows.engine import joined, serialised
+from kanon_pipeline.rows.engine import Engine, joined, serialised
 from kanon_pipeline.rows.groups import Groups
 from kanon_pipeline.run import Run
 from kanon_pipeline.secret import Secret
@@ -31,11 +33,13 @@ from kanon_pipeline.series_run import SeriesRun
 from kanon_pipeline.solvers.problem import Solution
 from kanon_pipeline.solvers.select import Choice
 from kanon_pipeline.sources.location import Location, sha256
+from kanon_pipeline.sources.mirror import Mirror
 from kanon_pipeline.stages.encode import Encoding
 from kanon_pipeline.verify import Verdict
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
+COPIES = "source"  # of an input in an object store, where the workspace is on a disk
 _AGAIN = "Run all the stages again."
 
 
@@ -57,6 +61,12 @@ class Workspace:
     job: Job
     run: Run
 
+    @classmethod
+    def open(cls, folder: Location, job: Job, engine: Engine) -> "Workspace":
+        if folder.local and job.policy.engine == "local":
+            job = replace(job, source=Mirror(Path(folder.path, COPIES)).of(job.source))
+        return cls(folder, job, pipeline.begin(job, engine, load=False))
+
     def group(self) -> Groups:
         self.job.check()
         if self.folder.overlaps(self.job.source) or self.folder.overlaps(self.job.destination):
@@ -64,7 +74,9 @@ class Workspace:
         if self.job.ledger is not None and self.folder.overlaps(self.job.ledger.folder):
             raise InputError("`workspace` overlaps the ledger. Put it elsewhere.")
         groups = self.run.group()
-        self.folder.remove()
+        self.run.warn(self.job.check_table(self.run.source, self.run.terms, groups.rows))
+        for name in {name.split("/")[0] for name in self.folder.files()} - {COPIES}:
+            (self.folder / name).remove()
         self.folder.make_folder(0o700)
         table = pa.table(
             [groups.keys, groups.sizes, *groups.values.values()], ["", "", *groups.values]
@@ -105,8 +117,9 @@ class Workspace:
 
     def verify(self) -> None:
         state, encoding, solution = self._load(), self._encoding(), self._solution()
-        state.metrics = with_digests(_done(state.metrics, "solve"), self._draft)
-        written = read_release(self._draft, state.metrics)
+        draft = Mirror().of(self._draft) if self.job.policy.engine == "local" else self._draft
+        state.metrics = with_digests(_done(state.metrics, "solve"), draft)
+        written = read_release(draft, state.metrics)
         state.verdict = self.run.verify(written, encoding, self.run.assign(encoding, solution))
         self._save(state)
 
@@ -125,12 +138,14 @@ class Workspace:
         return pipeline.announce(self.job, self.run, metrics, verdict)
 
     def _move_into_place(self, metrics: Metrics) -> Metrics:
-        with staged(self.job.destination) as stage:
+        with ExitStack() as export, staged(self.job.destination) as stage:
             for name, digest in metrics.files.items():
                 with (self._draft / name).open() as draft, (stage / name).open("wb") as copy:
                     shutil.copyfileobj(draft, copy)
                 if sha256([stage / name]) != digest:
                     raise VerificationError(f"{name} changed after it was verified. {_AGAIN}")
+            if self.job.export is not None:
+                export.enter_context(self.job.exporting(read_release(Mirror().of(stage), metrics)))
             return pipeline.seal(self.job, self.run, metrics, stage)
 
     @property

@@ -35,7 +35,8 @@ BROKEN = {
     "max_rise": {"max_rise": 0, "history": "runs.db"},
 }
 HOW_TO_RUN = """secret_file solver effort seed time_limit blocks on_gate history dataset run_id
-    date_format report encoding delimiter skip_rows columns engine spark_master"""
+    date_format sheet export blank
+    report encoding delimiter skip_rows columns engine spark_master"""
 
 
 def policy(options):

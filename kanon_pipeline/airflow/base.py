@@ -28,7 +28,7 @@ class KanonOperator(BaseOperator):
     template_fields: Sequence[str] = (
         *("source", "destination", "source_conn_id", "destination_conn_id", "policy", "k"),
         *("solver", "effort", "max_cells", "max_rate", "dataset", "run_id", "report"),
-        *("ledger", "ledger_conn_id"),
+        *("export", "ledger", "ledger_conn_id"),
     )
     operator_extra_links = (CostLink(),)
     ui_color = "#dbe8fb"
@@ -99,12 +99,14 @@ class KanonOperator(BaseOperator):
     def _job(self, monitor: "RunMonitor") -> "Job":
         from kanon_pipeline.airflow.secret import airflow_secret
         from kanon_pipeline.job import Job
-        from kanon_pipeline.series.store import Store
 
-        policy = monitor.policy
-        report = self.location(policy.report, self.destination_conn_id) if policy.report else None
-        ledger = Store(self.location(policy.ledger, self.ledger_conn_id)) if policy.ledger else None
-        return Job(*self.locations(), report, ledger, airflow_secret(policy.secret_file), monitor)
+        def locate(option: str, where: Any) -> "Location":
+            return self.location(
+                where, self.ledger_conn_id if option == "ledger" else self.destination_conn_id
+            )
+
+        secret = airflow_secret(monitor.policy.secret_file)
+        return Job.of(*self.locations(), monitor, secret, locate)
 
     def _monitor(self, context: Any) -> "RunMonitor":
         from kanon_pipeline.airflow.settings import history_url

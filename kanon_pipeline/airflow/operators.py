@@ -81,12 +81,10 @@ class _Stage(KanonOperator):
     def work(self, job: "Job", context: Any) -> Any:
         from kanon_pipeline.engines import engine_for
         from kanon_pipeline.failures import explained
-        from kanon_pipeline.pipeline import begin
         from kanon_pipeline.workspace import Workspace
 
         with job.monitor.recording(), explained(), engine_for(job.policy) as engine:
-            run = begin(job, engine, load=False)  # the workspace has the ledger that it began with
-            return self.step(Workspace(self.folder(context), job, run), context)
+            return self.step(Workspace.open(self.folder(context), job, engine), context)
 
 
 class GroupRowsOperator(_Stage):

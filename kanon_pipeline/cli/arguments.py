@@ -42,11 +42,12 @@ _COLUMNS = _Group(
 _SOLVING = _Group("solving", "solver effort seed time_limit blocks secret_file")
 _WATCHING = _Group(
     "gates and records",
-    "max_column_rate max_rate max_rise max_cells on_gate history dataset run_id report",
+    "max_column_rate max_rate max_rise max_cells on_gate "
+    "history dataset run_id report export blank",
     "Rates are fractions: 0.2 is 20%.",
 )
 _SERIES = _Group("a series of releases", "ledger row_key timing max_withheld")
-_READING = _Group("reading the input", "missing encoding delimiter skip_rows columns")
+_READING = _Group("reading the input", "missing sheet encoding delimiter skip_rows columns")
 _ENGINE = _Group("engine", "engine spark_master")
 
 _LIST: dict[str, Any] = {"type": _names, "action": "extend"}
@@ -64,6 +65,7 @@ EXAMPLES = {
     "verify": "kanon verify release --source visits.csv",
     "profile": "kanon profile visits.csv --draft policy.yaml",
     "report": "kanon report release --source visits.csv --out report.html",
+    "export": "kanon export release release.xlsx --blank hidden",
     "adopt": "kanon ledger adopt release --source visits.csv --ledger private --row-key id",
     "show": "kanon ledger show private",
     "audit": "kanon audit week1 week2 --link bill",
@@ -101,7 +103,9 @@ def parser() -> argparse.ArgumentParser:
 
     groups = (_COLUMNS, _SERIES, _SOLVING, _WATCHING, _READING, _ENGINE)
     sub = command("anonymize", "Suppress as few cells as possible, verify, and publish.", *groups)
-    sub.add_argument("input", metavar="INPUT", help="a Parquet file or folder, or a CSV file")
+    sub.add_argument(
+        "input", metavar="INPUT", help="Parquet, CSV, a workbook, or SPSS, Stata or SAS"
+    )
     sub.add_argument("output", metavar="OUTPUT", help="the release folder, replaced whole")
     sub.add_argument("--policy", metavar="FILE", help=_POLICY)
     _add_option(sub, "k")
@@ -133,6 +137,14 @@ def parser() -> argparse.ArgumentParser:
     )
     sub.add_argument("--policy", metavar="FILE", help="hold it to this policy, not its own")
     _add_option(sub, "secret_file")
+
+    sub = command("export", "Write a verified release as one file.")
+    sub.add_argument("output", metavar="RELEASE", help="a release folder")
+    sub.add_argument(
+        "file", metavar="FILE", help=".csv, .tsv, .csv.gz, .xlsx, .parquet, .sav or .dta"
+    )
+    _add_option(sub, "blank")
+    sub.add_argument("--source", metavar="INPUT", help="also compare the release with its source")
 
     sub = command("audit", "Link several releases, and count what that gives away.", _READING)
     sub.add_argument(

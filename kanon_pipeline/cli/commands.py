@@ -1,6 +1,7 @@
 """What each command does. Each gives its result twice: for `--json`, and for a person."""
 
 import json
+import logging
 from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
@@ -12,20 +13,24 @@ from kanon_pipeline.cli.display import Result, progress, table
 from kanon_pipeline.cli.series import audit, ledger_adopt, ledger_show
 from kanon_pipeline.draft import TEMPLATES, draft_policy
 from kanon_pipeline.engines import engine_for
-from kanon_pipeline.errors import InputError
+from kanon_pipeline.errors import InputError, counted
 from kanon_pipeline.failures import explained
 from kanon_pipeline.monitoring.history import History
 from kanon_pipeline.monitoring.metrics import summary
 from kanon_pipeline.monitoring.report import check_report_location, write_report
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.roles import require_columns
+from kanon_pipeline.release.exports import Export
 from kanon_pipeline.release.folder import is_release, read_release
 from kanon_pipeline.review import Review, review_table
+from kanon_pipeline.rows.engine import LocalEngine
 from kanon_pipeline.run import Run
 from kanon_pipeline.secret import Secret
 from kanon_pipeline.sources.formats import open_file, open_source
 from kanon_pipeline.sources.location import Location
-from kanon_pipeline.verify import Verdict
+from kanon_pipeline.sources.mirror import Mirror
+from kanon_pipeline.verify import Verdict, verify_release
+from kanon_pipeline.verify.verifier import self_contained
 
 _SHAPE = (
     "{rows:,} rows, of which {groups:,} are different in the {m} quasi-identifiers. "
@@ -53,7 +58,7 @@ def verify(output: str, source: str | None, **options: Any) -> Result:
     if is_release(location) or (options["k"] is None and options["policy"] is None):
         if location.kind() == "file":
             raise InputError(f"{location} is not a release folder. For a table, give --k and --qi.")
-        review = Review.of(read_release(location), source, options)
+        review = Review.of(read_release(Mirror().of(location)), source, options)
         with engine_for(review.policy, progress) as engine:
             verdict = review.verdict(engine)
     elif source is not None:
@@ -71,7 +76,7 @@ def report(output: str, source: str, out: str | None, values: bool, **options: A
     location = Location.of(output)
     page = Location.of(out) if out else location.parent / f"{location.name}-report.html"
     check_report_location(page, location, Location.of(source))
-    review = Review.of(read_release(location), source, options)
+    review = Review.of(read_release(Mirror().of(location)), source, options)
     written = review.written
     assert review.source is not None
     require_columns(written.metrics.qi, review.source.names, "qi")
@@ -79,6 +84,25 @@ def report(output: str, source: str, out: str | None, values: bool, **options: A
         verdict = review.verdict(engine)
         write_report(page, location.name, written, review.source, verdict, engine, values)
     return {"report": str(page), "holds": verdict.holds}, f"Report written to {page}", verdict
+
+
+def export(output: str, file: str, blank: str | None, source: str | None) -> Result:
+    release, wanted = Location.of(output), Export(Location.of(file), blank or "")
+    wanted.check_place(release, *([] if source is None else [Location.of(source)]))
+    review = Review.of(read_release(Mirror().of(release)), source, {})
+    written = review.written
+    wanted.refuse_if_source(written)
+    for warning in wanted.check_table(written.data, written.terms, written.metrics.rows):
+        logging.getLogger(__name__).warning("%s", warning)
+    engine = LocalEngine(progress)
+    if source is None and written.metrics.files:
+        verify_release(written, engine, asked=self_contained(written.terms)).require()
+    else:
+        review.verdict(engine).require()
+    with wanted.drafted(written):
+        pass
+    text = f"Exported {counted(written.metrics.rows, 'row')} to {wanted.file}, and read them back"
+    return {"export": str(wanted.file), "rows": written.metrics.rows}, text, None
 
 
 def _shown(verdict: Verdict) -> Result:
@@ -170,5 +194,15 @@ def history(url: str, dataset: str | None) -> Result:
 
 _COMMANDS: dict[str, Callable[..., Result]] = {
     command.__name__: command
-    for command in (anonymize, verify, report, profile, history, audit, ledger_adopt, ledger_show)
+    for command in (
+        anonymize,
+        verify,
+        report,
+        profile,
+        history,
+        export,
+        audit,
+        ledger_adopt,
+        ledger_show,
+    )
 }

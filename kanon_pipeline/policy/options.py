@@ -297,17 +297,31 @@ class Policy(Terms):
         None
     )
 
+    export: Annotated[
+        Place | None,
+        About("Also write the release as this one file. Its suffix picks the format.", "FILE"),
+    ] = None
+    blank: Annotated[
+        str, About("The text of a suppressed cell in an export. Default: none.", "TEXT")
+    ] = ""
+
+    sheet: Annotated[
+        str | None, About("The sheet to read, in a workbook with several.", "NAME")
+    ] = None
     encoding: Annotated[
-        TextEncoding | None, About("A CSV file's code page, such as `cp1252`.", "NAME")
+        TextEncoding | None,
+        About("The code page of a CSV, SPSS, Stata or SAS file, such as `cp1252`.", "NAME"),
     ] = None
     delimiter: Annotated[
         Delimiter | None,
         About("A CSV file's delimiter, where it is ambiguous; `tab` for tabs.", "CHAR"),
     ] = None
-    skip_rows: Annotated[int, Field(ge=0), About("Lines above a CSV file's header.", "N")] = 0
+    skip_rows: Annotated[
+        int, Field(ge=0), About("Lines above the header of a CSV file or a sheet.", "N")
+    ] = 0
     columns: Annotated[
         Annotated[Names, Field(min_length=1)] | None,
-        About("The names of the columns of a CSV file that has no header.", "A,B"),
+        About("The names of the columns of a CSV file or a sheet that has no header.", "A,B"),
     ] = None
 
     engine: Annotated[
@@ -427,6 +441,7 @@ class CommonKeywords(TypedDict, total=False):
     on_gate: Literal["fail", "warn"] | None
     dataset: str | None
     run_id: str | None
+    sheet: str | None
     encoding: str | None
     delimiter: str | None
     skip_rows: int | None
@@ -437,6 +452,8 @@ class FileOnlyKeywords(TypedDict, total=False):
     history: FilePath | None
     max_rise: float | None
     report: Where | None
+    export: Where | None
+    blank: str | None
     engine: Literal["local", "spark"] | None
     spark_master: str | None
 

@@ -63,7 +63,7 @@ class LocalEngine:
     spill_after: float = 2**26  # bytes that a shuffle may hold in memory
 
     def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-        return list(self._each(function, items)) if len(items) > 1 else list(map(function, items))
+        return list(self.each(function, items)) if len(items) > 1 else list(map(function, items))
 
     def fold(self, scan: Scan, merge: Callable[[list[T]], T], empty: T) -> T:
         return merge_all(self._scan(scan, scan.step), merge, empty)
@@ -88,7 +88,7 @@ class LocalEngine:
             results = []
             with self.progress("Sorting", rows or None) as tick:
                 buckets = map(load, sorted(spans))
-                for result in self._each(lambda one: gather(one[0], joined(one[1])), buckets):
+                for result in self.each(lambda one: gather(one[0], joined(one[1])), buckets):
                     results.append(result)
                     tick(rows // len(spans))
             return results
@@ -96,11 +96,11 @@ class LocalEngine:
     def _scan(self, scan: Scan, step: Callable[..., T]) -> Iterator[T]:
         batches = scan.source.all_batches(scan.columns)
         with self.progress(scan.label, scan.source.rows) as tick:
-            for rows, result in self._each(lambda batch: (batch.rows, step(batch)), batches):
+            for rows, result in self.each(lambda batch: (batch.rows, step(batch)), batches):
                 tick(rows)
                 yield result
 
-    def _each(self, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
+    def each(self, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
         """Results in order, with few items under way. The caller's thread produces the items."""
         pending: deque[Future[T]] = deque()
         with ThreadPoolExecutor(self.threads) as pool:

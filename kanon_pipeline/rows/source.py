@@ -48,6 +48,10 @@ class Source(ABC):
     def changed(self) -> bool:
         return False
 
+    def remarks(self, released: Sequence[str]) -> list[str]:
+        """Warnings on what reading these columns may have lost or changed."""
+        return []
+
     def batches(self, chunk: int, names: Sequence[str]) -> Iterator[Batch]:
         position = chunk << CHUNK_BITS
         for columns in self._read(chunk, names):
@@ -75,3 +79,6 @@ class View(Source):
 
     def changed(self) -> bool:
         return self.inner.changed()
+
+    def remarks(self, released: Sequence[str]) -> list[str]:
+        return self.inner.remarks(released)

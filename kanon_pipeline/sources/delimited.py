@@ -13,16 +13,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kanon_pipeline.errors import InputError, counted, input_changed
+from kanon_pipeline.policy import Policy
+from kanon_pipeline.rows.engine import LocalEngine, joined, serialised
 from kanon_pipeline.rows.fingerprint import MAX_CELL_BYTES
 from kanon_pipeline.rows.source import BATCH_BYTES, Columns, Source
-from kanon_pipeline.sources import header
+from kanon_pipeline.sources import plain_csv
+from kanon_pipeline.sources.header import PANDAS_INDEX, Record, read_header
 from kanon_pipeline.sources.location import Location
+from kanon_pipeline.sources.mirror import Piece, Scratch
+from kanon_pipeline.sources.packed import unpacked
 from kanon_pipeline.text import unicode_encoding
 
-SUFFIXES = (".csv", ".tsv", ".tab", ".txt")
 DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
-Record = tuple[int, list[str]]  # the line where it starts, and its cells
-_CACHE_BYTES = 2**27  # a file up to this size is parsed once, not on every pass
+_PROBE = 2_000  # cells that tell whether a column repeats its values
 _SAMPLE = 200
 _ROWS_OVER_HEADER = 1.5  # the rows say more about the delimiter, since the header may be a title
 
@@ -34,7 +37,7 @@ def records(lines: Iterable[str], delimiter: str, name: str, skipped: int = 0) -
     ahead, lines = tee(lines)
     first = next(filter(str.strip, ahead), "")
     del ahead  # or it would keep every line
-    spaced = 0 < first.count(delimiter) == first.count(f"{delimiter} ")
+    spaced = _is_spaced(first, delimiter)
     reader = csv.reader(lines, delimiter=delimiter, strict=True, skipinitialspace=spaced)
     line = skipped + 1
     try:
@@ -49,35 +52,39 @@ def records(lines: Iterable[str], delimiter: str, name: str, skipped: int = 0) -
         ) from None
 
 
+def _is_spaced(line: str, delimiter: str) -> bool:
+    return 0 < line.count(delimiter) == line.count(f"{delimiter} ")
+
+
+def _loaded(piece: Piece) -> pa.Array:
+    column = joined([piece.scratch.read(piece.start, piece.size)]).column(0)
+    return column.chunk(0) if column.num_chunks else pa.nulls(0, pa.large_string())
+
+
 class DelimitedSource(Source):
+    """It is parsed once, into a scratch file that every pass then reads."""
+
     def __init__(
-        self,
-        location: Location,
-        encoding: str | None,
-        delimiter: str | None,
-        skip: int,
-        columns: list[str] | None = None,
+        self, location: Location, policy: Policy, kind: str = "text", scratch: Scratch | None = None
     ) -> None:
-        self._location, self._skip, self.stamp = location, skip, repr(location.files())
-        self.title, self.files = location.name, [location]
-        with location.open() as stream:
+        self._location, self._skip, self.stamp = location, policy.skip_rows, repr(location.files())
+        self.title, self.files, self._scratch = location.name, [location], scratch or Scratch()
+        self._text: Location | Piece = location
+        self._name = location.name
+        if kind != "text":
+            self._text, self._name = unpacked(location, kind, self._scratch)
+        with self._text.open() as stream:
             found = unicode_encoding(stream)
         marked = found in ("utf-8-sig", "utf-16", "utf-32")
-        self._encoding = found if marked else encoding or found
+        self._encoding = found if marked else policy.encoding or found
         with self._lines() as lines:
             declared = re.fullmatch(r'"?sep=(.)"?\s*', lines.readline(100))  # Excel's hint
         self._skip += bool(declared)
-        self._delimiter = delimiter or (declared[1] if declared else self._find_delimiter())
-        sample = self._sample(self._delimiter)
-        self._header_rows = int(columns is None)
-        self.names = columns or self._read_header(sample)
-        if columns and sample and [cell.strip() for cell in sample[0][1]] == columns:
-            self._header_rows = 1  # it has those very names as its header
-        if not self.names[0]:  # as pandas writes its index
-            self.names[0] = "__index_level_0__"
-            self.index = self.names[:1]
-        self._small = location.fs.size(location.path) <= _CACHE_BYTES
-        self._cache: list[Columns] | None = None
+        self._delimiter = policy.delimiter or (declared[1] if declared else self._find_delimiter())
+        self._first_rows = self._sample(self._delimiter)
+        self.names, self._has_header = read_header(self._first_rows, policy.columns, location)
+        self.index = [name for name in self.names[:1] if name == PANDAS_INDEX]
+        self._batches: list[list[Piece]] | None = None
 
     def type_of(self, name: str) -> pa.DataType:
         return pa.string()
@@ -86,41 +93,64 @@ class DelimitedSource(Source):
         return repr(self._location.files()) != self.stamp
 
     def _read(self, chunk: int, names: Sequence[str]) -> Iterator[Columns]:
-        if not self._small:
-            return self._parse(names)
-        if self._cache is None:
-            self._cache = list(self._parse(self.names))
-        return ({name: batch[name] for name in names} for batch in self._cache)
+        if self._batches is None:
+            try:
+                self._batches = self._parse_quickly()
+            except plain_csv.Irregular:
+                self._batches = [self._stored(columns) for columns in self._parse_by_line()]
+        for pieces in self._batches:
+            yield {name: _loaded(pieces[self.names.index(name)]) for name in names}
 
-    def _parse(self, names: Sequence[str]) -> Iterator[Columns]:
-        width, rows, size = len(self.names), [], 0
+    def _parse_quickly(self) -> list[list[Piece]]:
+        with self._lines() as lines:
+            if not self._first_rows or _is_spaced(next(filter(str.strip, lines)), self._delimiter):
+                raise plain_csv.Irregular
+        cells, width = len(self._first_rows[0][1]), len(self.names)
+        if cells < width:
+            raise plain_csv.Irregular
+
+        def parsed(block: bytes) -> list[Piece]:
+            return self._stored(plain_csv.parse(block, self._delimiter, cells, width))
+
+        with self._lines() as lines:
+            if self._has_header:
+                next(records(iter(lines.readline, ""), self._delimiter, ""))
+            return list(LocalEngine().each(parsed, plain_csv.blocks(lines)))
+
+    def _parse_by_line(self) -> Iterator[list[pa.Array]]:
+        def columns() -> list[pa.Array]:
+            return [
+                pa.array([row[j] or None for row in rows], pa.large_string()) for j in range(width)
+            ]
+
+        width, size, rows = len(self.names), 0, list[list[str]]()
         with self._lines() as lines:
             found = records(lines, self._delimiter, str(self._location), self._skip)
-            for line, cells in islice(found, self._header_rows, None):
+            for line, cells in islice(found, self._has_header, None):
                 if len(cells) < width or any(cells[width:]):
                     raise input_changed() if self.changed() else self._ragged(line, cells)
                 rows.append(cells)
                 size += sum(map(len, cells)) + 60 * width
                 if size > BATCH_BYTES:
-                    yield self._columns(rows, names)
+                    yield columns()
                     rows, size = [], 0
-        yield self._columns(rows, names)
+        yield columns()
 
-    def _columns(self, rows: list[list[str]], names: Sequence[str]) -> Columns:
-        columns = {}
-        for name in names:
-            j = self.names.index(name)
-            text = pa.array([row[j] or None for row in rows], pa.large_string())
+    def _stored(self, columns: list[pa.Array]) -> list[Piece]:
+        pieces = []
+        for text in columns:
+            repeats = 2 * len(text[:_PROBE].unique()) <= len(text[:_PROBE])
+            coded = text.dictionary_encode() if repeats else text
             # A line break within a cell follows the file's line endings.
-            if pc.any(pc.match_substring(text, "\r")).as_py():
-                text = pc.replace_substring_regex(text, "\r\n?", "\n")
-            columns[name] = text.dictionary_encode()
-        return columns
+            if pc.any(pc.match_substring(coded.dictionary if repeats else text, "\r")).as_py():
+                coded = pc.replace_substring_regex(text, "\r\n?", "\n")
+            pieces.append(self._scratch.add(io.BytesIO(serialised(pa.table({"": coded})))))
+        return pieces
 
     @contextmanager
     def _lines(self) -> Iterator[IO[str]]:
         try:
-            with io.TextIOWrapper(self._location.open(), self._encoding, newline="") as lines:
+            with io.TextIOWrapper(self._text.open(), self._encoding, newline="") as lines:
                 for _ in islice(iter(lines.readline, ""), self._skip):
                     pass
                 yield lines
@@ -147,7 +177,7 @@ class DelimitedSource(Source):
                 splits_header = widths[0] > 1
                 share_split_alike = lines / len(widths) if width > 1 else 0
                 score[delimiter] = splits_header + _ROWS_OVER_HEADER * share_split_alike
-        usual = "\t" if self._location.name.lower().endswith((".tsv", ".tab")) else ","
+        usual = "\t" if self._name.lower().endswith((".tsv", ".tab")) else ","
         settled_by_name = usual == "\t" and usual in even
         if len(even) > 1 and not settled_by_name:
             kinds = " and ".join(DELIMITERS[delimiter] for delimiter in even)
@@ -159,38 +189,9 @@ class DelimitedSource(Source):
             return usual if usual in even else even[0]
         return max(score, key=score.__getitem__) if any(score.values()) else usual
 
-    def _read_header(self, sample: list[Record]) -> list[str]:
-        if not sample:
-            raise InputError(
-                f"{self._location} has no header. Its first line must name the columns."
-            )
-        names = [name.strip() for name in sample[0][1]]
-        if header.is_data(names, [cells for _, cells in sample[1:] if len(cells) == len(names)]):
-            raise InputError(
-                f"{self._location}: line {sample[0][0]} looks like data, and as a header it would "
-                "be published. Give the names in `columns` (--columns a,b,c). If that line is the "
-                "header, give its own names there."
-            )
-        while len(names) > 1 and not names[-1]:  # a delimiter at the end of every line
-            names.pop()
-        self._refuse_title(sample, len(names))
-        return names
-
-    def _refuse_title(self, sample: list[Record], width: int) -> None:
-        """Skipping a line unasked could turn a row of personal data into column names."""
-        filled = [sum(bool(cell.strip()) for cell in cells) for _, cells in sample]
-        wider = [i for i, count in enumerate(filled[:20]) if count > width]
-        if wider and (wider[0] == 1 or max(filled[: wider[0]]) <= 2):
-            line = sample[filled.index(max(filled[:20]))][0]
-            raise InputError(
-                f"{self._location}: line {line} has more cells than line {sample[0][0]}, which may "
-                f"be a title. If line {line} is the header, pass --skip-rows {line - 1}. "
-                "Otherwise name every column in the header, or set --delimiter."
-            )
-
     def _ragged(self, line: int, cells: list[str]) -> InputError:
         return InputError(
             f"{self._location}, line {line}: {counted(len(cells), 'cell')}, where "
-            f"{'the header' if self._header_rows else '`columns`'} has "
+            f"{'the header' if self._has_header else '`columns`'} has "
             f"{len(self.names)}. Mend or remove the line, or set --delimiter or --skip-rows."
         )

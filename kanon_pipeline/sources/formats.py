@@ -5,12 +5,20 @@ from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.rows.engine import Engine, LocalEngine
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.secret import Secret
-from kanon_pipeline.sources.delimited import SUFFIXES, DelimitedSource
-from kanon_pipeline.sources.listing import refuse_part_of_a_table
+from kanon_pipeline.sources.delimited import DelimitedSource
+from kanon_pipeline.sources.kinds import HEAD, TEXT_SUFFIXES, kind_of
+from kanon_pipeline.sources.listing import list_data, refuse_part_of_a_table
 from kanon_pipeline.sources.location import Location
+from kanon_pipeline.sources.mirror import Mirror
 from kanon_pipeline.sources.missing import with_missing
+from kanon_pipeline.sources.packed import PACKED
 from kanon_pipeline.sources.parquet import ParquetSource
 from kanon_pipeline.sources.recode import recoded
+from kanon_pipeline.sources.statistics import PRODUCTS, read_statistics
+from kanon_pipeline.sources.text_folder import TextFolder
+from kanon_pipeline.sources.workbook import read_workbook
+
+_WORKBOOKS = ("xlsx", "xls", "ods")
 
 
 def open_source(
@@ -27,17 +35,49 @@ def as_declared(
     return recoded(source, terms, secret or Secret.fresh(), engine or LocalEngine())
 
 
-def open_file(location: Location, policy: Policy) -> Source:
-    """The table as it is stored."""
-    kind = location.kind()
-    if kind is None:
+def open_file(location: Location, policy: Policy, format_version: int = 2) -> Source:
+    """The table as it is stored, read as for a release of that format."""
+    if (found := location.kind()) is None:
         raise InputError(f"{location} does not exist. Check the path.")
-    if kind == "file" and (location.name.lower().endswith(SUFFIXES) or policy.delimiter):
-        return DelimitedSource(
-            location, policy.encoding, policy.delimiter, policy.skip_rows, policy.columns
-        )
-    if policy.columns is not None:
-        raise InputError(f"`columns` is for CSV, and {location} is read as Parquet. Leave it out.")
-    source = ParquetSource(location)
+    if policy.engine == "local" and type(location) is Location:
+        location = Mirror().of(location)
+    listing = list_data(location) if found == "directory" else None
+    if listing is not None:
+        kind = "text" if listing.is_text else "parquet"
+    elif (kind := kind_of(location)) == "text" and not policy.delimiter:
+        kind = _by_name(location)
+    _refuse_misplaced(policy, kind, location)
+
+    if listing is not None and listing.is_text:
+        return TextFolder(location, listing, policy)
+    if kind in ("text", *PACKED):
+        return DelimitedSource(location, policy, kind)
+    if kind in _WORKBOOKS:
+        return read_workbook(location, kind, policy)
+    if kind in PRODUCTS:
+        return read_statistics(location, kind, policy)
+    source = ParquetSource(location, int96_in_nanoseconds=format_version == 1)
     refuse_part_of_a_table(location, source.folders)
     return source
+
+
+def _by_name(file: Location) -> str:
+    """For a file that has the mark of no format."""
+    if file.name.lower().endswith(TEXT_SUFFIXES):
+        return "text"
+    if b"\0" in file.head(HEAD) or not file.size:
+        raise InputError(
+            f"{file} is empty, or in no format that kanon reads. Save it as Parquet or CSV."
+        )
+    raise InputError(
+        f"{file} is plain text. If it is a table, name it .csv or .tsv, or give --delimiter."
+    )
+
+
+def _refuse_misplaced(policy: Policy, kind: str, location: Location) -> None:
+    if policy.sheet is not None and kind not in _WORKBOOKS:
+        raise InputError(f"`sheet` is for a workbook, and {location} is none. Leave it out.")
+    if policy.columns is not None and kind not in ("text", *PACKED, *_WORKBOOKS):
+        raise InputError(
+            f"`columns` is for CSV and sheets, and {location} has its own names. Leave it out."
+        )

@@ -1,10 +1,13 @@
-"""Whether the first row of a text table is plainly data. If it were taken for the header, one
-person's values would be published as column names.
+"""The header of a text table or a sheet, and whether there is one.
+
+If a first row of data were taken for it, one person's values would be published as column names.
 """
 
 import re
 from collections.abc import Sequence
 from itertools import pairwise
+
+from kanon_pipeline.errors import InputError
 
 _KINDS = {
     "number": re.compile(r"[-+]?[$€£]?(\d[\d,]*\.?\d*|\.\d+)([eE][-+]?\d+)?%?"),
@@ -14,6 +17,44 @@ _KINDS = {
 _NO_VALUE = {"", "na", "n/a", "nan", "null", "none", "?", ".", "-", "unknown"}
 _YEARS = range(1800, 2200)
 _MOSTLY = 0.8
+
+
+Record = tuple[int, list[str]]  # the line where it starts, and its cells
+PANDAS_INDEX = "__index_level_0__"
+
+
+def read_header(
+    sample: list[Record], columns: list[str] | None, where: object
+) -> tuple[list[str], bool]:
+    """The names of the columns, and whether the first row gave them."""
+    first = [cell.strip() for cell in sample[0][1]] if sample else []
+    if columns is not None:
+        return list(columns), first[: len(columns)] == columns
+    if not sample:
+        raise InputError(f"{where} has no header. Its first line must name the columns.")
+    if is_data(first, [cells for _, cells in sample[1:] if len(cells) == len(first)]):
+        raise InputError(
+            f"{where}: line {sample[0][0]} looks like data, and as a header it would be "
+            "published. Give the names in `columns` (--columns a,b,c). If that line is the "
+            "header, give its own names there."
+        )
+    while len(first) > 1 and not first[-1]:  # a delimiter at the end of every line
+        first.pop()
+    _refuse_title(sample, len(first), where)
+    return [first[0] or PANDAS_INDEX, *first[1:]], True
+
+
+def _refuse_title(sample: list[Record], width: int, where: object) -> None:
+    """Skipping a line unasked could turn a row of personal data into column names."""
+    filled = [sum(bool(cell.strip()) for cell in cells) for _, cells in sample]
+    wider = [i for i, count in enumerate(filled[:20]) if count > width]
+    if wider and (wider[0] == 1 or max(filled[: wider[0]]) <= 2):
+        line = sample[filled.index(max(filled[:20]))][0]
+        raise InputError(
+            f"{where}: line {line} has more cells than line {sample[0][0]}, which may be a "
+            f"title. If line {line} is the header, pass --skip-rows {line - 1}. Otherwise name "
+            "every column in the header, or set --delimiter."
+        )
 
 
 def is_data(first: Sequence[str], rows: Sequence[Sequence[str]]) -> bool:

@@ -10,7 +10,8 @@ from pathlib import Path
 from kanon_pipeline.errors import InputError
 from kanon_pipeline.policy.roles import SEALED
 from kanon_pipeline.policy.values import MAX_LEVELS
-from kanon_pipeline.sources.delimited import DELIMITERS, Record, records
+from kanon_pipeline.sources.delimited import DELIMITERS, records
+from kanon_pipeline.sources.header import Record
 from kanon_pipeline.text import read_text
 
 

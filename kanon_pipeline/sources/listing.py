@@ -27,6 +27,7 @@ _PARQUET = (".parquet", ".parq", ".pq")
 _OTHER_TABLES = re.compile(
     r".*\.(csv|tsv|tab|orc|avro|jsonl|ndjson|feather|arrow|xlsx?|ods|sav|dta|sas7bdat|gz|zst|zip)"
 )
+_TEXT = re.compile(r".*\.(csv|tsv|tab)(\.(gz|zst|zip))?")
 _NULL_PARTITIONS = ("_NULL_", "__HIVE_DEFAULT_PARTITION__")  # Snowflake's, and Hive's
 _TABLE_FORMATS = {"_delta_log": "Delta Lake", ".hoodie": "Hudi"}
 _ICEBERG = re.compile(r"(.*/)?metadata/[^/]*\.metadata\.json(\.gz)?")
@@ -35,6 +36,7 @@ _ICEBERG = re.compile(r"(.*/)?metadata/[^/]*\.metadata\.json(\.gz)?")
 class Listing(NamedTuple):
     files: dict[str, str]  # each with its stamp; a single file is named ""
     skipped: list[str]
+    is_text: bool = False
 
 
 def shown(name: str) -> str:
@@ -51,19 +53,33 @@ def list_data(location: Location) -> Listing:
     found = dict(_walk(Path(location.path), "", {}) if location.local else _stored(location))
     _refuse_table_formats(location, found)
     _refuse_unfinished_releases(location, found)
-    files = {
-        name: found[name] for name in sorted(found) if found[name] and _is_data(location, name)
-    }
-    if not files:
-        raise InputError(f"There is no Parquet file in {location}. Check the path.")
-    for name in sorted(found.keys() - files.keys()):
-        if found[name] and _OTHER_TABLES.fullmatch(name.lower()) and not _is_hidden(name):
+    plain = [name for name in sorted(found) if found[name]]
+    data, is_text = [name for name in plain if _is_parquet(location, name)], False
+    if not data:  # an empty file is what Spark writes for an empty partition
+        data, is_text = (
+            [n for n in plain if _TEXT.fullmatch(n.lower()) and (location / n).size],
+            True,
+        )
+    if not data:
+        raise InputError(f"There is no Parquet file or CSV file in {location}. Check the path.")
+    for name in filter(_is_hidden, data):
+        raise InputError(
+            f"{location} holds {shown(name)}, which is a table under a hidden name. It may be "
+            "rows or a copy of them. Rename it without the leading _ or dot, or move it away."
+        )
+    files = {name: found[name] for name in data}
+    for name in sorted(set(plain) - files.keys()):
+        if (
+            _OTHER_TABLES.fullmatch(name.lower())
+            and not _is_hidden(name)
+            and (location / name).size
+        ):
             raise InputError(
-                f"{location} holds {shown(name)} beside its Parquet files, and those rows would "
-                "be left out. Convert it to Parquet, or move it away."
+                f"{location} holds {shown(name)} beside files of another format, and those rows "
+                "would be left out. Convert it, or move it away."
             )
     skipped = {_base(name) for name in found.keys() - files.keys()}
-    return Listing(files, sorted(skipped))
+    return Listing(files, sorted(skipped), is_text)
 
 
 def _base(name: str) -> str:
@@ -103,7 +119,12 @@ def _walk(root: Path, folder: str, seen: dict[tuple[int, int], str]) -> Iterator
             continue
         status = _status(root, name)
         is_folder = stat.S_ISDIR(status.st_mode)
-        if is_folder or part.lower().endswith(_PARQUET) or "." not in part:
+        if (
+            is_folder
+            or part.lower().endswith(_PARQUET)
+            or _TEXT.fullmatch(part.lower())
+            or "." not in part
+        ):
             _refuse_twice(root, name + "/" * is_folder, status, seen)
         if is_folder:
             yield from _walk(root, f"{name}/", seen)
@@ -133,19 +154,10 @@ def _refuse_twice(
         )
 
 
-def _is_data(location: Location, name: str) -> bool:
-    if name.lower().endswith(_UNFINISHED):
+def _is_parquet(location: Location, name: str) -> bool:
+    if name.lower().endswith(_UNFINISHED) or _OTHER_TABLES.fullmatch(name.lower()):
         return False
-    if not name.lower().endswith(_PARQUET):
-        with (location / name).open() as stream:
-            if stream.read(4) != b"PAR1":
-                return False
-    if _is_hidden(name):
-        raise InputError(
-            f"{location} holds {shown(name)}, which is Parquet under a hidden name. It may be "
-            "rows or a copy of them. Rename it without the leading _ or dot, or move it away."
-        )
-    return True
+    return name.lower().endswith(_PARQUET) or (location / name).head(4) == b"PAR1"
 
 
 def _refuse_unfinished_releases(location: Location, found: Iterable[str]) -> None:

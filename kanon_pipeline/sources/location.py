@@ -101,6 +101,14 @@ class Location:
         with self.open() as stream:
             return stream.read()
 
+    def head(self, size: int) -> bytes:
+        """The first bytes, without fetching more."""
+        return self.fs.cat_file(self.path, 0, min(size, self.size)) if self.size else b""
+
+    @property
+    def size(self) -> int:
+        return self.fs.size(self.path)
+
     def write(self, content: bytes) -> None:
         with self.open("wb") as stream:
             stream.write(content)

@@ -9,6 +9,7 @@ import pyarrow as pa
 from kanon_pipeline.errors import InputError
 from kanon_pipeline.rows.arrays import is_bytes, storable, whole
 from kanon_pipeline.rows.source import BATCH_ROWS, Columns, Source
+from kanon_pipeline.sources.location import Location
 
 
 class MemorySource(Source):
@@ -59,6 +60,23 @@ class MemorySource(Source):
         table = pa.table({name: self._column(name)[1] for name in names})
         for batch in table.to_batches(BATCH_ROWS):
             yield dict(zip(names, batch.columns, strict=True))
+
+
+class LoadedSource(MemorySource):
+    """A file in a format that can only be read whole."""
+
+    def __init__(
+        self, table: pa.Table, file: Location, stamp: str, remarks: dict[str | None, str]
+    ) -> None:
+        """`remarks` are by column, or under None for the whole table."""
+        super().__init__(table)
+        self.title, self.files, self.stamp, self._remarks = file.name, [file], stamp, remarks
+
+    def changed(self) -> bool:
+        return repr(self.files[0].files()) != self.stamp
+
+    def remarks(self, released: Sequence[str]) -> list[str]:
+        return [text for name, text in self._remarks.items() if name is None or name in released]
 
 
 def stored_index(schema: pa.Schema) -> list[str]:

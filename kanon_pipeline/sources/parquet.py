@@ -1,13 +1,13 @@
 """A Parquet file, or a folder of them read as one table."""
 
+import json
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from itertools import combinations, pairwise
+from functools import partial
+from itertools import pairwise
 from typing import Any
-from unicodedata import normalize
-from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
@@ -17,43 +17,52 @@ from pyarrow import types
 
 from kanon_pipeline.errors import InputError, input_changed
 from kanon_pipeline.policy.roles import VECTOR_ID
-from kanon_pipeline.rows.arrays import is_bytes, is_text, leaf_arrays, payload, plain, plain_type
-from kanon_pipeline.rows.source import BATCH_BYTES, BATCH_ROWS, Columns, Source
+from kanon_pipeline.rows.arrays import is_bytes, is_text, leaf_arrays, plain, plain_type
+from kanon_pipeline.rows.source import BATCH_ROWS, Columns, Source
+from kanon_pipeline.sources.batching import batch_rows, in_slices, longest_entry
 from kanon_pipeline.sources.listing import list_data, shown
 from kanon_pipeline.sources.location import Location
+from kanon_pipeline.sources.members import Member, merged_names
 from kanon_pipeline.sources.memory import stored_index
 
 with suppress(ImportError):  # registers the Arrow types of pandas' periods and intervals
     import pandas.core.arrays.arrow.extension_types  # noqa: F401
 
 _CHUNK_ROWS = 2**20
+_RELEASED_AS = {
+    "INTERVAL": "12 bytes: months, days and milliseconds",
+    "VARIANT": "a struct of its stored parts",
+    "GEOMETRY": "WKB bytes, without a coordinate system",
+    "GEOGRAPHY": "WKB bytes, without a coordinate system",
+    "BSON": "bytes",
+}
 
 
 @dataclass
-class _File:
-    location: Location
-    label: str  # for messages: a partition's value is a cell value, and is left out
-    keys: dict[str, str | None]
+class _File(Member):
     schema: pa.Schema = None
     int96: set[str] = field(default_factory=set)  # the columns that hold such timestamps
+    retyped: dict[str, str] = field(default_factory=dict)  # by column: a type that Arrow lacks
+    longest: dict[tuple[int, int], int] = field(default_factory=dict)
     coded: list[str] = field(default_factory=list)  # text that is cheaper to read as a dictionary
 
 
 class ParquetSource(Source):
     distributable = True
 
-    def __init__(self, location: Location) -> None:
-        self._location = location
-        listed, self.skipped = list_data(location)
+    def __init__(self, location: Location, int96_in_nanoseconds: bool = False) -> None:
+        """Releases of format 1 have INT96 timestamps in nanoseconds wherever they fit."""
+        self._location, self._usual_unit = location, "ns" if int96_in_nanoseconds else "us"
+        listed, self.skipped, _ = list_data(location)
         self.stamp, self.rows = repr(listed), 0
-        self._files = [_locate(location, name, i, len(listed)) for i, name in enumerate(listed)]
+        self._files = _File.all_of(location, list(listed))
         self.title, self.files = shown(f"{location.name}/")[:-1], [f.location for f in self._files]
         self._chunks: list[tuple[_File, range]] = []
         for file in self._files:
             with self._open(file) as reader:
                 self._inspect(file, reader)
         self.chunks = len(self._chunks)
-        self.names = _merge_names(self._files)
+        self.names = merged_names(self._files)
         self.index = list({name: 0 for f in self._files for name in stored_index(f.schema)})
         self.index += [VECTOR_ID] * (VECTOR_ID in self.names)  # as when a release is the input
         self.folders = list(
@@ -83,6 +92,15 @@ class ParquetSource(Source):
             self._types[name] = kind
         return self._types[name]
 
+    def remarks(self, released: Sequence[str]) -> list[str]:
+        retyped = {name: kind for file in self._files for name, kind in file.retyped.items()}
+        return [
+            f"Column {name!r} is {kind} in the source, which Arrow does not have. It is released "
+            f"as {_RELEASED_AS[kind]}."
+            for name, kind in retyped.items()
+            if name in released
+        ]
+
     def _type_in(self, file: _File, name: str, unit: str) -> pa.DataType:
         if name in file.int96 and unit != "ns":
             with self._open(file, coerce_int96_timestamp_unit=unit) as reader:
@@ -92,7 +110,7 @@ class ParquetSource(Source):
         return pa.string() if name in file.keys else pa.null()
 
     def _int96_unit(self, name: str) -> str:
-        """Nanoseconds if every value fits them, and otherwise microseconds, as Spark writes."""
+        """Microseconds, which Spark can read back, unless that would lose something."""
         too_wide = too_fine = False
         for file in (file for file in self._files if name in file.int96):
             readings = (self._ticks(file, name, unit) for unit in ("ms", "ns"))
@@ -106,7 +124,9 @@ class ParquetSource(Source):
                 f"Column {name!r} has both nanoseconds and dates outside 1677 to 2262, which no "
                 "Arrow type can hold together. Round it to microseconds, or drop it."
             )
-        return "us" if too_wide else "ns"
+        if not any(name in file.int96 for file in self._files):
+            return "ns"  # it has no effect
+        return "us" if too_wide else "ns" if too_fine else self._usual_unit
 
     def _ticks(self, file: _File, name: str, unit: str) -> Iterator[Any]:
         with self._open(file, coerce_int96_timestamp_unit=unit) as reader:
@@ -118,7 +138,8 @@ class ParquetSource(Source):
 
     def _inspect(self, file: _File, reader: pq.ParquetFile) -> None:
         meta, file.schema = reader.metadata, reader.schema_arrow
-        paths = reader.reader.column_paths
+        paths, file.names = reader.reader.column_paths, file.schema.names
+        file.retyped = _retyped(reader)
         file.int96 = {path[0] for i, path in enumerate(paths) if _is_int96(reader, i)}
         sizes = [meta.row_group(i).num_rows for i in range(meta.num_row_groups)]
         if sizes and sizes[0] >= 4096:
@@ -142,13 +163,22 @@ class ParquetSource(Source):
         for name in stored:
             by_unit.setdefault(self._units.get(name, "ns"), []).append(name)
         with self._open(file) as reader:
-            rows = _batch_rows(reader, groups, _leaves(reader, stored))
+            rows = batch_rows(reader, groups, _leaves(reader, stored), partial(self._longest, file))
         streams = [
             self._stream(file, groups, *item, rows, len(by_unit)) for item in by_unit.items()
         ]
         for pieces in zip(*streams, strict=True):
             found = {name: piece[name] for piece in pieces for name in piece.schema.names}
-            yield _conform(found, len(pieces[0]), kinds, file)
+            for some in in_slices(found, len(pieces[0])):
+                yield _conform(some, len(next(iter(some.values()))), kinds, file)
+
+    def _longest(self, file: _File, group: int, leaves: list[int]) -> list[int]:
+        """The longest entry in the dictionary of each of these leaves of a row group."""
+        if unknown := [leaf for leaf in leaves if (group, leaf) not in file.longest]:
+            with self._open(file, read_dictionary=unknown) as reader:
+                for leaf in unknown:
+                    file.longest[group, leaf] = longest_entry(reader, group, leaf)
+        return [file.longest[group, leaf] for leaf in leaves]
 
     def _stream(
         self, file: _File, groups: range, unit: str, names: list[str], rows: int, streams: int
@@ -175,8 +205,8 @@ class ParquetSource(Source):
             if isinstance(error, MemoryError) or getattr(error, "errno", None):
                 raise
             raise InputError(
-                f"Cannot read {file.label}: it is truncated, damaged or not Parquet. Write it "
-                "again. A text table must be named .csv or .tsv."
+                f"Cannot read {file.label}: it is truncated, damaged or not Parquet. "
+                "Write it again."
             ) from None
 
 
@@ -185,19 +215,25 @@ def _leaves(reader: pq.ParquetFile, names: Sequence[str]) -> list[int]:
     return [i for i, path in enumerate(reader.reader.column_paths) if path[0] in names]
 
 
+def _retyped(reader: pq.ParquetFile) -> dict[str, str]:
+    found = {}
+    for leaf, path in enumerate(reader.reader.column_paths):
+        kind = str(reader.schema.column(leaf).logical_type).partition("(")[0].upper()
+        if kind in _RELEASED_AS:
+            found[path[0]] = kind
+    top = None
+    for line in str(reader.schema).splitlines():  # a group's annotation is shown only here
+        if named := re.fullmatch(r"  \w+ group field_id=\S+ (.*?)( \(.*\))? \{", line):
+            top = named[1]
+        if top is not None and re.search(r"\(Variant\(\d+\)\) \{$", line):
+            found[top] = "VARIANT"
+    with suppress(KeyError, TypeError, ValueError):
+        found |= dict.fromkeys(json.loads(reader.metadata.metadata[b"geo"])["columns"], "GEOMETRY")
+    return found
+
+
 def _is_int96(reader: pq.ParquetFile, leaf: int) -> bool:
     return reader.schema.column(leaf).physical_type == "INT96"
-
-
-def _batch_rows(reader: pq.ParquetFile, groups: range, leaves: list[int]) -> int:
-    """How many rows fill a batch, judged by the stored sizes and by the first rows."""
-    first = reader.metadata.row_group(groups[0])
-    width = sum(first.column(i).total_uncompressed_size for i in leaves) / max(1, first.num_rows)
-    if len(groups) > 1 or first.num_rows > 256:
-        for sample in reader.reader.iter_batches(32, groups[:1], leaves):
-            width = max(width, sum(payload(plain(c)) for c in sample.columns) / len(sample))
-            break
-    return int(np.clip(BATCH_BYTES / max(width, 1), 1, BATCH_ROWS))
 
 
 def _conform(found: Columns, rows: int, kinds: Mapping[str, pa.DataType], file: _File) -> Columns:
@@ -238,46 +274,3 @@ def _unify(ours: pa.DataType, theirs: pa.DataType) -> pa.DataType | None:
             schemas = [pa.schema([("column", kind)]) for kind in pair]
             return pa.unify_schemas(schemas, promote_options="permissive").field(0).type
     return None
-
-
-def _merge_names(files: list[_File]) -> list[str]:
-    """Every file's columns, led by those of the widest. A repeat within a file stays a repeat."""
-    widest = max(files, key=lambda file: len(file.schema)).schema.names
-    for file in files:
-        if len(set(file.schema.names)) < len(file.schema):
-            return file.schema.names
-    rest = (name for file in files for name in (*file.schema.names, *file.keys))
-    names = list(dict.fromkeys([*widest, *rest]))
-    _refuse_respelt(names, files)
-    return names
-
-
-def _refuse_respelt(names: list[str], files: list[_File]) -> None:
-    """One column under two spellings would get a role under one, and slip by under the other."""
-    spellings: dict[str, list[str]] = {}
-    for name in names:
-        spellings.setdefault(
-            re.sub(r"[\W_]", "", normalize("NFKC", name).casefold()) or name, []
-        ).append(name)
-    for first, second in (pair for alike in spellings.values() for pair in combinations(alike, 2)):
-        having = [
-            [f for f in files if name in (*f.schema.names, *f.keys)] for name in (first, second)
-        ]
-        if not {f.label for f in having[0]} & {f.label for f in having[1]}:
-            raise InputError(
-                f"{having[0][0].label} has a column {first!r}, where {having[1][0].label} has "
-                f"{second!r}. Rewrite the files with one spelling."
-            )
-
-
-def _locate(root: Location, name: str, i: int, count: int) -> _File:
-    if not name:
-        return _File(root, str(root), {})
-    *folders, _ = name.split("/")
-    pairs = [folder.partition("=") for folder in folders]
-    keys = {unquote(key): unquote(value) for key, sign, value in pairs if sign}
-    label = shown(name) + (f" (file {i + 1} of {count} in name order)" if keys else "")
-    nulled = {
-        k: None if value == "__HIVE_DEFAULT_PARTITION__" else value for k, value in keys.items()
-    }
-    return _File(root / name, label, nulled)

@@ -104,7 +104,7 @@ class SparkEngine:
         """The result of the scan's step on each batch, where the batch was read."""
         source = scan.source
         if not source.distributable:
-            raise InputError("The Spark engine reads only Parquet. Use the local engine for CSV.")
+            raise InputError("The Spark engine reads only Parquet. Use the local engine.")
         for name in scan.columns:
             source.type_of(name)  # settled once, here
 

@@ -61,6 +61,11 @@ def verify_release(
     return Verdict([*demands.check(evidence), _check_columns(evidence)]) + verdict
 
 
+def self_contained(terms: Terms) -> Terms:
+    """Without the demands that need more than the files, for rows that a run has checked."""
+    return terms.model_copy(update={"entity": None, "population": []})
+
+
 def verify_table(data: Source, asked: Terms, engine: Engine) -> Verdict:
     """Check what can be checked on any table. A null matches only a null."""
     evidence = Evidence(asked, data, engine)

@@ -18,6 +18,10 @@ from hypothesis import strategies as st
 
 from kanon_pipeline import InputError, anonymize, anonymize_files
 from kanon_pipeline.cli import main
+from kanon_pipeline.rows.arrays import payload, plain
+from kanon_pipeline.rows.source import BATCH_BYTES
+from kanon_pipeline.sources.location import Location
+from kanon_pipeline.sources.parquet import ParquetSource
 from tests.helpers import SHARED, needs_shared, released, write
 
 TEXT = st.sampled_from(["", "a", "a\0", "é", "eight ch", "nine char", "nine chas"])
@@ -132,8 +136,7 @@ def texts(table):
 @needs_shared
 @pytest.mark.parametrize("file", sorted(SHARED.glob("parquet-samples/*")), ids=lambda f: f.stem)
 def test_the_samples_of_parquet_testing(kanon, file):
-    unit = "us" if file.stem == "int96_from_spark" else "ns"
-    assert_unchanged_when_doubled(kanon, file, coerce_int96_timestamp_unit=unit)
+    assert_unchanged_when_doubled(kanon, file, coerce_int96_timestamp_unit="us")
     if pq.read_metadata(file).num_rows > 1:
         kanon("anonymize", file, "out", "--k", 2, "--effort", "fast")
         kanon("verify", "out", "--source", file)
@@ -172,6 +175,31 @@ def test_a_file_from_duckdb(kanon):
            {'x': [i, NULL]} s FROM range(2) t(i)) TO 'made.parquet'"""
     )
     assert_unchanged_when_doubled(kanon, "made.parquet")
+
+
+def test_a_type_that_arrow_lacks_is_named_by_column(kanon):
+    columns = "INTERVAL 3 DAY span, 42::VARIANT v, 'POINT(1 2)'::GEOMETRY g, 1 x"
+    duckdb.sql(f"COPY (SELECT {columns} FROM range(2)) TO 'made.parquet'")
+    said = kanon("anonymize", "made.parquet", "out", "--k", 2, "--qi", "x", "--others", "keep").err
+    assert all(w in said for w in ("'span' is INTERVAL", "'v' is VARIANT", "'g' is GEOMETRY"))
+    assert (
+        "Arrow" not in kanon("anonymize", "made.parquet", "x", "--k", 2, "--drop", "span,v,g").err
+    )
+
+
+@pytest.mark.parametrize("nested", [False, True])
+@pytest.mark.parametrize(
+    "encoding", [{}, {"use_dictionary": False, "column_encoding": "DELTA_BYTE_ARRAY"}]
+)
+def test_a_small_file_of_long_values_is_read_in_small_batches(tmp_path, nested, encoding):
+    note = pa.DictionaryArray.from_arrays(
+        pa.array([None] * 32 + [0] * 4_000, pa.int32()), ["n" * 50_000]
+    )
+    note = note.cast(pa.string())
+    column = pa.ListArray.from_arrays(range(len(note) + 1), note) if nested else note
+    source = ParquetSource(Location.of(write(tmp_path / "t.parquet", {"note": column}, **encoding)))
+    sizes = [payload(plain(batch.columns["note"])) for batch in source.all_batches(["note"])]
+    assert sum(sizes) > 200e6 and max(sizes) <= 2.1 * BATCH_BYTES
 
 
 def test_int96_keeps_both_year_9999_and_nanoseconds(kanon):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from kanon_pipeline import InputError
 from kanon_pipeline.policy import Policy
-from kanon_pipeline.sources import delimited
+from kanon_pipeline.sources import delimited, plain_csv
 from kanon_pipeline.sources.formats import open_source
 from kanon_pipeline.sources.location import Location
 from tests.helpers import published, released
@@ -99,13 +99,30 @@ def test_a_faulty_file_is_refused_by_line(kanon, text, words):
     assert words in message and "secret" not in message
 
 
-def test_a_large_file_is_streamed_to_the_same_release(kanon, monkeypatch):
+@given(st.text('ab,;" \n\r\t\x1a', max_size=25), st.integers(1, 30))
+def test_the_quick_parser_agrees_with_the_strict_one_or_stands_aside(body, block):
+    def outcome(file):
+        try:
+            return read(file, delimiter=",", columns=["x", "y"])
+        except InputError as error:
+            return str(error)
+
+    with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
+        (file := Path(folder, "t.csv")).write_bytes(f'x,y\n"1",2\n{body}'.encode())
+        patch.setattr(plain_csv, "BLOCK_CHARACTERS", block)
+        quick = outcome(file)
+        patch.setattr(plain_csv, "_LONGEST", -1)
+        patch.setattr(delimited, "BATCH_BYTES", 1)
+        assert quick == outcome(file)
+
+
+def test_a_file_is_parsed_once(kanon, monkeypatch):
     Path("t.csv").write_text(CLEAN)
-    kanon("anonymize", "t.csv", "cached", "--k", 2)
-    monkeypatch.setattr(delimited, "_CACHE_BYTES", 0)
-    monkeypatch.setattr(delimited, "BATCH_BYTES", 1)
-    kanon("anonymize", "t.csv", "streamed", "--k", 2)
-    assert published("streamed") == published("cached")
+    calls, parse = [], plain_csv.parse
+    monkeypatch.setattr(plain_csv, "parse", lambda *given: calls.append(1) or parse(*given))
+    monkeypatch.delattr(delimited.DelimitedSource, "_parse_by_line")
+    kanon("anonymize", "t.csv", "out", "--k", 2, "--keep", "note")
+    assert calls == [1]
 
 
 def test_the_index_that_pandas_writes_is_dropped(kanon):

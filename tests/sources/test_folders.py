@@ -108,7 +108,7 @@ def test_any_part_of_a_table_with_a_log_is_refused(kanon, given, log, product):
         (lambda: Path("in/2025").symlink_to("gone"), "leads nowhere"),
         (
             lambda: write("in/_old/a.parquet", {"zip": [1]}),
-            "_old/a.parquet, which is Parquet under",
+            "_old/a.parquet, which is a table under",
         ),
         (lambda: write("in/.a.parquet.Xy12", {"zip": [1]}), "hidden name"),
         (lambda: Path("in/more.csv").write_text("zip\n3\n"), "those rows would be left out"),

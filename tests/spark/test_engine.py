@@ -6,6 +6,9 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
+import duckdb
+import pandas as pd
+import polars as pl
 import pytest
 
 from kanon_pipeline.policy import Policy
@@ -95,3 +98,29 @@ def test_adult(cluster, kanon):
     local = kanon("anonymize", ADULT, "local", *flags).json
     kanon("anonymize", ADULT, "spark", *flags, *SPARK)
     assert check_release(ADULT, "spark", 5, ADULT_QI) == local["cost"]
+
+
+def test_what_each_tool_writes_is_released_and_read_by_all_four(cluster, kanon):
+    from pyspark.sql import SparkSession
+
+    spark = SparkSession(cluster.context)
+    values = """(1, 'a', timestamp '2020-01-01 08:30:00.123456', date '1980-05-13', 1.50),
+        (1, 'b', timestamp '2020-01-01 08:30:00.123456', date '1980-05-13', 1.50)"""
+    query = f"SELECT * FROM (VALUES {values}) t(n, x, seen, born, paid)"
+    spark.sql(query).coalesce(1).write.parquet(str(Path("spark").resolve()))
+    duckdb.sql(query).write_parquet("duckdb")
+    duckdb.sql(query).pl().write_parquet("polars")
+    duckdb.sql(query).pl().to_pandas().to_parquet("pandas")
+    for writer in ("spark", "duckdb", "polars", "pandas"):
+        kanon("anonymize", writer, "out", "--k", 2, "--qi", "n,x,seen", "--others", "keep")
+        data = str(Path("out/data").resolve())
+        readings = [
+            pd.read_parquet(data).to_dict("records"),
+            pl.read_parquet(data).to_dicts(),
+            duckdb.read_parquet(f"{data}/*").pl().to_dicts(),
+            [row.asDict() for row in spark.read.parquet(data).collect()],
+        ]
+        for rows in readings:
+            assert [(r["n"], pd.isna(r["x"]), r["seen"].microsecond, r["paid"]) for r in rows] == [
+                (1, True, 123456, 1.5)
+            ] * 2

@@ -1,0 +1,99 @@
+"""SPSS and Stata files. A column has one type there, so one cell of text makes all of it text."""
+
+import re
+from datetime import date, datetime
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from kanon_pipeline.release.exports.cells import exact, same
+from kanon_pipeline.release.exports.format import AllRows, Format
+from kanon_pipeline.rows.arrays import whole
+from kanon_pipeline.sources.cells import as_text
+
+_LONGEST_NAME = 32
+_RESERVED = """all and by eq ge gt le lt ne not or to with byte double float if in int long strl
+    using"""
+
+
+def legal_names(names: list[str]) -> list[str]:
+    """Names that both programs accept. Each column's own name becomes its label."""
+    legal: list[str] = []
+    for name in names:
+        stem = re.sub(r"[^A-Za-z0-9_]", "_", name)
+        if (
+            not stem[:1].isalpha()
+            or stem.lower() in _RESERVED.split()
+            or re.match(r"str\d*$|strL", stem)
+        ):
+            stem = f"v_{stem}"
+        tried, count = stem[:_LONGEST_NAME], 1
+        while tried.lower() in map(str.lower, legal):
+            count += 1
+            tried = f"{stem[: _LONGEST_NAME - 6]}_{count}"
+        legal.append(tried)
+    return legal
+
+
+def _columns(all_rows: AllRows) -> dict[str, list[Any]]:
+    columns: dict[str, list[Any]] = {}
+    for rows in all_rows():
+        for name in rows.table.column_names:
+            cells = exact(whole(rows.table[name]))
+            if name in rows.hidden:
+                marked = zip(rows.hidden[name].to_pylist(), cells, strict=True)
+                cells = [rows.blank if is_hidden else cell for is_hidden, cell in marked]
+            columns.setdefault(name, []).extend(cells)
+    for name, cells in columns.items():
+        if any(
+            isinstance(cell, str) for cell in cells
+        ):  # they pad with spaces, so none can end in one
+            columns[name] = [(as_text(cell) or "").rstrip(" ") or None for cell in cells]
+        else:
+            columns[name] = [float(cell) if isinstance(cell, bool) else cell for cell in cells]
+    return columns
+
+
+def _write(kind: str, path: Path, all_rows: AllRows) -> None:
+    import pyreadstat
+
+    columns = _columns(all_rows)
+    frame, formats = {}, {}
+    for name, cells in zip(legal_names(list(columns)), columns.values(), strict=True):
+        kinds = set(map(type, cells))
+        if str in kinds:
+            frame[name] = pd.Series([cell or "" for cell in cells], dtype=object)
+        elif kinds & {date, datetime}:
+            frame[name] = pd.Series(cells, dtype=object)
+        else:
+            frame[name] = pd.Series(cells, dtype=float)
+            if (frame[name].dropna() % 1 == 0).all():
+                formats[name] = "F16.0" if kind == "sav" else "%16.0f"
+    labels = [name.encode()[:80].decode(errors="ignore") for name in columns]
+    write = getattr(pyreadstat, f"write_{kind}")
+    write(pd.DataFrame(frame), path, column_labels=labels, variable_format=formats)
+
+
+def _holds(kind: str, path: Path, all_rows: AllRows) -> bool:
+    import pyreadstat
+
+    found, columns = (
+        getattr(pyreadstat, f"read_{kind}")(path, output_format="dict")[0],
+        _columns(all_rows),
+    )
+    return list(found) == legal_names(list(columns)) and all(
+        len(ours) == len(theirs) and all(map(same, ours, theirs))
+        for ours, theirs in zip(columns.values(), found.values(), strict=True)
+    )
+
+
+def statistics(kind: str) -> Format:
+    return Format(
+        partial(_write, kind),
+        partial(_holds, kind),
+        library=("pyreadstat", "stats"),
+        limits={"columns": 32_767, "cells": 50_000_000, "bytes in a cell": 32_767},
+        renamed=legal_names,
+    )

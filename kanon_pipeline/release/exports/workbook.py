@@ -1,0 +1,63 @@
+"""An Excel workbook of one sheet. Text is stored as text, so it is never a formula or a number."""
+
+from collections.abc import Iterator, Sequence
+from datetime import date, datetime
+from itertools import zip_longest
+from pathlib import Path
+from typing import Any
+
+from kanon_pipeline.release.exports.cells import exact, same
+from kanon_pipeline.release.exports.format import AllRows, Format
+from kanon_pipeline.rows.arrays import whole
+
+
+def _lines(all_rows: AllRows) -> Iterator[Sequence[Any]]:
+    for number, rows in enumerate(all_rows()):
+        if number == 0:
+            yield [name or None for name in rows.table.column_names]
+        columns = {name: exact(whole(rows.table[name])) for name in rows.table.column_names}
+        for name, hidden in rows.hidden.items():
+            marked = zip(hidden.to_pylist(), columns[name], strict=True)
+            columns[name] = [rows.blank if is_hidden else cell for is_hidden, cell in marked]
+        yield from zip(*columns.values(), strict=True)
+
+
+def _write(path: Path, all_rows: AllRows) -> None:
+    import xlsxwriter
+
+    with xlsxwriter.Workbook(
+        path, {"constant_memory": True, "tmpdir": path.parent, "use_zip64": True}
+    ) as book:
+        sheet = book.add_worksheet("release")
+        forms = {str: "@", date: "yyyy-mm-dd", datetime: "yyyy-mm-dd hh:mm:ss"}
+        styles = {kind: book.add_format({"num_format": form}) for kind, form in forms.items()}
+        writers = {str: sheet.write_string, float: sheet.write_number, bool: sheet.write_boolean}
+        for row, cells in enumerate(_lines(all_rows)):
+            for column, cell in enumerate(cells):
+                if isinstance(cell, str) and cell.startswith("<r>") and cell.endswith("</r>"):
+                    # The library would take this for its own markup, and write it unescaped.
+                    sheet.write_rich_string(row, column, cell[:1], cell[1:2], cell[2:], styles[str])
+                elif cell is not None:
+                    write = writers.get(type(cell), sheet.write_datetime)
+                    write(row, column, cell, styles.get(type(cell)))
+
+
+def _holds(path: Path, all_rows: AllRows) -> bool:
+    from python_calamine import CalamineWorkbook
+
+    with path.open("rb") as stream:
+        found = (
+            CalamineWorkbook.from_filelike(stream)
+            .get_sheet_by_index(0)
+            .to_python(skip_empty_area=False)
+        )
+    lines = zip_longest(_lines(all_rows), found, fillvalue=())
+    return all(same(*cells) for ours, theirs in lines for cells in zip_longest(ours, theirs))
+
+
+XLSX = Format(
+    _write,
+    _holds,
+    library=("xlsxwriter", "excel"),
+    limits={"rows": 2**20 - 1, "columns": 2**14, "cells": 50_000_000, "bytes in a cell": 32_767},
+)

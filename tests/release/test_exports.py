@@ -1,0 +1,160 @@
+import gzip
+import zipfile
+from dataclasses import replace
+from datetime import date, datetime
+from decimal import Decimal
+from pathlib import Path
+
+import openpyxl
+import pandas as pd
+import pyarrow as pa
+import pytest
+
+from kanon_pipeline.release.exports import export
+from kanon_pipeline.run import Run
+from tests.helpers import released, snapshot, write
+
+TEXTS = ["02139", "=1+1", '<r>a,"b"</r>', "Köln\nBonn"]
+TABLE = pa.table(
+    {
+        "town": ["a", "a", "SECRET1", "SECRET2"],
+        "note": TEXTS,
+        "debt": [-5, 0, None, 7],
+        "rate": [0.1, 2.5, -1.0, None],
+        "born": [date(1980, 5, 13), None, date(2020, 2, 29), date(1999, 1, 1)],
+        "name": ["SECRET"] * 4,
+    }
+)
+RUN = ["--k", 2, "--qi", "town", "--drop", "name", "--others", "keep"]
+TEXT = {"dtype": {"note": str}, "parse_dates": ["born"]}
+READERS = {
+    ".csv": lambda path: pd.read_csv(path, **TEXT),
+    ".tsv": lambda path: pd.read_csv(path, sep="\t", **TEXT),
+    ".csv.gz": lambda path: pd.read_csv(path, **TEXT),
+    ".xlsx": lambda path: pd.read_excel(path, dtype={"note": str}, engine="openpyxl"),
+    ".parquet": pd.read_parquet,
+    ".sav": pd.read_spss,
+    ".dta": pd.read_stata,
+}
+
+
+@pytest.fixture
+def release(kanon):
+    kanon("anonymize", write("in.parquet", TABLE), "out", *RUN)
+
+
+def unpacked(path):
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            return b"".join(map(archive.read, archive.namelist()))
+    return gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
+
+
+@pytest.mark.parametrize("blank", ["", "hidden"])
+@pytest.mark.parametrize("suffix", READERS)
+def test_an_export_reads_back_as_the_release(kanon, release, suffix, blank):
+    kanon("export", "out", path := Path(f"e{suffix}"), "--blank", blank)
+    frame = READERS[suffix](path)
+    frame["born"] = pd.to_datetime(frame["born"]).dt.date
+    found = frame.astype(object).where(frame.notna() & (frame != ""), None).to_dict("records")
+    expected = released("out").drop_columns("kanon_vector_id").to_pylist()
+    for row in expected:
+        row["town"] = row["town"] or blank or None
+        row["note"] = "'=1+1" if row["note"] == "=1+1" and "sv" in suffix else row["note"]
+    assert found == expected
+    assert b"SECRET" not in unpacked(path)
+    assert sorted(p.name for p in Path().iterdir()) == sorted(["in.parquet", "out", path.name])
+
+
+def test_in_a_workbook_text_is_text_and_a_number_a_number(kanon, release):
+    kanon("export", "out", "e.xlsx")
+    cells = {
+        cell.value: cell.data_type
+        for row in openpyxl.load_workbook("e.xlsx").active
+        for cell in row
+    }
+    assert (cells["=1+1"], cells["02139"], cells[-5]) == ("s", "s", "n")
+
+
+def test_in_a_csv_no_cell_or_name_starts_a_formula(kanon):
+    write("in.parquet", {"=x": [1] * 6, "t": ["-5", "+1.5", "-", "-1+1", " @SUM(1)", "a;=1"]})
+    kanon("anonymize", "in.parquet", "out", "--k", 2, "--keep", "t", "--export", "e.csv")
+    header, *lines = Path("e.csv").read_text().splitlines()
+    assert header == "'=x,t"
+    assert set(lines) == {"1,-5", "1,+1.5", "1,-", "1,'-1+1", "1,' @SUM(1)", '1,"a;=1"'}
+
+
+@pytest.mark.parametrize("suffix", READERS)
+@pytest.mark.parametrize("rows", [0, 2])
+def test_awkward_values_and_names_survive_the_reading_back(kanon, suffix, rows):
+    columns = {
+        "blank only": ["a", "b"],
+        "id-1": [2**62 + 1, 1],
+        "id 1": [Decimal("1.10"), Decimal("12345678901234567.89")],
+        "1st": [float("inf"), 0.1 + 0.2],
+        "by": [True, None],
+        "old": [date(1850, 1, 1), date(2000, 1, 1)],
+        "at": [datetime(2020, 1, 1, 8, 30, 1), None],
+        "zoned": pa.array([1, 2], pa.timestamp("us", "Asia/Tokyo")),
+        "odd": ["a\r\x01_x0041_ ", ""],
+        "none": pa.nulls(2),
+    }
+    write("in.parquet", pa.table(columns)[:rows])
+    for others in ("keep", "drop"):
+        flags = ["--k", 2, "--qi", "blank only", "--others", others, "--export", f"e{suffix}"]
+        said = kanon("anonymize", "in.parquet", others, *flags).err
+        assert ("'blank only' is 'blank_only'" in said) == (suffix in (".sav", ".dta"))
+    assert suffix != ".csv" or len(pd.read_csv("e.csv")) == rows
+
+
+@pytest.mark.parametrize(
+    "table, file, words",
+    [
+        ({"x": [[1]] * 2}, "e.csv", "nested or binary"),
+        ({"x": [0] * 2**20}, "e.xlsx", "1,048,575 rows"),
+        ({"x": ["a" * 40_000] * 2}, "e.xlsx", "32,767 bytes in a cell"),
+        ({"x": [0] * 2}, "e.json", "must end in one of"),
+        ({"x": [0] * 2}, "in.parquet", "cannot go to"),
+        ({"x": [0] * 2}, "out/e.csv", "cannot go to"),
+    ],
+)
+def test_what_cannot_be_exported_is_refused_before_the_solver_runs(
+    kanon, monkeypatch, table, file, words
+):
+    monkeypatch.delattr(Run, "solve")
+    flags = ["--k", 2, "--export", file]
+    assert words in kanon("anonymize", write("in.parquet", table), "out", *flags, expect=2).err
+
+
+def test_an_export_replaces_an_earlier_one_but_never_the_source(kanon, release):
+    before = Path("in.parquet").read_bytes()
+    assert "may be the release's source" in kanon("export", "out", "in.parquet", expect=2).err
+    assert Path("in.parquet").read_bytes() == before
+    Path("e.parquet").write_text("old")
+    for _ in range(2):
+        kanon("export", "out", "e.parquet")
+
+
+def test_a_damaged_release_or_a_faulty_writer_leaves_no_file(kanon, release, monkeypatch):
+    real = export.FORMATS[".csv"]
+    lossy = replace(
+        real,
+        write=lambda path, rows: real.write(
+            path, lambda: (replace(r, table=r.table[1:]) for r in rows())
+        ),
+    )
+    monkeypatch.setitem(export.FORMATS, ".csv", lossy)
+    before = snapshot(".")
+    assert (
+        "Read back"
+        in kanon("anonymize", "in.parquet", "new", *RUN, "--export", "e.csv", expect=3).err
+    )
+    assert snapshot(".") == before
+    write("out/data/part-00000.parquet", released("out")[::-1])
+    kanon("export", "out", "e.tsv", expect=3)
+    assert not Path("e.tsv").exists()
+
+
+def test_an_output_named_like_a_file_stays_a_folder(kanon):
+    assert "--export" in kanon("anonymize", write("in.parquet", TABLE), "out.csv", *RUN).err
+    assert Path("out.csv").is_dir()
