@@ -2,14 +2,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --constraints requirements.lock
-# Compile the kernels once beside mypy, or every process that the tests start would do it.
-COMPILE := from benchmarks.common import warm_up; warm_up()
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadgroup
 K ?= 5
 PORT ?= 8080
 export FILE QI
 
-.PHONY: demo up lint check test bench lock
+.PHONY: demo up lint check test test-airflows bench lock
 
 demo: .venv/.product  # make demo FILE=my.parquet QI=age,zip K=5
 	@$(BIN)/python -m demo once --file="$$FILE" --qi="$$QI" --k=$(K)
@@ -21,13 +19,17 @@ lint: .venv/.development
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache --no-logo
-	$(BIN)/python -c '$(COMPILE)' & $(BIN)/mypy; status=$$?; wait; exit $$status
+	@# Compile the kernels once beside mypy, or every process that the tests start would do it.
+	$(BIN)/python -m kanon_pipeline.solvers.warm_up & $(BIN)/mypy; status=$$?; wait; exit $$status
 
 check: lint  # the quick part of `make test`
 	$(PYTEST) -m "not slow"
 
 test: lint
 	$(PYTEST)
+
+test-airflows: .venv/.development  # an installed wheel on every supported Airflow
+	AIRFLOWS=all $(PYTEST) tests/airflow/test_versions.py
 
 bench: .venv/.development
 	$(BIN)/python -m benchmarks.reference $(ARGS)

@@ -13,11 +13,11 @@ from pathlib import Path
 from statistics import median
 from typing import Any, TypeVar
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from kanon_pipeline import Release, anonymize
+from kanon_pipeline.solvers import warm_up as kernels
 
 # The figures are repeatable only under one secret, and a warning would break up a table.
 os.environ.setdefault("KANON_SECRET", "the secret of the benchmarks, which hides nothing")
@@ -59,12 +59,9 @@ def timed(function: Callable[[], T], repeat_under: float = 2.0) -> tuple[T, floa
 
 
 def warm_up() -> None:
-    """Load the kernels, so that no case pays for it."""
-    random = np.random.default_rng(0)
-    for m in (6, 60):  # patterns are listed for the first, and too many for the second
-        anonymize(
-            pa.table({str(j): random.integers(3, size=300) for j in range(m)}), 3, solver="approx"
-        )
+    """Load the kernels and the libraries, so that no case pays for it."""
+    kernels.warm_up()
+    anonymize(pa.table({"x": list("aabbc")}), 2)
 
 
 def peak_mib() -> int:

@@ -4,8 +4,7 @@ import os
 from datetime import datetime
 from pathlib import Path
 
-from airflow.sdk import DAG, Asset, task
-
+from kanon_pipeline.airflow.compat import DAG, Asset, task
 from kanon_pipeline.airflow.operators import AnonymizeOperator
 
 DATA = os.environ.get("KANON_DATA", "/tmp/kanon")
@@ -14,6 +13,7 @@ DAY = "{{ (dag_run.logical_date or dag_run.run_after) | ds }}"  # a manual run h
 with DAG(
     "kanon_daily",
     schedule="@daily",
+    catchup=False,
     start_date=datetime(2025, 1, 1),
     default_args={"retries": 2},
     params={

@@ -4,14 +4,13 @@ import os
 from datetime import date
 from typing import Any
 
-from airflow.sdk import DAG, task
-
+from kanon_pipeline.airflow.compat import DAG, task
 from kanon_pipeline.airflow.operators import AnonymizeOperator
 
 DATA = os.environ.get("KANON_DATA", "/tmp/kanon")
 TABLES = {"languages": ["postcode", "language"], "coverage": ["age", "sex", "insurer"]}
 
-with DAG("kanon_many_tables"):
+with DAG("kanon_many_tables", schedule=None):
 
     @task
     def list_tables() -> list[dict[str, Any]]:

@@ -5,11 +5,14 @@ Needs kanon-pipeline[s3], and the connection `aws_default`.
 
 from pathlib import Path
 
-from airflow.sdk import DAG
-
+from kanon_pipeline.airflow.compat import DAG
 from kanon_pipeline.airflow.operators import anonymize_in_stages
 
-with DAG("kanon_object_storage", params={"private": "private-data", "public": "public-data"}):
+with DAG(
+    "kanon_object_storage",
+    schedule=None,
+    params={"private": "private-data", "public": "public-data"},
+):
     anonymize_in_stages(
         "anonymize",
         source="s3://aws_default@{{ params.private }}/visits",

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from airflow.sdk import DAG, Asset, task
+from kanon_pipeline.airflow.compat import DAG, Asset, task
 
 RELEASE = Asset("daily_release")
 

@@ -6,15 +6,20 @@ Runs on one ledger take turns, so a backfill or a retry is safe in any order.
 import os
 from datetime import date, datetime
 
-from airflow.sdk import DAG, task
-
+from kanon_pipeline.airflow.compat import DAG, task
 from kanon_pipeline.airflow.operators import AnonymizeOperator
 
 DATA = os.environ.get("KANON_DATA", "/tmp/kanon")
 DAY = "{{ (dag_run.logical_date or dag_run.run_after) | ds }}"
 START = datetime(2025, 1, 5)
 
-with DAG("kanon_register", schedule="@weekly", start_date=START, default_args={"retries": 2}):
+with DAG(
+    "kanon_register",
+    schedule="@weekly",
+    start_date=START,
+    catchup=False,
+    default_args={"retries": 2},
+):
 
     @task
     def extract(day: str) -> str:

@@ -8,14 +8,14 @@ from importlib.resources import files
 from importlib.util import find_spec
 from pathlib import Path
 
-from airflow.sdk import DAG
+from kanon_pipeline.airflow.compat import DAG
 
 DATA = os.environ.get("KANON_DATA", "/tmp/kanon")
 
 if find_spec("pyspark"):
     from airflow.providers.apache.spark.operators.spark_submit import SparkSubmitOperator
 
-    with DAG("kanon_spark", params={"source": f"{DATA}/incoming/staged.parquet"}):
+    with DAG("kanon_spark", schedule=None, params={"source": f"{DATA}/incoming/staged.parquet"}):
         SparkSubmitOperator(
             task_id="anonymize",
             conn_id="spark_default",

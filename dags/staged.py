@@ -3,13 +3,12 @@
 import os
 from datetime import date
 
-from airflow.sdk import DAG, task
-
+from kanon_pipeline.airflow.compat import DAG, task
 from kanon_pipeline.airflow.operators import anonymize_in_stages
 
 DATA = os.environ.get("KANON_DATA", "/tmp/kanon")
 
-with DAG("kanon_staged"):
+with DAG("kanon_staged", schedule=None):
 
     @task
     def extract() -> str:

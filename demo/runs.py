@@ -3,11 +3,20 @@
 import json
 import sys
 from datetime import datetime
+from typing import Any
 
+from airflow import __version__ as version
 from airflow.configuration import conf
-from airflow.dag_processing.dagbag import DagBag
+
+try:
+    from airflow.dag_processing.dagbag import DagBag
+except ImportError:  # before Airflow 3.2
+    from airflow.models.dagbag import DagBag  # type: ignore[attr-defined, no-redef, unused-ignore]
 
 if __name__ == "__main__":
     dags = DagBag(conf.get("core", "dags_folder")).dags
     for dag_id, day, run_conf in json.loads(sys.argv[1]):
-        dags[dag_id].test(logical_date=day and datetime.fromisoformat(day), run_conf=run_conf)
+        name = "execution_date" if version.startswith("2.") else "logical_date"
+        date: dict[str, Any] = {name: datetime.fromisoformat(day) if day else None}
+        run = dags[dag_id].test(**date, run_conf=run_conf)
+        print(f"{dag_id} ended: {run.state}")

@@ -16,6 +16,14 @@ class InputError(KanonError, ValueError):
     """The table, the options or the destination cannot be used as given."""
 
 
+class NothingToResume(InputError):
+    """A stage was run without the stages before it, as after its job has ended."""
+
+
+class Overlap(InputError):
+    """One of a job's files would replace another, so even its history must not be written."""
+
+
 class DemandError(KanonError):
     """No release was found that meets a demand."""
 

@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
 
-from kanon_pipeline.errors import InputError, KanonError
+from kanon_pipeline.errors import InputError, KanonError, Overlap
 from kanon_pipeline.monitoring.monitor import RunMonitor
 from kanon_pipeline.monitoring.report import check_report_location
 from kanon_pipeline.policy import Policy, Terms
@@ -47,7 +47,7 @@ class Job:
         ):
             if written is not None:
                 for option in (option for option, file in files.items() if file.overlaps(written)):
-                    raise InputError(f"The {what} would replace `{option}`. Name another file.")
+                    raise Overlap(f"The {what} would replace `{option}`. Name another file.")
                 files[what] = written
 
     @classmethod
@@ -101,7 +101,7 @@ class Job:
         """The ledger, unless the destination or the history shows a release that it lacks."""
         assert self.ledger is not None
         # Read these first: a ledger is saved before them, so it can then only be ahead.
-        standing, seen = self._standing(), list[tuple[str, Series]]()
+        standing, seen = self.standing(), list[tuple[str, Series]]()
         if history := self.monitor.history:
             runs = history.in_series(self.monitor.record.dataset, self.ledger.digest)
             seen += [("the history", series) for series in runs]
@@ -121,7 +121,7 @@ class Job:
 
     def on_replacing(self, metrics: Metrics) -> list[str]:
         """A warning, if this release replaces a different one and no ledger ties the two."""
-        standing = self._standing()
+        standing = self.standing()
         if self.ledger is not None or standing is None or not (standing.rows and metrics.rows):
             return []
         if (standing.files or with_digests(standing, self.destination).files) == metrics.files:
@@ -132,7 +132,7 @@ class Job:
             "`ledger` (--ledger)."
         ]
 
-    def _standing(self) -> Metrics | None:
+    def standing(self) -> Metrics | None:
         """Those of the release that is at the destination now."""
         with suppress(KanonError, FileNotFoundError):
             return read_metrics(self.destination)

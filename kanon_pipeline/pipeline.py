@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager, ExitStack, nullcontext
 
 import pyarrow as pa
 
+from kanon_pipeline import stopping
 from kanon_pipeline.failures import explained
 from kanon_pipeline.job import Job
 from kanon_pipeline.monitoring.monitor import RunMonitor
@@ -99,6 +100,7 @@ def seal(job: Job, run: Run, metrics: Metrics, stage: Location) -> Metrics:
     """Finish a verified release in its stage. Nothing after this can take it back."""
     run.warn(job.on_replacing(metrics))
     write_metrics(stage, metrics := run.completed(metrics))
+    stopping.check()
     run.commit(metrics)
     return metrics
 

@@ -107,7 +107,7 @@ class Run:
     ) -> Outcome:
         if not problem.groups:
             return Outcome(Solution.empty(problem), choice.solver)
-        with self.engine.progress(f"Solving with {choice.solver}", None):
+        with budget.abandoning(), self.engine.progress(f"Solving with {choice.solver}", None):
             return solve(problem, demands, choice, budget, self.policy.blocks, self.engine.map)
 
     def assign(self, encoding: Encoding, solution: Solution) -> RowClasses:

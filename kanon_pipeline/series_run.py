@@ -110,7 +110,7 @@ class SeriesRun(Run):
     def _advance(self, step: Step, encoding: Encoding, choice: Choice) -> Ledger:
         self.warn([_STRANGERS] * step.all_are_strangers)
         budget, demands = self.budget(), encoding.demands.subset(step.groups)
-        with self.stage("solve"):
+        with self.stage("solve"), budget.abandoning():
             if step.homes is None:
                 outcome = self.outcome(step.problem, demands, choice, budget)
             else:

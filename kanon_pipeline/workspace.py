@@ -18,7 +18,7 @@ import pyarrow as pa
 from pydantic import BaseModel
 
 from kanon_pipeline import pipeline
-from kanon_pipeline.errors import InputError, VerificationError
+from kanon_pipeline.errors import InputError, NothingToResume, VerificationError
 from kanon_pipeline.job import Job
 from kanon_pipeline.release.folder import read_release, with_digests
 from kanon_pipeline.release.metrics import Metrics
@@ -32,7 +32,7 @@ from kanon_pipeline.series.ledger import Ledger
 from kanon_pipeline.series_run import SeriesRun
 from kanon_pipeline.solvers.problem import Solution
 from kanon_pipeline.solvers.select import Choice
-from kanon_pipeline.sources.location import Location, sha256
+from kanon_pipeline.sources.location import Location, portable, sha256
 from kanon_pipeline.sources.mirror import Mirror
 from kanon_pipeline.stages.encode import Encoding
 from kanon_pipeline.verify import Verdict
@@ -123,6 +123,20 @@ class Workspace:
         state.verdict = self.run.verify(written, encoding, self.run.assign(encoding, solution))
         self._save(state)
 
+    def chosen(self) -> str | None:
+        """The solver, if a step has picked one."""
+        choice = self._load().choice
+        return None if choice is None else choice.solver
+
+    def already_published(self) -> Metrics | None:
+        """Those of this very run, if it has ended and its release still stands."""
+        monitor = self.job.monitor
+        if (self.folder / "state.json").kind() or not monitor.history:
+            return None
+        runs = monitor.history.runs(monitor.record.dataset)
+        ours = [r.metrics for r in runs if r.run_id == monitor.record.run_id and r.published]
+        return next((metrics for metrics in ours if metrics == self.job.standing()), None)
+
     def publish(self) -> Metrics:
         state = self._load()
         verdict, metrics = _done(state.verdict, "verify"), _done(state.metrics, "solve")
@@ -156,7 +170,7 @@ class Workspace:
         run = self.run
         series = self.job.ledger and (self.job.ledger.digest, run.policy.row_key, run.policy.timing)
         return hashlib.sha256(
-            f"{run.source.stamp} {run.terms!r} {run.secret.id} {series}".encode()
+            f"{portable(run.source.stamp)} {run.terms!r} {run.secret.id} {series}".encode()
         ).hexdigest()
 
     def _save(self, state: _State) -> None:
@@ -193,7 +207,7 @@ class Workspace:
 
     def _read(self, name: str) -> bytes:
         if (self.folder / name).kind() is None:
-            raise InputError(
+            raise NothingToResume(
                 f"An earlier stage's {name} is not in the workspace. Every worker must reach the "
                 f"same `workspace`, and it is emptied when a run ends. {_AGAIN}"
             )

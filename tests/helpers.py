@@ -46,6 +46,12 @@ def people(rows=300, seed=0):
     )
 
 
+def uniform(rows, m, sigma):
+    """A table that keeps the solvers busy."""
+    random = np.random.default_rng(0)
+    return pa.table({f"c{j}": random.integers(sigma, size=rows) for j in range(m)})
+
+
 POSTCODES = {"postcode": ["10001"] * 400 + ["10002"] * 600 + ["73519"], "charge": range(1001)}
 PEOPLE = {"k": 3, "qi": ["age", "sex", "town"], "keep": ["row_id", "illness"]}
 PEOPLE_FLAGS = ["--k", "3", "--qi", "age,sex,town", "--keep", "row_id,illness"]
@@ -75,11 +81,15 @@ def published(folder):
     return {name: content for name, content in snapshot(folder).items() if name != "metrics.json"}
 
 
+def unprivileged():
+    """What to put before a command, so that permissions on files bind it even as root."""
+    if os.geteuid() != 0:
+        return []
+    rights = "-dac_override,-dac_read_search,-chown,-fowner"
+    setpriv = need(shutil.which("setpriv"), "setpriv")
+    return [setpriv, f"--bounding-set={rights}", f"--inh-caps={rights}"]
+
+
 def as_a_plain_user(*arguments, cwd):
-    """Run the command bound by the permissions on files, which root otherwise is not."""
-    command = [sys.executable, "-m", "kanon_pipeline", *arguments]
-    if os.geteuid() == 0:
-        rights = "-dac_override,-dac_read_search,-chown,-fowner"
-        setpriv = need(shutil.which("setpriv"), "setpriv")
-        command = [setpriv, f"--bounding-set={rights}", f"--inh-caps={rights}", *command]
+    command = [*unprivileged(), sys.executable, "-m", "kanon_pipeline", *arguments]
     return subprocess.run(command, cwd=cwd, capture_output=True, text=True)

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from tests.helpers import ROOT, need, write
+from tests.helpers import ROOT, need, unprivileged, write
 
 pytestmark = pytest.mark.slow
 TOOLS = Path(sys.executable).parent
@@ -69,6 +69,23 @@ def test_the_images_install_steps(call, tmp_path):
     call("uv", "venv", "--quiet", "--python", sys.executable, "venv")
     call("bash", "source/install.sh", AIRFLOW_VERSION=airflow)
     assert "Cost 3" in call("kanon", *RELEASE)
+    # `kanon compile` has run. Its kernels serve a read-only install on another model of CPU.
+    (installed,) = tmp_path.glob("venv/lib/*/site-packages/kanon_pipeline")
+    kernels = [*installed.rglob("kanon-*"), *installed.rglob("kanon-*/*")]
+    assert kernels and all(
+        path.stat().st_mode & 0o004 for path in kernels
+    )  # any user may read them
+    call("find", installed, "-name", "*.py", "-exec", "touch", "{}", "+")
+    call("chmod", "-R", "a-w", installed)
+    code = "from numba.core import event; from kanon_pipeline.solvers.warm_up import warm_up\n"
+    code += (
+        "with event.install_recorder('numba:compile') as seen: warm_up()\nprint(len(seen.buffer))"
+    )
+    assert (
+        call(*unprivileged(), "python", "-c", code, NUMBA_CPU_NAME="haswell", HOME="/nowhere")
+        == "0\n"
+    )
+    call("chmod", "-R", "u+w", installed)
     assert "kanon-pipeline" in call("airflow", "providers", "list", "--output", "plain")
     assert "Suppression cost" in call("airflow", "plugins", "--output", "json")
 

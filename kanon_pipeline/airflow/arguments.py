@@ -4,8 +4,7 @@ from collections.abc import MutableMapping, Sequence
 from datetime import datetime, timedelta
 from typing import Any, Required, TypedDict
 
-from airflow.sdk import DAG, TaskGroup, XComArg
-
+from kanon_pipeline.airflow.compat import DAG, TaskGroup, XComArg
 from kanon_pipeline.policy.options import CommonKeywords, FileOnlyKeywords, RoleKeywords, Where
 
 Template = str | XComArg
@@ -83,6 +82,7 @@ class JobArguments(RoleKeywords, CommonKeywords, FileOnlyKeywords, TaskArguments
     effort: Template | None
     max_cells: int | Template | None
     max_rate: float | Template | None
+    upstream_results: Sequence[XComArg] | None  # set by the operator itself
 
 
 class StageArguments(JobArguments, total=False):
@@ -92,3 +92,26 @@ class StageArguments(JobArguments, total=False):
 
 AIRFLOWS_OWN = frozenset(TaskArguments.__annotations__)
 OUR_OWN = [name for name in JobArguments.__annotations__ if name not in AIRFLOWS_OWN]
+
+
+def results_in(value: Any) -> list[XComArg]:
+    """The results of other tasks in an argument, at any depth."""
+    if isinstance(value, XComArg):
+        return [value]
+    items = (
+        value.values()
+        if isinstance(value, dict)
+        else value
+        if isinstance(value, list | tuple)
+        else ()
+    )
+    return [result for item in items for result in results_in(item)]
+
+
+def resolved(value: Any, context: Any) -> Any:
+    """With those results in their places. Text is left alone: a column's name is no template."""
+    if isinstance(value, XComArg):
+        return value.resolve(context)
+    if isinstance(value, dict):
+        return {key: resolved(item, context) for key, item in value.items()}
+    return [resolved(item, context) for item in value] if isinstance(value, list | tuple) else value

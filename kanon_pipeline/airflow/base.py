@@ -1,16 +1,32 @@
 """What all the operators share. A DAG file is parsed often, so the pipeline loads only to run."""
 
+import os
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from datetime import UTC
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
-from airflow.sdk import Asset, BaseOperator
-from airflow.sdk.exceptions import AirflowFailException
-
-from kanon_pipeline.airflow.arguments import AIRFLOWS_OWN, OUR_OWN, JobArguments
+from kanon_pipeline import stopping
+from kanon_pipeline.airflow.arguments import (
+    AIRFLOWS_OWN,
+    OUR_OWN,
+    JobArguments,
+    resolved,
+    results_in,
+)
+from kanon_pipeline.airflow.compat import (
+    HAS_COST_PAGE,
+    AirflowFailException,
+    AirflowTaskTimeout,
+    Asset,
+    BaseOperator,
+    ObjectStoragePath,
+    XComArg,
+    connection_of,
+)
 from kanon_pipeline.airflow.links import CostLink
-from kanon_pipeline.errors import KanonError, TransientError
+from kanon_pipeline.errors import KanonError, Overlap, TransientError
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.signatures import spelt_out
 
@@ -20,20 +36,28 @@ if TYPE_CHECKING:
     from kanon_pipeline.monitoring.monitor import RunMonitor
     from kanon_pipeline.sources.location import Location
 
+_UNSHOWN = ("history", "secret_file")
+
+
+class _Killed(BaseException):
+    """Passes through every `except Exception` on its way out of the run."""
+
 
 class KanonOperator(BaseOperator):
     """Takes every option of `anonymize`. A subclass says in `work` what to do with them."""
 
-    # Not `history`, since rendered fields are shown in the UI; nor column names, which are text.
+    # Rendered fields are shown in the UI, so the `_UNSHOWN` are rendered apart. A column name is
+    # text. `upstream_results` makes the task wait for the results that such options hold.
     template_fields: Sequence[str] = (
         *("source", "destination", "source_conn_id", "destination_conn_id", "policy", "k"),
         *("solver", "effort", "max_cells", "max_rate", "dataset", "run_id", "report"),
-        *("export", "ledger", "ledger_conn_id"),
+        *("export", "ledger", "ledger_conn_id", "upstream_results"),
     )
-    operator_extra_links = (CostLink(),)
+    operator_extra_links = (CostLink(),) if HAS_COST_PAGE else ()
     ui_color = "#dbe8fb"
     publishes = False
     record: "Record | None" = None
+    _running = _killed = False
 
     source: Any
     destination: Any
@@ -49,10 +73,22 @@ class KanonOperator(BaseOperator):
         given: dict[str, Any] = dict(arguments)
         ours = {name: given.pop(name, None) for name in OUR_OWN}
         super().__init__(**given)
+        ours["upstream_results"] = self._results_to_wait_for(ours)
         for name, value in ours.items():
             setattr(self, name, value)
+        if self._is_in_a_dag():
+            XComArg.apply_upstream_relationship(self, [ours[name] for name in _UNSHOWN])
         if self.publishes and not self.outlets and self._is_in_a_dag():
             self.outlets = [Asset(self.job_name)]
+
+    @classmethod
+    def partial(cls, **arguments: Any) -> Any:
+        return super().partial(**arguments, upstream_results=cls._results_to_wait_for(arguments))
+
+    @classmethod
+    def _results_to_wait_for(cls, arguments: dict[str, Any]) -> list[XComArg]:
+        others = set(OUR_OWN) - {*cls.template_fields, *_UNSHOWN}
+        return results_in([value for name, value in arguments.items() if name in others])
 
     def _is_in_a_dag(self) -> bool:
         """Not so for one run of a mapped task: it is built when the outlets are already fixed."""
@@ -70,59 +106,121 @@ class KanonOperator(BaseOperator):
         from kanon_pipeline.airflow import signals
         from kanon_pipeline.monitoring.metrics import summary
 
-        context = context or {}  # as when a unit test calls this by itself
-        with failing_fast():
-            monitor = self._monitor(context)
-            self.record = record = monitor.record
-            try:
-                result = self.work(self._job(monitor), context)
-            finally:
-                if record.published or record.status in ("stopped", "failed"):
-                    signals.send_stats(record)
-                    for line in summary(record.metrics).splitlines() if record.metrics else ():
-                        self.log.info("%s", line)
-        if record.published:
+        context, self.record = context or {}, None  # no context, where a unit test calls this
+        try:
+            with failing_fast(), self._stoppable():
+                result = self.work(self._begin(context), context)
+        finally:
+            record = self.record
+            if record and (record.published or record.status in ("stopped", "failed")):
+                signals.send_stats(record)
+                for line in summary(record.metrics).splitlines() if record.metrics else ():
+                    self.log.info("%s", line)
+        if record and record.published:
             self.log.info("Verified and published at %s", destination := self.locations()[1])
             signals.announce(context, self.outlets, record, destination)
         return result
 
-    def locations(self) -> "tuple[Location, Location]":
-        source = self.location(self.source, self.source_conn_id)
-        return source, self.location(self.destination, self.destination_conn_id)
+    def on_kill(self) -> None:
+        """Airflow calls this from its handler of SIGTERM, and would then let the task go on."""
+        self._killed = True
+        if self._running:
+            stopping.request(_Killed())
 
-    def location(self, where: Any, conn_id: str | None) -> "Location":
+    @contextmanager
+    def _stoppable(self) -> Iterator[None]:
+        seconds = self.execution_timeout.total_seconds() if self.execution_timeout else None
+        try:
+            with stopping.watched(seconds, AirflowTaskTimeout):
+                self._running = True
+                if self._killed:
+                    raise _Killed
+                yield
+        except _Killed:
+            raise TransientError("The task was told to stop.") from None
+        finally:
+            self._running = False
+
+    def locations(self) -> "tuple[Location, Location]":
+        source = self.location(self.source, self.source_conn_id, "source")
+        return source, self.location(self.destination, self.destination_conn_id, "destination")
+
+    def location(
+        self, where: Any, conn_id: str | None, option: str, default: str | None = None
+    ) -> "Location":
         from kanon_pipeline.airflow.settings import storage_path
         from kanon_pipeline.sources.location import Location
 
-        return Location.of(storage_path(where, conn_id))
+        return Location.of(storage_path(where, conn_id, option, default))
 
-    def _job(self, monitor: "RunMonitor") -> "Job":
+    def _begin(self, context: Any) -> "Job":
+        """A failure on the way is recorded too, with as much of the policy as can be used."""
         from kanon_pipeline.airflow.secret import airflow_secret
         from kanon_pipeline.job import Job
 
-        def locate(option: str, where: Any) -> "Location":
-            return self.location(
-                where, self.ledger_conn_id if option == "ledger" else self.destination_conn_id
-            )
+        options: dict[str, Any] = {}
+        try:
+            options = self._options(context)
+            monitor = self._monitor(Policy.of(**options), context)
+            secret = airflow_secret(monitor.policy.secret_file)
+            return Job.of(*self.locations(), monitor, secret, self._locate)
+        except Exception as error:
+            self._record_failure(error, options, context, to_history=not isinstance(error, Overlap))
+            raise
 
-        secret = airflow_secret(monitor.policy.secret_file)
-        return Job.of(*self.locations(), monitor, secret, locate)
+    def _options(self, context: Any) -> dict[str, Any]:
+        for name in set(OUR_OWN) - set(self.template_fields) - set(_UNSHOWN):
+            if results_in(value := getattr(self, name)):
+                setattr(self, name, resolved(value, context))
+        options = {name: getattr(self, name) for name in Policy.model_fields}
+        for name in _UNSHOWN:
+            if isinstance(options[name], str | XComArg) and context:
+                options[name] = self.render_template(options[name], context)
+        return options | {"policy": self._policy_file()}
 
-    def _monitor(self, context: Any) -> "RunMonitor":
+    def _policy_file(self) -> Any:
+        """A relative path is sought where Airflow seeks a .sql file, and then as it stands."""
+        if not isinstance(self.policy, str | os.PathLike) or not self.policy or not self.has_dag():
+            return self.policy or None
+        folders = [self.dag.folder, *(self.dag.template_searchpath or [])]
+        found = (Path(folder, self.policy) for folder in folders)
+        return next((path for path in found if path.is_file()), self.policy)
+
+    def _locate(self, option: str, where: Any) -> "Location":
+        from kanon_pipeline.airflow.settings import is_remote
+
+        if option == "ledger":
+            return self.location(where, self.ledger_conn_id, option)
+        inherited = self.destination_conn_id
+        if not inherited and is_remote(destination := self.destination):
+            path = ObjectStoragePath(destination) if isinstance(destination, str) else destination
+            inherited = connection_of(path)
+        return self.location(where, None, option, inherited)
+
+    def _monitor(self, policy: Policy, context: Any, with_history: bool = True) -> "RunMonitor":
         from kanon_pipeline.airflow.settings import history_url
         from kanon_pipeline.monitoring.monitor import RunMonitor
 
-        options = {name: getattr(self, name) for name in Policy.model_fields}
-        policy = Policy.of(self.policy or None, **options)
-        if self.history_conn_id or not policy.history:
+        if with_history and (self.history_conn_id or not policy.history):
             policy = policy.model_copy(update={"history": history_url(self.history_conn_id)})
         index, run_id = getattr(context.get("ti"), "map_index", None), context.get("run_id")
         suffix = "" if index is None or index < 0 else f"[{index}]"
         monitor = RunMonitor(policy, self.job_name + suffix, run_id and run_id + suffix)
         monitor.record.dag_id, monitor.record.dag_run_id = self.dag_id, run_id
         if logical_date := context.get("logical_date"):
-            monitor.record.logical_date = logical_date.astimezone(UTC)
+            monitor.record.logical_date = datetime.fromtimestamp(logical_date.timestamp(), UTC)
+        self.record = monitor.record
         return monitor
+
+    def _record_failure(
+        self, error: Exception, options: dict[str, Any], context: Any, to_history: bool
+    ) -> None:
+        usable = Policy.salvaged(["dataset", "run_id", "history"], **options)
+        if to_history:
+            with suppress(KanonError):
+                return self._monitor(usable, context).failed(error)
+        unrecorded = usable.model_copy(update={"history": None})
+        return self._monitor(unrecorded, context, with_history=False).failed(error)
 
     def get_openlineage_facets_on_start(self) -> Any:
         from kanon_pipeline.airflow.signals import lineage

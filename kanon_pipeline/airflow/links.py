@@ -3,8 +3,7 @@
 from typing import Any
 from urllib.parse import quote, urlsplit
 
-from airflow.sdk import BaseOperatorLink
-from airflow.sdk.configuration import conf
+from kanon_pipeline.airflow.compat import BaseOperatorLink, conf
 
 
 def base_url() -> str:

@@ -1,14 +1,20 @@
 """The operators. Tasks pass paths and counts to each other, never rows."""
 
 import hashlib
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Unpack, get_args
 
-from airflow.sdk import TaskGroup, TriggerRule
-from airflow.sdk.bases.branch import BranchMixIn
-
-from kanon_pipeline.airflow.arguments import AIRFLOWS_OWN, StageArguments
+from kanon_pipeline.airflow.arguments import AIRFLOWS_OWN, OUR_OWN, StageArguments
 from kanon_pipeline.airflow.base import KanonOperator, failing_fast
+from kanon_pipeline.airflow.compat import (
+    AirflowSkipException,
+    BranchMixIn,
+    EmptyOperator,
+    TaskGroup,
+    TriggerRule,
+    fails_fast,
+)
 from kanon_pipeline.policy.options import Solver
 from kanon_pipeline.policy.signatures import spelt_out
 
@@ -28,6 +34,7 @@ __all__ = [
     "VerifyOperator",
     "anonymize_in_stages",
 ]
+_SOLVERS = [solver for solver in get_args(Solver) if solver != "auto"]
 
 
 class AnonymizeOperator(KanonOperator):
@@ -76,7 +83,7 @@ class _Stage(KanonOperator):
     def folder(self, context: Any) -> "Location":
         job = f"{self.job_name} {context['run_id']} {context['ti'].map_index}"
         name = f"kanon-{hashlib.sha256(job.encode()).hexdigest()[:20]}"
-        return self.location(self.workspace, self.workspace_conn_id) / name
+        return self.location(self.workspace, self.workspace_conn_id, "workspace") / name
 
     def work(self, job: "Job", context: Any) -> Any:
         from kanon_pipeline.engines import engine_for
@@ -107,7 +114,10 @@ class ChooseSolverOperator(_Stage, BranchMixIn):
 
     def execute(self, context: Any) -> str:
         solver = super().execute(context)
-        if taken := [name for name in self.downstream_task_ids if name.endswith(f"solve_{solver}")]:
+        mapped = context["ti"].map_index not in (None, -1)
+        if not mapped and (
+            taken := [name for name in self.downstream_task_ids if name.endswith(f"solve_{solver}")]
+        ):
             self.do_branch(context, taken)
         return solver
 
@@ -115,8 +125,20 @@ class ChooseSolverOperator(_Stage, BranchMixIn):
 class SolveOperator(_Stage):
     """Decide which cells to suppress."""
 
-    def step(self, workspace: "Workspace", context: Any) -> dict[str, Any]:
+    def step(self, workspace: "Workspace", context: Any) -> dict[str, Any] | None:
+        named = re.search(f"solve_({'|'.join(_SOLVERS)})$", self.task_id)
+        if named and self._has_rivals() and workspace.chosen() not in (None, named[1]):
+            return None
         return workspace.solve().model_dump(include={"solver", "cost", "lower_bound"})
+
+    def execute(self, context: Any) -> Any:
+        if (solved := super().execute(context)) is None:  # a branch skips nothing in a mapped group
+            raise AirflowSkipException("Another solver was picked.")
+        return solved
+
+    def _has_rivals(self) -> bool:
+        stem = self.task_id.rpartition("solve_")[0]
+        return self.has_dag() and all(self.dag.has_task(f"{stem}solve_{name}") for name in _SOLVERS)
 
 
 class EmitOperator(_Stage):
@@ -139,7 +161,9 @@ class PublishOperator(_Stage):
     publishes = True
 
     def step(self, workspace: "Workspace", context: Any) -> dict[str, Any]:
-        return workspace.publish().model_dump()
+        if metrics := workspace.already_published():
+            self.log.info("This run is published already. To make it again, clear the whole group.")
+        return (metrics or workspace.publish()).model_dump()
 
 
 class CleanUpOperator(_Stage):
@@ -159,12 +183,22 @@ def anonymize_in_stages(group_id: str, **given: Unpack[StageArguments]) -> TaskG
         group = GroupRowsOperator(task_id="group", **arguments)
         arguments.pop("trigger_rule", None)  # it says when the job starts
         choose = ChooseSolverOperator(task_id="choose", **arguments)
-        solvers = [solver for solver in get_args(Solver) if solver != "auto"]
-        solve = [SolveOperator(task_id=f"solve_{solver}", **arguments) for solver in solvers]
-        after_one = TriggerRule.NONE_FAILED_MIN_ONE_SUCCESS
-        emit = EmitOperator(task_id="emit", trigger_rule=after_one, **arguments)
+        emit = EmitOperator(task_id="emit", **arguments)
+        if fails_fast(group.dag):  # such a DAG allows no trigger rule that could join branches
+            choose >> SolveOperator(task_id="solve", **arguments) >> emit
+        else:
+            solve = [SolveOperator(task_id=f"solve_{name}", **arguments) for name in _SOLVERS]
+            # `emit` also follows the tasks that give it arguments, so it cannot be the join itself.
+            rule = TriggerRule.NONE_FAILED_MIN_ONE_SUCCESS
+            join = EmptyOperator(task_id="join", trigger_rule=rule, dag=group.dag)
+            choose >> solve >> join >> emit
         verify = VerifyOperator(task_id="verify", **arguments)
         publish = PublishOperator(task_id="publish", outlets=outlets, **arguments)
-        clean_up = CleanUpOperator(task_id="clean_up", **arguments).as_teardown()
-        group >> choose >> solve >> emit >> verify >> publish >> clean_up
+        # It must run even if a task that gives the others their arguments did not.
+        own = {name: value for name, value in arguments.items() if name not in OUR_OWN}
+        clean_up = CleanUpOperator(
+            task_id="clean_up", source="", destination="", **own
+        ).as_teardown()
+        group >> choose
+        emit >> verify >> publish >> clean_up
     return stages

@@ -1,11 +1,8 @@
 """The secret of a task. By default it is kept in a Variable, which every worker can read."""
 
-import sys
 import time
 
-from airflow.sdk import Variable
-from airflow.sdk.log import mask_secret
-
+from kanon_pipeline.airflow.compat import Variable, is_in_a_task, is_listed, mask_secret
 from kanon_pipeline.errors import TransientError
 from kanon_pipeline.secret import Secret, find_secret, kept_in_file
 
@@ -21,15 +18,16 @@ def airflow_secret(file: str | None) -> Secret:
 
 
 def _kept_in_variable() -> Secret:
+    if not is_in_a_task():
+        return kept_in_file()
     if found := _read():
         return found
-    runner = sys.modules.get("airflow.sdk.execution_time.task_runner")
-    if getattr(runner, "SUPERVISOR_COMMS", None) is None:  # not in a task, as in a unit test
-        return kept_in_file()
     # Airflow answers "not found" when a lookup fails, too. A secret must never be overwritten.
-    if NAME in Variable.keys(NAME):
-        if found := _read():
-            return found
+    time.sleep(_SETTLE_SECONDS / 2)
+    listed = is_listed(NAME)
+    if found := _read():
+        return found
+    if listed:
         raise TransientError(f"The Variable {NAME} exists, but could not be read. Run again.")
     made = Secret.fresh()
     mask_secret(made.material.decode())
@@ -44,5 +42,5 @@ def _kept_in_variable() -> Secret:
 
 
 def _read() -> Secret | None:
-    text = Variable.get(NAME, default=None)
+    text = Variable.get(NAME, None)
     return Secret.given(str(text).encode(), f"the Variable {NAME}") if text else None

@@ -3,11 +3,15 @@
 from typing import Any
 
 from airflow.configuration import AIRFLOW_HOME
-from airflow.sdk import BaseHook, ObjectStoragePath
-from airflow.sdk.configuration import conf
-from airflow.sdk.exceptions import AirflowNotFoundException
-from sqlalchemy import URL
+from sqlalchemy.engine import URL
 
+from kanon_pipeline.airflow.compat import (
+    AirflowNotFoundException,
+    BaseHook,
+    ObjectStoragePath,
+    conf,
+    connection_of,
+)
 from kanon_pipeline.errors import InputError
 
 _LIBPQ = ("sslmode", "sslcert", "sslkey", "sslrootcert", "options")
@@ -27,23 +31,41 @@ def history_url(conn_id: str | None = None) -> str:
     return url.render_as_string(hide_password=False)
 
 
-def storage_path(where: Any, conn_id: str | None) -> Any:
-    """A local path as it is; a URL with its connection, which may also stand before an @."""
-    if not isinstance(where, str) or "://" not in where or where.startswith("file://"):
+def storage_path(where: Any, conn_id: str | None, option: str, default: str | None = None) -> Any:
+    """A local path as it is, or a URL with its connection.
+
+    A URL names its own before an @. A store never falls back on the worker's credentials when a
+    connection was named, in either place.
+    """
+    if not is_remote(where):
         return where
     try:
-        path = ObjectStoragePath(where, conn_id=conn_id)
-        if path.conn_id:
-            _connection(path.conn_id)  # or the store would fall back on ambient credentials
+        path = ObjectStoragePath(where) if isinstance(where, str) else where
+        own = connection_of(path)
+        if own and conn_id and own != conn_id:
+            raise InputError(
+                f"`{option}` names two connections, {own!r} and {conn_id!r}. Give one."
+            )
+        if chosen := own or conn_id or default:
+            _connection(chosen)
+        if chosen and not own:
+            options = {n: v for n, v in path.storage_options.items() if n != "conn_id"}
+            path = ObjectStoragePath(f"{path.protocol}://{path.path}", conn_id=chosen, **options)
         path.fs  # noqa: B018
     except InputError:
         raise
     except (ImportError, ValueError):
         raise InputError(
-            f"No Airflow provider is installed for {where.partition('://')[0]}:// URLs. "
+            f"No Airflow provider is installed for {str(where).partition('://')[0]}:// URLs. "
             "For S3, install kanon-pipeline[s3]."
         ) from None
     return path
+
+
+def is_remote(where: Any) -> bool:
+    if isinstance(where, ObjectStoragePath):
+        return where.protocol not in ("", "file", "local")
+    return isinstance(where, str) and "://" in where and not where.startswith("file://")
 
 
 def _connection(conn_id: str) -> Any:

@@ -4,10 +4,7 @@ import hashlib
 import re
 from typing import Any
 
-from airflow.sdk import Asset
-from airflow.sdk.configuration import conf
-from airflow.sdk.observability import stats
-
+from kanon_pipeline.airflow.compat import Asset, conf, gauge
 from kanon_pipeline.monitoring.history import Record
 from kanon_pipeline.policy.roles import VECTOR_ID
 from kanon_pipeline.release.metrics import Metrics
@@ -38,7 +35,7 @@ def send_stats(record: Record) -> None:
     dataset = stat_name(record.dataset)
     prefix = "kanon" if conf.getboolean("metrics", "otel_on") else f"kanon.{dataset}"
     for name, value in gauges.items():
-        stats.gauge(f"{prefix}.{name}", value, tags={"dataset": dataset})
+        gauge(f"{prefix}.{name}", value, tags={"dataset": dataset})
 
 
 def stat_name(dataset: str) -> str:

@@ -69,6 +69,7 @@ EXAMPLES = {
     "adopt": "kanon ledger adopt release --source visits.csv --ledger private --row-key id",
     "show": "kanon ledger show private",
     "audit": "kanon audit week1 week2 --link bill",
+    "compile": "kanon compile",
     "history": "kanon history runs.db --dataset visits",
 }
 _POLICY = "YAML or JSON with any option; a flag overrides it"
@@ -173,6 +174,8 @@ def parser() -> argparse.ArgumentParser:
     sub = command("show", "Give a ledger's counts and its last run.", under=actions)
     sub.set_defaults(command="ledger_show")
     sub.add_argument("ledger", metavar="PATH")
+
+    command("compile", "Compile the solvers now, so that no run has to. Use it in an image.")
 
     sub = command("history", "List the recorded runs, oldest first.")
     sub.add_argument("url", metavar="URL", help="a database URL, or a SQLite file")

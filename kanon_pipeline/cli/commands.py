@@ -2,6 +2,9 @@
 
 import json
 import logging
+import os
+import subprocess
+import sys
 from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
@@ -13,7 +16,7 @@ from kanon_pipeline.cli.display import Result, progress, table
 from kanon_pipeline.cli.series import audit, ledger_adopt, ledger_show
 from kanon_pipeline.draft import TEMPLATES, draft_policy
 from kanon_pipeline.engines import engine_for
-from kanon_pipeline.errors import InputError, counted
+from kanon_pipeline.errors import InputError, TransientError, counted
 from kanon_pipeline.failures import explained
 from kanon_pipeline.monitoring.history import History
 from kanon_pipeline.monitoring.metrics import summary
@@ -164,6 +167,19 @@ def _case_row(case: dict[str, Any]) -> list[str]:
     return row
 
 
+def compile() -> Result:
+    """In a process of its own, since numba takes its target from the environment, once."""
+    from kanon_pipeline.solvers.kernel_cache import portable_cpus
+
+    cpu = portable_cpus()[0]
+    target = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": ""}
+    command = [sys.executable, "-m", "kanon_pipeline.solvers.warm_up"]
+    with progress("Compiling", None):
+        if subprocess.run(command, env=os.environ | target, check=False).returncode:
+            raise TransientError("The solvers could not be compiled. See the messages above.")
+    return {"cpu": cpu}, f"The solvers are compiled, for any CPU of the family {cpu}.", None
+
+
 def history(url: str, dataset: str | None) -> Result:
     if (store := History(url)).file_is_missing:
         raise InputError(f"There is no history at {store}. Check the URL, or record a run there.")
@@ -201,6 +217,7 @@ _COMMANDS: dict[str, Callable[..., Result]] = {
         profile,
         history,
         export,
+        compile,
         audit,
         ledger_adopt,
         ledger_show,

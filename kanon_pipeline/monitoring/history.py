@@ -13,11 +13,14 @@ from typing import Any, Literal
 
 import sqlalchemy as sql
 from sqlalchemy.dialects import postgresql, sqlite
+from sqlalchemy.engine import URL, Connection, make_url
+from sqlalchemy.pool import NullPool
 
 from kanon_pipeline.errors import InputError, TransientError
 from kanon_pipeline.release.metrics import Metrics, Series
 
 SCHEMA_VERSION = 1
+_DRIVER = "psycopg2" if sql.__version__.startswith("1.") else "psycopg"  # Airflow 2 pins the first
 Status = Literal["passed", "warned", "stopped", "failed"]
 
 _tables = sql.MetaData()
@@ -67,15 +70,17 @@ class History:
     def __init__(self, url: str) -> None:
         """`url` is a SQLAlchemy URL, or the path of a SQLite file."""
         try:
-            parsed = sql.make_url(url) if "://" in url else sql.URL.create("sqlite", database=url)
+            parsed = make_url(url) if "://" in url else URL.create("sqlite", database=url)
             if parsed.drivername in ("postgres", "postgresql"):
-                parsed = parsed.set(drivername="postgresql+psycopg")
+                parsed = parsed.set(drivername=f"postgresql+{_DRIVER}")
             self._sqlite = parsed.get_backend_name() == "sqlite"
             unescaped = "@" in f"{parsed.host}{'' if self._sqlite else parsed.database}"
             if unescaped or not (self._sqlite or parsed.get_backend_name() == "postgresql"):
                 raise ValueError
             waits = {"timeout": 60} if self._sqlite else {"connect_timeout": 15}
-            self._engine = sql.create_engine(parsed, poolclass=sql.NullPool, connect_args=waits)
+            self._engine = sql.create_engine(
+                parsed, poolclass=NullPool, future=True, connect_args=waits
+            )
         except (ValueError, sql.exc.ArgumentError):
             raise InputError(  # the URL is not repeated: it may hold a password
                 "`history` is not a URL that can be used. Give sqlite:///path or "
@@ -119,7 +124,7 @@ class History:
             row = self._insert(_schema).values(version=SCHEMA_VERSION)
             connection.execute(row.on_conflict_do_nothing())
 
-    def save(self, record: Record) -> None:
+    def save(self, record: Record, keep_published: bool = False) -> None:
         """Add a run, or replace an earlier try of it.
 
         A release of a series stays on record when a later try fails: it shows an outdated ledger.
@@ -127,7 +132,8 @@ class History:
         self.create()
         row = vars(record) | {"metrics": record.metrics and json.dumps(record.metrics.model_dump())}
         insert = self._insert(_runs).values(row)
-        unless = None if record.published else ~(_runs.c.published & _IN_A_SERIES)
+        kept = sql.true() if keep_published else _IN_A_SERIES
+        unless = None if record.published else ~(_runs.c.published & kept)
         with self._transaction() as connection:
             connection.execute(
                 insert.on_conflict_do_update(
@@ -165,7 +171,7 @@ class History:
         latest = self._records(query.order_by(runs.time.desc()).limit(20))
         return [run.metrics.series for run in latest if run.metrics and run.metrics.series]
 
-    def _records(self, query: sql.Select[Any]) -> list[Record]:
+    def _records(self, query: Any) -> list[Record]:
         if not self.exists():
             return []
         with self._transaction() as connection:
@@ -180,12 +186,12 @@ class History:
     def _insert(self, table: sql.Table) -> Any:
         return sqlite.insert(table) if self._sqlite else postgresql.insert(table)
 
-    def _require_known_version(self, connection: sql.Connection) -> None:
-        if (connection.scalar(sql.func.max(_schema.c.version)) or 0) > SCHEMA_VERSION:
+    def _require_known_version(self, connection: Connection) -> None:
+        if (connection.scalar(sql.select(sql.func.max(_schema.c.version))) or 0) > SCHEMA_VERSION:
             raise InputError(f"The history at {self} has a newer schema. Upgrade kanon-pipeline.")
 
     @contextmanager
-    def _transaction(self) -> Iterator[sql.Connection]:
+    def _transaction(self) -> Iterator[Connection]:
         try:
             with self._engine.begin() as connection:
                 yield connection

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
 
-from kanon_pipeline.errors import GateError, InputError, KanonError, TransientError
+from kanon_pipeline.errors import GateError, InputError, KanonError, NothingToResume, TransientError
 from kanon_pipeline.monitoring import gates
 from kanon_pipeline.monitoring.history import History, Record
 from kanon_pipeline.policy import Policy
@@ -46,18 +46,16 @@ class RunMonitor:
     @contextmanager
     def recording(self) -> Iterator[None]:
         """Save the record if the run ends here, by failing or by publishing."""
-        if self.history:
-            self.history.exists()  # a wrong URL shows before the work, not after it
+        try:
+            if self.history:
+                self.history.exists()  # a wrong URL shows before the work, not after it
+        except KanonError as error:
+            self.record.status, self.record.message = "failed", str(error)
+            raise
         try:
             yield
         except BaseException as error:
-            known = isinstance(error, KanonError)  # other messages might quote a cell
-            self.record.status = "stopped" if isinstance(error, GateError) else "failed"
-            self.record.message = str(error) if known else f"Ended by {type(error).__name__}."
-            try:
-                self._save()
-            except KanonError as second:
-                log.warning("The run was not recorded. %s", second)
+            self.failed(error)
             raise
         if self.record.published:
             try:
@@ -67,7 +65,16 @@ class RunMonitor:
                     f"The release is published, but not recorded. {error}"
                 ) from None
 
-    def _save(self) -> None:
+    def failed(self, error: BaseException) -> None:
+        known = isinstance(error, KanonError)  # other messages might quote a cell
+        self.record.status = "stopped" if isinstance(error, GateError) else "failed"
+        self.record.message = str(error) if known else f"Ended by {type(error).__name__}."
+        try:
+            self._save(keep_published=isinstance(error, NothingToResume))
+        except KanonError as second:
+            log.warning("The run was not recorded. %s", second)
+
+    def _save(self, keep_published: bool = False) -> None:
         if self.history:
             self.record.time = datetime.now(UTC)
-            self.history.save(self.record)
+            self.history.save(self.record, keep_published)

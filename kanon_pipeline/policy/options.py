@@ -7,6 +7,7 @@ the problem and `verify/demands.py` how each is checked, both under the option's
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -346,6 +347,21 @@ class Policy(Terms):
             return cls.model_validate(stated | options)
         except ValidationError as error:
             raise InputError(explain(error, places, cls.model_fields)) from None
+
+    @classmethod
+    def salvaged(cls, names: Iterable[str], policy: Any = None, **options: Any) -> Self:
+        """A stand-in for a policy that is not valid, with those of some options that are."""
+        with suppress(InputError):
+            policy = (
+                read_policy(Path(policy))[0] if isinstance(policy, str | os.PathLike) else policy
+            )
+        stated, usable = policy if isinstance(policy, Mapping) else {}, dict[str, Any](k=2)
+        for name in names:
+            with suppress(InputError):
+                usable[name] = getattr(
+                    cls.of(k=2, **{name: options.get(name) or stated.get(name)}), name
+                )
+        return cls.of(**usable)
 
 
 # The same options as a caller writes them, for type checkers and editors. None means "not given".

@@ -10,7 +10,8 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from kanon_pipeline.errors import InputError, TransientError, VerificationError, quoted
+from kanon_pipeline import stopping
+from kanon_pipeline.errors import InputError, Overlap, TransientError, VerificationError, quoted
 from kanon_pipeline.policy.roles import VECTOR_ID
 from kanon_pipeline.release.access import copy_access, hand_over, has_own_access, same_access
 from kanon_pipeline.release.folder import DATA, DRAFTS, METRICS, read_metrics, release_files
@@ -46,7 +47,7 @@ def check_outside(destination: Location, files: Mapping[str, Location]) -> None:
     """Refuse to keep any of these, by option, where a release will replace it."""
     for option, file in files.items():
         if file.overlaps(destination) or file.overlaps(_work_folder(destination)):
-            raise InputError(
+            raise Overlap(
                 f"`{option}` overlaps the output {destination}, which each run replaces whole. "
                 "Put it elsewhere."
             )
@@ -152,6 +153,7 @@ def _swap(stage: Path, destination: Path) -> bool:
     """Exchange two folders in one step. False where the system cannot."""
     for path in [*stage.rglob("*"), stage]:
         sync(path)
+    stopping.check()
     if not destination.exists():
         stage.rename(destination)
     elif not same_access(stage, destination):  # only root can give a folder to another owner
@@ -175,9 +177,11 @@ def sync(path: Path) -> None:
 
 def _replace_files(stage: Location, destination: Location, confirm: Callable[[], None]) -> None:
     """Without `metrics.json` a folder is no release: it goes first, and comes back last."""
+    stopping.check()
     for name in sorted(release_files(destination)[0], key=lambda name: name != METRICS):
         (destination / name).remove()
     (destination / DATA).make_folder()
     for name in sorted(stage.files(), key=lambda name: name == METRICS):
         confirm()
+        stopping.check()
         (stage / name).move(destination / name)

@@ -2,9 +2,8 @@
 
 import os
 import tempfile
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -16,11 +15,13 @@ from kanon_pipeline.errors import InputError
 from kanon_pipeline.numeric import Array, run_starts, stable_order
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.rows.source import Batch, Source
+from kanon_pipeline.threads import each
 
 T = TypeVar("T")
 Tick = Callable[[int], Any]
 Progress = Callable[[str, int | None], AbstractContextManager[Tick]]  # a label, and rows in all
 _FAN_IN = 8
+_GRACE_SECONDS = 1.5  # for a thread that is writing a file, which must then be removed
 
 
 class Scan(NamedTuple):
@@ -63,7 +64,11 @@ class LocalEngine:
     spill_after: float = 2**26  # bytes that a shuffle may hold in memory
 
     def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-        return list(self.each(function, items)) if len(items) > 1 else list(map(function, items))
+        return (
+            list(each(function, items, self.threads))
+            if len(items) > 1
+            else list(map(function, items))
+        )
 
     def fold(self, scan: Scan, merge: Callable[[list[T]], T], empty: T) -> T:
         return merge_all(self._scan(scan, scan.step), merge, empty)
@@ -101,15 +106,7 @@ class LocalEngine:
                 yield result
 
     def each(self, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
-        """Results in order, with few items under way. The caller's thread produces the items."""
-        pending: deque[Future[T]] = deque()
-        with ThreadPoolExecutor(self.threads) as pool:
-            for item in items:
-                pending.append(pool.submit(function, item))
-                if len(pending) > self.threads:
-                    yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
+        return each(function, items, self.threads, _GRACE_SECONDS)
 
 
 def local_engine(policy: Policy, progress: Progress) -> AbstractContextManager[Engine]:

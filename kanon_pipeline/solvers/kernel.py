@@ -4,11 +4,7 @@ Kernels release the GIL and allocate nothing: the caller passes every array in. 
 leave out reference counting, which otherwise dominates calls between small kernels.
 """
 
-import os
-import stat
-import tempfile
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -16,43 +12,40 @@ import numpy as np
 from numba.extending import intrinsic
 
 from kanon_pipeline.numeric import Array
+from kanon_pipeline.solvers.kernel_cache import KernelCache
 
 F = TypeVar("F", bound=Callable[..., Any])
-_OPTIONS: dict[str, Any] = {"nogil": True, "_nrt": False, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "_nrt": False,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
 
 
 def kernel(function: F) -> F:
-    """Compile on first use, and cache beside the source or wherever this user can write."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # neither the install nor the home folder is writable
-        folder = _private_cache()
-    if folder is None:
-        return numba.njit(**_OPTIONS)(function)
-    numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
-    return numba.njit(cache=True, **_OPTIONS)(function)
+    """Compile on first use, and keep the machine code for later processes."""
+    compiled = _compiled(function)
+    compiled._cache = KernelCache(function)
+    return compiled
 
 
 def inline(function: F) -> F:
     """A helper that is compiled into the kernels that call it."""
-    options: dict[str, Any] = {
-        "forceinline": True,
-        "no_cpython_wrapper": True,
-        "no_cfunc_wrapper": True,
-    }
-    return numba.njit(**options, **_OPTIONS)(function)
+    return _compiled(function, forceinline=True, no_cpython_wrapper=True)
 
 
-def _private_cache() -> Path | None:
-    """A temporary folder of this user's alone: cached kernels are code that will be run."""
-    try:
-        folder = Path(tempfile.gettempdir(), f"kanon-kernels-{os.getuid()}")
-        folder.mkdir(mode=0o700, exist_ok=True)
-        status = folder.lstat()
-    except OSError:
-        return None
-    ours = status.st_uid == os.getuid() and status.st_mode == stat.S_IFDIR | 0o700
-    return folder if ours else None
+def _compiled(function: Callable[..., Any], **options: Any) -> Any:
+    compiled: Any = numba.njit(**_OPTIONS, **options)(function)
+    typed_call = compiled.get_call_template
+
+    def with_wide_integers(arguments: Any, keywords: Any) -> Any:
+        """numba would compile it again for each constant and each width that it is given."""
+        widened = (numba.int64 if isinstance(a, numba.types.Integer) else a for a in arguments)
+        return typed_call(tuple(widened), keywords)
+
+    compiled.get_call_template = with_wide_integers
+    return compiled
 
 
 @intrinsic

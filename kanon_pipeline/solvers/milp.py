@@ -14,7 +14,6 @@ A demand for L distinct values adds z[v, t] in [0, 1] for each tag t, at most th
 have that tag, with sum over t of z[v, t] >= L * y[v].
 """
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +24,7 @@ from scipy import sparse
 from kanon_pipeline.numeric import Array
 from kanon_pipeline.solvers.patterns import closed_patterns
 from kanon_pipeline.solvers.problem import Budget, Problem, Solution
+from kanon_pipeline.threads import started
 
 _NODES = 25  # for each unit of patience: a search that closes at all does so in few nodes
 _STALLED_PAIRS = 15_000  # the same for rounds of cuts, times the pairs that each round touches
@@ -137,9 +137,8 @@ def _incidence(owner: Array, owners: int) -> Any:
 def _run(highs: Any) -> None:
     """Solve in a thread of its own, so that a signal (Ctrl-C, a task timeout) gets through."""
     highs.HandleUserInterrupt = True
-    with ThreadPoolExecutor(1) as pool:
-        try:
-            pool.submit(highs.run).result()
-        except BaseException:
-            highs.cancelSolve()
-            raise
+    try:
+        started(highs.run).result()
+    except BaseException:
+        highs.cancelSolve()  # it may take a while to notice, and is not waited for
+        raise

@@ -1,7 +1,6 @@
 """Each group's nearest groups by weighted Hamming distance, and the bound that follows."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from kanon_pipeline.numeric import Array
 from kanon_pipeline.solvers.kernel import inline, kernel, popcount
 from kanon_pipeline.solvers.packing import Packed
 from kanon_pipeline.solvers.problem import Problem
+from kanon_pipeline.threads import each
 
 _SLICE = 100_000_000  # words compared between two returns to Python
 
@@ -48,8 +48,7 @@ def neighbours(
         _scan(packed, columns, problem.sizes, problem.k, lo, min(groups, lo + step), found, scratch)
         return True
 
-    with ThreadPoolExecutor(threads) as pool:
-        return found if all(pool.map(scan, range(0, groups, step))) else None
+    return found if all(each(scan, range(0, groups, step), threads)) else None
 
 
 @inline

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 
+from kanon_pipeline import stopping
 from kanon_pipeline.numeric import Array, count_distinct, rank_rows, run_starts
 from kanon_pipeline.solvers.limits import Limits
 
@@ -196,13 +199,26 @@ class Budget:
     seed: int = 0
     deadline: float = math.inf
     threads: int = 2
+    abandoned: list[bool] = field(default_factory=list)  # copies of a budget share this flag
     cut_short: bool = field(default=False, init=False)
+
+    @contextmanager
+    def abandoning(self) -> Iterator[None]:
+        """If this thread is interrupted, the others stop at their next look at the budget."""
+        try:
+            yield
+        except BaseException:
+            self.abandoned.append(True)
+            raise
 
     def seconds_left(self) -> float:
         return max(0.0, self.deadline - time.time())
 
     def expired(self) -> bool:
         """Ask before each piece of optional work: a yes is recorded in `cut_short`."""
+        stopping.check()
+        if self.abandoned:
+            raise CancelledError
         self.cut_short = self.cut_short or self.seconds_left() == 0
         return self.cut_short
 

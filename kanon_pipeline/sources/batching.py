@@ -10,7 +10,6 @@ import pyarrow.parquet as pq
 from kanon_pipeline.rows.arrays import is_bytes, leaf_arrays, plain
 from kanon_pipeline.rows.source import BATCH_BYTES, BATCH_ROWS, Columns
 
-_AT_WORST = 2  # batches' worth of memory, if every cell were as long as the longest
 _LONGEST_DELTA = 2**16  # taken for a value that is stored as its difference from the last
 
 
@@ -36,9 +35,9 @@ def batch_rows(
         longest = dict(zip(coded, longest_of(group, coded), strict=True))
         size = 0.0
         for leaf, chunk in chunks.items():
-            cell = max(8, reader.schema.column(leaf).length, longest.get(leaf, 0) / _AT_WORST)
+            cell = max(8, reader.schema.column(leaf).length, longest.get(leaf, 0))
             if leaf in roomy and "DELTA_BYTE_ARRAY" in chunk.encodings:
-                cell = max(cell, min(chunk.total_uncompressed_size, _LONGEST_DELTA) / _AT_WORST)
+                cell = max(cell, min(chunk.total_uncompressed_size, _LONGEST_DELTA))
             size += max(chunk.total_uncompressed_size, cell * chunk.num_values)
         width = max(width, size / max(1, stored.num_rows))
     return int(np.clip(BATCH_BYTES / width, 1, BATCH_ROWS))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import os
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
@@ -142,7 +143,12 @@ def sha256(files: Iterable[Location]) -> str:
 
 
 def stamp_of(status: os.stat_result) -> str:
-    return f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
+    return f"{status.st_size} {int(status.st_mtime)} <{status.st_mtime_ns} {status.st_ctime_ns}>"
+
+
+def portable(stamps: str) -> str:
+    """Without the part that two machines may see differently on a shared volume."""
+    return re.sub(r" <-?\d+ -?\d+>", "", stamps)
 
 
 def _stamp(info: dict[str, Any]) -> str:

@@ -17,7 +17,7 @@ import pytest
 
 from demo import home
 from kanon_pipeline.monitoring.history import History
-from tests.helpers import ROOT, people, write
+from tests.helpers import ROOT, people, uniform, write
 from tests.servers import free_port
 
 HERE = Path(__file__).parent
@@ -61,6 +61,12 @@ class Airflow:
         home.call([sys.executable, "-m", "demo.runs", json.dumps(runs)], self.env)
         return self.finished(dag_id)
 
+    def trigger(self, dag_id):
+        """Have the scheduler run a DAG. Gives the path of its tasks."""
+        self.unpause(dag_id)
+        run = self.api.post(f"/api/v2/dags/{dag_id}/dagRuns", json={"logical_date": None}).json()
+        return f"dags/{dag_id}/dagRuns/{run['dag_run_id']}/taskInstances"
+
     def unpause(self, dag_id):
         self.api.patch(f"/api/v2/dags/{dag_id}", json={"is_paused": False}).raise_for_status()
 
@@ -95,6 +101,10 @@ def airflow(tmp_path_factory, postgres_server, s3):
     shutil.copy(HERE / "extra_dags.py", folder / "dags")
     write(folder / "data/people.parquet", people())
     write(folder / "data/fewer.parquet", people()[:280])
+    write(folder / "data/braces.parquet", people().rename_columns({"town": "{{ town }}"}))
+    write(folder / "data/slow.parquet", uniform(60_000, 12, 4))
+    write(folder / "data/ties.parquet", uniform(1_500, 6, 5))
+    (folder / "dags/beside.yaml").write_text("{k: 2, qi: [sex], others: drop}")
     store = {"conn_type": "aws", "login": "test", "password": "test"}
     store["extra"] = {"endpoint_url": s3.endpoint_url, "region_name": "us-east-1"}
     lineage = {"type": "file", "log_file_path": str(folder / "lineage.json"), "append": True}
@@ -113,6 +123,8 @@ def airflow(tmp_path_factory, postgres_server, s3):
         "AIRFLOW_CONN_AWS_DEFAULT": json.dumps(store),
         "AIRFLOW_CONN_SPARK_DEFAULT": json.dumps({"conn_type": "spark", "host": "local[2]"}),
         "AWS_EC2_METADATA_DISABLED": "true",
+        "AWS_ENDPOINT_URL": s3.endpoint_url,  # even for a task that names no connection
+        "AIRFLOW__WORKERS__MIN_HEARTBEAT_INTERVAL": "1",
         "SPARK_LOCAL_IP": "127.0.0.1",
         "SPARK_SUBMIT_OPTS": "-Dspark.ui.enabled=false",
         "PYTHONPATH": str(HERE),

@@ -3,7 +3,8 @@
 import os
 from datetime import timedelta
 
-from airflow.sdk import DAG
+from airflow.sdk import DAG, ObjectStoragePath, task, task_group
+from airflow.sdk.exceptions import AirflowSkipException
 
 from kanon_pipeline.airflow.operators import AnonymizeOperator, anonymize_in_stages
 
@@ -51,3 +52,85 @@ with DAG("series"):
     series["source"] = f"{DATA}/fewer.parquet"
     rival = AnonymizeOperator(task_id="rival", destination=f"{DATA}/series/rival", **series)
     stages["verify"] >> rival >> stages["publish"]
+
+
+@task
+def given(value):
+    return value
+
+
+@task
+def nothing_new():
+    raise AirflowSkipException
+
+
+SMALL = PEOPLE | {"qi": ["sex", "illness"], "workspace": f"{DATA}/work-small"}
+
+with DAG("arguments", params={"history": f"{DATA}/own.db"}):
+    results = {
+        "qi": [given("sex"), "{{ town }}"],
+        "seed": given(3),
+        "source": f"{DATA}/braces.parquet",
+    }
+    AnonymizeOperator(
+        task_id="results",
+        destination=f"{DATA}/results",
+        history="{{ params.history }}",
+        **PEOPLE | results,
+    )
+    AnonymizeOperator.partial(task_id="mapped", **PEOPLE | {"qi": given(["sex"])}).expand(
+        destination=[f"{DATA}/mapped"]
+    )
+    AnonymizeOperator(
+        task_id="beside",
+        destination=f"{DATA}/beside",
+        policy="beside.yaml",
+        source=PEOPLE["source"],
+    )
+    stored = {
+        "source": ObjectStoragePath("s3://private-data/people.parquet"),
+        "source_conn_id": "aws_default",
+    }
+    for name, options in {
+        "object": stored
+        | {"destination": "s3://aws_default@public-data/a", "report": "s3://public-data/a.html"},
+        "report_object": {"report": ObjectStoragePath("s3://aws_default@public-data/b.html")},
+        "misspelt": {"source": ObjectStoragePath("s3://aws_defualt@private-data/people.parquet")},
+        "two": {
+            "source": "s3://aws_default@private-data/people.parquet",
+            "source_conn_id": "history",
+        },
+        "bad_policy": {"policy": {"dataset": "bad policy", "kk": 2}},
+    }.items():
+        AnonymizeOperator(
+            task_id=name, **PEOPLE | {"destination": f"{DATA}/{name}", "qi": ["sex"]} | options
+        )
+
+with DAG("skipped"):
+    source = given(PEOPLE["source"])
+    nothing_new() >> anonymize_in_stages(
+        "g", destination=f"{DATA}/skipped", **SMALL | {"source": source}
+    )
+
+with DAG("fail_fast", fail_fast=True):
+    anonymize_in_stages("g", destination=f"{DATA}/fail_fast", **SMALL)
+
+with DAG("mapped_group"):
+
+    @task_group
+    def each(k):
+        anonymize_in_stages("g", destination=f"{DATA}/mapped_group", **SMALL | {"k": k})
+
+    each.expand(k=[3])
+
+SLOW = {"source": f"{DATA}/slow.parquet", "k": 5, "effort": "high"}
+with DAG("stopped"):
+    for name, options in {
+        "blocks": {"blocks": 4},
+        "milp": {"solver": "milp", "source": f"{DATA}/ties.parquet"},
+    }.items():
+        limit = timedelta(seconds=8)
+        AnonymizeOperator(
+            task_id=name, destination=f"{DATA}/{name}", execution_timeout=limit, **SLOW | options
+        )
+    AnonymizeOperator(task_id="killed", destination=f"{DATA}/killed", **SLOW)

@@ -19,7 +19,7 @@ patterns could be listed, and is infinite on most tables.
 """
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 
@@ -37,6 +37,7 @@ from kanon_pipeline.solvers.homes import Homes
 from kanon_pipeline.solvers.neighbours import neighbours
 from kanon_pipeline.solvers.packing import pack
 from kanon_pipeline.solvers.problem import Budget, Problem, Solution, star_costs
+from kanon_pipeline.threads import started
 
 MIN_WALK = 100_000  # work that even the smallest table gets
 _TYPICAL = 20_000  # groups; a smaller table gets more work per group, and a larger one less
@@ -194,15 +195,10 @@ class _Run:
         best = best.bounded(mined.bound)
         if not prove:
             return self.rounded(best, mined.candidates, price)
-        with ThreadPoolExecutor(1) as pool:
-            proof = pool.submit(self.prove, price, best, mined)
-            try:
-                if self.budget.threads == 1:
-                    proof.result()
-                return self.rounded(best, mined.candidates, price).bounded(proof.result())
-            except BaseException:
-                self.budget.deadline = 0  # an interrupt must not wait for the other thread
-                raise
+        proof = started(partial(self.prove, price, best, mined))
+        if self.budget.threads == 1:
+            proof.result()
+        return self.rounded(best, mined.candidates, price).bounded(proof.result())
 
     def mine(self, price: Array, slack: float, margin: float) -> Mined | None:
         """Candidates, and the bound at these prices.

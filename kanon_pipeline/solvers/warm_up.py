@@ -1,0 +1,21 @@
+"""Compile every kernel, by solving a few small problems."""
+
+import numpy as np
+
+from kanon_pipeline.solvers import approx
+from kanon_pipeline.solvers.homes import Homes
+from kanon_pipeline.solvers.problem import Budget, Problem
+
+
+def warm_up() -> None:
+    random = np.random.default_rng(0)
+    for m in (60, 6):  # patterns are too many to list for the first, and are listed for the second
+        problem = Problem.of(
+            *np.unique(random.integers(3, size=(300, m)), axis=0, return_counts=True), 3
+        )
+        approx.solve(problem, Budget())
+    approx.extend(problem, Budget(), Homes(problem.codes * 0 - 1, np.full(problem.groups, 6.0)))
+
+
+if __name__ == "__main__":
+    warm_up()
