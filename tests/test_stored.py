@@ -6,7 +6,7 @@ from contextlib import closing
 
 import pytest
 
-from tests.helpers import ROOT
+from tests.helpers import ROOT, released
 
 
 @pytest.mark.parametrize("stored", sorted((ROOT / "tests/stored").iterdir()), ids=lambda p: p.name)
@@ -20,3 +20,24 @@ def test_a_stored_release_history_and_policy_open(kanon, stored):
     kanon("anonymize", "source.csv", "release", "--policy", "policy.yaml", *record)
     old, new = kanon("history", "history.db", "--json").json
     assert old["run_id"] == "1" and old["cost"] == new["cost"] == 8
+
+
+@pytest.mark.parametrize("timing", ["known", "secret"])
+@pytest.mark.parametrize(
+    "stored", sorted(ROOT.glob("tests/stored/*/series")), ids=lambda p: p.parent.name
+)
+def test_a_stored_ledger_still_knows_its_rows(kanon, stored, timing):
+    """The ledger has seen Monday. Solved afresh, Tuesday would show the first two ages."""
+    shutil.copytree(stored, ".", dirs_exist_ok=True)
+    roles = ["--k", 2, "--qi", "age,town", "--keep", "id,illness"]
+    series = ["--row-key", "id", "--ledger", timing, "--timing", timing]
+    kanon("anonymize", "tuesday.csv", "afresh", *roles)
+    kanon("anonymize", "tuesday.csv", "next", *roles, *series)
+
+    def ages(release):
+        shown = {int(row["id"]): row["age"] and int(row["age"]) for row in released(release).to_pylist()}
+        return [shown[person] for person in range(1, 7)]
+
+    assert ages("afresh") == [31, 33, None, None, 64, 64]
+    assert ages("next") == [None, None, None, None, 64, 64]
+    assert kanon("ledger", "show", timing, "--json").json["releases"] == 2

@@ -39,7 +39,7 @@ class _Group(NamedTuple):
 _COLUMNS = _Group(
     "columns", "qi keep drop others", 'Put a name that has a comma in "double quotes".'
 )
-_SOLVING = _Group("solving", "solver effort seed time_limit blocks secret_file")
+_SOLVING = _Group("solving", "nulls solver effort seed time_limit blocks secret_file")
 _WATCHING = _Group(
     "gates and records",
     "max_column_rate max_rate max_rise max_cells on_gate "

@@ -33,11 +33,12 @@ def excess(metrics: Metrics) -> str:
 
 def assumption(metrics: Metrics) -> str:
     """A sentence to follow any claim about the bound, where the source's nulls limit it."""
-    if not metrics.null_cells or not metrics.lower_bound:
+    if not metrics.null_cells or not metrics.lower_bound or metrics.policy.get("nulls") == "blank":
         return ""
     return (
         " The bound assumes that a blank matches only a blank. A tool that lets it match a null "
-        f"(the source's QIs have {metrics.null_cells:,}) may lose fewer cells."
+        f"(the source's QIs have {metrics.null_cells:,}) may lose fewer cells, "
+        "as `nulls: blank` does."
     )
 
 
@@ -54,6 +55,8 @@ def summary(metrics: Metrics) -> str:
         f"Solver {metrics.solver}: {metrics.solver_reason}",
         "Cells by column: " + ", ".join(f"{name!r} {cells:,}" for name, cells in ranked),
     ]
+    if metrics.values_lost not in (None, metrics.suppressed_cells):
+        lines.insert(2, f"Of those, {metrics.values_lost:,} had a value, and the rest were null")
     if series := metrics.series:
         lines.append(
             f"Release {series.release} of its series, with timing {series.timing}: "

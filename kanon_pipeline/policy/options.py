@@ -40,7 +40,7 @@ from kanon_pipeline.policy.values import (
 
 T = TypeVar("T")
 Role = Literal["qi", "keep", "drop", "any"]
-Solver = Literal["auto", "fpt", "milp", "approx", "forest"]
+Solver = Literal["auto", "fpt", "milp", "approx", "forest", "cover"]
 Timing = Literal["known", "secret"]
 Effort = Literal["fast", "default", "high"]
 
@@ -93,6 +93,14 @@ class Terms(Model):
         Demand("any", columns=lambda recode: [*recode, *(w.per for w in recode.values() if w.per)]),
         About("For a column, how to coarsen or replace every value before anything else."),
     ] = {}
+    nulls: Annotated[
+        Literal["value", "blank"],
+        Demand("any", columns=lambda rule: []),
+        About(
+            "`value` (the default), or `blank` to release a QI's null as a free blank.",
+            "value|blank",
+        ),
+    ] = "value"
     weights: Annotated[
         dict[str, Weight], Demand(), About("What a blank in each QI costs. Default: 1.")
     ] = {}
@@ -237,7 +245,7 @@ class Policy(Terms):
     ] = None
 
     solver: Annotated[
-        Solver, About("`auto` (the default), `fpt`, `milp`, `approx` or `forest`.", "NAME")
+        Solver, About("`auto` (the default), `fpt`, `milp`, `approx`, `forest` or `cover`.", "NAME")
     ] = "auto"
     effort: Annotated[
         Effort, About("`fast`, `default` or `high`: more work for fewer cells.", "LEVEL")
@@ -434,6 +442,7 @@ class CommonKeywords(TypedDict, total=False):
     others: Literal["keep", "drop"] | None
     secret_file: FilePath | None
     missing: Markers | Mapping[str, Markers] | None
+    nulls: Literal["value", "blank"] | None
     weights: Mapping[str, float] | None
     never_suppress: ColumnNames | None
     links: Mapping[str, ColumnNames] | None

@@ -56,6 +56,8 @@ class Metrics(BaseModel):
 
     # Format 1 has none of these.
     null_cells: int | None = None
+    values_lost: int | None = None
+    values_lost_by_column: dict[str, int] = {}
     secret_id: str | None = None
     files: dict[str, str] = {}
     withheld_rows: int = 0

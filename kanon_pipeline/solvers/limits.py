@@ -1,4 +1,4 @@
-"""Vectors that may not be released, such as those that too few people in a population match.
+"""Vectors that may not be released, as when too few people match them, or they show a null.
 
 Adding stars never makes an allowed vector forbidden. So a class still follows from what its rows
 agree on: it is *lifted* to the cheapest allowed vector above that.
@@ -34,12 +34,15 @@ class Limits:
     limits: list[Limit]
     ways: Array  # by way and column: the stars that it adds. The last adds the most.
     weights: Array
+    first_unshown: Array  # by column: no vector may show this code, or a higher one
 
     def allows(self, vectors: Array) -> Array:
-        return np.logical_and.reduce([limit.allows(vectors) for limit in self.limits])
+        shown = (vectors < self.first_unshown).all(axis=1)
+        return np.logical_and.reduce([shown, *(limit.allows(vectors) for limit in self.limits)])
 
     def lift(self, vectors: Array) -> Array:
         """The cheapest allowed vector above each. One that has none stays as it is."""
+        vectors = np.where(vectors < self.first_unshown, vectors, -1)
         forbidden = np.flatnonzero(~self.allows(vectors))
         lifted, own = vectors.copy(), vectors[forbidden]
         least = np.full(len(own), np.inf)

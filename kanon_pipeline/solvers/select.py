@@ -47,7 +47,7 @@ def choose(problem: Problem, asked: str, budget: Budget) -> Choice:
     )
     counts_values = len(problem.distinct) > 0
     if asked != "auto":
-        if counts_values and asked in ("fpt", "forest"):
+        if counts_values and asked in ("fpt", "forest", "cover"):
             raise InputError(
                 f"The {asked} solver counts only rows, so it cannot honour `diversity` or "
                 "`entity`. Use the solver auto, milp or approx."
@@ -82,6 +82,9 @@ def solve(problem: Problem, choice: Choice, budget: Budget) -> Outcome:
     try:
         outcome = Outcome(_SOLVERS[choice.solver](problem, budget, patience), choice.solver)
     except OutOfWork as why:
+        if not choice.by_name:  # as when a sensitive column splits the rows into many groups
+            remark = f" The table was too large for {choice.solver}, so approx took over."
+            return Outcome(_approx(problem, budget, patience), "approx", remark)
         raise InputError(
             f"This table is too large for the {choice.solver} solver: {why}. "
             "Use the solver auto or approx."
@@ -141,9 +144,16 @@ def _forest(problem: Problem, budget: Budget, patience: int) -> Solution:
     return forest.solve(problem, budget)
 
 
+def _cover(problem: Problem, budget: Budget, patience: int) -> Solution:
+    from kanon_pipeline.solvers import cover
+
+    return cover.solve(problem, budget)
+
+
 _SOLVERS: dict[str, Callable[[Problem, Budget, int], Solution]] = {
     "fpt": _fpt,
     "milp": _milp,
     "approx": _approx,
     "forest": _forest,
+    "cover": _cover,
 }

@@ -16,6 +16,7 @@ from kanon_pipeline.solvers.problem import Budget, Problem, Solution
 from kanon_pipeline.solvers.rules import Rule, enforce, spread_stars
 from kanon_pipeline.solvers.select import Choice, Outcome
 from kanon_pipeline.solvers.spread import Distribution
+from kanon_pipeline.threads import each
 
 
 @dataclass(frozen=True)
@@ -110,17 +111,19 @@ def _solve_parts(
     run: blocks.Map,
 ) -> Outcome:
     """No class spans two parts, so each is a problem of its own and their bounds add up."""
-    members, outcomes = members_by_label(part), []
-    for groups in members:
+    members = members_by_label(part)
+
+    def solved(groups: Array) -> Outcome:
         piece = problem if len(members) == 1 else problem.subset(groups)
         count = block_count or -(-piece.groups // blocks.MAX_GROUPS)
         if count > 1 and choice.solver == "approx" and select.evident(piece) is None:
             remark = f" It was solved in {count} blocks; the bound is that of the whole table."
-            outcomes.append(Outcome(blocks.solve(piece, budget, count, run), "approx", remark))
-        else:
-            outcomes.append(select.solve(piece, choice, budget))
+            return Outcome(blocks.solve(piece, budget, count, run), "approx", remark)
+        return select.solve(piece, choice, budget)
+
     if len(members) == 1:
-        return outcomes[0]
+        return solved(members[0])
+    outcomes = list(each(solved, members, budget.threads))
     solutions = [outcome.solution for outcome in outcomes]
     joined = Solution.joined(problem, list(zip(members, solutions, strict=True)))
     telling = max(outcomes, key=lambda outcome: len(outcome.remark))

@@ -49,6 +49,7 @@ class Draft:
     codes: dict[str, Array]  # by column and group
     values: dict[str, pa.Array]  # by column and code
 
+    nulls_are_blanks: bool = False
     weights: dict[str, float] = field(default_factory=dict)
     pinned: list[str] = field(default_factory=list)  # the QIs that are never blank
     parents: dict[str, list[str]] = field(default_factory=dict)
@@ -67,6 +68,10 @@ class Draft:
 
 def _when_read(draft: Draft, value: Any) -> None:
     """The source has applied this one already."""
+
+
+def _nulls(draft: Draft, rule: str) -> None:
+    draft.nulls_are_blanks = rule == "blank"
 
 
 def _weights(draft: Draft, weights: dict[str, float]) -> None:
@@ -145,6 +150,7 @@ def _rules(draft: Draft, rules: list[Rule]) -> None:
 CHANGES: dict[str, Callable[[Draft, Any], None]] = {
     "missing": _when_read,
     "recode": _when_read,
+    "nulls": _nulls,
     "weights": _weights,
     "never_suppress": _never_suppress,
     "links": _links,

@@ -71,9 +71,16 @@ def encode(groups: Groups, terms: Terms, secret: Secret) -> Encoding:
     hides = _hides(draft, spans)
     weights, unit = _weights(draft, spans, groups.rows)
     counts = [(count.tags, count.least) for count in draft.counts]
-    problem = Problem.of(
-        _with_parents(columns, draft, spans, hides), sizes, terms.k, weights, counts
-    )
+    alike = np.arange(len(sizes))
+    if terms.tags:
+        alike = rank_rows(np.column_stack([draft.codes[name] for name in qi]))[0]
+    codes = _with_parents(columns, draft, spans, hides)
+    first_unshown = codes.max(axis=0, initial=0) + 1
+    if draft.nulls_are_blanks:
+        # With a code of its own, a null differs from every other row's cell, and so gets a star.
+        nulls = [np.asarray(draft.groups.values[n].is_null()) for n in qi for _ in spans[n]]
+        codes = np.where(np.column_stack(nulls) @ hides, first_unshown + alike[:, None], codes)
+    problem = Problem.of(codes, sizes, terms.k, weights, counts)
 
     def columns_of(names: list[str]) -> Array:
         return np.array([j for name in qi if name in names for j in spans[name]])
@@ -85,11 +92,9 @@ def encode(groups: Groups, terms: Terms, secret: Secret) -> Encoding:
         rules=[Rule(columns_of(rule.qi), rule.k, draft.people) for rule in draft.rules],
         distributions=list(draft.distributions.values()),
     )
-    if draft.floors:
-        problem = replace(problem, limits=_limits(draft, problem, spans, demands))
-    alike = np.arange(len(sizes))
-    if terms.tags:
-        alike = rank_rows(np.column_stack([draft.codes[name] for name in qi]))[0]
+    if draft.floors or (codes >= first_unshown).any():
+        limits = Limits(*_limits(draft, problem, spans, demands), problem.weights, first_unshown)
+        problem = replace(problem, limits=limits)
     alphabets = {name: len(draft.values[name]) for name in qi}
     return Encoding(draft, problem, demands, spans, unit, alphabets, alike)
 
@@ -153,7 +158,11 @@ def _with_parents(
     return codes
 
 
-def _limits(draft: Draft, problem: Problem, spans: dict[str, range], demands: Demands) -> Limits:
+def _limits(
+    draft: Draft, problem: Problem, spans: dict[str, range], demands: Demands
+) -> tuple[list[Limit], Array]:
+    """One for each floor, and the ways to add stars that could help."""
+
     def stars(qi: list[str], levels: tuple[int, ...]) -> Array:
         starred = [j for name, level in zip(qi, levels, strict=True) for j in spans[name][:level]]
         return np.isin(np.arange(problem.m), starred)
@@ -175,7 +184,7 @@ def _limits(draft: Draft, problem: Problem, spans: dict[str, range], demands: De
         )
     every = product(*(range(len(spans[name]) + 1) for name in qi))
     ways = np.array([stars(qi, levels) for levels in every]) @ demands.hides
-    return Limits(limits, ways[~(ways @ demands.fixed)], problem.weights)
+    return limits, ways[~(ways @ demands.fixed)]
 
 
 def _weights(draft: Draft, spans: dict[str, range], rows: int) -> tuple[list[int], Fraction]:
@@ -210,6 +219,11 @@ def require_feasible(encoding: Encoding) -> None:
                 )
             raise DemandError(f"{demand} needs {least:,} {noun} in each class, but {why}.")
 
+    if problem.limits and (problem.codes >= problem.limits.first_unshown)[:, demands.fixed].any():
+        raise DemandError(
+            f"{pinned}, but it has nulls, which `nulls: blank` makes blanks. Fill them in, or "
+            "remove one of the two."
+        )
     require(f"k={problem.k}", part, None, problem.k, "rows")
     for count in draft.counts:
         require(count.demand, part, count.tags, count.least, count.noun)

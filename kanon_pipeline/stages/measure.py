@@ -27,7 +27,20 @@ def measure(
     hidden = np.array([levels[name] == len(span) for name, span in spans.items()])
     by_column = dict(zip(spans, (hidden @ sizes).tolist(), strict=True))
     cells = sum(by_column.values())
-    cost, bound = solution.cost * encoding.unit, solution.lower_bound * encoding.unit
+    blank_nulls = {
+        name: int(
+            solution.rows
+            @ (own[solution.vector] & np.asarray(groups.values[name].is_null())[solution.group])
+        )
+        for name, own in zip(spans, hidden, strict=True)
+    }
+    # Where nulls are blanks, every release stars them all, and those stars cost nothing.
+    free = sum(
+        int(encoding.problem.weights[span].sum()) * blank_nulls[n] for n, span in spans.items()
+    )
+    free *= terms.nulls == "blank"
+    all_stars = max(solution.lower_bound, free) * encoding.unit
+    cost, bound = (solution.cost - free) * encoding.unit, all_stars - free * encoding.unit
     return Metrics(
         format_version=FORMAT_VERSION,
         k=terms.k,
@@ -55,9 +68,11 @@ def measure(
         vectors=len(sizes),
         cost=_number(cost),
         lower_bound=_number(bound),
-        cells_lower_bound=_fewest_cells(encoding, bound, rows),
+        cells_lower_bound=_fewest_cells(encoding, all_stars, rows),
         gap=float((cost - bound) / (cost or 1)),
-        optimal=solution.optimal,
+        optimal=cost == bound,
+        values_lost=cells - sum(blank_nulls.values()),
+        values_lost_by_column={name: by_column[name] - blank_nulls[name] for name in spans},
         warnings=[],
         policy=recorded(terms, secret),
         secret_id=secret.id,

@@ -80,6 +80,18 @@ def _missing(evidence: Evidence, missing: Any) -> Iterator[Check]:
     yield Check("missing", not shown, detail)
 
 
+def _nulls(evidence: Evidence, rule: str) -> Iterator[Check]:
+    """In a plain table, nothing tells a null from a blank anyway."""
+    release, told_apart = evidence.release, []
+    if release is not None:
+        nulls = {name: np.asarray(release.values[name].is_null()) for name in release.cells}
+        told_apart = [name for name in nulls if (nulls[name] & ~release.hidden[name]).any()]
+    detail = (
+        f"{quoted(told_apart)} has a null that is not marked" if told_apart else "each is a blank"
+    )
+    yield Check("nulls", not told_apart, detail)
+
+
 def _weights(evidence: Evidence, release: Classes, weights: dict[str, float]) -> Iterator[Check]:
     """The check of the metrics counts the cost again under the release's own weights."""
     other = [n for n in evidence.qi if evidence.terms.weight(n) != release.terms.weight(n)]
@@ -235,6 +247,7 @@ def _rules(evidence: Evidence, rules: list[Rule]) -> Iterator[Check]:
 CHECKS: dict[str, Checker] = {
     "missing": _missing,
     "recode": _recode,
+    "nulls": _nulls,
     "weights": _needs_vectors("weights", _weights),
     "never_suppress": _needs_vectors("never_suppress", _never_suppress),
     "links": _needs_vectors("links", _links),

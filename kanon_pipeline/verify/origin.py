@@ -194,6 +194,8 @@ def _miscounted(
         "levels": {name: len(hierarchy.levels) for name, hierarchy in coarser.items()},
         "null_cells": nulls if metrics.format_version > 1 else None,
     }
+    if written.terms.nulls == "blank" and not metrics.withheld_rows:
+        counted_again["values_lost"] = metrics.suppressed_cells - nulls
     return [name for name, value in counted_again.items() if getattr(metrics, name) != value]
 
 

@@ -30,7 +30,11 @@ def check_metrics(metrics: Metrics, classes: Classes) -> Check:
     by_column = {name: int(sizes[blank].sum()) for name, blank in classes.hidden.items()}
     coarsened = {name: int(sizes[classes.level[name] > 0].sum()) for name in classes.level}
     cells, rows = sum(by_column.values()), int(sizes.sum())
-    cost = sum(terms.weight(name) * count for name, count in by_column.items())
+    lost = {
+        n: min(max(0, metrics.values_lost_by_column.get(n, -1)), by_column[n]) for n in by_column
+    }
+    paid_for = lost if terms.nulls == "blank" else by_column
+    cost = sum(terms.weight(name) * count for name, count in paid_for.items())
     for name, levels in metrics.levels.items():
         steps = int(sizes @ classes.level[name]) if name in classes.level else 0
         cost += terms.weight(name) * steps / max(1, levels)
@@ -51,6 +55,8 @@ def check_metrics(metrics: Metrics, classes: Classes) -> Check:
         "rows_fully_suppressed": int(sizes[hidden.all(axis=0)].sum()),
         "optimal": metrics.lower_bound == metrics.cost,
     }
+    if metrics.format_version > 1:
+        counted_again |= {"values_lost": sum(lost.values()), "values_lost_by_column": lost}
     measured = {
         "cost": cost,
         "suppression_rate": cells / max(1, rows * len(hidden)),

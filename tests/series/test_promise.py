@@ -50,6 +50,7 @@ POLICIES = {
 POLICIES["all"] = {name: value for policy in POLICIES.values() for name, value in policy.items()}
 POLICIES["entropy"] = {"diversity": {"illness": {"entropy": 1.8}}}
 POLICIES["regulated"] = {
+    "nulls": "blank",
     "recode": {"age": {"top": 2}},
     "diversity": {"illness": {"recursive": [3, 2]}},
     "population": [{"table": "census.csv", "qi": ["state", "county"], "count": "people", "k": 100}],

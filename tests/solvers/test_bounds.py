@@ -63,7 +63,7 @@ def test_wide_tables_and_large_k(m, k):
     assert 0 < solution.lower_bound <= solution.cost < 1000 * m
 
 
-@pytest.mark.parametrize("solver", ["fpt", "milp", "approx", "forest"])
+@pytest.mark.parametrize("solver", ["fpt", "milp", "approx", "forest", "cover"])
 def test_a_passed_deadline_still_gives_a_valid_answer(solver):
     problem = skewed(3, 60, 3, 4, 5)
     assert solve(problem, solver, deadline=0).lower_bound <= solve(problem, "milp").cost

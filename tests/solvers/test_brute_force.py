@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kanon_pipeline.solvers import forest
+from kanon_pipeline.solvers import cover, forest
 from kanon_pipeline.solvers.homes import Homes
 from kanon_pipeline.solvers.problem import Budget
 from kanon_pipeline.solvers.solve import Demands, extend
@@ -18,7 +18,8 @@ def test_exact_solvers_equal_brute_force(solver, case):
 
 
 @pytest.mark.parametrize(
-    "solver, effort", [("approx", "fast"), ("approx", "default"), ("forest", "default")]
+    "solver, effort",
+    [("approx", "fast"), ("approx", "default"), ("forest", "default"), ("cover", "default")],
 )
 @given(small_tables())
 def test_the_optimum_lies_between_bound_and_cost(solver, effort, case):
@@ -26,13 +27,16 @@ def test_the_optimum_lies_between_bound_and_cost(solver, effort, case):
     assert solution.lower_bound <= optimum(*case) <= solution.cost
 
 
+@pytest.mark.parametrize(
+    "solver, guarantee", [("forest", forest.guarantee), ("cover", cover.guarantee)]
+)
 @given(small_tables())
-def test_forest_keeps_its_guarantee(case):
-    assert solve(problem_of(*case), "forest").cost <= forest.guarantee(case[1]) * optimum(*case)
+def test_an_approximation_keeps_its_guarantee(solver, guarantee, case):
+    assert solve(problem_of(*case), solver).cost <= guarantee(case[1]) * optimum(*case)
 
 
 @pytest.mark.parametrize("k", [2, 3, 7])
-@pytest.mark.parametrize("solver", ["forest", "approx"])
+@pytest.mark.parametrize("solver", ["forest", "approx", "cover"])
 def test_the_guarantee_is_certified_on_larger_tables(solver, k):
     solution = solve(skewed(k, 600, 8, 5, k), solver)
     assert 0 < solution.cost <= forest.guarantee(k) * solution.lower_bound

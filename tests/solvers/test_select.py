@@ -1,7 +1,7 @@
 import pytest
 
 from kanon_pipeline import InputError
-from kanon_pipeline.solvers import select
+from kanon_pipeline.solvers import fpt, select
 from kanon_pipeline.solvers.problem import Budget
 from tests.solvers.cases import assert_valid, skewed, solve
 
@@ -25,3 +25,11 @@ def test_an_exact_solver_that_runs_out_of_work_hands_over(monkeypatch):
 def test_an_exact_solver_refuses_a_table_that_it_cannot_state(solver):
     with pytest.raises(InputError, match=f"too large for the {solver} solver"):
         solve(skewed(0, 5000, 12, 3, 5), solver)
+
+
+def test_auto_takes_another_solver_where_its_first_cannot_state_the_table(monkeypatch):
+    monkeypatch.setattr(fpt, "MAX_PAIRS", 3)
+    problem = skewed(0, 60, 3, 3, 5)
+    outcome = select.solve(problem, select.choose(problem, "auto", Budget()), Budget())
+    assert_valid(problem, outcome.solution)
+    assert "too large for fpt" in outcome.remark

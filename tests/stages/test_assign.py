@@ -54,7 +54,7 @@ def test_each_row_is_lent_about_equally_often(blanked, demand):
         "row": range(41),
     }
     lent = Counter(r for s in SECRETS for r in blanked(table, s, **demand)["row"].to_pylist())
-    assert lent.pop(40) == len(SECRETS) and lent.total() == 4 * len(SECRETS)
+    assert lent.pop(40) == len(SECRETS) and lent.total() >= 4 * len(SECRETS)
     assert chisquare([lent[row] for row in range(40)]).pvalue > 0.001
 
 

@@ -33,6 +33,7 @@ class Mined:
     bound: float  # the priced lower bound
     cheapest: Array  # by group: the cheapest pattern that was seen to want it
     work: int
+    complete: bool  # whether there was room for every candidate
 
 
 class _Walk(NamedTuple):
@@ -85,11 +86,13 @@ def mine(
         prices = prices._replace(k=1, distinct=0)
     walk = _start(problem, packed, min(room, MAX_PAIRS) + problem.groups, slack, margin)
 
+    complete = True
     while walk.counters[_DEPTH] >= 0:
         if walk.counters[_WORK] > work or stop():
             return None
         if not _advance(walk, packed, prices, walk.counters[_WORK] + int(min(_SLICE, work))):
             _keep_better_half(walk)
+            complete = False
 
     count = walk.counters[_VECTORS]
     start, member, cost, name = walk.out
@@ -102,7 +105,9 @@ def mine(
     cheapest = np.empty_like(walk.cheapest)
     cheapest[order] = walk.cheapest
     bound = float(np.sum(price * problem.sizes) + walk.total[0])
-    return Mined(found, walk.reduced[:count].copy(), bound, cheapest, int(walk.counters[_WORK]))
+    return Mined(
+        found, walk.reduced[:count].copy(), bound, cheapest, int(walk.counters[_WORK]), complete
+    )
 
 
 def _start(problem: Problem, packed: Packed, room: int, slack: float, margin: float) -> _Walk:
