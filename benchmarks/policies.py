@@ -17,6 +17,7 @@ def main() -> None:
         "hierarchies for age, education": {"hierarchies": files},
         "3 occupations in a class": {"diversity": {"occupation": 3}},
         "salary-class within 0.2": {"closeness": {"salary-class": 0.2}},
+        "occupation within 0.5": {"closeness": {"occupation": 0.5}},
         "never suppress sex": {"never_suppress": ["sex"]},
         "k=50 on age, sex, race": {"rules": [{"qi": ["age", "sex", "race"], "k": 50}]},
     }

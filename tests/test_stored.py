@@ -35,7 +35,9 @@ def test_a_stored_ledger_still_knows_its_rows(kanon, stored, timing):
     kanon("anonymize", "tuesday.csv", "next", *roles, *series)
 
     def ages(release):
-        shown = {int(row["id"]): row["age"] and int(row["age"]) for row in released(release).to_pylist()}
+        shown = {
+            int(row["id"]): row["age"] and int(row["age"]) for row in released(release).to_pylist()
+        }
         return [shown[person] for person in range(1, 7)]
 
     assert ages("afresh") == [31, 33, None, None, 64, 64]

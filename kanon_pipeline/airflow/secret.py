@@ -1,10 +1,13 @@
 """The secret of a task. By default it is kept in a Variable, which every worker can read."""
 
+import logging
 import time
 
 from kanon_pipeline.airflow.compat import Variable, is_in_a_task, is_listed, mask_secret
 from kanon_pipeline.errors import TransientError
 from kanon_pipeline.secret import Secret, find_secret, kept_in_file
+
+log = logging.getLogger(__name__)
 
 NAME = "kanon_secret"
 _SETTLE_SECONDS = 2.0  # tasks that start together each set the Variable, and the last one wins
@@ -35,7 +38,8 @@ def _kept_in_variable() -> Secret:
         Variable.set(
             NAME, made.material.decode(), "Keys the releases of kanon-pipeline. Back it up."
         )
-    except Exception:
+    except Exception as error:  # whose message may quote the value
+        log.warning("Airflow could not store the Variable %s: %s.", NAME, type(error).__name__)
         return made
     time.sleep(_SETTLE_SECONDS)
     return _read() or made

@@ -13,6 +13,7 @@ from kanon_pipeline.numeric import Array, members_by_label, run_starts
 from kanon_pipeline.solvers.problem import Problem, Solution, star_costs
 from kanon_pipeline.solvers.spread import Distribution
 
+ROUNDING = 1e-10  # a distance may pass the limit by this much
 _WINDOW = 4_000  # classes on each side among which a partner is sought
 _SHORTLIST = 24  # of those, the cheapest whose distance is worked out, which is the slow part
 
@@ -72,7 +73,7 @@ class Closeness:
             distance = gaps / max(1, len(overall) - 1)
         else:
             distance = sum(max(rows / size - overall[tag], 0) for tag, rows in counts.items())
-        return max(-1, math.floor((self.limit + 1e-10 - distance) * size))
+        return max(-1, math.floor((self.limit + ROUNDING - distance) * size))
 
     @cached_property
     def _lists(self) -> tuple[list[float], list[float], list[float]]:
@@ -81,7 +82,7 @@ class Closeness:
 
     def excess(self, group: Array, label: Array, rows: Array) -> Array:
         """How far beyond the limit each label is, allowing for rounding."""
-        return np.maximum(self.distance(group, label, rows) - self.limit - 1e-10, 0)
+        return np.maximum(self.distance(group, label, rows) - self.limit - ROUNDING, 0)
 
 
 def merge_until_close(

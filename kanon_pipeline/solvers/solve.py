@@ -1,22 +1,24 @@
 """The front door: solve a problem with everything that a policy adds to it.
 
-Each demand is a change to the problem or to its answer, never a new solver. A bound is always
-that of a problem with fewer demands, so it stays true.
+Most demands are a change to the problem or to its answer; closeness also gets classes of its own.
+A bound is always that of a problem with these demands or fewer, so it stays true.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from kanon_pipeline.numeric import Array, members_by_label, overlay, rank_rows
 from kanon_pipeline.solvers import blocks, select
-from kanon_pipeline.solvers.closeness import merge_until_close
+from kanon_pipeline.solvers.closeness import Closeness, merge_until_close
 from kanon_pipeline.solvers.homes import Homes
 from kanon_pipeline.solvers.problem import Budget, Problem, Solution
 from kanon_pipeline.solvers.rules import Rule, enforce, spread_stars
 from kanon_pipeline.solvers.select import Choice, Outcome
-from kanon_pipeline.solvers.spread import Distribution
-from kanon_pipeline.threads import each
+from kanon_pipeline.solvers.spread import Distinct, Distribution
+from kanon_pipeline.threads import each, started
 
 
 @dataclass(frozen=True)
@@ -56,18 +58,28 @@ def solve(
     def apart(problem: Problem, part: Array, choice: Choice = choice) -> Outcome:
         return _solve_parts(problem, part, choice, budget, block_count, run)
 
-    def mended(solution: Solution) -> Solution:
+    def mended(solution: Solution, also: Sequence[Distribution] = ()) -> Solution:
         if demands.distributions:
-            solution = merge_until_close(problem, solution, demands.distributions, part)
+            solution = merge_until_close(problem, solution, [*demands.distributions, *also], part)
         if demands.rules:
             solution = enforce(problem, solution, demands.rules, demands.fixed, demands.hides)
         return solution
 
     outcome = apart(problem, part)
-    best = mended(outcome.solution).bounded(outcome.solution.lower_bound)
+    missed = (
+        _most_missed(outcome.solution, demands) if choice.solver in ("milp", "approx") else None
+    )
+    afresh = (
+        None if missed is None else started(partial(_close_parts, problem, missed, part, budget))
+    )
+    with budget.abandoning():
+        best = mended(outcome.solution).bounded(outcome.solution.lower_bound)
+        if afresh is not None and (close := afresh.result()) is not None:
+            counts = list(map(Distinct, problem.tags, problem.distinct.tolist()))
+            best = best.or_better(mended(close, counts).bounded(close.lower_bound))
     remark = outcome.remark
     if best.cost > outcome.solution.cost:
-        remark += " Its classes were then coarsened to meet `closeness`, `diversity` or `rules`."
+        remark += " Its classes were then changed to meet `closeness`, `diversity` or `rules`."
         if demands.rules and not budget.expired():
             # Classes formed without the rules in mind pay twice, so also try the rules first.
             group, rows, codes, bound = _rules_first(problem, demands, budget)
@@ -128,6 +140,33 @@ def _solve_parts(
     joined = Solution.joined(problem, list(zip(members, solutions, strict=True)))
     telling = max(outcomes, key=lambda outcome: len(outcome.remark))
     return replace(telling, solution=joined.bounded(sum(s.lower_bound for s in solutions)))
+
+
+def _most_missed(solution: Solution, demands: Demands) -> Closeness | None:
+    """The demand for closeness that the most rows miss, if any do."""
+
+    def rows_missing(demand: Closeness) -> int:
+        excess = demand.excess(solution.group, solution.vector, solution.rows)
+        return int(solution.class_sizes @ (excess > 0))
+
+    missed = [d for d in demands.distributions if isinstance(d, Closeness) and rows_missing(d)]
+    return max(missed, key=rows_missing, default=None)
+
+
+def _close_parts(
+    problem: Problem, demand: Closeness, part: Array, budget: Budget
+) -> Solution | None:
+    from kanon_pipeline.solvers.approx import close
+
+    if problem.groups > blocks.MAX_GROUPS:
+        return None
+    solved = []
+    for groups in members_by_label(part):
+        found = close.solve(problem.subset(groups), replace(demand, tag=demand.tag[groups]), budget)
+        if found is None:
+            return None
+        solved.append((groups, found))
+    return Solution.joined(problem, solved).bounded(sum(found.lower_bound for _, found in solved))
 
 
 def _rules_first(

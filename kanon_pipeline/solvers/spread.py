@@ -10,7 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
-from kanon_pipeline.numeric import Array, occurrence
+from kanon_pipeline.numeric import Array, count_distinct, occurrence
 
 _ROUNDING = 1e-10
 
@@ -87,3 +87,18 @@ class Recursive:
     def spare_swaps(self, counts: Mapping[int, int]) -> int:
         own = sorted((rows for tag, rows in counts.items() if tag >= 0), reverse=True) or [0]
         return 0 if own[0] - self.c * sum(own[self.fewest_values - 1 :]) <= -_ROUNDING else -1
+
+
+@dataclass(frozen=True)
+class Distinct:
+    """A problem's own demand for distinct values, for classes that were formed without it."""
+
+    tag: Array
+    fewest_values: int
+
+    def excess(self, group: Array, label: Array, rows: Array) -> Array:
+        values = count_distinct(label, self.tag[group], int(label.max(initial=-1)) + 1)
+        return np.maximum(1 - values / self.fewest_values, 0)
+
+    def spare_swaps(self, counts: Mapping[int, int]) -> int:
+        return max(-1, sum(tag >= 0 for tag in counts) - self.fewest_values)

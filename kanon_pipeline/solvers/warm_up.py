@@ -3,6 +3,8 @@
 import numpy as np
 
 from kanon_pipeline.solvers import approx
+from kanon_pipeline.solvers.approx import close
+from kanon_pipeline.solvers.closeness import Closeness
 from kanon_pipeline.solvers.homes import Homes
 from kanon_pipeline.solvers.problem import Budget, Problem
 
@@ -15,6 +17,8 @@ def warm_up() -> None:
         )
         approx.solve(problem, Budget())
     approx.extend(problem, Budget(), Homes(problem.codes * 0 - 1, np.full(problem.groups, 6.0)))
+    odd = np.arange(problem.groups) % 2
+    close.solve(problem, Closeness.of(odd, problem.sizes, 0.2, ordered=False), Budget())
 
 
 if __name__ == "__main__":

@@ -50,7 +50,8 @@ def test_default_args_reach_the_options_and_a_misspelt_one_is_refused(sdk):
         with pytest.raises(TypeError, match="efort"):
             operators.AnonymizeOperator(task_id="u", destination="out", efort="fast")
     assert (task.k, task.source, task.retries, task.diversity) == (7, "in", 3, {"a": 2})
-    assert {(stage.k, stage.workspace) for stage in stages} == {(7, "work")}
+    ours = [stage for stage in stages if stage.task_id != "g.join"]
+    assert {(stage.k, stage.workspace) for stage in ours} == {(7, "work")}
     assert task.outlets == [airflow.Asset("d.t")]
 
 

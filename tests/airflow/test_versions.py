@@ -39,6 +39,8 @@ def test_the_examples_run_and_nothing_is_upgraded(tmp_path, version, postgres):
     )
     subprocess.run([uv, "build", "--quiet", "--wheel", "--out-dir", tmp_path, ROOT], check=True)
     pins = [f"{name}=={pin}" for name, pin in zip(LIBRARIES, PINS[version], strict=False)]
+    if version.startswith("2."):  # whose Variables and connections fail with the newest release
+        pins.append("cryptography==46.*")
     pip("install", "--quiet", f"apache-airflow=={version}", *pins)
     before = set(pip("freeze").splitlines())
     pip("install", "--quiet", f"{next(tmp_path.glob('*.whl'))}[postgres,excel,stats]")

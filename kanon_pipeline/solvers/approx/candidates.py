@@ -66,6 +66,13 @@ class Candidates(NamedTuple):
     def vector_of_pair(self) -> Array:
         return np.repeat(np.arange(len(self.cost), dtype=np.int32), np.diff(self.start))
 
+    def among(self, kept: Array) -> Candidates:
+        """The same vectors, with only the groups that `kept` marks."""
+        stays = kept[self.member]
+        return self._replace(
+            start=np.r_[0, np.cumsum(stays)][self.start], member=self.member[stays]
+        )
+
     def select(self, vectors: Array) -> Candidates:
         """These vectors alone, in the order given."""
         lengths = np.diff(self.start)[vectors]

@@ -20,11 +20,20 @@ from kanon_pipeline.solvers.kernel import inline, kernel
 from kanon_pipeline.solvers.problem import Problem
 
 FREE, OPEN, SHUT = range(3)
-_SWEEP = 10  # steps between two looks at the vectors that are far from opening
-_SMOOTHING = 0.2  # the weight of the latest shortfall in the momentum
-_DIRECT = 0.7  # how much of the latest shortfall acts at once, which damps the swings
-_MOST_SURPLUS = 2.0  # a group taken more often than this counts no worse, or its price would crash
+SWEEP = 10  # steps between two looks at the vectors that are far from opening
+SMOOTHING = 0.2  # the weight of the latest shortfall in the momentum
+DIRECT = 0.7  # how much of the latest shortfall acts at once, which damps the swings
+MOST_SURPLUS = 2.0  # a group taken more often than this counts no worse, or its price would crash
 _MEMORY_STEPS, _SHORTEST_MEMORY = 5, 0.3  # running means look back over a fifth of the steps
+
+
+def paces(sizes: Array, k: int) -> Array:
+    """How fast each group's price may move: an error costs a big group more."""
+    return (1 + (sizes - 1) / k) ** -0.5
+
+
+def memory_for(steps: int) -> float:
+    return min(_SHORTEST_MEMORY, _MEMORY_STEPS / steps)
 
 
 class _State(NamedTuple):
@@ -55,7 +64,7 @@ class Pricing:
             active=np.zeros(vectors, np.int64),
             demand=np.zeros(problem.groups),
             drift=np.zeros(problem.groups),
-            pace=(1 + (problem.sizes - 1) / problem.k) ** -0.5,  # an error costs a big group more
+            pace=paces(problem.sizes, problem.k),
             ceiling=ceiling.astype(float),
             mean=price.copy(),
         )
@@ -67,11 +76,11 @@ class Pricing:
     def run(self, steps: int, first: float, last: float, stop: Callable[[], bool] = bool) -> None:
         """Take `steps` steps, whose lengths fall from `first` to `last`."""
         lengths = np.geomspace(first, last, steps)
-        memory = min(_SHORTEST_MEMORY, _MEMORY_STEPS / steps)
-        for at in range(0, steps, _SWEEP):
+        memory = memory_for(steps)
+        for at in range(0, steps, SWEEP):
             if stop():
                 return
-            _sweep(self.found, self.market, self.state, lengths[at : at + _SWEEP], memory)
+            _sweep(self.found, self.market, self.state, lengths[at : at + SWEEP], memory)
 
 
 @kernel
@@ -96,10 +105,10 @@ def _sweep(found: Candidates, prices: Market, state: _State, lengths: Array, mem
                 state.usage[v] *= (1 - memory) ** (len(lengths) - 1)
         active = kept
         for g in range(len(prices.price)):
-            shortfall = max(1 - state.demand[g], -_MOST_SURPLUS)
+            shortfall = max(1 - state.demand[g], -MOST_SURPLUS)
             state.demand[g] = 0
-            state.drift[g] += _SMOOTHING * (shortfall - state.drift[g])
-            move = length * state.pace[g] * (state.drift[g] + _DIRECT * shortfall)
+            state.drift[g] += SMOOTHING * (shortfall - state.drift[g])
+            move = length * state.pace[g] * (state.drift[g] + DIRECT * shortfall)
             prices.price[g] = min(prices.price[g] + move, state.ceiling[g])
             state.mean[g] += memory * (prices.price[g] - state.mean[g])
 
@@ -129,7 +138,7 @@ def _decide(found: Candidates, prices: Market, state: _State, v: int) -> bool:
             state.demand[g] += part
         return True
 
-    _sort(found.member, lo, hi, prices.price)
+    sort_by_price(found.member, lo, hi, prices.price)
     state.reduced[v], end = reduced_cost(prices, found.member, lo, hi, cost)
     if free and state.reduced[v] >= 0:
         return False
@@ -174,7 +183,7 @@ def _kth(members: Array, prices: Market, cost: float, guess: float) -> tuple[flo
 
 
 @inline
-def _sort(members: Array, lo: int, hi: int, price: Array) -> None:
+def sort_by_price(members: Array, lo: int, hi: int, price: Array) -> None:
     """Shell sort, dearest first: quick on lists that were sorted a step ago."""
     gap = 1
     while gap < (hi - lo) // 9:
@@ -200,5 +209,5 @@ def _evaluate(found: Candidates, prices: Market, reduced: Array) -> None:
     """Write each candidate's reduced cost to `reduced`, sorting its members on the way."""
     for v in range(len(reduced)):
         lo, hi = found.start[v], found.start[v + 1]
-        _sort(found.member, lo, hi, prices.price)
+        sort_by_price(found.member, lo, hi, prices.price)
         reduced[v] = reduced_cost(prices, found.member, lo, hi, found.cost[v])[0]
