@@ -25,7 +25,7 @@ def main() -> None:
     header("policy", "blank ages", "cost", "gap", "seconds", "× plain")
     plain = 0.0
     for name, policy in policies.items():
-        release, seconds = timed(partial(release_of, "adult", qi, 5, **policy), 4)
+        release, seconds = timed(partial(release_of, "adult", qi, 5, **policy), 2)
         metrics, plain = release.metrics, plain or seconds
         figures = (f"{metrics.gap:.2%}", f"{seconds:.2f}", f"{seconds / plain:.1f}")
         row(name, metrics.suppressed_by_column["age"], round(metrics.cost), *figures)

@@ -16,11 +16,11 @@ from demo import home
 from tests.helpers import ROOT, need
 
 pytestmark = pytest.mark.slow
-LIBRARIES = ("numpy", "pandas", "pyarrow", "sqlalchemy")
+LIBRARIES = ("numpy", "pandas", "pyarrow", "sqlalchemy", "cryptography")
 PINS = {
-    "2.11.2": ("1.26.4", "2.1.4", "22.0.0", "1.4.54"),
-    "3.1.8": ("2.4.3", "3.0.1", "23.0.1", "2.0.48"),
-    "3.2.1": ("2.4.4", "2.3.3", "23.0.1", "2.0.49"),
+    "2.11.2": ("1.26.4", "2.1.4", "22.0.0", "1.4.54", "46.*"),
+    "3.1.8": ("2.4.3", "3.0.1", "23.0.1", "2.0.48", "46.*"),
+    "3.2.1": ("2.4.4", "2.3.3", "23.0.1", "2.0.49", "46.*"),
     "3.3.2": (),
 }
 TRIED = list(PINS) if os.environ.get("AIRFLOWS") == "all" else list(PINS)[:1]
@@ -39,8 +39,6 @@ def test_the_examples_run_and_nothing_is_upgraded(tmp_path, version, postgres):
     )
     subprocess.run([uv, "build", "--quiet", "--wheel", "--out-dir", tmp_path, ROOT], check=True)
     pins = [f"{name}=={pin}" for name, pin in zip(LIBRARIES, PINS[version], strict=False)]
-    if version.startswith("2."):  # whose Variables and connections fail with the newest release
-        pins.append("cryptography==46.*")
     pip("install", "--quiet", f"apache-airflow=={version}", *pins)
     before = set(pip("freeze").splitlines())
     pip("install", "--quiet", f"{next(tmp_path.glob('*.whl'))}[postgres,excel,stats]")
