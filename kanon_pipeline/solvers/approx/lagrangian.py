@@ -12,7 +12,7 @@ that `plans.py` allows, about linear in the groups.
 1. `greedy` gives a first answer and a first bound. Where they meet, that is all.
 2. `mining` lists the patterns that the prices favour, and `prices` tunes the prices on them.
 3. `dive` rounds the priced solution, and `search` improves it.
-4. Rows whose patterns are too many to list go through `wide`.
+4. Rows whose patterns are too many to list go through `wide`, and `cliques` bounds them.
 
 A group's *floor* is the cost of its cheapest pattern. The *horizon* is the cost up to which all
 patterns could be listed, and is infinite on most tables.
@@ -24,7 +24,7 @@ from functools import partial
 import numpy as np
 
 from kanon_pipeline.numeric import Array
-from kanon_pipeline.solvers.approx import greedy, wide
+from kanon_pipeline.solvers.approx import cliques, greedy, wide
 from kanon_pipeline.solvers.approx.candidates import Candidates
 from kanon_pipeline.solvers.approx.dive import dive
 from kanon_pipeline.solvers.approx.flow import COST, new_flow, restore, solution_of
@@ -73,7 +73,7 @@ def solve(problem: Problem, budget: Budget, prove: bool = True) -> Solution:
     if run.plan.search and best.cost > (1 + _LOOSE) * best.lower_bound and run.nearest is None:
         run.find_neighbours()
     if run.nearest is not None and not run.finished(best):
-        best = run.swapped(best)
+        best = run.swapped_and_proven(best) if prove and run.is_wide() else run.swapped(best)
     return best
 
 
@@ -141,6 +141,7 @@ class _Run:
         reach = int(self.plan.comparisons * self.share / self.packed.words.size)
         self.window = min(problem.groups, max(_LEAST_WINDOW, reach))
         self.nearest: Array | None = None
+        self.reach: Array | None = None  # to a row's (k - 1)-th neighbour in the whole table
 
     def finished(self, best: Solution) -> bool:
         return best.cost - best.lower_bound <= self.plan.gap * best.cost or self.budget.expired()
@@ -150,6 +151,10 @@ class _Run:
         wanting = self.floor[self.floor > 0]
         return len(wanting) == 0 or bool(np.mean(wanting <= self.horizon) > 0.5)
 
+    def is_wide(self) -> bool:
+        """Whether patterns are too many to list, but rows few enough to compare all pairs."""
+        return self.reach is not None and not self.mostly_listed()
+
     def find_neighbours(self) -> None:
         problem, budget = self.problem, self.budget
         near = neighbours(
@@ -158,6 +163,7 @@ class _Run:
         if near is not None:
             self.nearest = near.nearest
             if self.window == problem.groups:
+                self.reach = near.reach
                 self.floor = np.maximum(
                     self.floor, np.minimum(near.reach, self.cap).astype(np.int64)
                 )
@@ -177,10 +183,21 @@ class _Run:
         assert self.nearest is not None
         heat = _POLISHING if self.mostly_listed() else _MELTING
         heats = np.geomspace(*heat, _COOLING_STAGES) * self.unit * min(self.problem.k, 5)
-        tries = int(self.plan.swaps * max(self.scale, self.problem.groups) * self.share)
+        swaps = self.plan.wide_swaps if self.is_wide() else self.plan.swaps
+        tries = int(swaps * max(self.scale, self.problem.groups) * self.share)
         return wide.anneal(
             self.problem, best, self.nearest, tries, heats, self.budget.seed, self.budget.expired
         )
+
+    def swapped_and_proven(self, best: Solution) -> Solution:
+        assert self.reach is not None
+        problem, budget = self.problem, self.budget
+        proof = started(
+            partial(cliques.bound, problem, self.packed, self.reach, self.plan.passes, budget)
+        )
+        if budget.threads == 1:
+            proof.result()
+        return self.swapped(best).bounded(proof.result())
 
     def priced(self, best: Solution, prove: bool) -> Solution:
         paid = np.zeros(self.problem.groups)

@@ -28,6 +28,8 @@ class Plan:
     search: int  # work for annealing on which vectors are open
     comparisons: float  # words compared in all, to find nearest neighbours
     swaps: int  # tries for annealing on swaps
+    wide_swaps: int  # the same where swaps are all there is, on a table of moderate size
+    passes: int  # over such a table's sets of k rows, for the bound
 
 
 PLANS = {
@@ -41,6 +43,8 @@ PLANS = {
         search=0,
         comparisons=1e9,
         swaps=60,
+        wide_swaps=60,
+        passes=0,
     ),
     "default": Plan(
         gap=0.002,
@@ -52,6 +56,8 @@ PLANS = {
         search=2_500,
         comparisons=8e9,
         swaps=700,
+        wide_swaps=5_000,
+        passes=3,
     ),
     "high": Plan(
         gap=0.0002,
@@ -70,5 +76,7 @@ PLANS = {
         search=24_000,
         comparisons=6e10,
         swaps=6_000,
+        wide_swaps=12_000,
+        passes=6,
     ),
 }
