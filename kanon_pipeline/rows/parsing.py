@@ -2,6 +2,7 @@
 
 import calendar
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import date, datetime
@@ -153,11 +154,16 @@ def _settled(first: list[T | None], second: list[T | None], doubt: str) -> list[
     return first
 
 
+def same_text(text: str) -> str:
+    """Equal for two texts that look alike: macOS writes `é` as two characters."""
+    return unicodedata.normalize("NFC", text.strip())
+
+
 def same_value(text: str | None) -> object:
     """Equal for two texts that write one value: `1.0` and `1`, a date and its midnight."""
     if text is None:
         return None
-    text = text.strip()
+    text = same_text(text)
     if (found := span(text)) is not None and not found.low.is_nan():
         whole_band = found.low < found.high and not found.open_high
         return found.low + found.open_low, found.high + whole_band

@@ -12,7 +12,7 @@ from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.values import Recoding
 from kanon_pipeline.rows import bins
 from kanon_pipeline.rows.arrays import is_bytes
-from kanon_pipeline.rows.parsing import same_value
+from kanon_pipeline.rows.parsing import same_text, same_value
 from kanon_pipeline.sources.hierarchy_file import Tree, read_hierarchy
 
 Labels = list[str | None]  # by value; None where it has none
@@ -98,7 +98,9 @@ class Labeller:
 
     def _key(self, text: str) -> object:
         """Text matches as text, and any other type by value."""
-        return text.strip() if is_bytes(self.values.type) or self.literal else same_value(text)
+        if self.literal:
+            return text.strip()
+        return same_text(text) if is_bytes(self.values.type) else same_value(text)
 
     def _lines(self, tree: Tree, keys: set[object]) -> dict[object, Labels]:
         lines: dict[object, Labels] = {}

@@ -1,7 +1,8 @@
 """A table of people outside the data, labelled as the release labels its own values."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +21,7 @@ from kanon_pipeline.sources.hierarchy_file import read_hierarchy
 from kanon_pipeline.sources.labels import Labeller, Labels
 from kanon_pipeline.sources.location import Location
 
+_OPTION = re.compile(r"[ (]--[a-z]")
 _NO_LABEL = object()  # equal to no label of a release
 
 
@@ -37,10 +39,11 @@ def label_key(label: str | None) -> object:
 
 
 def read_residents(floor: Population, terms: Terms) -> Residents:
-    source = open_file(Location.of(floor.table), Policy(k=terms.k))
     counts = [] if floor.count is None else [floor.count]
-    columns = _columns(floor, [name for name in source.names if name not in source.index])
-    groups = count_groups(source, [*columns, *counts], LocalEngine())
+    with _without_options():
+        source = open_file(Location.of(floor.table), Policy(k=terms.k))
+        columns = _columns(floor, [name for name in source.names if name not in source.index])
+        groups = count_groups(source, [*columns, *counts], LocalEngine())
     people = groups.sizes.astype(float)
     if floor.count is not None:
         people *= _counts(groups.values[floor.count], floor)
@@ -50,6 +53,21 @@ def read_residents(floor: Population, terms: Terms) -> Residents:
         levels = _levels(name, values, terms)
         keys[name] = [[level[v] for v in code.tolist()] for level in levels]
     return Residents(people, keys)
+
+
+@contextmanager
+def _without_options() -> Iterator[None]:
+    """A reader's advice may name an option, but those apply to the source alone."""
+    try:
+        yield
+    except InputError as error:
+        if not _OPTION.search(str(error)):
+            raise
+        cause = str(error).partition(". ")[0]
+        raise InputError(
+            f"{cause}. Save this population table as Parquet, or as CSV in UTF-8 with its header "
+            "on the first line and the same cells on every line."
+        ) from None
 
 
 def _columns(floor: Population, names: Sequence[str]) -> list[str]:

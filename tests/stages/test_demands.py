@@ -244,6 +244,30 @@ def test_a_population_may_hold_raw_or_recoded_values(tmp_path, table, zips):
     assert release.metrics.optimal
 
 
+@pytest.mark.parametrize(
+    "content",
+    [b"town,n\nK\xf6ln,9\n", b"Census\ntown,n\na,9\nb,9\n", b"town,n\na,9\nb,9\nc,9,9\n"],
+)
+def test_an_unreadable_population_gets_a_cure_that_applies_to_it(tmp_path, content):
+    (file := tmp_path / "p.csv").write_bytes(content)
+    floor = {"table": file, "qi": ["town"], "count": "n", "k": 5}
+    with pytest.raises(InputError, match=r"p\.csv.*Save this population table as") as refusal:
+        anonymize(pa.table({"town": ["a", "a"]}), 2, population=[floor])
+    assert " --" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(("ours", "theirs"), [("K\xf6ln", "Ko\u0308ln"), ("Ko\u0308ln", "K\xf6ln")])
+def test_an_accent_matches_in_either_unicode_form(tmp_path, ours, theirs):
+    (file := tmp_path / "p.csv").write_text(f"town,n\n{theirs},9\n", "utf-8")
+    floor = {"table": file, "qi": ["town"], "count": "n", "k": 5}
+    release = anonymize(pa.table({"town": [ours] * 2}), 2, population=[floor])
+    assert release.table["town"].to_pylist() == [ours] * 2
+
+    (file := tmp_path / "h.csv").write_text(f"{theirs};NRW\nBonn;NRW\n", "utf-8")
+    release = anonymize(pa.table({"town": [ours, "Bonn"]}), 2, hierarchies={"town": file})
+    assert release.table["town"].to_pylist() == ["NRW"] * 2
+
+
 def test_a_population_is_priced_on_a_larger_table(tmp_path):
     lines = "".join(f"town-{i},{sex},{i * 10}\n" for i in range(9) for sex in "fm")
     (file := tmp_path / "p.csv").write_text(f"town,sex,people\n{lines}")
