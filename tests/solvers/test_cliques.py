@@ -11,12 +11,14 @@ from kanon_pipeline.solvers.approx import cliques
 from kanon_pipeline.solvers.neighbours import neighbours
 from kanon_pipeline.solvers.packing import pack
 from kanon_pipeline.solvers.problem import Budget, Problem
+from tests.solvers.twins import twin_of
 
 
 def reach(problem):
     return neighbours(problem, pack(problem), 1, problem.groups, 1).reach
 
 
+@twin_of(cliques._scan, cliques._room, cliques._descend)
 @given(st.integers(0, 10**6))
 def test_each_room_is_the_least_over_all_sets_and_the_prices_stay_safe(seed):
     random = np.random.default_rng(seed)

@@ -9,9 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kanon_pipeline.solvers import approx
-from kanon_pipeline.solvers.approx import close
+from kanon_pipeline.solvers.approx import close, mixing
+from kanon_pipeline.solvers.approx.candidates import Candidates
 from kanon_pipeline.solvers.closeness import Closeness, merge_until_close
 from kanon_pipeline.solvers.problem import Budget, Problem
+from tests.solvers.twins import twin_of
 
 
 def grouped(rows, k, limit, ordered=False, weights=None):
@@ -55,6 +57,25 @@ def assert_valid(problem, demand, found):
     assert not demand.excess(found.group, found.vector, found.rows).any()
 
 
+@twin_of(mixing.offer, mixing._choose)
+@given(st.integers(0, 10**6), st.sampled_from([0, 0.1, 0.25, 0.4]))
+def test_with_two_values_a_vector_takes_its_best_close_set_of_rows(seed, limit):
+    random = np.random.default_rng(seed)
+    rows = np.c_[random.integers(4, size=8), [0, 1, *random.integers(2, size=6)]]
+    problem, demand = grouped(rows, random.integers(1, 4), limit)
+    price, rows = random.uniform(0, 2, problem.groups), rows[np.lexsort(rows.T[::-1])]
+    loss = np.repeat(1 - price, problem.sizes)
+    sets = (list(s) for size in range(problem.k, 9) for s in combinations(range(8), size))
+    least = min(loss[s].sum() for s in sets if is_close(rows[s], rows, limit, False))
+
+    mixer, reduced, wanted = mixing.Mixer.of(problem, demand, 1), np.zeros(1), np.zeros(len(price))
+    mixer.set_prices(price)
+    mixing.offer(mixer, Candidates.all_stars(problem), np.arange(1), 99.0, reduced, wanted)
+    assert reduced[0] == pytest.approx(least)
+    assert wanted @ (1 - price) == pytest.approx(min(least, 0))
+
+
+@twin_of(mixing.commit)
 @given(st.integers(0, 10**6), st.sampled_from([0, 0.1, 0.25, 0.4]), st.booleans())
 def test_the_optimum_lies_between_the_bound_and_the_cost(seed, limit, ordered):
     random = np.random.default_rng(seed)

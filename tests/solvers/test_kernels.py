@@ -25,14 +25,9 @@ from kanon_pipeline.solvers.patterns import closed_patterns
 from kanon_pipeline.solvers.problem import Solution
 from tests.solvers import twins
 from tests.solvers.cases import problem_of, skewed, small_tables
+from tests.solvers.twins import TWINNED, twin_of
 
 FAR = 10**6  # a reach that no search uses up
-TWINNED = set()
-
-
-def twin_of(*kernels):
-    TWINNED.update(kernels)
-    return lambda test: test
 
 
 def listed(problem):
@@ -243,6 +238,8 @@ def test_swaps_keep_each_classs_size_and_cost(m, monkeypatch):
 
 
 def test_every_kernel_has_a_twin():
+    for tests in ("test_cliques", "test_close"):
+        import_module(f"tests.solvers.{tests}")
     modules = (
         import_module(m.name) for m in walk_packages(solvers.__path__, f"{solvers.__name__}.")
     )

@@ -5,6 +5,14 @@ from collections import Counter
 import networkx as nx
 import numpy as np
 
+TWINNED = set()
+
+
+def twin_of(*kernels):
+    """Marks the test that checks these kernels."""
+    TWINNED.update(kernels)
+    return lambda test: test
+
 
 def reduced_cost(problem, groups, cost, price):
     """Take every row that pays, and fill up to k with the next cheapest."""
