@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numba.core.dispatcher import Dispatcher
 
 from kanon_pipeline import solvers
-from kanon_pipeline.solvers.approx import greedy, mining, moves, search, wide
+from kanon_pipeline.solvers.approx import greedy, moves, search, walk, wide
 from kanon_pipeline.solvers.approx import prices as pricing
 from kanon_pipeline.solvers.approx.candidates import Candidates
 from kanon_pipeline.solvers.approx.flow import COST, _place, new_flow, pull, push
@@ -61,7 +61,7 @@ def prices(problem, seed):
     return np.random.default_rng(seed).uniform(-1, problem.weights.sum(), problem.groups)
 
 
-@twin_of(mining._advance)
+@twin_of(walk.advance)
 @given(small_tables())
 def test_mining_lists_the_closed_patterns(case):
     problem = problem_of(*case)
@@ -168,12 +168,12 @@ def test_a_vector_opens_exactly_when_a_flow_can_fill_it(case):
     assert all(after.spare(w) >= 0 for w in before.open())
 
 
-@twin_of(moves.open_free)
+@twin_of(moves.open_saving)
 @given(flows())
 def test_a_vector_is_opened_for_free_only_if_a_flow_does_it_at_no_cost(case):
     flow, v = case
     before = plain(flow)
-    moves.open_free(flow, np.array([v]), FAR)
+    moves.open_saving(flow, np.array([v]), 0, FAR)
     after = plain(flow)
     if after.rows != before.rows:
         assert before.least_cost({v, *before.open()}) <= after.total() <= before.total()

@@ -88,7 +88,14 @@ def _list(problem: Problem, floor: Array, budget: Budget) -> tuple[Candidates, b
     for reach, work in ((most, 2 * _PAIRS), (unit + 0.01, 10 * _PAIRS), (0.01, 10 * _PAIRS)):
         price = floor + reach
         mined = mine(
-            problem, packed, price, margin=most, room=_PAIRS, work=work, stop=budget.expired
+            problem,
+            packed,
+            price,
+            margin=most,
+            room=_PAIRS,
+            work=work,
+            threads=budget.threads,
+            stop=budget.expired,
         )
         if mined is not None and mined.complete:
             return mined.candidates, reach == most

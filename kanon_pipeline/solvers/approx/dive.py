@@ -10,18 +10,16 @@ from collections.abc import Callable
 import numpy as np
 
 from kanon_pipeline.solvers.approx.flow import LOGGED, Flow
-from kanon_pipeline.solvers.approx.moves import close, house_strays, mend_last, open_all
+from kanon_pipeline.solvers.approx.moves import close, house_all, open_all
+from kanon_pipeline.solvers.approx.plans import Round
 from kanon_pipeline.solvers.approx.prices import FREE, OPEN, SHUT, Pricing
 
-_FIRST_STEP, _LAST_STEP = 0.08, 0.04  # in stars: long, since each round moves the best prices
-_HOPELESS, _LIKELY, _SURE = 0.05, 0.4, 0.9  # usages
+_HOPELESS, _LIKELY = 0.1, 0.4  # usages
 _REACH = 50  # pairs that a path search may look at, in units of k
-_STRAY_TRIES = 2  # for each vector; one that failed twice seldom succeeds
-_STRAY_WORK_PER_PAIR, _STRAY_WORK = 300, 10**7
 
 
 def dive(
-    flow: Flow, pricing: Pricing, unit: float, rounds: int, steps: int, stop: Callable[[], bool]
+    flow: Flow, pricing: Pricing, unit: float, rounds: int, each: Round, stop: Callable[[], bool]
 ) -> bool:
     """Open classes in `flow`, which starts all stars. True if the assignment ends valid."""
     status, usage = pricing.state.status, pricing.state.usage
@@ -30,13 +28,12 @@ def dive(
         close(flow, len(status) - 1)
         flow.counters[LOGGED] = 0
     for done in range(rounds):
-        pricing.run(steps if done else 2 * steps, _FIRST_STEP * unit, _LAST_STEP * unit, stop)
+        pricing.run(each.steps * (1 if done else 2), each.first * unit, each.last * unit, stop)
         wanted = np.flatnonzero((status == FREE) & (usage > _HOPELESS))
         wanted = wanted[np.argsort(-usage[wanted], kind="stable")]
         if done < rounds - 1:
-            sure = np.count_nonzero(usage[wanted] > _SURE)
             share = max(1 / (rounds - done), min(0.5, 3 / rounds))
-            wanted = wanted[: sure + math.ceil(share * usage[wanted[sure:]].sum())]
+            wanted = wanted[: math.ceil(share * usage[wanted].sum())]
         else:  # no prices follow, so open only what is likely
             wanted = wanted[usage[wanted] > _LIKELY]
         opened = np.zeros(len(wanted), bool)
@@ -44,6 +41,4 @@ def dive(
         status[wanted] = np.where(opened, OPEN, SHUT)
         if stop():
             return False
-    work = _STRAY_WORK_PER_PAIR * len(flow.member) + _STRAY_WORK
-    house_strays(flow, _REACH * flow.k, np.full(len(status), _STRAY_TRIES), work)
-    return mend_last(flow, len(flow.member))
+    return house_all(flow, _REACH * flow.k)

@@ -3,7 +3,7 @@
 It gives a valid first answer with no guarantee. Each group's cheapest pattern gives a first bound.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from kanon_pipeline.solvers.approx.candidates import Candidates
 from kanon_pipeline.solvers.approx.mining import mine
 from kanon_pipeline.solvers.kernel import kernel
 from kanon_pipeline.solvers.packing import Packed
-from kanon_pipeline.solvers.problem import Problem, Solution, star_costs
+from kanon_pipeline.solvers.problem import Budget, Problem, Solution, star_costs
 
 
 def _levels(problem: Problem) -> Iterator[int]:
@@ -30,7 +30,7 @@ def _unstarred(problem: Problem) -> tuple[Array, Array]:
 
 
 def floors(
-    problem: Problem, packed: Packed, work: float, trial: float, stop: Callable[[], bool]
+    problem: Problem, packed: Packed, work: float, trial: float, budget: Budget
 ) -> tuple[Array, float]:
     """For each group, a cost that none of its rows can go under: that of its cheapest pattern.
 
@@ -47,7 +47,16 @@ def floors(
         if spent > max(trial, work * (1 - np.count_nonzero(waiting) / wanting)):
             return floor, horizon  # at this rate the work would run out
         price = np.where(waiting, float(level), -1.0)
-        mined = mine(problem, packed, price, slack=-1, alone=True, work=work - spent, stop=stop)
+        mined = mine(
+            problem,
+            packed,
+            price,
+            slack=-1,
+            alone=True,
+            work=work - spent,
+            threads=budget.threads,
+            stop=budget.expired,
+        )
         if mined is None:
             return floor, horizon
         floor[waiting] = np.minimum(mined.cheapest, level + 1)[waiting]
@@ -56,7 +65,7 @@ def floors(
     return floor, np.inf
 
 
-def classes(problem: Problem, packed: Packed, work: float, stop: Callable[[], bool]) -> Array:
+def classes(problem: Problem, packed: Packed, work: float, budget: Budget) -> Array:
     """A class label for each group, or -1: release every pattern that enough rows left match."""
     label, settled = _unstarred(problem)
     label = np.where(settled, label, -1)
@@ -65,7 +74,8 @@ def classes(problem: Problem, packed: Packed, work: float, stop: Callable[[], bo
         if not problem.admits(left):
             break
         rest, words = problem.subset(left), packed._replace(words=packed.words[left])
-        mined = mine(rest, words, np.full(len(left), float(level)), work=work, stop=stop)
+        price = np.full(len(left), float(level))
+        mined = mine(rest, words, price, work=work, threads=budget.threads, stop=budget.expired)
         if mined is None:
             break
         found, work = mined.candidates, work - mined.work

@@ -9,7 +9,8 @@ Guarantee: the answer is valid and the bound is true on any table, so each run c
 ratio. There is no ratio in advance; `select.py` falls back on `forest` for that. Time: the work
 that `plans.py` allows, about linear in the groups.
 
-1. `greedy` gives a first answer and a first bound. Where they meet, that is all.
+1. `greedy` gives a first answer and a first bound. Where they meet, that is all; where they
+   nearly do, `shortcut` may close the gap.
 2. `mining` lists the patterns that the prices favour, and `prices` tunes the prices on them.
 3. `dive` rounds the priced solution, and `search` improves it.
 4. Rows whose patterns are too many to list go through `wide`, and `cliques` bounds them.
@@ -24,13 +25,13 @@ from functools import partial
 import numpy as np
 
 from kanon_pipeline.numeric import Array
-from kanon_pipeline.solvers.approx import cliques, greedy, wide
+from kanon_pipeline.solvers.approx import cliques, greedy, shortcut, wide
 from kanon_pipeline.solvers.approx.candidates import Candidates
 from kanon_pipeline.solvers.approx.dive import dive
 from kanon_pipeline.solvers.approx.flow import COST, new_flow, restore, solution_of
 from kanon_pipeline.solvers.approx.mining import Mined, mine
-from kanon_pipeline.solvers.approx.moves import open_free
-from kanon_pipeline.solvers.approx.plans import PLANS, Round
+from kanon_pipeline.solvers.approx.moves import open_saving
+from kanon_pipeline.solvers.approx.plans import Round, plan_for
 from kanon_pipeline.solvers.approx.prices import Pricing, reduced_costs
 from kanon_pipeline.solvers.approx.search import improve
 from kanon_pipeline.solvers.homes import Homes
@@ -43,14 +44,13 @@ MIN_WALK = 100_000  # work that even the smallest table gets
 _TYPICAL = 20_000  # groups; a smaller table gets more work per group, and a larger one less
 _TINY = 500  # groups; below this, work per group grows no further
 _TRIAL = 1_500  # work per group to find out whether patterns can be listed
-_LOOSE = 0.03  # a gap at which the prices were a poor guide, and swaps are worth a try
+_NEAR_FLOORS = 0.08  # a greedy this close to the floors suggests that they can be reached
 _FULL_SEARCH = 0.01  # a gap that earns all of a plan's search; a smaller one earns its share
 _FLOOR_SHARE, _PAID_SHARE = 0.7, 0.3  # a first price lies between the floor and the greedy's cost
 
 _LONGEST_STEP = 0.15  # in stars. The two widths below are for it, and narrow with shorter steps.
 _SLACK = 0.3  # in stars a row: a vector that loses no more than this may come to open
 _MARGIN = 0.7  # in stars: a row priced this close to being taken may come to be
-_DIVE_SLACK, _DIVE_MARGIN = 0.15, 1.0  # the dive wants fewer vectors, with more rows to choose from
 _BESIDE_HOMES = 0.5, 1.0  # homes cap the prices, which hides vectors that would open at no cost
 _PAIRS_PER_GROUP, _PAIRS = 40, 100_000  # room for candidates: enough that real tables lose none
 _LONG_LIST = 200_000  # pairs, past which a list gets fewer price steps
@@ -69,8 +69,9 @@ def solve(problem: Problem, budget: Budget, prove: bool = True) -> Solution:
     run = _Run(problem, budget)
     best = run.first_answer()
     if not run.finished(best) and run.mostly_listed():
-        best = run.priced(best, prove)
-    if run.plan.search and best.cost > (1 + _LOOSE) * best.lower_bound and run.nearest is None:
+        near_floors = best.cost < (1 + _NEAR_FLOORS) * best.lower_bound
+        best = (run.by_shortcut(best) if near_floors else None) or run.priced(best, prove)
+    if best.cost > (1 + run.plan.loose) * best.lower_bound and run.nearest is None:
         run.find_neighbours()
     if run.nearest is not None and not run.finished(best):
         best = run.swapped_and_proven(best) if prove and run.is_wide() else run.swapped(best)
@@ -121,16 +122,14 @@ class _Run:
     """One table on its way through the steps, with what they share."""
 
     def __init__(self, problem: Problem, budget: Budget, homes: Homes | None = None) -> None:
-        self.problem, self.budget, self.plan = problem, budget, PLANS[budget.effort]
+        self.problem, self.budget, self.plan = problem, budget, plan_for(problem, budget.effort)
         self.packed = pack(problem)
         self.unit = float(np.median(problem.weights))
         groups = problem.groups
         self.scale = (groups * _TYPICAL) ** 0.5 if groups > _TINY else groups * 6
         self.walk = self.plan.mining * max(self.scale, problem.groups / 4) + MIN_WALK
         trial = self.walk * max(0.05, _TRIAL / (self.plan.mining or 1))
-        self.floor, self.horizon = greedy.floors(
-            problem, self.packed, self.walk, trial, budget.expired
-        )
+        self.floor, self.horizon = greedy.floors(problem, self.packed, self.walk, trial, budget)
         if problem.limits is not None:
             alone = star_costs(problem.lift(problem.codes), problem.weights)
             self.floor = np.maximum(self.floor, alone)
@@ -170,7 +169,9 @@ class _Run:
 
     def first_answer(self) -> Solution:
         problem, packed, stop = self.problem, self.packed, self.budget.expired
-        label = greedy.classes(problem, packed, self.walk if self.mostly_listed() else 0, stop)
+        label = greedy.classes(
+            problem, packed, self.walk if self.mostly_listed() else 0, self.budget
+        )
         if np.isfinite(self.horizon):
             self.find_neighbours()
         # Groups left over for want of distinct values are better placed by the prices.
@@ -199,13 +200,28 @@ class _Run:
             proof.result()
         return self.swapped(best).bounded(proof.result())
 
-    def priced(self, best: Solution, prove: bool) -> Solution:
+    def first_prices(self, best: Solution) -> Array:
         paid = np.zeros(self.problem.groups)
         paid[best.group] = star_costs(best.vectors, self.problem.weights)[best.vector]
         blend = _FLOOR_SHARE * self.floor + _PAID_SHARE * paid
-        price = np.minimum(blend, np.minimum(self.floor + self.unit, self.cap))
+        return np.minimum(blend, np.minimum(self.floor + self.unit, self.cap))
+
+    def by_shortcut(self, best: Solution) -> Solution | None:
+        """An answer so near the floors that prices could gain little, if the shortcut finds one."""
+        problem, mined = self.problem, self.mine(self.first_prices(best), _SLACK, _MARGIN)
+        if mined is None:
+            return None
+        used = Candidates.used_by(problem, best)
+        found = Candidates.union([mined.candidates, used, Candidates.all_stars(problem)])
+        best = best.or_better(
+            shortcut.solve(problem, found, self.floor, self.unit, self.budget) or best
+        )
+        return best if best.cost - best.lower_bound <= 2 * self.plan.gap * best.cost else None
+
+    def priced(self, best: Solution, prove: bool) -> Solution:
+        price = self.first_prices(best)
         price, bound = self.tune(price, self.plan.guide, best)
-        slack, margin = (_DIVE_SLACK, _DIVE_MARGIN) if self.homes is None else _BESIDE_HOMES
+        slack, margin = self.plan.dive_width if self.homes is None else _BESIDE_HOMES
         best, mined = best.bounded(bound), self.mine(price, slack, margin)
         if mined is None:
             return best
@@ -232,6 +248,7 @@ class _Run:
             margin=margin * self.unit,
             room=_PAIRS_PER_GROUP * self.problem.groups + _PAIRS,
             work=2 * self.walk,
+            threads=self.budget.threads,
             stop=self.budget.expired,
         )
         if mined is not None and self.problem.limits is not None:
@@ -282,8 +299,8 @@ class _Run:
         flow = new_flow(problem, found, price, given[0].name if given else ())
         ceiling = np.minimum(np.full(problem.groups, problem.weights.sum()), self.cap)
         pricing = Pricing(problem, found, price, ceiling)
-        rounds, steps = plan.dive_rounds, plan.dive_steps
-        sound = dive(flow, pricing, self.unit, rounds, self.steps(steps, found), stop)
+        each = plan.dive._replace(steps=self.steps(plan.dive.steps, found))
+        sound = dive(flow, pricing, self.unit, plan.dive_rounds, each, stop)
         if not sound or flow.counters[COST] > best.cost:
             restore(flow, used, best.rows, found.name)
         reduced = reduced_costs(problem, found, price)
@@ -298,5 +315,5 @@ class _Run:
         if self.homes is None:
             return best.or_better(solution_of(problem, flow))
         # Every vector that is open will be a home for later rows, so at equal cost, open more.
-        open_free(flow, np.arange(len(found.cost) - 1), _OPENING_REACH * problem.k)
+        open_saving(flow, np.arange(len(found.cost) - 1), 0, _OPENING_REACH * problem.k)
         return self.homes.settle(problem, solution_of(problem, flow)).or_better(best)

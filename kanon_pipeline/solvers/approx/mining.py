@@ -1,29 +1,26 @@
-"""Column generation: walk the closed patterns, visiting only those that the prices favour.
+"""Column generation: list the patterns that the prices favour, on every core.
 
-The walk is LCM (Uno, Kiyomi and Arimura, 2004), which meets each closed pattern exactly once.
-
-A pattern's descendants match a subset of its rows and keep every star that the walk has passed
-over. So its reduced cost at those stars alone bounds all of theirs, and whole subtrees are cut.
 The bound is summed during the walk and does not depend on which candidates there is room to keep.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import partial, reduce
 
 import numpy as np
 
 from kanon_pipeline.numeric import Array
-from kanon_pipeline.solvers.approx.candidates import Candidates, name_factors
-from kanon_pipeline.solvers.approx.subproblem import Market, market, reduced_cost
-from kanon_pipeline.solvers.kernel import inline, kernel
-from kanon_pipeline.solvers.packing import Packed, field, stars
+from kanon_pipeline.solvers.approx.candidates import Candidates
+from kanon_pipeline.solvers.approx.subproblem import market
+from kanon_pipeline.solvers.approx.walk import DEPTH, VECTORS, WORK, Walk, advance, new_walk
+from kanon_pipeline.solvers.packing import Packed
 from kanon_pipeline.solvers.problem import Problem
+from kanon_pipeline.threads import each
 
-MAX_PAIRS = 12_000_000  # the cap on the candidates that one walk keeps
-_SLICE = 30_000_000  # rows touched between two returns to Python
-_DEPTH, _VECTORS, _WORK = range(3)
-_LO, _HI, _COLUMN, _PASSED, _NEXT, _END = range(6)
+MAX_PAIRS = 12_000_000  # the cap on the candidates that are kept
+_SLICE = 5_000_000  # rows touched between two returns to Python
+_SHARED_FROM = 4_000  # groups; a smaller table is not worth a thread
+_WALKS = 2  # fixed, so that the answer does not depend on the threads
 
 
 @dataclass
@@ -35,30 +32,18 @@ class Mined:
     work: int
     complete: bool  # whether there was room for every candidate
 
-
-class _Walk(NamedTuple):
-    """The depth-first search as data, so that it can pause.
-
-    A frame is a pattern: its rows are rows[LO:HI], it is being split on COLUMN, the stars before
-    that column cost PASSED, and the children still to visit lie in rows[NEXT:END].
-    """
-
-    weights: Array
-    columns: Array  # in the order walked
-    factors: Array
-    k: int
-    rows: Array
-    frames: Array
-    differ: Array  # by depth and word: the fields on which the pattern's rows differ
-    passed: Array  # by depth and word: the stars that every descendant keeps
-    tally: Array  # scratch by value: rows, then where its groups go
-    values: Array  # scratch: the values met
-    counters: Array
-    slack: Array  # [reduced cost worth keeping, price margin of a pair worth keeping]
-    total: Array  # [sum of the negative reduced costs]
-    cheapest: Array
-    reduced: Array
-    out: Candidates
+    def joined(self, other: "Mined", room: int) -> "Mined":
+        """The findings of two walks, with the best candidates that there is room for."""
+        found = Candidates.chained([self.candidates, other.candidates])
+        reduced, fits = np.r_[self.reduced, other.reduced], len(found.member) <= room
+        if not fits:
+            kept = _best(found.start, reduced, room)
+            found, reduced = found.select(kept), reduced[kept]
+        cheapest = np.minimum(self.cheapest, other.cheapest)
+        complete = fits and self.complete and other.complete
+        return Mined(
+            found, reduced, self.bound + other.bound, cheapest, self.work + other.work, complete
+        )
 
 
 def mine(
@@ -71,6 +56,7 @@ def mine(
     room: int = MAX_PAIRS,
     work: float = np.inf,
     alone: bool = False,
+    threads: int = 1,
     stop: Callable[[], bool] = bool,
 ) -> Mined | None:
     """The patterns with a reduced cost up to `slack`, or None if that takes more than `work`.
@@ -79,212 +65,66 @@ def mine(
     pattern is judged by its dearest row, as if the other k - 1 came free.
     """
     order = np.argsort(-price, kind="stable")  # splitting is stable, so every node stays sorted
-    packed = packed._replace(words=packed.words[order])
+    packed, price = packed._replace(words=packed.words[order]), price[order]
     ordered = replace(problem, sizes=problem.sizes[order], tags=problem.tags[:, order].copy())
-    prices = market(ordered, price[order])
-    if alone:
-        prices = prices._replace(k=1, distinct=0)
-    walk = _start(problem, packed, min(room, MAX_PAIRS) + problem.groups, slack, margin)
+    room = min(room, MAX_PAIRS) + problem.groups
+    shares = range(_WALKS if problem.groups >= _SHARED_FROM else 1)
+    spent = [0 for _ in shares]
 
-    complete = True
-    while walk.counters[_DEPTH] >= 0:
-        if walk.counters[_WORK] > work or stop():
-            return None
-        if not _advance(walk, packed, prices, walk.counters[_WORK] + int(min(_SLICE, work))):
-            _keep_better_half(walk)
-            complete = False
+    def walked(share: int) -> Mined | None:
+        prices, complete = market(ordered, price), True
+        if alone:
+            prices = prices._replace(k=1, distinct=problem.distinct[:0])
+        walk = new_walk(problem, packed, share, len(shares), room, slack, margin)
+        while sum(spent) <= work and not stop():
+            if walk.counters[DEPTH] < 0:
+                return _findings(walk, complete)
+            if not advance(walk, packed, prices, walk.counters[WORK] + int(min(_SLICE, work))):
+                _keep_better_half(walk)
+                complete = False
+            spent[share] = int(walk.counters[WORK])
+        return None
 
-    count = walk.counters[_VECTORS]
+    # Some walk gives up exactly if all together need more than `work`, whichever runs first.
+    findings = list(each(walked, shares, threads) if len(shares) > 1 else map(walked, shares))
+    finished = [found for found in findings if found is not None]
+    if len(finished) < len(shares):
+        return None
+    mined = reduce(partial(Mined.joined, room=room), finished)
+    found = mined.candidates
+    mined.candidates = found._replace(member=order[found.member].astype(np.int32))
+    mined.cheapest[order] = mined.cheapest.copy()
+    mined.bound += float(np.sum(price * ordered.sizes))
+    return mined
+
+
+def _findings(walk: Walk, complete: bool) -> Mined:
+    count = walk.counters[VECTORS]
     start, member, cost, name = walk.out
-    found = Candidates(
-        start[: count + 1].copy(),
-        order[member[: start[count]]].astype(np.int32),
-        cost[:count].copy(),
-        name[:count].copy(),
-    )
-    cheapest = np.empty_like(walk.cheapest)
-    cheapest[order] = walk.cheapest
-    bound = float(np.sum(price * problem.sizes) + walk.total[0])
+    found = Candidates(start[: count + 1], member[: start[count]], cost[:count], name[:count])
     return Mined(
-        found, walk.reduced[:count].copy(), bound, cheapest, int(walk.counters[_WORK]), complete
+        Candidates(*map(np.copy, found)),
+        walk.reduced[:count].copy(),
+        float(walk.total[0]),
+        walk.cheapest,
+        int(walk.counters[WORK]),
+        complete,
     )
 
 
-def _start(problem: Problem, packed: Packed, room: int, slack: float, margin: float) -> _Walk:
-    groups, levels, words = problem.groups, problem.m + 2, packed.words.shape[1]
-    rows = np.empty(groups * levels, np.int32)  # pages that no depth reaches are never touched
-    rows[:groups] = np.arange(groups)
-    frames = np.zeros((levels, 6), np.int64)
-    frames[0, _HI], frames[0, _COLUMN] = groups, -1
-    values = int(problem.codes.max()) + 1
-    return _Walk(
-        weights=problem.weights,
-        columns=np.argsort(-packed.mask, kind="stable"),  # many values first: nodes shrink soonest
-        factors=name_factors(problem.m),
-        k=problem.k,
-        rows=rows,
-        frames=frames,
-        differ=np.zeros((levels, words), np.int64),
-        passed=np.zeros((levels, words), np.int64),
-        tally=np.zeros((values, 2), np.int64),
-        values=np.empty(values + 1, np.int64),
-        counters=np.zeros(3, np.int64),
-        slack=np.array([slack + 1e-9, margin + 1e-9]),
-        total=np.zeros(1),
-        cheapest=np.full(groups, np.iinfo(np.int64).max),
-        reduced=np.empty(room),
-        out=Candidates(
-            np.zeros(room + 1, np.int64), np.empty(room, np.int32), *np.empty((2, room), np.int64)
-        ),
-    )
+def _best(start: Array, reduced: Array, pairs: int) -> Array:
+    """The candidates of least reduced cost that have under this many pairs, in their own order."""
+    order = np.argsort(reduced, kind="stable")
+    return np.sort(order[: np.searchsorted(np.cumsum(np.diff(start)[order]), pairs)])
 
 
-def _keep_better_half(walk: _Walk) -> None:
+def _keep_better_half(walk: Walk) -> None:
     """Make room, and ask more of the candidates to come."""
-    count = walk.counters[_VECTORS]
-    order = np.argsort(walk.reduced[:count], kind="stable")
-    pairs = np.cumsum(np.diff(walk.out.start[: count + 1])[order])
-    half = np.searchsorted(pairs, pairs[-1] // 2)
-    walk.slack[0] = walk.reduced[order[half]] - 1e-9
-    kept = np.sort(order[:half])
+    count = walk.counters[VECTORS]
+    reduced = walk.reduced[:count]
+    kept = _best(walk.out.start[: count + 1], reduced, walk.out.start[count] // 2)
+    walk.slack[0] = np.delete(reduced, kept).min() - 1e-9
     for target, source in zip(walk.out, walk.out.select(kept), strict=True):
         target[: len(source)] = source
-    walk.reduced[:half] = walk.reduced[kept]
-    walk.counters[_VECTORS] = half
-
-
-@kernel
-def _advance(walk: _Walk, packed: Packed, prices: Market, until: int) -> bool:
-    """Walk on until the end or until `until` rows have been touched. False: out of room."""
-    depth = walk.counters[_DEPTH]
-    while depth >= 0 and walk.counters[_WORK] <= until:
-        frame = walk.frames[depth]
-        if frame[_NEXT] < frame[_END]:
-            _descend(walk, packed, depth)
-            depth += 1
-        elif frame[_END] == 0:  # first visit
-            if walk.out.start[walk.counters[_VECTORS]] + frame[_HI] - frame[_LO] > len(
-                walk.out.member
-            ):
-                walk.counters[_DEPTH] = depth
-                return False
-            if not _visit(walk, packed, prices, depth):
-                depth -= 1
-        elif not _split(walk, packed, prices, depth):
-            depth -= 1
-    walk.counters[_DEPTH] = depth
-    return True
-
-
-@inline
-def _descend(walk: _Walk, packed: Packed, depth: int) -> None:
-    """Open a frame for the next run of rows that share a value in the column being split."""
-    frame, child = walk.frames[depth], walk.frames[depth + 1]
-    j = walk.columns[frame[_COLUMN]]
-    w, lo = packed.word_of[j], frame[_NEXT]
-    bits, first, hi = packed.mask[j] << packed.shift[j], packed.words[walk.rows[lo], w], lo + 1
-    while hi < frame[_END] and (packed.words[walk.rows[hi], w] ^ first) & bits == 0:
-        hi += 1
-    frame[_NEXT] = hi
-    child[_LO], child[_HI], child[_NEXT], child[_END] = lo, hi, 0, 0
-    child[_COLUMN], child[_PASSED] = frame[_COLUMN], frame[_PASSED]
-    for w in range(packed.words.shape[1]):
-        walk.passed[depth + 1, w] = walk.passed[depth, w]
-
-
-@inline
-def _visit(walk: _Walk, packed: Packed, prices: Market, depth: int) -> bool:
-    """Close a new frame's pattern and report it. False if it belongs to another branch."""
-    frame = walk.frames[depth]
-    lo, hi = frame[_LO], frame[_HI]
-    walk.counters[_WORK] += 8
-    if reduced_cost(prices, walk.rows, lo, hi, frame[_PASSED])[0] > max(walk.slack[0], 0.0):
-        return False
-    first = packed.words[walk.rows[lo]]
-    for w in range(len(first)):
-        difference = 0
-        for i in range(lo, hi):
-            difference |= packed.words[walk.rows[i], w] ^ first[w]
-        walk.differ[depth, w] = stars(packed, w, difference)
-        if walk.passed[depth, w] & ~walk.differ[depth, w]:
-            return False
-    walk.counters[_WORK] += len(walk.weights)
-
-    cost, name = 0, 0
-    for j in range(len(walk.weights)):
-        if field(packed, walk.differ[depth, packed.word_of[j]], j):
-            cost += walk.weights[j]
-        else:
-            name += (field(packed, first[packed.word_of[j]], j) + 1) * walk.factors[j]
-    reduced, end = reduced_cost(prices, walk.rows, lo, hi, cost)
-    walk.total[0] += min(reduced, 0.0)
-    if reduced <= max(walk.slack[0], 1e-9):
-        for i in range(lo, end):
-            walk.cheapest[walk.rows[i]] = min(walk.cheapest[walk.rows[i]], cost)
-        # List some rows beyond those taken: a few within the margin, and any that would pay.
-        least = min(cost, prices.price[walk.rows[end - 1]]) - walk.slack[1]
-        last = min(hi, end + 4 * walk.k + 8)
-        while end < hi and prices.price[walk.rows[end]] >= (least if end < last else cost):
-            walk.cheapest[walk.rows[end]] = min(walk.cheapest[walk.rows[end]], cost)
-            end += 1
-        if reduced <= walk.slack[0]:
-            _keep(walk, lo, end, cost, name, reduced)
-    frame[_NEXT] = frame[_END] = -1
-    return True
-
-
-@inline
-def _keep(walk: _Walk, lo: int, hi: int, cost: int, name: int, reduced: float) -> None:
-    v, out = walk.counters[_VECTORS], walk.out
-    for i in range(lo, hi):
-        out.member[out.start[v] + i - lo] = walk.rows[i]
-    out.start[v + 1] = out.start[v] + hi - lo
-    out.cost[v], out.name[v], walk.reduced[v] = cost, name, reduced
-    walk.counters[_VECTORS] += 1
-
-
-@inline
-def _split(walk: _Walk, packed: Packed, prices: Market, depth: int) -> bool:
-    """Split the frame's rows on its next open column. False if no child can be worth it."""
-    frame = walk.frames[depth]
-    lo, hi, at = frame[_LO], frame[_HI], frame[_COLUMN]
-    if frame[_END] > 0:  # the column just split stays a star from here on
-        j = walk.columns[at]
-        w = packed.word_of[j]
-        frame[_PASSED] += walk.weights[j]
-        walk.passed[depth, w] |= walk.differ[depth, w] & (packed.mask[j] << packed.shift[j])
-        if reduced_cost(prices, walk.rows, lo, hi, frame[_PASSED])[0] > max(walk.slack[0], 0.0):
-            return False
-    while True:
-        at += 1
-        if at == len(walk.columns):
-            return False
-        j = walk.columns[at]
-        w = packed.word_of[j]
-        if field(packed, walk.differ[depth, w], j):
-            break
-
-    met, tally = 0, walk.tally
-    for i in range(lo, hi):
-        g = walk.rows[i]
-        value = field(packed, packed.words[g, w], j)
-        walk.values[met] = value
-        met += tally[value, 1] == 0
-        tally[value, 0] += prices.sizes[g]
-        tally[value, 1] += 1
-    base = end = hi if depth == 0 else walk.frames[depth - 1, _END]
-    for i in range(met):
-        value = walk.values[i]
-        count, tally[value, 1] = tally[value, 1], end
-        end += count if tally[value, 0] >= walk.k else 0
-    for i in range(lo, hi):
-        g = walk.rows[i]
-        value = field(packed, packed.words[g, w], j)
-        if tally[value, 0] >= walk.k:
-            walk.rows[tally[value, 1]] = g
-            tally[value, 1] += 1
-    for i in range(met):
-        tally[walk.values[i], 0] = tally[walk.values[i], 1] = 0
-    frame[_COLUMN], frame[_NEXT], frame[_END] = at, base, end
-    walk.counters[_WORK] += hi - lo
-    return True
+    walk.reduced[: len(kept)] = reduced[kept]
+    walk.counters[VECTORS] = len(kept)

@@ -1,5 +1,7 @@
 """Open and close classes. A change is tried on the flow, then kept or taken back whole."""
 
+import numpy as np
+
 from kanon_pipeline.numeric import Array
 from kanon_pipeline.solvers.approx.flow import (
     COST,
@@ -16,6 +18,9 @@ from kanon_pipeline.solvers.approx.flow import (
     valid,
 )
 from kanon_pipeline.solvers.kernel import kernel
+
+_STRAY_TRIES = 2  # for each vector; one that failed twice seldom succeeds
+_STRAY_WORK_PER_PAIR, _STRAY_WORK = 300, 10**7
 
 
 @kernel
@@ -78,6 +83,13 @@ def open_all(flow: Flow, vectors: Array, opened: Array, reach: int) -> None:
         flow.counters[LOGGED] = 0
 
 
+def house_all(flow: Flow, reach: int) -> bool:
+    """Find a class for each row under all stars, dearest first. True if all classes end valid."""
+    work = _STRAY_WORK_PER_PAIR * len(flow.member) + _STRAY_WORK
+    house_strays(flow, reach, np.full(len(flow.cost), _STRAY_TRIES), work)
+    return mend_last(flow, len(flow.member))
+
+
 @kernel
 def house_strays(flow: Flow, reach: int, tries: Array, work: int) -> None:
     """For each row still under all stars, open its cheapest vector that lowers the cost.
@@ -101,12 +113,12 @@ def house_strays(flow: Flow, reach: int, tries: Array, work: int) -> None:
 
 
 @kernel
-def open_free(flow: Flow, vectors: Array, reach: int) -> None:
-    """Open each of these vectors in turn, if that costs nothing."""
+def open_saving(flow: Flow, vectors: Array, least: int, reach: int) -> None:
+    """Open each of these vectors in turn, if that saves at least `least`."""
     for v in vectors:
         flow.counters[LOGGED], before = 0, flow.counters[COST]
         opened = flow.load[v] == 0 and _open(flow, v, reach)
-        if opened and not (mend_last(flow, reach) and flow.counters[COST] <= before):
+        if opened and not (mend_last(flow, reach) and flow.counters[COST] <= before - least):
             undo(flow, 0)
     flow.counters[LOGGED] = 0
 

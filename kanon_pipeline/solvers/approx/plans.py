@@ -4,9 +4,12 @@ Work is counted in rows or pairs touched for each group of the table, and never 
 run is repeatable. Step lengths are in stars.
 """
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
+
+from kanon_pipeline.solvers.problem import Effort, Problem
 
 
 class Round(NamedTuple):
@@ -24,8 +27,10 @@ class Plan:
     guide: Sequence[Round]  # before the dive: long steps, since rough prices guide it well
     proof: Sequence[Round]  # beside the dive, for the bound alone: it needs short steps to settle
     dive_rounds: int
-    dive_steps: int  # price steps in each of those rounds
+    dive: Round  # each of those rounds: long steps, since every opening moves the best prices
+    dive_width: tuple[float, float]  # the slack and the margin of the dive's list, in stars
     search: int  # work for annealing on which vectors are open
+    loose: float  # a gap at which the prices were a poor guide, and swaps are worth a try
     comparisons: float  # words compared in all, to find nearest neighbours
     swaps: int  # tries for annealing on swaps
     wide_swaps: int  # the same where swaps are all there is, on a table of moderate size
@@ -39,8 +44,10 @@ PLANS = {
         guide=[Round(steps=30, first=0.15, last=0.04)],
         proof=[Round(steps=30, first=0.04, last=0.005)],
         dive_rounds=6,
-        dive_steps=6,
+        dive=Round(steps=5, first=0.25, last=0.08),
+        dive_width=(0.15, 1.0),
         search=0,
+        loose=math.inf,
         comparisons=1e9,
         swaps=60,
         wide_swaps=60,
@@ -51,9 +58,11 @@ PLANS = {
         mining=30_000,
         guide=[Round(steps=30, first=0.15, last=0.04), Round(steps=40, first=0.06, last=0.01)],
         proof=[Round(steps=80, first=0.03, last=0.003), Round(steps=100, first=0.008, last=0.0005)],
-        dive_rounds=16,
-        dive_steps=14,
-        search=2_500,
+        dive_rounds=20,
+        dive=Round(steps=9, first=0.25, last=0.08),
+        dive_width=(0.15, 1.5),
+        search=1_200,
+        loose=0.03,
         comparisons=8e9,
         swaps=700,
         wide_swaps=5_000,
@@ -72,11 +81,39 @@ PLANS = {
             Round(steps=800, first=0.005, last=0.0001),
         ],
         dive_rounds=40,
-        dive_steps=20,
+        dive=Round(steps=20, first=0.25, last=0.06),
+        dive_width=(0.3, 2.0),
         search=24_000,
+        loose=0.03,
         comparisons=6e10,
         swaps=6_000,
         wide_swaps=12_000,
         passes=6,
     ),
 }
+
+
+# Uneven weights and demands for distinct values put the best prices far above the floors, and make
+# each wrong opening dearer. So the prices climb further, and the dive takes smaller bites.
+_CLIMB = [Round(steps=30, first=0.5, last=0.2), Round(steps=30, first=0.3, last=0.08)]
+_STRIDES = Round(steps=8, first=0.4, last=0.12)
+_THOROUGH = {
+    "fast": replace(PLANS["fast"], mining=10_000, guide=_CLIMB, dive_rounds=12, dive=_STRIDES),
+    "default": replace(
+        PLANS["default"],
+        guide=[*_CLIMB, Round(steps=40, first=0.15, last=0.03)],
+        dive_rounds=50,
+        dive=_STRIDES,
+        dive_width=(0.3, 2.0),
+        search=2_000,
+        loose=0.08,
+    ),
+    "high": replace(
+        PLANS["high"], guide=[*_CLIMB, *PLANS["high"].guide], dive_rounds=120, dive=_STRIDES
+    ),
+}
+
+
+def plan_for(problem: Problem, effort: Effort) -> Plan:
+    is_plain = len(set(problem.weights.tolist())) == 1 and len(problem.distinct) == 0
+    return (PLANS if is_plain else _THOROUGH)[effort]

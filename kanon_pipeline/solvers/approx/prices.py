@@ -132,7 +132,7 @@ def _decide(found: Candidates, prices: Market, state: _State, v: int) -> bool:
         state.reduced[v] = _lost(found.member[lo:hi], prices, cost, cutoff)
         if free and state.reduced[v] >= 0:
             return False
-    if prices.distinct == 0:
+    if len(prices.distinct) == 0:
         for g in found.member[lo:hi]:
             part = (prices.price[g] > cutoff) + share * (prices.price[g] == cutoff)
             state.demand[g] += part

@@ -25,9 +25,9 @@ from kanon_pipeline.solvers.kernel import below, inline, kernel, random_state, t
 
 _SLICE = 10_000_000  # pairs looked at between two returns to Python
 _NEAR, _FAR = 10, 200  # how many pairs a path search may look at, in units of k
-_HOT, _COLD = 0.3, 0.06  # in stars at k=5: warm enough to cross ties, and too cold to lose much
-_BEST_ODDS = 8  # how much more often the likeliest vector is tried than the least likely
-_ODDS_SCALE = 0.05  # a reduced cost of this many stars a row divides a vector's odds by e
+_HOT, _COLD = 0.22, 0.06  # in stars at k=5: warm enough to cross ties, and too cold to lose much
+_BEST_ODDS = 30  # how much more often the likeliest vector is tried than the least likely
+_ODDS_SCALE = 0.025  # a reduced cost of this many stars a row divides a vector's odds by e
 
 
 def improve(
@@ -52,6 +52,13 @@ def improve(
         if stage % (stages // 5) == 0:
             reassign(flow, _FAR * flow.k // 4)
     reassign(flow, _FAR * flow.k)
+
+
+def anneal_around(flow: Flow, vectors: Array, unit: float, work: int, seed: int) -> None:
+    """Anneal at one moderate heat, on these vectors alone."""
+    if len(vectors):
+        heat = (_HOT * _COLD * flow.k / 5) ** 0.5 * unit
+        _anneal(flow, vectors, random_state(seed), heat, work, _NEAR * flow.k)
 
 
 @kernel

@@ -6,7 +6,7 @@ can lose while forming a valid class. For any prices whatever,
     sum of size(g) * price[g]  +  sum over all vectors of min(0, reduced cost)
 
 is a lower bound on the optimum: a solution's cost is the first sum plus what its vectors lose.
-Only the first demand for distinct values is priced; leaving the others out relaxes the problem.
+Under several demands for distinct values, a vector loses at least what the hardest one costs it.
 """
 
 from typing import NamedTuple
@@ -21,19 +21,17 @@ from kanon_pipeline.solvers.problem import Problem
 class Market(NamedTuple):
     price: Array  # by group
     sizes: Array  # by group
-    tag: Array  # by group
+    tags: Array  # by demand and group
     k: int
-    distinct: int
+    distinct: Array  # by demand
     seen: Array  # scratch by tag; the last entry counts the calls
     taken: Array  # out: how many rows the last vector takes from each member, in their order
 
 
 def market(problem: Problem, price: Array) -> Market:
-    demands = len(problem.distinct) > 0
-    tag = problem.tags[0] if demands else np.zeros(problem.groups, np.int32)
-    distinct = int(problem.distinct[0]) if demands else 0
-    seen, taken = np.zeros(tag.max() + 2, np.int64), np.zeros(problem.groups, np.int64)
-    return Market(price, problem.sizes, tag, problem.k, distinct, seen, taken)
+    seen = np.zeros(problem.tags.max(initial=0) + 2, np.int64)
+    taken = np.zeros(problem.groups, np.int64)
+    return Market(price, problem.sizes, problem.tags, problem.k, problem.distinct, seen, taken)
 
 
 @inline
@@ -42,19 +40,38 @@ def reduced_cost(
 ) -> tuple[float, int]:
     """The reduced cost of a vector that matches members[lo:hi], dearest first.
 
-    It takes every row that pays, then the next dearest, keeping a place for each distinct value
-    that it still lacks. Also returns where in `members` it stopped.
+    Also returns where in `members` it stopped, for any of the demands.
     """
-    short, missing, lost = market.k, market.distinct, 0.0
+    lost, end = _take(market, 0, members, lo, hi, cost)
+    if len(market.distinct) < 2:
+        return lost, end
+    hardest = 0
+    for demand in range(1, len(market.distinct)):
+        other, reached = _take(market, demand, members, lo, hi, cost)
+        end = max(end, reached)
+        if other > lost:
+            hardest, lost = demand, other
+    market.taken[: end - lo] = 0
+    _take(market, hardest, members, lo, hi, cost)
+    return lost, end
+
+
+@inline
+def _take(
+    market: Market, demand: int, members: Array, lo: int, hi: int, cost: float
+) -> tuple[float, int]:
+    """Take every row that pays, then the next dearest, keeping a place for each value lacking."""
+    short, lost = market.k, 0.0
+    missing = market.distinct[demand] if demand < len(market.distinct) else 0
     market.seen[-1] += 1
     for i in range(lo, hi):
         g = members[i]
         loss = cost - market.price[g]
         if loss >= 0 and short <= 0 and missing <= 0:
             return lost, i
-        fresh = 0
-        if missing > 0 and market.tag[g] >= 0 and market.seen[market.tag[g]] != market.seen[-1]:
-            market.seen[market.tag[g]] = market.seen[-1]
+        tag, fresh = market.tags[demand, g] if missing > 0 else -1, 0
+        if tag >= 0 and market.seen[tag] != market.seen[-1]:
+            market.seen[tag] = market.seen[-1]
             missing -= 1
             fresh = 1
         rows = market.sizes[g]

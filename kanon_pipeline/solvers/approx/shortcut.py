@@ -1,0 +1,48 @@
+"""A quick answer for tables where nearly every row can have its cheapest pattern.
+
+That is so with few columns and many groups, where prices are slow and say little. The rows with
+the fewest choices open their classes first, and annealing then works only around the rows that
+still pay more than their floor. There is no guarantee: the floors show how good the answer is.
+"""
+
+import numpy as np
+
+from kanon_pipeline.numeric import Array
+from kanon_pipeline.solvers.approx.candidates import Candidates
+from kanon_pipeline.solvers.approx.flow import COST, Flow, new_flow, solution_of
+from kanon_pipeline.solvers.approx.moves import house_all, open_saving
+from kanon_pipeline.solvers.approx.search import anneal_around, reassign
+from kanon_pipeline.solvers.problem import Budget, Problem, Solution
+
+_REACH = 50  # pairs that a path search may look at, in units of k
+_ROUNDS, _WORK = 3, 2_000  # of annealing, and the work in one for each vector that it may try
+
+
+def solve(
+    problem: Problem, found: Candidates, floor: Array, unit: float, budget: Budget
+) -> Solution | None:
+    """`found` is in order of cost, and ends with the all-star vector."""
+    matches = np.diff(found.start)
+    found = found.select(np.lexsort((-matches, found.cost)))  # at equal cost, the largest first
+    vector = found.vector_of_pair()
+    at_floor = found.cost[vector] <= floor[found.member]
+    choices = np.bincount(found.member, at_floor * np.diff(found.start)[vector])
+    flow, reach = new_flow(problem, found, floor + 1 / (1 + choices)), _REACH * problem.k
+    if not house_all(flow, reach):
+        return None
+    reassign(flow, reach)
+    open_saving(flow, _wanted(flow, floor), 1, reach)
+    for done in range(_ROUNDS):
+        if flow.counters[COST] <= floor @ problem.sizes or budget.expired():
+            break
+        pool = _wanted(flow, floor)
+        anneal_around(flow, pool, unit, _WORK * len(pool), budget.seed + done)
+    return solution_of(problem, flow)
+
+
+def _wanted(flow: Flow, floor: Array) -> Array:
+    """The vectors that match a row which pays more than its floor, but for all stars."""
+    pairs = np.flatnonzero(flow.x)
+    groups, overpays = flow.member[pairs], np.zeros(len(floor), bool)
+    overpays[groups[flow.cost[flow.vector[pairs]] > floor[groups]]] = True
+    return np.unique(flow.vector[overpays[flow.member]])[:-1].astype(np.int64)

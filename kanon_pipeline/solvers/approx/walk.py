@@ -1,0 +1,238 @@
+"""A walk over the closed patterns that visits only those that the prices favour.
+
+It is LCM (Uno, Kiyomi and Arimura, 2004), which meets each closed pattern exactly once.
+
+A pattern's descendants match a subset of its rows and keep every star that the walk has passed
+over. So its reduced cost at those stars alone bounds all of theirs, and whole subtrees are cut.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kanon_pipeline.numeric import Array
+from kanon_pipeline.solvers.approx.candidates import Candidates, name_factors
+from kanon_pipeline.solvers.approx.subproblem import Market, reduced_cost
+from kanon_pipeline.solvers.kernel import inline, kernel
+from kanon_pipeline.solvers.packing import Packed, field, stars
+from kanon_pipeline.solvers.problem import Problem
+
+DEPTH, VECTORS, WORK = range(3)
+_LO, _HI, _COLUMN, _PASSED, _NEXT, _END = range(6)
+
+
+class Walk(NamedTuple):
+    """The depth-first search as data, so that it can pause.
+
+    A frame is a pattern: its rows are rows[LO:HI], it is being split on COLUMN, the stars before
+    that column cost PASSED, and the children still to visit lie in rows[NEXT:END].
+    """
+
+    weights: Array
+    columns: Array  # in the order walked
+    share: int  # which of the walks this is. The root goes with the first.
+    dealt: Array  # by walk: the groups in the root's children that it has been given
+    factors: Array
+    k: int
+    rows: Array
+    frames: Array
+    differ: Array  # by depth and word: the fields on which the pattern's rows differ
+    passed: Array  # by depth and word: the stars that every descendant keeps
+    tally: Array  # scratch by value: rows, then where its groups go
+    values: Array  # scratch: the values met
+    counters: Array
+    slack: Array  # [reduced cost worth keeping, price margin of a pair worth keeping]
+    total: Array  # [sum of the negative reduced costs]
+    cheapest: Array
+    reduced: Array
+    out: Candidates
+
+
+def new_walk(
+    problem: Problem,
+    packed: Packed,
+    share: int,
+    shares: int,
+    room: int,
+    slack: float,
+    margin: float,
+) -> Walk:
+    """One of `shares` walks, which deal the root's children out among them."""
+    groups, levels, words = problem.groups, problem.m + 2, packed.words.shape[1]
+    rows = np.empty(groups * levels, np.int32)  # pages that no depth reaches are never touched
+    rows[:groups] = np.arange(groups)
+    frames = np.zeros((levels, 6), np.int64)
+    frames[0, _HI], frames[0, _COLUMN] = groups, -1
+    values = int(problem.codes.max()) + 1
+    return Walk(
+        weights=problem.weights,
+        columns=np.argsort(-packed.mask, kind="stable"),  # many values first: nodes shrink soonest
+        share=share,
+        dealt=np.zeros(shares, np.int64),
+        factors=name_factors(problem.m),
+        k=problem.k,
+        rows=rows,
+        frames=frames,
+        differ=np.zeros((levels, words), np.int64),
+        passed=np.zeros((levels, words), np.int64),
+        tally=np.zeros((values, 2), np.int64),
+        values=np.empty(values + 1, np.int64),
+        counters=np.zeros(3, np.int64),
+        slack=np.array([slack + 1e-9, margin + 1e-9]),
+        total=np.zeros(1),
+        cheapest=np.full(groups, np.iinfo(np.int64).max),
+        reduced=np.empty(room),
+        out=Candidates(
+            np.zeros(room + 1, np.int64), np.empty(room, np.int32), *np.empty((2, room), np.int64)
+        ),
+    )
+
+
+@kernel
+def advance(walk: Walk, packed: Packed, prices: Market, until: int) -> bool:
+    """Walk on until the end or until `until` rows have been touched. False: out of room."""
+    depth = walk.counters[DEPTH]
+    while depth >= 0 and walk.counters[WORK] <= until:
+        frame = walk.frames[depth]
+        if frame[_NEXT] < frame[_END]:
+            _descend(walk, packed, depth)
+            depth += depth > 0 or _is_ours(walk)
+        elif frame[_END] == 0:  # first visit
+            if walk.out.start[walk.counters[VECTORS]] + frame[_HI] - frame[_LO] > len(
+                walk.out.member
+            ):
+                walk.counters[DEPTH] = depth
+                return False
+            if not _visit(walk, packed, prices, depth):
+                depth -= 1
+        elif not _split(walk, packed, prices, depth):
+            depth -= 1
+    walk.counters[DEPTH] = depth
+    return True
+
+
+@inline
+def _descend(walk: Walk, packed: Packed, depth: int) -> None:
+    """Open a frame for the next run of rows that share a value in the column being split."""
+    frame, child = walk.frames[depth], walk.frames[depth + 1]
+    j = walk.columns[frame[_COLUMN]]
+    w, lo = packed.word_of[j], frame[_NEXT]
+    bits, first, hi = packed.mask[j] << packed.shift[j], packed.words[walk.rows[lo], w], lo + 1
+    while hi < frame[_END] and (packed.words[walk.rows[hi], w] ^ first) & bits == 0:
+        hi += 1
+    frame[_NEXT] = hi
+    child[_LO], child[_HI], child[_NEXT], child[_END] = lo, hi, 0, 0
+    child[_COLUMN], child[_PASSED] = frame[_COLUMN], frame[_PASSED]
+    for w in range(packed.words.shape[1]):
+        walk.passed[depth + 1, w] = walk.passed[depth, w]
+
+
+@inline
+def _is_ours(walk: Walk) -> bool:
+    """Deal the root's latest child to the walk that has had least, as every walk does alike."""
+    least = 0
+    for share in range(len(walk.dealt)):
+        if walk.dealt[share] < walk.dealt[least]:
+            least = share
+    walk.dealt[least] += walk.frames[1, _HI] - walk.frames[1, _LO]
+    return least == walk.share
+
+
+@inline
+def _visit(walk: Walk, packed: Packed, prices: Market, depth: int) -> bool:
+    """Close a new frame's pattern and report it. False if it belongs to another branch."""
+    frame = walk.frames[depth]
+    lo, hi = frame[_LO], frame[_HI]
+    walk.counters[WORK] += 8
+    if reduced_cost(prices, walk.rows, lo, hi, frame[_PASSED])[0] > max(walk.slack[0], 0.0):
+        return False
+    first = packed.words[walk.rows[lo]]
+    for w in range(len(first)):
+        difference = 0
+        for i in range(lo, hi):
+            difference |= packed.words[walk.rows[i], w] ^ first[w]
+        walk.differ[depth, w] = stars(packed, w, difference)
+        if walk.passed[depth, w] & ~walk.differ[depth, w]:
+            return False
+    walk.counters[WORK] += len(walk.weights)
+    frame[_NEXT] = frame[_END] = -1
+    if depth == 0 and walk.share > 0:
+        return True
+
+    cost, name = 0, 0
+    for j in range(len(walk.weights)):
+        if field(packed, walk.differ[depth, packed.word_of[j]], j):
+            cost += walk.weights[j]
+        else:
+            name += (field(packed, first[packed.word_of[j]], j) + 1) * walk.factors[j]
+    reduced, end = reduced_cost(prices, walk.rows, lo, hi, cost)
+    walk.total[0] += min(reduced, 0.0)
+    if reduced <= max(walk.slack[0], 1e-9):
+        for i in range(lo, end):
+            walk.cheapest[walk.rows[i]] = min(walk.cheapest[walk.rows[i]], cost)
+        # List some rows beyond those taken: a few within the margin, and any that would pay.
+        least = min(cost, prices.price[walk.rows[end - 1]]) - walk.slack[1]
+        last = min(hi, end + 4 * walk.k + 8)
+        while end < hi and prices.price[walk.rows[end]] >= (least if end < last else cost):
+            walk.cheapest[walk.rows[end]] = min(walk.cheapest[walk.rows[end]], cost)
+            end += 1
+        if reduced <= walk.slack[0]:
+            _keep(walk, lo, end, cost, name, reduced)
+    return True
+
+
+@inline
+def _keep(walk: Walk, lo: int, hi: int, cost: int, name: int, reduced: float) -> None:
+    v, out = walk.counters[VECTORS], walk.out
+    for i in range(lo, hi):
+        out.member[out.start[v] + i - lo] = walk.rows[i]
+    out.start[v + 1] = out.start[v] + hi - lo
+    out.cost[v], out.name[v], walk.reduced[v] = cost, name, reduced
+    walk.counters[VECTORS] += 1
+
+
+@inline
+def _split(walk: Walk, packed: Packed, prices: Market, depth: int) -> bool:
+    """Split the frame's rows on its next open column. False if no child can be worth it."""
+    frame = walk.frames[depth]
+    lo, hi, at = frame[_LO], frame[_HI], frame[_COLUMN]
+    if frame[_END] > 0:  # the column just split stays a star from here on
+        j = walk.columns[at]
+        w = packed.word_of[j]
+        frame[_PASSED] += walk.weights[j]
+        walk.passed[depth, w] |= walk.differ[depth, w] & (packed.mask[j] << packed.shift[j])
+        if reduced_cost(prices, walk.rows, lo, hi, frame[_PASSED])[0] > max(walk.slack[0], 0.0):
+            return False
+    while True:
+        at += 1
+        if at == len(walk.columns):
+            return False
+        j = walk.columns[at]
+        w = packed.word_of[j]
+        if field(packed, walk.differ[depth, w], j):
+            break
+
+    met, tally = 0, walk.tally
+    for i in range(lo, hi):
+        g = walk.rows[i]
+        value = field(packed, packed.words[g, w], j)
+        walk.values[met] = value
+        met += tally[value, 1] == 0
+        tally[value, 0] += prices.sizes[g]
+        tally[value, 1] += 1
+    base = end = hi if depth == 0 else walk.frames[depth - 1, _END]
+    for i in range(met):
+        value = walk.values[i]
+        count, tally[value, 1] = tally[value, 1], end
+        end += count if tally[value, 0] >= walk.k else 0
+    for i in range(lo, hi):
+        g = walk.rows[i]
+        value = field(packed, packed.words[g, w], j)
+        if tally[value, 0] >= walk.k:
+            walk.rows[tally[value, 1]] = g
+            tally[value, 1] += 1
+    for i in range(met):
+        tally[walk.values[i], 0] = tally[walk.values[i], 1] = 0
+    frame[_COLUMN], frame[_NEXT], frame[_END] = at, base, end
+    walk.counters[WORK] += hi - lo
+    return True
