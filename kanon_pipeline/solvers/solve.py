@@ -1,6 +1,7 @@
 """The front door: solve a problem with everything that a policy adds to it.
 
-Most demands are a change to the problem or to its answer; closeness also gets classes of its own.
+Most demands are a change to the problem or to its answer. Closeness also gets classes of its own,
+and rules a few more runs with the cells closed that could not be filled.
 A bound is always that of a problem with these demands or fewer, so it stays true.
 """
 
@@ -12,13 +13,19 @@ import numpy as np
 
 from kanon_pipeline.numeric import Array, members_by_label, overlay, rank_rows
 from kanon_pipeline.solvers import blocks, select
+from kanon_pipeline.solvers.cells import Cells
 from kanon_pipeline.solvers.closeness import Closeness, merge_until_close
 from kanon_pipeline.solvers.homes import Homes
-from kanon_pipeline.solvers.problem import Budget, Problem, Solution
+from kanon_pipeline.solvers.problem import Budget, Problem, Solution, star_costs
 from kanon_pipeline.solvers.rules import Rule, enforce, spread_stars
 from kanon_pipeline.solvers.select import Choice, Outcome
 from kanon_pipeline.solvers.spread import Distinct, Distribution
 from kanon_pipeline.threads import each, started
+
+# Round by round, a cell with a smaller share of its rule's k is closed.
+_CLOSING = {"fast": [0.6, 0.9], "default": [0.4, 0.7, 0.9], "high": [0.2, 0.4, 0.6, 0.75, 0.9]}
+_DOMINANT = 0.5  # rules that take this share of the cost by themselves are also tried first
+_CLEARLY = 0.9  # what costs this share of a fast run will not be beaten by a longer one
 
 
 @dataclass(frozen=True)
@@ -49,46 +56,100 @@ def solve(
 
     `run` maps a function over a list, on threads or on a cluster.
     """
-    part = rank_rows(problem.codes[:, demands.fixed])[0]
     for demand in demands.distributions:
         if (least := demand.fewest_values) > 1 and choice.solver in ("milp", "approx"):
             tags, distinct = np.r_[problem.tags, [demand.tag]], np.r_[problem.distinct, least]
             problem = replace(problem, tags=tags.astype(np.int32), distinct=distinct)
+    part = rank_rows(problem.codes[:, demands.fixed])[0]
+    job = _Job(problem, demands, part, choice, budget, block_count, run)
+    cells = Cells.possible(problem, demands.rules, demands.fixed, demands.hides)
+    with budget.abandoning():
+        outcome, best = replace(job, problem=cells.limited() if cells else problem).answer()
+        if best.cost == outcome.solution.cost:
+            return replace(outcome, solution=best)
+        if cells is not None:
+            best = job.closing_cells(cells, outcome.solution, best)
+        if demands.rules and not best.optimal and not budget.expired():
+            best = job.rules_first(best, _DOMINANT if cells else 0)
+    changed = " Its classes were then changed to meet `closeness`, `diversity` or `rules`."
+    return Outcome(best, outcome.solver, outcome.remark + changed)
 
-    def apart(problem: Problem, part: Array, choice: Choice = choice) -> Outcome:
-        return _solve_parts(problem, part, choice, budget, block_count, run)
 
-    def mended(solution: Solution, also: Sequence[Distribution] = ()) -> Solution:
+@dataclass(frozen=True)
+class _Job:
+    """One call of `solve`, and the ways to answer it."""
+
+    problem: Problem
+    demands: Demands
+    part: Array  # by group: a number that it shares with those of the same fixed columns
+    choice: Choice
+    budget: Budget
+    block_count: int | None
+    run: blocks.Map
+
+    def plain(self, hurried: bool = False) -> Outcome:
+        """The solver's own answer, which may miss distributions and rules."""
+        budget = replace(self.budget, effort="fast") if hurried else self.budget
+        outcome = _solve_parts(
+            self.problem, self.part, self.choice, budget, self.block_count, self.run
+        )
+        self.budget.cut_short |= budget.cut_short
+        return outcome
+
+    def mended(self, solution: Solution, also: Sequence[Distribution] = ()) -> Solution:
+        """Changed to meet every demand. It keeps its bound."""
+        problem, demands, bound = self.problem, self.demands, solution.lower_bound
         if demands.distributions:
-            solution = merge_until_close(problem, solution, [*demands.distributions, *also], part)
+            wanted = [*demands.distributions, *also]
+            solution = merge_until_close(problem, solution, wanted, self.part)
         if demands.rules:
             solution = enforce(problem, solution, demands.rules, demands.fixed, demands.hides)
-        return solution
+        return solution.bounded(bound)
 
-    outcome = apart(problem, part)
-    missed = (
-        _most_missed(outcome.solution, demands) if choice.solver in ("milp", "approx") else None
-    )
-    afresh = (
-        None if missed is None else started(partial(_close_parts, problem, missed, part, budget))
-    )
-    with budget.abandoning():
-        best = mended(outcome.solution).bounded(outcome.solution.lower_bound)
-        if afresh is not None and (close := afresh.result()) is not None:
-            counts = list(map(Distinct, problem.tags, problem.distinct.tolist()))
-            best = best.or_better(mended(close, counts).bounded(close.lower_bound))
-    remark = outcome.remark
-    if best.cost > outcome.solution.cost:
-        remark += " Its classes were then changed to meet `closeness`, `diversity` or `rules`."
-        if demands.rules and not budget.expired():
-            # Classes formed without the rules in mind pay twice, so also try the rules first.
-            group, rows, codes, bound = _rules_first(problem, demands, budget)
-            blanked = replace(problem.subset(group, rows), codes=codes + 1, limits=None)
-            again = apart(blanked, part[group], replace(choice, solver="approx")).solution
-            vectors = problem.lift(np.maximum(again.vectors - 1, -1))
-            lifted = Solution.under(problem, group[again.group], again.vector, again.rows, vectors)
-            best = best.or_better(mended(lifted)).bounded(bound)
-    return Outcome(best, outcome.solver, remark)
+    def answer(self) -> tuple[Outcome, Solution]:
+        """The solver's own answer, and the best one that meets every demand."""
+        closeness = [d for d in self.demands.distributions if isinstance(d, Closeness)]
+        is_slow = self.choice.solver == "approx" and self.budget.effort != "fast"
+        hurried = is_slow and bool(closeness)  # its classes will most likely be of no use
+        outcome = self.plain(hurried)
+        missed = _most_missed(outcome.solution, closeness)
+        if missed is None or self.choice.solver not in ("milp", "approx"):
+            outcome = self.plain() if hurried else outcome
+            return outcome, self.mended(outcome.solution)
+        afresh = started(partial(_close_parts, self.problem, missed, self.part, self.budget))
+        best = merged = self.mended(outcome.solution)
+        if (close := afresh.result()) is not None:
+            counts = list(map(Distinct, self.problem.tags, self.problem.distinct.tolist()))
+            best = best.or_better(self.mended(close, counts))
+        if hurried and best.cost > _CLEARLY * merged.cost:
+            outcome = self.plain()
+            best = best.or_better(self.mended(outcome.solution))
+        return outcome, best
+
+    def closing_cells(self, cells: Cells, latest: Solution, best: Solution) -> Solution:
+        """Solve again and again, each time without the cells that were furthest from full."""
+        shares = _CLOSING[self.budget.effort]
+        for share in shares:
+            if self.budget.expired():
+                break
+            cells = cells.closing(latest, share)
+            job = replace(self, problem=cells.limited(), choice=Choice("approx", ""))
+            latest = job.plain(hurried=share < shares[-1]).solution
+            best = best.or_better(job.mended(replace(latest, lower_bound=0)))
+        return best
+
+    def rules_first(self, best: Solution, share: float) -> Solution:
+        """Blank for the rules and then for k, if the rules alone take this share of the cost."""
+        problem = self.problem
+        group, rows, codes, bound = _solve_rules(problem, self.demands, self.budget)
+        if star_costs(codes, problem.weights) @ rows < share * best.cost:
+            return best.bounded(bound)
+        blanked = replace(problem.subset(group, rows), codes=codes + 1, limits=None)
+        job = replace(self, problem=blanked, part=self.part[group], choice=Choice("approx", ""))
+        again = job.plain().solution
+        vectors = problem.lift(np.maximum(again.vectors - 1, -1))
+        lifted = Solution.under(problem, group[again.group], again.vector, again.rows, vectors)
+        return best.or_better(self.mended(lifted)).bounded(bound)
 
 
 def extend(problem: Problem, demands: Demands, homes: Homes, budget: Budget) -> Outcome:
@@ -142,15 +203,14 @@ def _solve_parts(
     return replace(telling, solution=joined.bounded(sum(s.lower_bound for s in solutions)))
 
 
-def _most_missed(solution: Solution, demands: Demands) -> Closeness | None:
+def _most_missed(solution: Solution, demands: list[Closeness]) -> Closeness | None:
     """The demand for closeness that the most rows miss, if any do."""
 
     def rows_missing(demand: Closeness) -> int:
         excess = demand.excess(solution.group, solution.vector, solution.rows)
         return int(solution.class_sizes @ (excess > 0))
 
-    missed = [d for d in demands.distributions if isinstance(d, Closeness) and rows_missing(d)]
-    return max(missed, key=rows_missing, default=None)
+    return max(filter(rows_missing, demands), key=rows_missing, default=None)
 
 
 def _close_parts(
@@ -169,7 +229,7 @@ def _close_parts(
     return Solution.joined(problem, solved).bounded(sum(found.lower_bound for _, found in solved))
 
 
-def _rules_first(
+def _solve_rules(
     problem: Problem, demands: Demands, budget: Budget
 ) -> tuple[Array, Array, Array, int]:
     """Solve each rule on its own columns. Returns shares, their codes with stars, and a bound."""

@@ -48,6 +48,7 @@ _NEAR_FLOORS = 0.08  # a greedy this close to the floors suggests that they can 
 _FULL_SEARCH = 0.01  # a gap that earns all of a plan's search; a smaller one earns its share
 _FLOOR_SHARE, _PAID_SHARE = 0.7, 0.3  # a first price lies between the floor and the greedy's cost
 
+_CLIMBING, _MOST_REPEATS = 0.08, 4  # while a round raises the bound by this share, steps stay long
 _LONGEST_STEP = 0.15  # in stars. The two widths below are for it, and narrow with shorter steps.
 _SLACK = 0.3  # in stars a row: a vector that loses no more than this may come to open
 _MARGIN = 0.7  # in stars: a row priced this close to being taken may come to be
@@ -266,11 +267,15 @@ class _Run:
     ) -> tuple[Array, float]:
         """Alternate between listing what the prices favour and tuning them on that list."""
         bound, used = 0.0, Candidates.used_by(self.problem, best)
-        for steps, first, last in rounds:
-            width = min(1.0, (first / _LONGEST_STEP) ** 0.6)
+        waiting, repeats = list(rounds), 0
+        while waiting:
+            width = min(1.0, (waiting[0].first / _LONGEST_STEP) ** 0.6)
             mined = mined or self.mine(price, _SLACK * width, _MARGIN * width**0.5)
             if mined is None:
                 break
+            if 0 < bound < mined.bound / (1 + _CLIMBING) and repeats < _MOST_REPEATS:
+                waiting, repeats = [rounds[0], *waiting], repeats + 1
+            steps, first, last = waiting.pop(0)
             bound, found = max(bound, mined.bound), Candidates.union([mined.candidates, used])
             ceiling = np.minimum(price + self.unit, np.maximum(self.floor, self.horizon))
             pricing = Pricing(self.problem, found, price, np.minimum(ceiling, self.cap))

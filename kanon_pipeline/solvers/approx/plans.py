@@ -98,7 +98,14 @@ PLANS = {
 _CLIMB = [Round(steps=30, first=0.5, last=0.2), Round(steps=30, first=0.3, last=0.08)]
 _STRIDES = Round(steps=8, first=0.4, last=0.12)
 _THOROUGH = {
-    "fast": replace(PLANS["fast"], mining=10_000, guide=_CLIMB, dive_rounds=12, dive=_STRIDES),
+    "fast": replace(
+        PLANS["fast"],
+        mining=10_000,
+        guide=[_CLIMB[0], Round(steps=30, first=0.2, last=0.05)],
+        dive_rounds=12,
+        dive=_STRIDES,
+        dive_width=(0.3, 2.0),
+    ),
     "default": replace(
         PLANS["default"],
         guide=[*_CLIMB, Round(steps=40, first=0.15, last=0.03)],
