@@ -60,8 +60,7 @@ def _mend(
         block = problem.subset(best.group[part], best.rows[part])
         tasks.append((block, Solution.whole(block, best.vector[part])))
     solved = _solve_all(tasks, budget, run)
-    kept = ~np.isin(best.vector, worst)
-    rest = replace(best, group=best.group[kept], vector=best.vector[kept], rows=best.rows[kept])
+    rest = best.only(~np.isin(best.vector, worst))
     mended = [(best.group[part], solution) for part, solution in zip(members, solved, strict=True)]
     return Solution.joined(problem, [(np.arange(problem.groups), rest), *mended])
 

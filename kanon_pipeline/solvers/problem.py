@@ -180,6 +180,10 @@ class Solution:
     def class_sizes(self) -> Array:
         return np.bincount(self.vector, self.rows).astype(np.int64)
 
+    def only(self, kept: Array) -> Solution:
+        """The shares that `kept` marks, as a part to be `joined` with others."""
+        return replace(self, group=self.group[kept], vector=self.vector[kept], rows=self.rows[kept])
+
     def bounded(self, bound: Any) -> Solution:
         """With another proven bound. Costs are whole, so it rounds up, past float error."""
         whole = math.ceil(bound - 1e-6 - 1e-10 * abs(bound))

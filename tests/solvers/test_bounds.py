@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kanon_pipeline.solvers import approx, blocks
-from kanon_pipeline.solvers.approx import lagrangian, mining
+from kanon_pipeline.solvers.approx import mining, run
 from kanon_pipeline.solvers.approx.plans import PLANS
 from kanon_pipeline.solvers.problem import Budget
 from tests.solvers.cases import assert_valid, skewed, solve
@@ -32,7 +32,7 @@ def problems(draw):
 def test_the_bound_is_true_under_any_cap(problem, pairs, work):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(mining, "MAX_PAIRS", pairs)
-        patch.setattr(lagrangian, "MIN_WALK", work)
+        patch.setattr(run, "MIN_WALK", work)
         patch.setitem(PLANS, "default", replace(PLANS["default"], mining=0, gap=0))
         solution = approx.solve(problem, Budget())
     assert_valid(problem, solution)

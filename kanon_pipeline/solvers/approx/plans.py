@@ -65,7 +65,7 @@ PLANS = {
         loose=0.03,
         comparisons=8e9,
         swaps=700,
-        wide_swaps=5_000,
+        wide_swaps=4_000,
         passes=3,
     ),
     "high": Plan(
@@ -95,28 +95,33 @@ PLANS = {
 
 # Uneven weights and demands for distinct values put the best prices far above the floors, and make
 # each wrong opening dearer. So the prices climb further, and the dive takes smaller bites.
-_CLIMB = [Round(steps=30, first=0.5, last=0.2), Round(steps=30, first=0.3, last=0.08)]
+_CLIMB = Round(steps=30, first=0.5, last=0.2)
 _STRIDES = Round(steps=8, first=0.4, last=0.12)
 _THOROUGH = {
     "fast": replace(
         PLANS["fast"],
         mining=10_000,
-        guide=[_CLIMB[0], Round(steps=30, first=0.2, last=0.05)],
+        guide=[_CLIMB, Round(steps=30, first=0.2, last=0.05)],
         dive_rounds=12,
         dive=_STRIDES,
         dive_width=(0.3, 2.0),
     ),
     "default": replace(
         PLANS["default"],
-        guide=[*_CLIMB, Round(steps=40, first=0.15, last=0.03)],
-        dive_rounds=50,
+        guide=[
+            _CLIMB,
+            Round(steps=30, first=0.3, last=0.08),
+            Round(steps=40, first=0.15, last=0.03),
+        ],
+        proof=[Round(steps=120, first=0.04, last=0.002)],
+        dive_rounds=32,
         dive=_STRIDES,
         dive_width=(0.3, 2.0),
         search=2_000,
         loose=0.08,
     ),
     "high": replace(
-        PLANS["high"], guide=[*_CLIMB, *PLANS["high"].guide], dive_rounds=120, dive=_STRIDES
+        PLANS["high"], guide=[_CLIMB, _CLIMB, *PLANS["high"].guide], dive_rounds=120, dive=_STRIDES
     ),
 }
 

@@ -1,0 +1,68 @@
+"""From prices to classes: a dive, then local search."""
+
+import numpy as np
+
+from kanon_pipeline.numeric import Array
+from kanon_pipeline.solvers.approx.candidates import Candidates
+from kanon_pipeline.solvers.approx.dive import dive
+from kanon_pipeline.solvers.approx.flow import COST, new_flow, restore, solution_of
+from kanon_pipeline.solvers.approx.moves import open_saving
+from kanon_pipeline.solvers.approx.prices import Pricing, reduced_costs
+from kanon_pipeline.solvers.approx.run import Run
+from kanon_pipeline.solvers.approx.search import improve
+from kanon_pipeline.solvers.problem import Solution
+
+_FULL_SEARCH = 0.01  # a gap that earns all of a plan's search; a smaller one earns its share
+_MANY_STRAYS = 3  # in units of k: this many rows under all stars are worth a run of their own
+_OPENING_REACH = 50  # pairs that a path search may look at, in units of k
+
+
+def rounded(run: Run, best: Solution, listed: Candidates, price: Array) -> Solution:
+    """Turn prices into an assignment, by a dive and then local search."""
+    problem, plan, stop = run.problem, run.plan, run.budget.expired
+    homes = () if run.homes is None else Candidates.of_homes(problem, run.homes).name
+    found = listing(run, listed, best)
+    flow = new_flow(problem, found, price, homes)
+    ceiling = np.minimum(np.full(problem.groups, problem.weights.sum()), run.cap)
+    pricing = Pricing(problem, found, price, ceiling)
+    each = plan.dive._replace(steps=run.steps(plan.dive.steps, found))
+    sound = dive(flow, pricing, run.unit, plan.dive_rounds, each, stop)
+    if sound and run.homes is None and flow.load[-1] >= _MANY_STRAYS * problem.k:
+        best = best.or_better(_regrouped(run, solution_of(problem, flow)))
+        found = listing(run, listed, best)
+        flow, sound = new_flow(problem, found, price), False
+    if not sound or flow.counters[COST] > best.cost:
+        restore(flow, Candidates.used_by(problem, best), best.rows, found.name)
+    reduced = reduced_costs(problem, found, price)
+    gap = 1 - best.lower_bound / max(1, flow.counters[COST])
+    at_stake = np.clip(gap / _FULL_SEARCH, 0.1, 1)
+    work = int(plan.search * run.scale * at_stake * (problem.k / 5) ** 0.25)
+
+    def done(cost: int) -> bool:
+        return cost - best.lower_bound <= plan.gap * cost or stop()
+
+    improve(flow, reduced, run.unit, work, run.budget.seed, done)
+    if run.homes is None:
+        return best.or_better(solution_of(problem, flow))
+    # Every vector that is open will be a home for later rows, so at equal cost, open more.
+    open_saving(flow, np.arange(len(found.cost) - 1), 0, _OPENING_REACH * problem.k)
+    return run.homes.settle(problem, solution_of(problem, flow)).or_better(best)
+
+
+def listing(run: Run, listed: Candidates, best: Solution) -> Candidates:
+    """These candidates, with a solution's classes, the homes, and all stars at the end."""
+    problem = run.problem
+    homes = [] if run.homes is None else [Candidates.of_homes(problem, run.homes)]
+    used = Candidates.used_by(problem, best)
+    return Candidates.union([listed, used, *homes, Candidates.all_stars(problem)])
+
+
+def _regrouped(run: Run, draft: Solution) -> Solution:
+    """Give the rows that a dive left under all stars classes of their own."""
+    problem, stray = run.problem, draft.vectors.max(axis=1)[draft.vector] < 0
+    if not stray.any():
+        return draft
+    strays = problem.subset(draft.group[stray], draft.rows[stray])
+    anew = Run(strays, run.budget).first_answer()
+    parts = [(np.arange(problem.groups), draft.only(~stray)), (draft.group[stray], anew)]
+    return Solution.joined(problem, parts)
