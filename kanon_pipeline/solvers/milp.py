@@ -28,6 +28,7 @@ from kanon_pipeline.threads import started
 
 _NODES = 25  # for each unit of patience: a search that closes at all does so in few nodes
 _STALLED_PAIRS = 15_000  # the same for rounds of cuts, times the pairs that each round touches
+_HEURISTIC_PAIRS = 5_000  # the same for pairs times k, up to which the slow heuristics run
 _FAR = 0.02  # a gap that cuts alone will not close
 _NO_PROGRESS = 0.98  # a round that leaves this much of the gap has stalled
 
@@ -39,6 +40,8 @@ def solve(problem: Problem, budget: Budget, max_pairs: int, patience: int) -> So
     group = np.concatenate([pattern.groups for pattern in patterns])
     vector = np.repeat(np.arange(len(patterns)), [len(pattern.groups) for pattern in patterns])
 
+    # Three heuristics solve smaller programs, which on ties can take minutes without checking in.
+    affords_more = len(group) * problem.k <= _HEURISTIC_PAIRS * patience
     highs = highspy.Highs()
     highs.silent()
     options = {
@@ -46,6 +49,9 @@ def solve(problem: Problem, budget: Budget, max_pairs: int, patience: int) -> So
         "mip_abs_gap": 0.99,  # costs are whole
         "mip_feasibility_tolerance": 1e-8,
         "mip_max_nodes": _NODES * patience,
+        "mip_heuristic_run_rins": affords_more,
+        "mip_heuristic_run_rens": affords_more,
+        "mip_heuristic_run_root_reduced_cost": affords_more,
         "random_seed": budget.seed % 2**31,
         "time_limit": budget.seconds_left(),
     }

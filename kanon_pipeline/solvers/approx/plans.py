@@ -108,15 +108,11 @@ _THOROUGH = {
     ),
     "default": replace(
         PLANS["default"],
-        guide=[
-            _CLIMB,
-            Round(steps=30, first=0.3, last=0.08),
-            Round(steps=40, first=0.15, last=0.03),
-        ],
+        guide=[_CLIMB, Round(steps=50, first=0.35, last=0.04)],
         proof=[Round(steps=120, first=0.04, last=0.002)],
         dive_rounds=32,
         dive=_STRIDES,
-        dive_width=(0.3, 2.0),
+        dive_width=(0.2, 2.0),
         search=2_000,
         loose=0.08,
     ),
