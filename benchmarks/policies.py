@@ -1,34 +1,61 @@
-"""What each demand does to `adult` at k=5, and to the time taken."""
+"""What each demand costs at k=5, in cells and in time."""
 
 from functools import partial
+from pathlib import Path
+from typing import Any
 
 from benchmarks.common import SHARED, header, reference, release_of, row, timed, warm_up
 
 
+def _hierarchies(names: list[str]) -> dict[str, Path]:
+    return {name: SHARED / f"data/adult-hierarchies/adult_hierarchy_{name}.csv" for name in names}
+
+
+def _policies() -> dict[str, dict[str, dict[str, Any]]]:
+    eight = _hierarchies(reference()["adult"]["qi"][:8])
+    return {
+        "adult": {
+            "plain": {},
+            "weight 10 on age": {"weights": {"age": 10}},
+            "age in bins of 5, 10, 20": {"bins": {"age": [5, 10, 20]}},
+            "hierarchies for age, education": {"hierarchies": _hierarchies(["age", "education"])},
+            "8 hierarchies, 2 salaries": {"hierarchies": eight, "diversity": {"salary-class": 2}},
+            "3 occupations in a class": {"diversity": {"occupation": 3}},
+            "3 occupations, 2 salaries": {"diversity": {"occupation": 3, "salary-class": 2}},
+            "salary-class within 0.2": {"closeness": {"salary-class": 0.2}},
+            "occupation within 0.5": {"closeness": {"occupation": 0.5}},
+            "never suppress sex": {"never_suppress": ["sex"]},
+            "k=50 on age, sex, race": {"rules": [{"qi": ["age", "sex", "race"], "k": 50}]},
+        },
+        "diabetes": {
+            "plain": {},
+            "readmitted within 0.2": {"closeness": {"readmitted": 0.2}},
+            "nulls as blanks": {"nulls": "blank"},
+        },
+    }
+
+
 def main() -> None:
-    qi = reference()["adult"]["qi"]
-    files = {
-        n: SHARED / f"data/adult-hierarchies/adult_hierarchy_{n}.csv" for n in ("age", "education")
-    }
-    policies = {
-        "plain": {},
-        "weight 10 on age": {"weights": {"age": 10}},
-        "age in bins of 5, 10, 20": {"bins": {"age": [5, 10, 20]}},
-        "hierarchies for age, education": {"hierarchies": files},
-        "3 occupations in a class": {"diversity": {"occupation": 3}},
-        "salary-class within 0.2": {"closeness": {"salary-class": 0.2}},
-        "occupation within 0.5": {"closeness": {"occupation": 0.5}},
-        "never suppress sex": {"never_suppress": ["sex"]},
-        "k=50 on age, sex, race": {"rules": [{"qi": ["age", "sex", "race"], "k": 50}]},
-    }
     warm_up()
-    header("policy", "blank ages", "cost", "gap", "seconds", "× plain")
-    plain = 0.0
-    for name, policy in policies.items():
-        release, seconds = timed(partial(release_of, "adult", qi, 5, **policy), 2)
-        metrics, plain = release.metrics, plain or seconds
-        figures = (f"{metrics.gap:.2%}", f"{seconds:.2f}", f"{seconds / plain:.1f}")
-        row(name, metrics.suppressed_by_column["age"], round(metrics.cost), *figures)
+    header("table", "policy", "cost", "values lost", "gap", "seconds", "× plain", "fast / default")
+    for table, policies in _policies().items():
+        plain = 0.0
+        for name, policy in policies.items():
+            columns = list(dict.fromkeys([*reference()[table]["qi"], *policy.get("closeness", [])]))
+            run = partial(release_of, table, columns, 5, **policy)
+            release, seconds = timed(run, 8)
+            metrics, plain = release.metrics, plain or seconds
+            times = (f"{seconds:.1f}", f"{seconds / plain:.1f}")
+            fast = f"{run(effort='fast').metrics.cost / metrics.cost:.2f}"
+            row(
+                table,
+                name,
+                round(metrics.cost),
+                metrics.values_lost,
+                f"{metrics.gap:.2%}",
+                *times,
+                fast,
+            )
 
 
 if __name__ == "__main__":

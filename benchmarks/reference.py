@@ -1,13 +1,17 @@
-"""`make bench`: cells, bound, gap, time and memory on every reference case, and the wide one."""
+"""`make bench`: cells, bound, gap, time and memory on every reference case, and three hard ones."""
 
 import argparse
 import json
 import signal
 import tempfile
+from functools import partial
+from itertools import product
 from pathlib import Path
 from statistics import geometric_mean, mean
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 
 from benchmarks import rivals
@@ -27,6 +31,7 @@ from benchmarks.common import (
 from kanon_pipeline import anonymize
 
 EFFORTS = ["fast", "default", "high"]
+HARD = ["wide", "uniform", "sparse"]
 RIVAL_SECONDS = 300
 
 
@@ -58,32 +63,36 @@ def rival(tool_name: str, name: str, qi: list[str], k: int) -> dict[str, Any]:
     return {"cost": cells, "seconds": seconds, "baseline": baseline, "mib": peak_mib()}
 
 
-def wide() -> None:
+def _hard_table(name: str) -> pa.Table:
+    """20,000 rows whose patterns are too many to list, or nearly all tie."""
+    if name == "wide":
+        table = pq.read_table(table_path("diabetes"))[:20_000]
+        return table.select(table.column_names[table.column_names.index("race") :][:30])
+    random = np.random.default_rng(0)
+    if name == "uniform":
+        return pa.table({f"c{j}": random.integers(4, size=20_000) for j in range(10)})
+    return pa.table({f"c{j}": random.random(20_000) < 0.1 for j in range(40)})
+
+
+def hard(name: str, effort: str) -> None:
     warm_up()
-    table = pq.read_table(table_path("diabetes"))[:20_000]
-    table = table.select(table.column_names[table.column_names.index("race") :][:30])
-    release, seconds = timed(lambda: anonymize(table, 5))
-    metrics = release.metrics
+    plain = timed(partial(release_of, "adult", reference()["adult"]["qi"], 5), 5)[1]
+    release, seconds = timed(partial(anonymize, _hard_table(name), 5, effort=effort))
+    metrics, times = release.metrics, (f"{seconds:.1f}", f"{seconds / plain:.1f}")
     row(
-        "wide",
-        5,
-        "default",
-        metrics.cost,
-        "",
-        "",
-        "",
-        metrics.lower_bound,
+        name,
+        effort,
+        metrics.suppressed_cells,
+        round(metrics.lower_bound),
         f"{metrics.gap:.2%}",
-        f"{seconds:.2f}",
-        "",
-        peak_mib(),
+        *times,
     )
 
 
 def main() -> None:
     tables = reference()
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tables", nargs="+", default=[*tables, "wide"])
+    parser.add_argument("--tables", nargs="+", default=[*tables, *HARD])
     parser.add_argument("--tools", nargs="+", default=[*EFFORTS, *rivals.installed()])
     given, results = parser.parse_args(), []
     header(
@@ -118,8 +127,10 @@ def main() -> None:
             proof = (got["lower_bound"], f"{got['gap']:.2%}") if which in EFFORTS else ("", "")
             times = (f"{got['seconds']:.2f}", f"{got['seconds'] / got['baseline']:.1f}")
             row(name, k, which, got["cost"], *known, *proof, *times, got["mib"])
-    if "wide" in given.tables:
-        apart(wide)
+    header("table", "effort", "cells", "bound", "gap", "seconds", "× adult")
+    for name, which in product(given.tables, given.tools):
+        if name in HARD and which in EFFORTS:
+            apart(hard, name, which)
 
     header(
         "tool",

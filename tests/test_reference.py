@@ -43,7 +43,26 @@ def test_the_wide_case():
     table = pq.read_table(SHARED / "data/diabetes.parquet")[:20_000]
     names = table.column_names
     metrics = anonymize(table.select(names[names.index("race") :][:30]), k=5).metrics
-    assert metrics.cost <= 205_000 and metrics.lower_bound >= 144_577
+    assert metrics.cost <= 200_000 and metrics.gap <= 0.12
+
+
+def hierarchies(names):
+    return {name: SHARED / f"data/adult-hierarchies/adult_hierarchy_{name}.csv" for name in names}
+
+
+@pytest.mark.parametrize(
+    "policy, gap",
+    [
+        ({"closeness": {"salary-class": 0.2}}, 0.04),
+        ({"diversity": {"occupation": 3, "salary-class": 2}}, 0.02),
+        ({"rules": [{"qi": ["age", "sex", "race"], "k": 50}]}, 0.03),
+        ({"hierarchies": hierarchies(ADULT_QI[:8]), "diversity": {"salary-class": 2}}, 0.06),
+    ],
+)
+def test_a_policy_is_proven_near_its_optimum_and_fast_effort_is_not_far_behind(policy, gap):
+    table = pq.read_table(ADULT, columns=ADULT_QI)
+    fast, default = (anonymize(table, 5, effort=e, **policy).metrics for e in ("fast", "default"))
+    assert default.gap <= gap and fast.cost <= 1.15 * default.cost
 
 
 def test_weights_and_bins_save_ages():
@@ -74,9 +93,6 @@ def test_every_class_of_diabetes_has_five_people():
 
 
 def test_the_hierarchies_of_arx_load_unchanged():
-    files = {
-        name: SHARED / f"data/adult-hierarchies/adult_hierarchy_{name}.csv" for name in ADULT_QI
-    }
     table = pq.read_table(ADULT, columns=ADULT_QI)[:3000]
-    release = anonymize(table, k=5, hierarchies=files, effort="fast")
+    release = anonymize(table, k=5, hierarchies=hierarchies(ADULT_QI), effort="fast")
     assert {"Bachelors", "Higher education", None} <= set(release.table["education"].to_pylist())

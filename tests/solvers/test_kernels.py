@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numba.core.dispatcher import Dispatcher
 
 from kanon_pipeline import solvers
-from kanon_pipeline.solvers.approx import greedy, moves, search, walk, wide
+from kanon_pipeline.solvers.approx import greedy, mining, moves, search, walk, wide
 from kanon_pipeline.solvers.approx import prices as pricing
 from kanon_pipeline.solvers.approx.candidates import Candidates
 from kanon_pipeline.solvers.approx.flow import COST, _place, new_flow, pull, push
@@ -62,10 +62,13 @@ def prices(problem, seed):
 
 
 @twin_of(walk.advance)
-@given(small_tables())
-def test_mining_lists_the_closed_patterns(case):
+@given(small_tables(), st.integers(1, 3))
+def test_mining_lists_the_closed_patterns(case, walks):
     problem = problem_of(*case)
-    found, members = listed(problem)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(mining, "_SHARED_FROM", 0)
+        patch.setattr(mining, "_WALKS", walks)
+        found, members = listed(problem)
     assert sorted((c, sorted(m)) for c, m in zip(found.cost, members, strict=True)) == sorted(
         (pattern.cost, sorted(pattern.groups)) for pattern in closed_patterns(problem, 10**6)
     )
