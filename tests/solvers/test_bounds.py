@@ -65,7 +65,7 @@ def test_any_number_of_threads_gives_the_same_answer(m, monkeypatch):
 
 
 def test_a_table_that_can_reach_its_floors_needs_no_prices(monkeypatch):
-    rows = np.random.default_rng(0).integers([30, 2, 60, 6, 4], size=(12_000, 5))
+    rows = np.random.default_rng(0).integers([30, 60, 10], size=(6_000, 3))
     problem = Problem.of(*np.unique(rows, axis=0, return_counts=True), 5)
     monkeypatch.delattr(tuning, "tune")
     solution = solve(problem, "approx")

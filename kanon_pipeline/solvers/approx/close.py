@@ -20,6 +20,7 @@ from kanon_pipeline.solvers.approx.mixing import Mixer, commit, offer
 from kanon_pipeline.solvers.closeness import Closeness
 from kanon_pipeline.solvers.packing import pack
 from kanon_pipeline.solvers.problem import Budget, Problem, Solution
+from kanon_pipeline.threads import each
 
 
 class _Plan(NamedTuple):
@@ -41,6 +42,7 @@ _LISTINGS = 4  # how often the rows left get a new list
 _GUIDE, _PROOF, _DIVE = (0.3, 0.02), (0.02, 0.002), (0.08, 0.04)  # step lengths, in stars
 _HOPELESS = 0.1  # a vector that opens this seldom is not tried
 _SLACK = 0.1  # in stars: what a vector may lose and still be opened, widened after an idle round
+_THREADS, _VECTORS_PER_THREAD = 4, 2_000
 _IDLE_ROUNDS = 3
 _LAST_ROWS = 0.05  # of all rows: once fewer are left, rounds get no smaller
 
@@ -110,6 +112,7 @@ class _Run:
     ) -> None:
         self.problem, self.found, self.budget = problem, found, budget
         self.mixer = Mixer.of(problem, demand, len(found.cost))
+        self.mixers = [self.mixer.with_own_scratch() for _ in range(min(budget.threads, _THREADS))]
         self.unit = float(np.median(problem.weights))
         self.latest, self.mean, self.drift = price.copy(), price.copy(), np.zeros(problem.groups)
         self.reduced, self.usage = np.zeros((2, len(found.cost)))
@@ -134,10 +137,18 @@ class _Run:
             self.mean += memory * (self.latest - self.mean)
 
     def offer(self, price: Array, vectors: Array, slack: float) -> Array:
-        wanted = np.zeros(self.problem.groups)
+        """The rows of each group that these vectors want. The threads share the vectors out."""
+
+        def offered(share: int) -> Array:
+            wanted, own = np.zeros(self.problem.groups), vectors[share::threads].copy()
+            offer(self.mixers[share], self.found, own, slack, self.reduced, wanted)
+            return wanted
+
         self.mixer.set_prices(price)
-        offer(self.mixer, self.found, vectors, slack, self.reduced, wanted)
-        return wanted
+        threads = min(len(self.mixers), len(vectors) // _VECTORS_PER_THREAD + 1)
+        if threads == 1:
+            return offered(0)
+        return np.add.reduce(list(each(offered, range(threads), threads)))
 
     def bound(self) -> float:
         self.offer(self.mean, np.arange(len(self.reduced)), 0.0)

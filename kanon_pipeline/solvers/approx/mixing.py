@@ -48,6 +48,10 @@ class Mixer(NamedTuple):
             by_tag=np.zeros((6, tags), np.int64),
         )
 
+    def with_own_scratch(self) -> "Mixer":
+        """The same rows and prices, for another thread."""
+        return self._replace(lost=np.empty_like(self.lost), by_tag=np.zeros_like(self.by_tag))
+
     def set_prices(self, price: Array) -> None:
         self.price[:] = price
         self.key[:] = price - self.tag * (np.ptp(price) + 1)

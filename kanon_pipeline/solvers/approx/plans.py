@@ -46,7 +46,7 @@ PLANS = {
         dive_rounds=6,
         dive=Round(steps=5, first=0.25, last=0.08),
         dive_width=(0.15, 1.0),
-        search=0,
+        search=60,
         loose=math.inf,
         comparisons=1e9,
         swaps=60,
