@@ -113,15 +113,14 @@ class _Job:
         hurried = is_slow and bool(closeness)  # its classes will most likely be of no use
         outcome = self.plain(hurried)
         missed = _most_missed(outcome.solution, closeness)
-        if missed is None or self.choice.solver not in ("milp", "approx"):
-            outcome = self.plain() if hurried else outcome
-            return outcome, self.mended(outcome.solution)
-        afresh = started(partial(_close_parts, self.problem, missed, self.part, self.budget))
+        afresh = None
+        if missed is not None and self.choice.solver in ("milp", "approx"):
+            afresh = started(partial(_close_parts, self.problem, missed, self.part, self.budget))
         best = merged = self.mended(outcome.solution)
-        if (close := afresh.result()) is not None:
+        if afresh is not None and (close := afresh.result()) is not None:
             counts = list(map(Distinct, self.problem.tags, self.problem.distinct.tolist()))
             best = best.or_better(self.mended(close, counts))
-        if hurried and best.cost > _CLEARLY * merged.cost:
+        if hurried and best.cost > _CLEARLY * merged.cost and not self.budget.expired():
             outcome = self.plain()
             best = best.or_better(self.mended(outcome.solution))
         return outcome, best

@@ -57,7 +57,7 @@ PLANS = {
         gap=0.002,
         mining=30_000,
         guide=[Round(steps=30, first=0.15, last=0.04), Round(steps=40, first=0.06, last=0.01)],
-        proof=[Round(steps=80, first=0.03, last=0.003), Round(steps=100, first=0.008, last=0.0005)],
+        proof=[Round(steps=140, first=0.03, last=0.0007)],
         dive_rounds=20,
         dive=Round(steps=9, first=0.25, last=0.08),
         dive_width=(0.15, 1.5),

@@ -34,14 +34,13 @@ def rounded(run: Run, best: Solution, listed: Candidates, price: Array) -> Solut
     if not sound or flow.counters[COST] > best.cost:
         restore(flow, Candidates.used_by(problem, best), best.rows, found.name)
     reduced = reduced_costs(problem, found, price)
-    gap = 1 - best.lower_bound / max(1, flow.counters[COST])
-    at_stake = np.clip(gap / _FULL_SEARCH, 0.1, 1)
-    work = int(plan.search * run.scale * at_stake * (problem.k / 5) ** 0.25)
+    work = int(plan.search * run.scale * (problem.k / 5) ** 0.25)
 
-    def done(cost: int) -> bool:
-        return cost - best.lower_bound <= plan.gap * cost or stop()
+    def share(cost: int) -> float:
+        gap = 1 - best.lower_bound / max(1, cost)
+        return 0 if gap <= plan.gap or stop() else min(1, max(0.1, gap / _FULL_SEARCH))
 
-    improve(flow, reduced, run.unit, work, run.budget.seed, done)
+    improve(flow, reduced, run.unit, work, run.budget.seed, share)
     if run.homes is None:
         return best.or_better(solution_of(problem, flow))
     # Every vector that is open will be a home for later rows, so at equal cost, open more.

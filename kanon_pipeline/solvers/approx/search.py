@@ -31,9 +31,9 @@ _ODDS_SCALE = 0.025  # a reduced cost of this many stars a row divides a vector'
 
 
 def improve(
-    flow: Flow, reduced: Array, unit: float, work: int, seed: int, done: Callable[[int], bool]
+    flow: Flow, reduced: Array, unit: float, work: int, seed: int, share: Callable[[int], float]
 ) -> None:
-    """Anneal `flow` for `work`, or until `done(cost)` holds.
+    """Anneal `flow` for up to `work`. Each stage does the `share(cost)` of its part of that.
 
     Vectors with a small reduced cost are the likeliest to be in a good solution, so they are
     tried the most.
@@ -46,9 +46,9 @@ def improve(
         return
     state, stages = random_state(seed), max(10, work // _SLICE)
     for stage, heat in enumerate(np.geomspace(_HOT, _COLD, stages) * unit * (flow.k / 5) ** 0.5):
-        if done(flow.counters[COST]):
+        if (worth := share(flow.counters[COST])) == 0:
             break
-        _anneal(flow, pool, state, heat, work // stages, _NEAR * flow.k)
+        _anneal(flow, pool, state, heat, int(worth * work / stages), _NEAR * flow.k)
         if stage % (stages // 5) == 0:
             reassign(flow, _FAR * flow.k // 4)
     reassign(flow, _FAR * flow.k)
