@@ -25,6 +25,7 @@ from kanon_pipeline.threads import each, started
 # Round by round, a cell with a smaller share of its rule's k is closed.
 _CLOSING = {"fast": [0.6, 0.9], "default": [0.4, 0.7, 0.9], "high": [0.2, 0.4, 0.6, 0.75, 0.9]}
 _DOMINANT = 0.5  # rules that take this share of the cost by themselves are also tried first
+_NEAR = 0.95  # a bound of this share of the cost leaves little for a second method to gain
 _CLEARLY = 0.9  # what costs this share of a fast run will not be beaten by a longer one
 
 
@@ -115,15 +116,24 @@ class _Job:
         missed = _most_missed(outcome.solution, closeness)
         afresh = None
         if missed is not None and self.choice.solver in ("milp", "approx"):
-            afresh = started(partial(_close_parts, self.problem, missed, self.part, self.budget))
+            afresh = started(partial(self.made_close, missed, outcome.solution.lower_bound))
+            has_proof = len(missed.overall) == 2  # which may show that merging is not worth a try
+            close = afresh.result() if has_proof and hurried else None
+            if close and close.lower_bound > _NEAR * close.cost > outcome.solution.cost:
+                return outcome, close
         best = merged = self.mended(outcome.solution)
-        if afresh is not None and (close := afresh.result()) is not None:
-            counts = list(map(Distinct, self.problem.tags, self.problem.distinct.tolist()))
-            best = best.or_better(self.mended(close, counts))
+        if afresh is not None and (close := afresh.result()):
+            best = best.or_better(close)
         if hurried and best.cost > _CLEARLY * merged.cost and not self.budget.expired():
             outcome = self.plain()
             best = best.or_better(self.mended(outcome.solution))
         return outcome, best
+
+    def made_close(self, demand: Closeness, bound: int) -> Solution | None:
+        """Classes that were formed with this demand in mind, and then mended for the others."""
+        found = _close_parts(self.problem, demand, self.part, self.budget)
+        counts = list(map(Distinct, self.problem.tags, self.problem.distinct.tolist()))
+        return None if found is None else self.mended(found, counts).bounded(bound)
 
     def closing_cells(self, cells: Cells, latest: Solution, best: Solution) -> Solution:
         """Solve again and again, each time without the cells that were furthest from full."""
