@@ -31,7 +31,7 @@ class _Plan(NamedTuple):
 
 
 _PLANS = {
-    "fast": _Plan(guide=30, proof=0, dive=4, share=0.35),
+    "fast": _Plan(guide=40, proof=0, dive=5, share=0.25),
     "default": _Plan(guide=70, proof=40, dive=6, share=0.2),
     "high": _Plan(guide=300, proof=400, dive=20, share=0.06),
 }
@@ -39,7 +39,7 @@ _MOST_ROWS, _MOST_VALUES = 5_000_000, 64  # a step takes time in the rows, and i
 _RANKS, _RANKS_LIMIT = 20, 0.95  # more ordered values share this many ranks, under a tighter limit
 _PAIRS = 6_000_000  # room for candidates
 _LISTINGS = 4  # how often the rows left get a new list
-_GUIDE, _PROOF, _DIVE = (0.3, 0.02), (0.02, 0.002), (0.08, 0.04)  # step lengths, in stars
+_GUIDE, _PROOF, _DIVE = (1.5, 0.04), (0.02, 0.002), (0.25, 0.06)  # step lengths, in stars
 _HOPELESS = 0.1  # a vector that opens this seldom is not tried
 _SLACK = 0.1  # in stars: what a vector may lose and still be opened, widened after an idle round
 _THREADS, _VECTORS_PER_THREAD = 4, 2_000

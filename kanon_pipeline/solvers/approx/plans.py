@@ -4,7 +4,6 @@ Work is counted in rows or pairs touched for each group of the table, and never 
 run is repeatable. Step lengths are in stars.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -47,7 +46,7 @@ PLANS = {
         dive=Round(steps=5, first=0.25, last=0.08),
         dive_width=(0.15, 1.0),
         search=60,
-        loose=math.inf,
+        loose=0.12,
         comparisons=1e9,
         swaps=60,
         wide_swaps=60,

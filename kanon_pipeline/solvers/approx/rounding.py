@@ -3,6 +3,7 @@
 import numpy as np
 
 from kanon_pipeline.numeric import Array
+from kanon_pipeline.solvers.approx import greedy
 from kanon_pipeline.solvers.approx.candidates import Candidates
 from kanon_pipeline.solvers.approx.dive import dive
 from kanon_pipeline.solvers.approx.flow import COST, new_flow, restore, solution_of
@@ -27,7 +28,8 @@ def rounded(run: Run, best: Solution, listed: Candidates, price: Array) -> Solut
     pricing = Pricing(problem, found, price, ceiling)
     each = plan.dive._replace(steps=run.steps(plan.dive.steps, found))
     sound = dive(flow, pricing, run.unit, plan.dive_rounds, each, stop)
-    if sound and run.homes is None and flow.load[-1] >= _MANY_STRAYS * problem.k:
+    has_strays = not sound or flow.load[-1] >= _MANY_STRAYS * problem.k
+    if has_strays and run.homes is None and not stop():
         best = best.or_better(_regrouped(run, solution_of(problem, flow)))
         found = listing(run, listed, best)
         flow, sound = new_flow(problem, found, price), False
@@ -57,11 +59,14 @@ def listing(run: Run, listed: Candidates, best: Solution) -> Candidates:
 
 
 def _regrouped(run: Run, draft: Solution) -> Solution:
-    """Give the rows that a dive left under all stars classes of their own."""
-    problem, stray = run.problem, draft.vectors.max(axis=1)[draft.vector] < 0
-    if not stray.any():
-        return draft
-    strays = problem.subset(draft.group[stray], draft.rows[stray])
-    anew = Run(strays, run.budget).first_answer()
-    parts = [(np.arange(problem.groups), draft.only(~stray)), (draft.group[stray], anew)]
-    return Solution.joined(problem, parts)
+    """Find classes for the rows that a dive left under all stars, or in a class that is short."""
+    problem = run.problem
+    valid = problem.satisfied(draft.group, draft.vector, draft.rows)
+    stray = (~valid | (draft.vectors.max(axis=1) < 0))[draft.vector]
+    shares, strays = problem.subset(draft.group, draft.rows), np.flatnonzero(stray)
+    if shares.admits(strays):
+        anew = Run(shares.subset(strays), run.budget).first_answer(final=True)
+        parts = [(np.arange(problem.groups), draft.only(~stray)), (draft.group[stray], anew)]
+        return Solution.joined(problem, parts)
+    merged = greedy.complete(shares, np.where(stray, -1, draft.vector))
+    return Solution.of(problem, draft.group[merged.group], merged.vector, merged.rows)

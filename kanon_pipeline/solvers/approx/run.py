@@ -78,7 +78,8 @@ class Run:
                     self.floor, np.minimum(near.reach, self.cap).astype(np.int64)
                 )
 
-    def first_answer(self) -> Solution:
+    def first_answer(self, final: bool = False) -> Solution:
+        """The greedy's. It is `final` if no prices will follow."""
         problem, packed, stop = self.problem, self.packed, self.budget.expired
         label = greedy.classes(
             problem, packed, self.walk if self.mostly_listed() else 0, self.budget
@@ -86,7 +87,7 @@ class Run:
         if np.isfinite(self.horizon):
             self.find_neighbours()
         # Groups left over for want of distinct values are better placed by the prices.
-        for_prices = problem.distinct.size and self.nearest is None and not stop()
+        for_prices = problem.distinct.size and self.nearest is None and not (final or stop())
         if np.count_nonzero(label < 0) > 2 * problem.k and not for_prices:
             label = wide.grow(problem, packed, label, _HURRIED_WINDOW if stop() else self.window)
         return greedy.complete(problem, label).bounded(self.floor @ problem.sizes)

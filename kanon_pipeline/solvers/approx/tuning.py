@@ -14,6 +14,7 @@ from kanon_pipeline.solvers.problem import Solution, star_costs
 
 _FLOOR_SHARE, _PAID_SHARE = 0.7, 0.3  # a first price lies between the floor and the greedy's cost
 _CLIMBING, _MOST_REPEATS = 0.08, 4  # while a round raises the bound by this share, steps stay long
+_LONGER = 1.5  # each such round starts with steps this much longer
 _RISE = 5  # in first steps, and at least one star: how far a price may rise on one list
 _LONGEST_STEP = 0.15  # in stars. The two widths below are for it, and narrow with shorter steps.
 _SLACK = 0.3  # in stars a row: a vector that loses no more than this may come to open
@@ -39,7 +40,9 @@ def tune(
         if mined is None:
             break
         if 0 < bound < mined.bound / (1 + _CLIMBING) and repeats < _MOST_REPEATS:
-            waiting, repeats = [rounds[0], *waiting], repeats + 1
+            repeats += 1
+            steps, first, last = rounds[0]
+            waiting.insert(0, Round(steps, first * _LONGER**repeats, last))
         steps, first, last = waiting.pop(0)
         bound, found = max(bound, mined.bound), Candidates.union([mined.candidates, used])
         highest = np.maximum(run.floor, run.horizon)
