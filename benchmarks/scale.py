@@ -140,14 +140,16 @@ def spark() -> None:
     measure((50_000_000, 0, "fast"), engine="spark", spark_master="local-cluster[2,1,2048]")
 
 
+def cells_in_blocks(name: str, effort: str, count: int) -> float:
+    return release_of(name, reference()[name]["qi"], 5, effort=effort, blocks=count).metrics.cost
+
+
 def blocks() -> None:
     header("table", "effort", "cells, whole", "cells, 8 blocks", "more")
     for name in ("diabetes", "flights"):
         for effort in ("fast", "default"):
-            qi = reference()[name]["qi"]
-            whole, split = (
-                release_of(name, qi, 5, effort=effort, blocks=n).metrics.cost for n in (1, 8)
-            )
+            # Apart, because later cases would inherit this process's peak memory.
+            whole, split = (apart(cells_in_blocks, name, effort, count) for count in (1, 8))
             row(name, effort, whole, split, f"{split / whole - 1:.2%}")
 
 

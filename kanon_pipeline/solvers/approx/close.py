@@ -32,7 +32,7 @@ class _Plan(NamedTuple):
 
 _PLANS = {
     "fast": _Plan(guide=40, proof=0, dive=5, share=0.25),
-    "default": _Plan(guide=70, proof=40, dive=6, share=0.2),
+    "default": _Plan(guide=48, proof=25, dive=5, share=0.2),
     "high": _Plan(guide=300, proof=400, dive=20, share=0.06),
 }
 _MOST_ROWS, _MOST_VALUES = 5_000_000, 64  # a step takes time in the rows, and in the values squared
