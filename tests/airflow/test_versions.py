@@ -16,11 +16,11 @@ from demo import home
 from tests.helpers import ROOT, need
 
 pytestmark = pytest.mark.slow
-LIBRARIES = ("numpy", "pandas", "pyarrow", "sqlalchemy", "cryptography", "pydantic")
+LIBRARIES = ("numpy", "pandas", "pyarrow", "sqlalchemy", "cryptography", "fastapi")
 PINS = {
     "2.11.2": ("1.26.4", "2.1.4", "22.0.0", "1.4.54", "46.*"),
     "3.1.8": ("2.4.3", "3.0.1", "23.0.1", "2.0.48", "46.*"),
-    "3.2.1": ("2.4.4", "2.3.3", "23.0.1", "2.0.49", "46.*", "2.12.*"),
+    "3.2.1": ("2.4.4", "2.3.3", "23.0.1", "2.0.49", "46.*", "0.136.*"),
     "3.3.2": (),
 }
 TRIED = list(PINS) if os.environ.get("AIRFLOWS") == "all" else list(PINS)[:1]
