@@ -12,7 +12,7 @@ import pandas as pd
 
 from benchmarks.common import header, reference, row, table_path, timed
 from kanon_pipeline.solvers import select
-from kanon_pipeline.solvers.patterns import closed_patterns
+from kanon_pipeline.solvers.exact.patterns import closed_patterns
 from kanon_pipeline.solvers.problem import Budget, OutOfWork, Problem
 
 LIMITS = {"fpt": [50, 200, 1_000, 5_000], "milp": [500, 2_000, 10_000, 30_000]}

@@ -12,17 +12,17 @@ from typing import Any
 
 from demo import home
 from kanon_pipeline import KanonError, anonymize_files
+from kanon_pipeline.advice.draft import draft_policy
 from kanon_pipeline.cli.display import table
 from kanon_pipeline.cli.series import audit
-from kanon_pipeline.draft import draft_policy
 from kanon_pipeline.monitoring.history import History
 from kanon_pipeline.monitoring.metrics import summary
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.roles import require_columns
 from kanon_pipeline.release.folder import read_metrics
 from kanon_pipeline.sample import write_visits
-from kanon_pipeline.sources.formats import open_source
-from kanon_pipeline.sources.location import Location
+from kanon_pipeline.storage.location import Location
+from kanon_pipeline.values.declared import open_source
 
 HOME = home.ROOT / ".demo"
 HISTORY = History(str(HOME / "kanon" / "history.db"))

@@ -6,7 +6,7 @@ Public names load on first use: Airflow imports this package while it is itself 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from kanon_pipeline.errors import (
+from kanon_pipeline.core.errors import (
     DemandError,
     GateError,
     InputError,

@@ -5,11 +5,13 @@ from typing import Any, Protocol, TypeAlias, Unpack
 import pandas as pd
 import pyarrow as pa
 
-from kanon_pipeline import pipeline
-from kanon_pipeline.engines import engine_for
-from kanon_pipeline.errors import InputError, quoted
-from kanon_pipeline.failures import explained
-from kanon_pipeline.job import Job
+from kanon_pipeline.core.errors import InputError, quoted
+from kanon_pipeline.core.failures import explained
+from kanon_pipeline.core.secret import find_secret
+from kanon_pipeline.flow.engines import engine_for
+from kanon_pipeline.flow.job import Job
+from kanon_pipeline.flow.outputs import begin_folder
+from kanon_pipeline.flow.whole import release_files, release_table
 from kanon_pipeline.monitoring.monitor import RunMonitor
 from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.policy.options import (
@@ -24,8 +26,7 @@ from kanon_pipeline.release import folder
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.release.publish import check_destination, staged
 from kanon_pipeline.rows.engine import LocalEngine, Progress, silent
-from kanon_pipeline.secret import find_secret
-from kanon_pipeline.sources.location import Location
+from kanon_pipeline.storage.location import Location
 from kanon_pipeline.verify import verify_release
 from kanon_pipeline.verify.verifier import self_contained
 
@@ -59,15 +60,15 @@ class Release:
         with explained():
             check_destination(destination := Location.of(path))
             with staged(destination) as stage:
+                sink = begin_folder(stage.folder, self.resolution_vectors)
                 for number, part in enumerate(self._parts):
-                    folder.write_part(stage, number, iter(part))
-                folder.write_parquet(stage / folder.VECTORS, [self.resolution_vectors])
-                metrics = folder.with_digests(self.metrics, stage)
+                    sink(number, iter(part))
+                metrics = folder.with_digests(self.metrics, stage.folder)
                 terms = self_contained(Terms.model_validate(metrics.policy))
-                verify_release(
-                    folder.read_release(stage, metrics), LocalEngine(), asked=terms
-                ).require()
-                folder.write_metrics(stage, metrics)
+                written = folder.read_release(stage.folder, metrics)
+                verify_release(written, LocalEngine(), asked=terms).require()
+                folder.write_metrics(stage.folder, metrics)
+                stage.publish()
 
 
 @spelt_out()
@@ -88,7 +89,8 @@ def anonymize(
     stated = policy.model_dump(exclude_defaults=True)
     if misplaced := [name for name in FileOnlyKeywords.__annotations__ if name in stated]:
         raise InputError(f"{quoted(misplaced)} needs a run on files. Use anonymize_files.")
-    return Release(*pipeline.release_table(table, policy))
+    output, metrics = release_table(table, policy)
+    return Release(output.parts, output.vectors, metrics)
 
 
 @spelt_out()
@@ -108,7 +110,7 @@ def run_files(
     monitor = RunMonitor(policy, destination.name)
     job = Job.of(source, destination, monitor, find_secret(policy.secret_file))
     with engine_for(policy, progress) as engine:
-        return pipeline.release_files(job, engine)
+        return release_files(job, engine)
 
 
 def _exact_dtype(kind: pa.DataType) -> Any:

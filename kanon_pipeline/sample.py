@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from kanon_pipeline.numeric import Array
+from kanon_pipeline.core.numeric import Array
 
 _DIAGNOSES = ["injury", "asthma", "influenza", "migraine", "depression", "diabetes", "arrhythmia"]
 _LANGUAGES = ["English", "Spanish", "Mandarin", "Arabic", "Tagalog", "Polish", "Somali"]

@@ -10,6 +10,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from kanon_pipeline.flow.steps import STAGES
+
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
 ADULT = SHARED / "data" / "adult.parquet"
@@ -93,3 +95,8 @@ def unprivileged():
 def as_a_plain_user(*arguments, cwd):
     command = [*unprivileged(), sys.executable, "-m", "kanon_pipeline", *arguments]
     return subprocess.run(command, cwd=cwd, capture_output=True, text=True)
+
+
+def before_stage(monkeypatch, stage, action):
+    """Have every run do something just before one of its stages."""
+    monkeypatch.setitem(STAGES, stage, [lambda run: action(), *STAGES[stage]])

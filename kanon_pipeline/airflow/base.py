@@ -7,7 +7,6 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
-from kanon_pipeline import stopping
 from kanon_pipeline.airflow.arguments import (
     AIRFLOWS_OWN,
     OUR_OWN,
@@ -26,15 +25,16 @@ from kanon_pipeline.airflow.compat import (
     connection_of,
 )
 from kanon_pipeline.airflow.links import CostLink
-from kanon_pipeline.errors import KanonError, Overlap, TransientError
+from kanon_pipeline.core import stopping
+from kanon_pipeline.core.errors import KanonError, Overlap, TransientError
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.signatures import spelt_out
 
 if TYPE_CHECKING:
-    from kanon_pipeline.job import Job
+    from kanon_pipeline.flow.job import Job
     from kanon_pipeline.monitoring.history import Record
     from kanon_pipeline.monitoring.monitor import RunMonitor
-    from kanon_pipeline.sources.location import Location
+    from kanon_pipeline.storage.location import Location
 
 _UNSHOWN = ("history", "secret_file")
 
@@ -149,14 +149,14 @@ class KanonOperator(BaseOperator):
         self, where: Any, conn_id: str | None, option: str, default: str | None = None
     ) -> "Location":
         from kanon_pipeline.airflow.settings import storage_path
-        from kanon_pipeline.sources.location import Location
+        from kanon_pipeline.storage.location import Location
 
         return Location.of(storage_path(where, conn_id, option, default))
 
     def _begin(self, context: Any) -> "Job":
         """A failure on the way is recorded too, with as much of the policy as can be used."""
         from kanon_pipeline.airflow.secret import airflow_secret
-        from kanon_pipeline.job import Job
+        from kanon_pipeline.flow.job import Job
 
         options: dict[str, Any] = {}
         try:

@@ -19,9 +19,9 @@ from kanon_pipeline.policy.options import Solver
 from kanon_pipeline.policy.signatures import spelt_out
 
 if TYPE_CHECKING:
-    from kanon_pipeline.job import Job
-    from kanon_pipeline.sources.location import Location
-    from kanon_pipeline.workspace import Workspace
+    from kanon_pipeline.flow.job import Job
+    from kanon_pipeline.flow.workspace import Workspace
+    from kanon_pipeline.storage.location import Location
 
 __all__ = [
     "AnonymizeOperator",
@@ -43,11 +43,11 @@ class AnonymizeOperator(KanonOperator):
     publishes = True
 
     def work(self, job: "Job", context: Any) -> dict[str, Any]:
-        from kanon_pipeline import pipeline
-        from kanon_pipeline.engines import engine_for
+        from kanon_pipeline.flow.engines import engine_for
+        from kanon_pipeline.flow.whole import release_files
 
         with engine_for(job.policy) as engine:
-            return pipeline.release_files(job, engine).model_dump()
+            return release_files(job, engine).model_dump()
 
 
 class _Stage(KanonOperator):
@@ -86,19 +86,19 @@ class _Stage(KanonOperator):
         return self.location(self.workspace, self.workspace_conn_id, "workspace") / name
 
     def work(self, job: "Job", context: Any) -> Any:
-        from kanon_pipeline.engines import engine_for
-        from kanon_pipeline.failures import explained
-        from kanon_pipeline.workspace import Workspace
+        from kanon_pipeline.core.failures import explained
+        from kanon_pipeline.flow.engines import engine_for
+        from kanon_pipeline.flow.workspace import Workspace
 
         with job.monitor.recording(), explained(), engine_for(job.policy) as engine:
-            return self.step(Workspace.open(self.folder(context), job, engine), context)
+            return self.step(Workspace(self.folder(context), job, engine), context)
 
 
 class GroupRowsOperator(_Stage):
     """Load the table and count its identical rows."""
 
     def step(self, workspace: "Workspace", context: Any) -> dict[str, int]:
-        groups = workspace.group()
+        groups = workspace.take("group").groups
         return {"rows": groups.rows, "groups": len(groups.keys)}
 
 
@@ -108,7 +108,7 @@ class ChooseSolverOperator(_Stage, BranchMixIn):
     inherits_from_skipmixin = True
 
     def step(self, workspace: "Workspace", context: Any) -> str:
-        choice = workspace.choose()
+        choice = workspace.take("choose").choice
         self.log.info("%s: %s", choice.solver, choice.reason)
         return choice.solver
 
@@ -129,7 +129,7 @@ class SolveOperator(_Stage):
         named = re.search(f"solve_({'|'.join(_SOLVERS)})$", self.task_id)
         if named and self._has_rivals() and workspace.chosen() not in (None, named[1]):
             return None
-        return workspace.solve().model_dump(include={"solver", "cost", "lower_bound"})
+        return workspace.take("solve").metrics.model_dump(include={"solver", "cost", "lower_bound"})
 
     def execute(self, context: Any) -> Any:
         if (solved := super().execute(context)) is None:  # a branch skips nothing in a mapped group
@@ -145,14 +145,14 @@ class EmitOperator(_Stage):
     """Check the gates, then write a draft of the release in the workspace."""
 
     def step(self, workspace: "Workspace", context: Any) -> None:
-        workspace.emit()
+        workspace.take("emit")
 
 
 class VerifyOperator(_Stage):
     """Check the draft's files against the policy and the source."""
 
     def step(self, workspace: "Workspace", context: Any) -> None:
-        workspace.verify()
+        workspace.take("verify")
 
 
 class PublishOperator(_Stage):
@@ -163,7 +163,7 @@ class PublishOperator(_Stage):
     def step(self, workspace: "Workspace", context: Any) -> dict[str, Any]:
         if metrics := workspace.already_published():
             self.log.info("This run is published already. To make it again, clear the whole group.")
-        return (metrics or workspace.publish()).model_dump()
+        return (metrics or workspace.take("publish").metrics).model_dump()
 
 
 class CleanUpOperator(_Stage):

@@ -12,7 +12,7 @@ from fastapi.responses import HTMLResponse
 
 from kanon_pipeline.airflow.links import page_url, run_url
 from kanon_pipeline.airflow.settings import history_url
-from kanon_pipeline.errors import KanonError
+from kanon_pipeline.core.errors import KanonError
 from kanon_pipeline.monitoring import dashboard
 from kanon_pipeline.monitoring.history import History
 

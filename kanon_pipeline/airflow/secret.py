@@ -4,8 +4,8 @@ import logging
 import time
 
 from kanon_pipeline.airflow.compat import Variable, is_in_a_task, is_listed, mask_secret
-from kanon_pipeline.errors import TransientError
-from kanon_pipeline.secret import Secret, find_secret, kept_in_file
+from kanon_pipeline.core.errors import TransientError
+from kanon_pipeline.core.secret import Secret, find_secret, kept_in_file
 
 log = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ from kanon_pipeline.airflow.compat import (
     conf,
     connection_of,
 )
-from kanon_pipeline.errors import InputError
+from kanon_pipeline.core.errors import InputError
 
 _LIBPQ = ("sslmode", "sslcert", "sslkey", "sslrootcert", "options")
 

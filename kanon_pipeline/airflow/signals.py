@@ -8,7 +8,7 @@ from kanon_pipeline.airflow.compat import Asset, conf, gauge
 from kanon_pipeline.monitoring.history import Record
 from kanon_pipeline.policy.roles import VECTOR_ID
 from kanon_pipeline.release.metrics import Metrics
-from kanon_pipeline.sources.location import Location
+from kanon_pipeline.storage.location import Location
 
 _ON_ASSET = {
     "k",

@@ -7,17 +7,20 @@ import subprocess
 import sys
 from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from kanon_pipeline import profile as profiling
+from kanon_pipeline.advice import profile as profiling
+from kanon_pipeline.advice.draft import TEMPLATES, draft_policy
 from kanon_pipeline.api import run_files
 from kanon_pipeline.cli.display import Result, progress, table
 from kanon_pipeline.cli.series import audit, ledger_adopt, ledger_show
-from kanon_pipeline.draft import TEMPLATES, draft_policy
-from kanon_pipeline.engines import engine_for
-from kanon_pipeline.errors import InputError, TransientError, counted
-from kanon_pipeline.failures import explained
+from kanon_pipeline.core.errors import InputError, TransientError, counted
+from kanon_pipeline.core.failures import explained
+from kanon_pipeline.core.secret import Secret
+from kanon_pipeline.flow.engines import engine_for
+from kanon_pipeline.flow.review import Review, review_table
 from kanon_pipeline.monitoring.history import History
 from kanon_pipeline.monitoring.metrics import summary
 from kanon_pipeline.monitoring.report import check_report_location, write_report
@@ -25,13 +28,11 @@ from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.roles import require_columns
 from kanon_pipeline.release.exports import Export
 from kanon_pipeline.release.folder import is_release, read_release
-from kanon_pipeline.review import Review, review_table
 from kanon_pipeline.rows.engine import LocalEngine
-from kanon_pipeline.run import Run
-from kanon_pipeline.secret import Secret
-from kanon_pipeline.sources.formats import open_file, open_source
-from kanon_pipeline.sources.location import Location
-from kanon_pipeline.sources.mirror import Mirror
+from kanon_pipeline.sources.formats import open_file
+from kanon_pipeline.stages.context import Context
+from kanon_pipeline.storage.location import Location
+from kanon_pipeline.storage.mirror import Mirror
 from kanon_pipeline.verify import Verdict, verify_release
 from kanon_pipeline.verify.verifier import self_contained
 
@@ -139,11 +140,11 @@ def profile(
         Path(draft).write_text(text, "utf-8")
         return {"draft": text}, f"Draft policy written to {draft}. Review it before use.", None
     with engine_for(policy, progress) as engine:
-        source = open_source(Location.of(input), policy, _ANY_SECRET, engine)
-        ks = [policy.k for policy in policies]
-        found = profiling.profile(
-            Run(source, policy, _ANY_SECRET, engine), ks, solve=cost or len(ks) > 1
+        context = Context(
+            partial(open_file, Location.of(input), policy), policy, _ANY_SECRET, engine
         )
+        ks = [policy.k for policy in policies]
+        found = profiling.profile(context, ks, solve=cost or len(ks) > 1)
     columns = [(name, f"{count:,}") for name, count in found["values_by_column"].items()]
     heads = ("k", "rows under k", "solver", "cells", "rate", "least possible", "costliest QI")
     cases = [_case_row(case) for case in found["cases"]]
@@ -169,11 +170,11 @@ def _case_row(case: dict[str, Any]) -> list[str]:
 
 def compile() -> Result:
     """In a process of its own, since numba takes its target from the environment, once."""
-    from kanon_pipeline.solvers.kernel_cache import portable_cpus
+    from kanon_pipeline.solvers.kernels.cache import portable_cpus
 
     cpu = portable_cpus()[0]
     target = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": ""}
-    command = [sys.executable, "-m", "kanon_pipeline.solvers.warm_up"]
+    command = [sys.executable, "-m", "kanon_pipeline.solvers.approx.warm_up"]
     with progress("Compiling", None):
         if subprocess.run(command, env=os.environ | target, check=False).returncode:
             raise TransientError("The solvers could not be compiled. See the messages above.")

@@ -10,10 +10,10 @@ import sys
 import threading
 from collections.abc import Sequence
 
-from kanon_pipeline import stopping
 from kanon_pipeline.cli.arguments import parser
-from kanon_pipeline.errors import KanonError
-from kanon_pipeline.threads import any_left
+from kanon_pipeline.core import stopping
+from kanon_pipeline.core.errors import KanonError
+from kanon_pipeline.core.threads import any_left
 
 
 def _interrupt(number: int, frame: object) -> None:

@@ -3,18 +3,18 @@
 from dataclasses import asdict
 from typing import Any
 
-from kanon_pipeline.adopt import adopt
 from kanon_pipeline.cli.display import Result, progress, table
-from kanon_pipeline.errors import InputError, counted, quoted
+from kanon_pipeline.core.errors import InputError, counted, quoted
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.release.folder import Written, is_release, read_release
 from kanon_pipeline.rows.engine import LocalEngine
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.series import audit as auditing
+from kanon_pipeline.series.adopt import adopt
 from kanon_pipeline.series.ledger import FORMAT_VERSION
 from kanon_pipeline.series.store import Store
-from kanon_pipeline.sources.formats import open_source
-from kanon_pipeline.sources.location import Location
+from kanon_pipeline.storage.location import Location
+from kanon_pipeline.values.declared import open_source
 from kanon_pipeline.verify import Check, Verdict
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from statistics import median
 
-from kanon_pipeline.errors import DemandError
+from kanon_pipeline.core.errors import DemandError
 from kanon_pipeline.monitoring.metrics import assumption, bound_rate, column_rates, withheld_rate
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.release.metrics import Metrics

@@ -16,7 +16,7 @@ from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.engine import URL, Connection, make_url
 from sqlalchemy.pool import NullPool
 
-from kanon_pipeline.errors import InputError, TransientError
+from kanon_pipeline.core.errors import InputError, TransientError
 from kanon_pipeline.release.metrics import Metrics, Series
 
 SCHEMA_VERSION = 1

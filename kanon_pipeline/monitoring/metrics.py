@@ -3,7 +3,7 @@
 import math
 from fractions import Fraction
 
-from kanon_pipeline.errors import counted
+from kanon_pipeline.core.errors import counted
 from kanon_pipeline.release.metrics import Metrics
 
 

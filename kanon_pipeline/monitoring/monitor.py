@@ -5,7 +5,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
 
-from kanon_pipeline.errors import GateError, InputError, KanonError, NothingToResume, TransientError
+from kanon_pipeline.core.errors import (
+    GateError,
+    InputError,
+    KanonError,
+    NothingToResume,
+    TransientError,
+)
 from kanon_pipeline.monitoring import gates
 from kanon_pipeline.monitoring.history import History, Record
 from kanon_pipeline.policy import Policy
@@ -26,7 +32,7 @@ class RunMonitor:
 
     def admit(self, metrics: Metrics) -> Metrics:
         """Raise if the run may not be published. Gates that only warn do so in the metrics."""
-        self.record.metrics = metrics
+        self.record.metrics, self.record.status, self.record.message = metrics, "passed", ""
         gates.require_budget(metrics, self.policy.max_cells)
         recent = self.history.before(self.record, gates.RECENT_RUNS) if self.history else []
         if breaches := gates.breaches(metrics, self.policy, recent):

@@ -7,17 +7,17 @@ from itertools import pairwise
 from typing import Any
 
 from kanon_pipeline import __version__
-from kanon_pipeline.errors import InputError
+from kanon_pipeline.core.errors import InputError
+from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.monitoring.html import render
 from kanon_pipeline.monitoring.usefulness import Loss, rows_with_one_value
-from kanon_pipeline.numeric import Array
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.roles import is_file
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.rows.groups import count_groups
 from kanon_pipeline.rows.source import Source
-from kanon_pipeline.sources.location import Location, sha256
+from kanon_pipeline.storage.location import Location, sha256
 from kanon_pipeline.verify import Verdict
 from kanon_pipeline.verify.classes import Classes
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from kanon_pipeline.numeric import Array, count_distinct
+from kanon_pipeline.core.numeric import Array, count_distinct
 from kanon_pipeline.policy.roles import VECTOR_ID
 from kanon_pipeline.release.folder import Written
-from kanon_pipeline.rows.arrays import meant
+from kanon_pipeline.rows.arrays import as_counted
 from kanon_pipeline.rows.engine import Engine, Scan
 from kanon_pipeline.rows.fingerprint import Hasher, lookup
 from kanon_pipeline.rows.groups import Groups, count_groups, ranked
@@ -85,7 +85,7 @@ def rows_with_one_value(written: Written, classes: Classes, engine: Engine) -> d
     found = {}
     for name in _with_few_values(written, engine):
         pairs = count_groups(written.data, [VECTOR_ID, name], engine)
-        code, values = ranked(meant(pairs.values[name]), name)
+        code, values = ranked(as_counted(pairs.values[name]), name)
         tag = np.where(np.asarray(values.is_null())[code], -1, code)
         vector = np.asarray(pairs.values[VECTOR_ID].fill_null(0)).clip(0, len(classes.sizes) - 1)
         found[name] = int(classes.sizes[count_distinct(vector, tag, len(classes.sizes)) == 1].sum())

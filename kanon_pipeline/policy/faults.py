@@ -4,9 +4,16 @@ from collections.abc import Collection
 
 from pydantic import ValidationError
 
-from kanon_pipeline.errors import suggestion
+from kanon_pipeline.core.errors import suggestion
 from kanon_pipeline.policy.file import KeyPath
-from kanon_pipeline.policy.values import Model, Nearness, Population, Recoding, Rule, Spread
+from kanon_pipeline.policy.values import (
+    ClosenessRule,
+    DiversityRule,
+    Model,
+    Population,
+    Recoding,
+    Rule,
+)
 
 
 def explain(error: ValidationError, places: dict[KeyPath, str], options: Collection[str]) -> str:
@@ -32,6 +39,6 @@ _NESTED: dict[str | int, type[Model]] = {
     "rules": Rule,
     "recode": Recoding,
     "population": Population,
-    "diversity": Spread,
-    "closeness": Nearness,
+    "diversity": DiversityRule,
+    "closeness": ClosenessRule,
 }

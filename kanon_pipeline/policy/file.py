@@ -12,8 +12,8 @@ from typing import Any
 
 import yaml
 
-from kanon_pipeline.errors import InputError
-from kanon_pipeline.text import read_text
+from kanon_pipeline.core.errors import InputError
+from kanon_pipeline.core.text import read_text
 
 KeyPath = tuple[str | int, ...]
 MAX_BYTES = 256 * 1024

@@ -15,7 +15,7 @@ from typing import Annotated, Any, Literal, NotRequired, Protocol, Self, TypedDi
 
 from pydantic import Field, ValidationError
 
-from kanon_pipeline.errors import InputError
+from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.policy.faults import explain
 from kanon_pipeline.policy.file import KeyPath, read_policy, tables_in
 from kanon_pipeline.policy.values import (
@@ -419,12 +419,12 @@ class PopulationKeywords(RuleKeywords):
     count: NotRequired[str]
 
 
-class SpreadKeywords(TypedDict, total=False):
+class DiversityKeywords(TypedDict, total=False):
     entropy: float
     recursive: Sequence[float]
 
 
-class NearnessKeywords(TypedDict):
+class ClosenessKeywords(TypedDict):
     t: float
     ordered: NotRequired[bool]
 
@@ -451,8 +451,8 @@ class CommonKeywords(TypedDict, total=False):
     recode: Mapping[str, RecodingKeywords] | None
     population: Sequence[PopulationKeywords] | None
     hierarchies: Mapping[str, Labels] | None
-    diversity: Mapping[str, int | SpreadKeywords] | None
-    closeness: Mapping[str, float | NearnessKeywords] | None
+    diversity: Mapping[str, int | DiversityKeywords] | None
+    closeness: Mapping[str, float | ClosenessKeywords] | None
     entity: str | None
     rules: Sequence[RuleKeywords] | None
     ledger: Where | None

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from itertools import combinations
 from pathlib import Path
 
-from kanon_pipeline.errors import InputError, quoted, suggestion
+from kanon_pipeline.core.errors import InputError, quoted, suggestion
 from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.policy.options import Demand
 

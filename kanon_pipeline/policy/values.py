@@ -199,7 +199,7 @@ class Population(Model):
     k: Annotated[int, Field(ge=1, lt=2**62)]
 
 
-class Spread(Model):
+class DiversityRule(Model):
     """How evenly a class's sensitive values must be spread (Machanavajjhala et al., 2007)."""
 
     entropy: Annotated[float, Field(ge=1, lt=2**31)] | None = None
@@ -208,7 +208,7 @@ class Spread(Model):
     ) = None
 
     @model_validator(mode="after")
-    def _is_one_way(self) -> "Spread":
+    def _is_one_way(self) -> "DiversityRule":
         if (self.entropy is None) == (self.recursive is None):
             raise ValueError("give either `entropy: l` or `recursive: [c, l]`")
         return self
@@ -221,7 +221,7 @@ class Spread(Model):
         )
 
 
-class Nearness(Model):
+class ClosenessRule(Model):
     t: Share
     ordered: bool | None = None
 
@@ -237,8 +237,8 @@ def _plain_or(model: Any, plain: Any) -> Any:
 
 
 if TYPE_CHECKING:
-    Diversity = int | Spread
-    Closeness = float | Nearness
+    Diversity = int | DiversityRule
+    Closeness = float | ClosenessRule
 else:
-    Diversity = _plain_or(Spread, Annotated[int, Field(ge=1, lt=2**31)])
-    Closeness = _plain_or(Nearness, Share)
+    Diversity = _plain_or(DiversityRule, Annotated[int, Field(ge=1, lt=2**31)])
+    Closeness = _plain_or(ClosenessRule, Share)

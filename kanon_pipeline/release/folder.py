@@ -5,6 +5,7 @@ import re
 import stat
 import uuid
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
@@ -12,12 +13,12 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from kanon_pipeline.errors import InputError, VerificationError, quoted
+from kanon_pipeline.core.errors import InputError, KanonError, VerificationError, quoted
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.release.metrics import FORMAT_VERSION, Metrics
 from kanon_pipeline.rows.source import Source
-from kanon_pipeline.sources.location import Location, sha256
-from kanon_pipeline.sources.parquet import ParquetSource
+from kanon_pipeline.sources.parquet.reader import ParquetSource
+from kanon_pipeline.storage.location import Location, sha256
 
 DRAFTS = "drafts"  # beside a release that is being written
 DATA, VECTORS, METRICS = "data", "resolution_vectors.parquet", "metrics.json"
@@ -99,6 +100,13 @@ def read_metrics(folder: Location) -> Metrics:
     except (KeyError, TypeError, ValueError):
         raise VerificationError(f"{folder / METRICS} is damaged. Run the job again.") from None
     raise InputError(f"{folder} is in a newer release format. Upgrade kanon-pipeline.")
+
+
+def standing(folder: Location) -> Metrics | None:
+    """The metrics of the release that is in a folder now, if there is one."""
+    with suppress(KanonError, FileNotFoundError):
+        return read_metrics(folder)
+    return None
 
 
 def release_files(folder: Location) -> tuple[list[str], list[str]]:

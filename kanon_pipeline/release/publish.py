@@ -5,18 +5,26 @@ import os
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from kanon_pipeline import stopping
-from kanon_pipeline.errors import InputError, Overlap, TransientError, VerificationError, quoted
+from kanon_pipeline.core import stopping
+from kanon_pipeline.core.errors import (
+    InputError,
+    Overlap,
+    TransientError,
+    VerificationError,
+    quoted,
+)
 from kanon_pipeline.policy.roles import VECTOR_ID
-from kanon_pipeline.release.access import copy_access, hand_over, has_own_access, same_access
 from kanon_pipeline.release.folder import DATA, DRAFTS, METRICS, read_metrics, release_files
-from kanon_pipeline.release.lock import locked
-from kanon_pipeline.sources.location import Location
+from kanon_pipeline.storage.access import copy_access, hand_over, has_own_access, same_access
+from kanon_pipeline.storage.location import Location, sync
+from kanon_pipeline.storage.lock import locked
 
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 _LOOKS = 5
@@ -94,23 +102,34 @@ def _is_ours(folder: Location, name: str) -> bool | None:
     return None
 
 
+class Stage(NamedTuple):
+    """A private folder to build a release in."""
+
+    folder: Location
+    publish: Callable[[], None]  # replace the destination with it
+
+
 @contextmanager
-def staged(destination: Location) -> Iterator[Location]:
-    """A private folder to build a release in. It replaces `destination` if all goes well."""
+def staged(destination: Location) -> Iterator[Stage]:
+    """Other runs to this destination wait meanwhile. What was not published is removed."""
     work = _work_folder(destination)
     with _parents(destination), locked(work) as confirm:
         try:
             _sweep(work)  # what a killed run left
-            yield (stage := _make_stage(work, destination))
-            confirm()
-            check_destination(destination)
-            if destination.local:
-                hand_over(Path(stage.path))
-            if not (destination.local and _swap(Path(stage.path), Path(destination.path))):
-                _replace_files(stage, destination, confirm)
+            stage = _make_stage(work, destination)
+            yield Stage(stage, partial(_publish, stage, destination, confirm))
         finally:
             confirm()
             _sweep(work)
+
+
+def _publish(stage: Location, destination: Location, confirm: Callable[[], None]) -> None:
+    confirm()
+    check_destination(destination)
+    if destination.local:
+        hand_over(Path(stage.path))
+    if not (destination.local and _swap(Path(stage.path), Path(destination.path))):
+        _replace_files(stage, destination, confirm)
 
 
 def _make_stage(work: Location, destination: Location) -> Location:
@@ -165,14 +184,6 @@ def _swap(stage: Path, destination: Path) -> bool:
             return False
     sync(destination.parent)
     return True
-
-
-def sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 def _replace_files(stage: Location, destination: Location, confirm: Callable[[], None]) -> None:

@@ -7,11 +7,14 @@ metrics, the history and XCom. So it is recorded sealed with the secret.
 import base64
 import json
 import zlib
+from dataclasses import replace
 from typing import Any
 
-from kanon_pipeline.policy import Terms
+from kanon_pipeline.core.errors import InputError
+from kanon_pipeline.core.secret import Secret, find_secret
+from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.policy.roles import SEALED
-from kanon_pipeline.secret import Secret
+from kanon_pipeline.release.folder import Written
 
 
 def recorded(terms: Terms, secret: Secret) -> dict[str, Any]:
@@ -36,3 +39,20 @@ def unsealed(terms: Terms, secret: Secret) -> Terms:
         return json.loads(zlib.decompress(content)) if content else table
 
     return terms.with_tables(opened)
+
+
+def opened(written: Written, policy: Policy, with_source: bool) -> tuple[Written, Secret | None]:
+    """The release with the policy's files and mappings, or its own; and the secret, if needed."""
+    theirs = policy.tables
+    terms = written.terms.with_tables(lambda where, own: theirs.get(where, own))
+    is_keyed = with_source and any(word.pseudonym or word.shift for word in terms.recode.values())
+    secret = None
+    if is_keyed or any(map(is_sealed, terms.tables.values())):
+        secret = find_secret(policy.secret_file)
+        terms = unsealed(terms, secret)
+    if is_keyed and secret and secret.id != written.metrics.secret_id:
+        raise InputError(
+            f"Its `pseudonym` or `shift` was keyed with the secret "
+            f"{written.metrics.secret_id}, not {secret.id}. Give that one with --secret-file."
+        )
+    return replace(written, opened=terms), secret

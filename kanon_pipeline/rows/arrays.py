@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
 
-from kanon_pipeline.numeric import Array
+from kanon_pipeline.core.numeric import Array
 
 Path = tuple[str | int, ...]  # a column's name, then the position of each child on the way down
 
@@ -26,7 +26,7 @@ def is_bytes(kind: pa.DataType) -> bool:
     return is_text(kind) or kind in (pa.binary(), pa.large_binary(), pa.binary_view())
 
 
-def meant(values: pa.Array) -> pa.Array:
+def as_counted(values: pa.Array) -> pa.Array:
     """A sensitive or entity column as it is counted: NaN is no value, and there is one zero."""
     if is_text(values.type):
         not_a_number = pc.equal(pc.utf8_lower(pc.utf8_trim_whitespace(values)), "nan")

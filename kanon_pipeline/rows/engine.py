@@ -11,11 +11,11 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import pyarrow as pa
 
-from kanon_pipeline.errors import InputError
-from kanon_pipeline.numeric import Array, run_starts, stable_order
+from kanon_pipeline.core.errors import InputError
+from kanon_pipeline.core.numeric import Array, run_starts, stable_order
+from kanon_pipeline.core.threads import each
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.rows.source import Batch, Source
-from kanon_pipeline.threads import each
 
 T = TypeVar("T")
 Tick = Callable[[int], Any]

@@ -18,8 +18,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
 
-from kanon_pipeline.errors import InputError
-from kanon_pipeline.numeric import Array
+from kanon_pipeline.core.errors import InputError
+from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.rows.arrays import is_bytes, offsets, plain
 
 MAX_CELL_BYTES = 64 * 2**20

@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kanon_pipeline.errors import InputError
-from kanon_pipeline.numeric import Array
+from kanon_pipeline.core.errors import InputError
+from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.rows import fingerprint
 from kanon_pipeline.rows.arrays import plain, plain_type
 from kanon_pipeline.rows.engine import Engine, Scan

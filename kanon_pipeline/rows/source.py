@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from kanon_pipeline.numeric import Array
+from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.rows.fingerprint import Hasher
 
 BATCH_ROWS = 2**18

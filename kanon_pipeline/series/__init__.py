@@ -1,1 +1,1 @@
-"""A series of releases: the ledger, how its parts change, its check, and the audit."""
+"""The ledger, how it advances, adopting, and the audit. Start reading at `planner.py`."""

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from kanon_pipeline.errors import InputError, quoted
-from kanon_pipeline.numeric import Array
+from kanon_pipeline.core.errors import InputError, quoted
+from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.policy.roles import VECTOR_ID, require_columns
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.rows.arrays import is_text, plain, plain_type
@@ -21,7 +21,7 @@ from kanon_pipeline.rows.engine import Engine, Scan
 from kanon_pipeline.rows.fingerprint import Hasher, distinct, lookup, mix
 from kanon_pipeline.rows.groups import count_groups
 from kanon_pipeline.rows.source import Batch, Source
-from kanon_pipeline.sources.missing import is_marker
+from kanon_pipeline.values.missing import is_marker
 from kanon_pipeline.verify.classes import Classes
 
 _BLANK = np.iinfo(np.int8).max  # the level of a hidden cell

@@ -9,16 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kanon_pipeline.errors import counted
-from kanon_pipeline.numeric import Array
+from kanon_pipeline.core.errors import counted
+from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.rows.engine import Engine, Scan
 from kanon_pipeline.rows.fingerprint import distinct
 from kanon_pipeline.rows.source import Batch, Source
-from kanon_pipeline.secret import Secret
 from kanon_pipeline.series import digests
 from kanon_pipeline.series.digests import CHANGED
 from kanon_pipeline.series.ledger import Ledger
+from kanon_pipeline.stages.context import Context
 from kanon_pipeline.verify import Check
 from kanon_pipeline.verify.classes import Classes
 from kanon_pipeline.verify.distributions import is_diverse
@@ -36,13 +37,12 @@ def check_series(
     before: Ledger,
     after: Ledger,
     written: Written,
-    source: Source,
     vector_of: Callable[[Batch], Array],
-    secret: Secret,
-    engine: Engine,
+    context: Context,
 ) -> Check:
     """`vector_of` gives the class of each source row, or -1 if it is withheld."""
-    released, withheld = _read(after, source, vector_of, secret, engine)
+    secret = context.secret
+    released, withheld = _read(after, context.source, vector_of, secret, context.engine)
     classes = Classes.read(written, written.terms)
     fault = next(_faults(before, after, released, classes, secret), None)
     if withheld != written.metrics.withheld_rows:

@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import types
 
-from kanon_pipeline.numeric import Array
-from kanon_pipeline.rows.arrays import meant, plain, plain_type
+from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.core.secret import Secret
+from kanon_pipeline.rows.arrays import as_counted, plain, plain_type
 from kanon_pipeline.rows.fingerprint import Hasher
-from kanon_pipeline.secret import Secret
 
 CHANGED = 1  # in place of the digest of a value that has not always been the same
 
@@ -37,7 +37,7 @@ def of_labels(labels: pa.Array, name: str, level: int, secret: Secret) -> Array:
 
 def of_tags(values: pa.Array, name: str, secret: Secret) -> Array:
     """32 bits for each sensitive value or person, and 0 for none. A collision only counts less."""
-    values = meant(plain(values))
+    values = as_counted(plain(values))
     words = secret.words("tag", _cells(values, name, secret)).astype(np.uint32)
     return np.where(np.asarray(values.is_null()), 0, np.maximum(words, CHANGED + 1))
 

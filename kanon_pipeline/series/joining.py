@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kanon_pipeline.numeric import Array, members_by_label, occurrence, rank_rows
+from kanon_pipeline.core.numeric import Array, members_by_label, occurrence, rank_rows
 from kanon_pipeline.rows.fingerprint import lookup
 from kanon_pipeline.series.parts import Parts
 

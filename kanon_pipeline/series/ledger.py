@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
-from kanon_pipeline.errors import InputError
-from kanon_pipeline.numeric import Array
-from kanon_pipeline.policy.values import Spread
+from kanon_pipeline.core.errors import InputError
+from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.policy.values import DiversityRule
 
 FORMAT_VERSION = 1
 _MAGIC = b"kanon ledger "
@@ -55,11 +55,13 @@ class Header(BaseModel):
     last_run: LastRun | None = None
 
     @property
-    def counted(self) -> list[tuple[str, int | Spread]]:
+    def counted(self) -> list[tuple[str, int | DiversityRule]]:
         """The columns whose different values a part needs, and how many or how spread."""
         people = [(self.terms["entity"], self.terms["k"])] if "entity" in self.terms else []
         asked = sorted(self.terms.get("diversity", {}).items())
-        return [(name, v if isinstance(v, int) else Spread(**v)) for name, v in asked] + people
+        return [
+            (name, v if isinstance(v, int) else DiversityRule(**v)) for name, v in asked
+        ] + people
 
 
 @dataclass(frozen=True)

@@ -10,28 +10,24 @@ from itertools import pairwise
 
 import numpy as np
 
-from kanon_pipeline.numeric import Array, count_distinct, rank_rows, run_starts, stable_order
-from kanon_pipeline.policy.values import Spread
+from kanon_pipeline.core.numeric import Array, count_distinct, rank_rows, run_starts, stable_order
+from kanon_pipeline.core.secret import Secret
+from kanon_pipeline.policy.values import DiversityRule
 from kanon_pipeline.rows.fingerprint import distinct
-from kanon_pipeline.secret import Secret
 from kanon_pipeline.series.digests import CHANGED
 from kanon_pipeline.series.ledger import Ledger
-from kanon_pipeline.solvers.spread import Distribution, Entropy, Recursive
+from kanon_pipeline.stages.demands import diversity_of
 
 _TRIES = 16  # random choices of companions, before they are picked for their values
 
 
-def spread_of(asked: Spread, tag: Array) -> Distribution:
-    return Recursive(tag, *asked.recursive) if asked.recursive else Entropy(tag, asked.entropy or 1)
-
-
-def _meets(need: int | Spread, tags: Array) -> bool:
+def _meets(need: int | DiversityRule, tags: Array) -> bool:
     """A value that has changed may have been anything: at worst none, or the commonest."""
     counts = np.sort(np.unique(tags[tags > CHANGED], return_counts=True)[1])[::-1].tolist()
     if isinstance(need, int) or not counts:
         return isinstance(need, int) and len(counts) >= need
     worst = [counts[0] + np.count_nonzero(tags == CHANGED), *counts[1:]]
-    demand = spread_of(need, tags)
+    demand = diversity_of(need, tags)
     return all(demand.spare_swaps(dict(enumerate(own))) >= 0 for own in (counts, worst))
 
 
@@ -42,7 +38,7 @@ class Today:
     labels: Array  # by group and column: the digest of its label
     tags: Array  # by counted column and group: the digest of its value, or 0
     k: int
-    needs: list[int | Spread]  # by counted column
+    needs: list[int | DiversityRule]  # by counted column
     hides: Array  # [i, j]: a star in column i brings one in column j
     fixed: Array  # by column: never starred
     showable: Array  # by group, and False at the end: whether any vector is allowed for it
@@ -65,7 +61,7 @@ class Today:
                 return np.arange(start, start + short)
         taken = np.zeros(offered.shape[1], bool)
         for have, values, need in zip(held, offered, self.needs, strict=True):
-            least = need if isinstance(need, int) else spread_of(need, values).fewest_values
+            least = need if isinstance(need, int) else diversity_of(need, values).fewest_values
             have = np.union1d(np.r_[have, values[taken]], [0, CHANGED])
             value, first = np.unique(values, return_index=True)
             taken[np.sort(first[~np.isin(value, have)])[: max(0, least + 2 - len(have))]] = True
@@ -147,7 +143,9 @@ class Parts:
             else:
                 every = np.arange(len(code))
                 valid &= (
-                    spread_of(need, code).excess(every, self.part.astype(np.int64), every * 0 + 1)
+                    diversity_of(need, code).excess(
+                        every, self.part.astype(np.int64), every * 0 + 1
+                    )
                     == 0
                 )
         return valid & (self._count(~self.present) == 0) if self.known else valid

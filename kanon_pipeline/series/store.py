@@ -7,12 +7,11 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from kanon_pipeline.errors import InputError
+from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.release.folder import LITTER
-from kanon_pipeline.release.lock import locked
-from kanon_pipeline.release.publish import sync
 from kanon_pipeline.series.ledger import Ledger
-from kanon_pipeline.sources.location import Location
+from kanon_pipeline.storage.location import Location, sync
+from kanon_pipeline.storage.lock import locked
 
 Save = Callable[[Ledger], None]
 FILE, _DRAFT, _LOCK = "ledger.kanon", "ledger.draft", ".lock"

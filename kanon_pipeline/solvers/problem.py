@@ -8,13 +8,15 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from kanon_pipeline import stopping
-from kanon_pipeline.numeric import Array, count_distinct, rank_rows, run_starts
-from kanon_pipeline.solvers.limits import Limits
+from kanon_pipeline.core import stopping
+from kanon_pipeline.core.numeric import Array, count_distinct, rank_rows, run_starts
+
+if TYPE_CHECKING:
+    from kanon_pipeline.solvers.constraints.limits import Limits
 
 Effort = Literal["fast", "default", "high"]
 

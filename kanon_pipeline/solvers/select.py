@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kanon_pipeline.errors import InputError, counted
-from kanon_pipeline.numeric import rank_rows
-from kanon_pipeline.solvers.patterns import closed_patterns
+from kanon_pipeline.core.errors import InputError, counted
+from kanon_pipeline.core.numeric import rank_rows
+from kanon_pipeline.solvers.exact.patterns import closed_patterns
 from kanon_pipeline.solvers.problem import Budget, OutOfWork, Problem, Solution
 
 # Where the exact solvers stay within seconds; `benchmarks/thresholds.py` measures it.
@@ -116,19 +116,20 @@ def evident(problem: Problem) -> Solution | None:
 
 
 def _fpt(problem: Problem, budget: Budget, patience: int) -> Solution:
-    from kanon_pipeline.solvers import fpt
+    from kanon_pipeline.solvers.exact import fpt
 
     return fpt.solve(problem, budget, work=_FPT_WORK * patience)
 
 
 def _milp(problem: Problem, budget: Budget, patience: int) -> Solution:
-    from kanon_pipeline.solvers import milp
+    from kanon_pipeline.solvers.exact import milp
 
     return milp.solve(problem, budget, max_pairs=_MILP_MOST_PAIRS, patience=patience)
 
 
 def _approx(problem: Problem, budget: Budget, patience: int) -> Solution:
-    from kanon_pipeline.solvers import approx, forest
+    from kanon_pipeline.solvers import approx
+    from kanon_pipeline.solvers.classic import forest
 
     solution = approx.solve(problem, budget)
     certified = solution.cost <= forest.guarantee(problem.k) * solution.lower_bound
@@ -139,13 +140,13 @@ def _approx(problem: Problem, budget: Budget, patience: int) -> Solution:
 
 
 def _forest(problem: Problem, budget: Budget, patience: int) -> Solution:
-    from kanon_pipeline.solvers import forest
+    from kanon_pipeline.solvers.classic import forest
 
     return forest.solve(problem, budget)
 
 
 def _cover(problem: Problem, budget: Budget, patience: int) -> Solution:
-    from kanon_pipeline.solvers import cover
+    from kanon_pipeline.solvers.classic import cover
 
     return cover.solve(problem, budget)
 

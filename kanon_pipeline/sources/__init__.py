@@ -1,1 +1,1 @@
-"""Locations, and one reader for each format. Start reading at `formats.py`."""
+"""One reader for each format. Start reading at `formats.py`."""

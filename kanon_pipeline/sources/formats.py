@@ -1,38 +1,20 @@
 """Open whatever the user points at."""
 
-from kanon_pipeline.errors import InputError
-from kanon_pipeline.policy import Policy, Terms
-from kanon_pipeline.rows.engine import Engine, LocalEngine
+from kanon_pipeline.core.errors import InputError
+from kanon_pipeline.policy import Policy
 from kanon_pipeline.rows.source import Source
-from kanon_pipeline.secret import Secret
-from kanon_pipeline.sources.delimited import DelimitedSource
+from kanon_pipeline.sources.delimited.compressed import PACKED
+from kanon_pipeline.sources.delimited.folder import TextFolder
+from kanon_pipeline.sources.delimited.reader import DelimitedSource
+from kanon_pipeline.sources.folders.listing import list_data, refuse_part_of_a_table
 from kanon_pipeline.sources.kinds import HEAD, TEXT_SUFFIXES, kind_of
-from kanon_pipeline.sources.listing import list_data, refuse_part_of_a_table
-from kanon_pipeline.sources.location import Location
-from kanon_pipeline.sources.mirror import Mirror
-from kanon_pipeline.sources.missing import with_missing
-from kanon_pipeline.sources.packed import PACKED
-from kanon_pipeline.sources.parquet import ParquetSource
-from kanon_pipeline.sources.recode import recoded
+from kanon_pipeline.sources.parquet.reader import ParquetSource
 from kanon_pipeline.sources.statistics import PRODUCTS, read_statistics
-from kanon_pipeline.sources.text_folder import TextFolder
-from kanon_pipeline.sources.workbook import read_workbook
+from kanon_pipeline.sources.workbook.reader import read_workbook
+from kanon_pipeline.storage.location import Location
+from kanon_pipeline.storage.mirror import Mirror
 
 _WORKBOOKS = ("xlsx", "xls", "ods")
-
-
-def open_source(
-    location: Location, policy: Policy, secret: Secret | None = None, engine: Engine | None = None
-) -> Source:
-    return as_declared(open_file(location, policy), policy, secret, engine)
-
-
-def as_declared(
-    source: Source, terms: Terms, secret: Secret | None = None, engine: Engine | None = None
-) -> Source:
-    """The table as the policy says to read it. Without a `secret`, a fresh one is used."""
-    source = with_missing(source, {name: terms.markers(name) for name in source.names})
-    return recoded(source, terms, secret or Secret.fresh(), engine or LocalEngine())
 
 
 def open_file(location: Location, policy: Policy, format_version: int = 2) -> Source:

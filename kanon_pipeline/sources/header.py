@@ -7,7 +7,7 @@ import re
 from collections.abc import Sequence
 from itertools import pairwise
 
-from kanon_pipeline.errors import InputError
+from kanon_pipeline.core.errors import InputError
 
 _KINDS = {
     "number": re.compile(r"[-+]?[$€£]?(\d[\d,]*\.?\d*|\.\d+)([eE][-+]?\d+)?%?"),

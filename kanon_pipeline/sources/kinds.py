@@ -3,8 +3,8 @@
 import re
 import zipfile
 
-from kanon_pipeline.errors import InputError
-from kanon_pipeline.sources.location import Location
+from kanon_pipeline.core.errors import InputError
+from kanon_pipeline.storage.location import Location
 
 HEAD = 4_096
 TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt")

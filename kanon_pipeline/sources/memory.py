@@ -6,10 +6,10 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from kanon_pipeline.errors import InputError
+from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.rows.arrays import is_bytes, storable, whole
 from kanon_pipeline.rows.source import BATCH_ROWS, Columns, Source
-from kanon_pipeline.sources.location import Location
+from kanon_pipeline.storage.location import Location
 
 
 class MemorySource(Source):

@@ -5,12 +5,12 @@ from typing import Any
 
 import pyarrow as pa
 
-from kanon_pipeline.errors import InputError, needing
+from kanon_pipeline.core.errors import InputError, needing
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.sources import kinds
-from kanon_pipeline.sources.cells import MAX_CELLS, as_text, typed
-from kanon_pipeline.sources.location import Location
 from kanon_pipeline.sources.memory import LoadedSource
+from kanon_pipeline.sources.typed_cells import MAX_CELLS, as_text, typed
+from kanon_pipeline.storage.location import Location
 
 PRODUCTS = {"sav": "SPSS", "dta": "Stata", "sas7bdat": "SAS"}
 MAX_BYTES = 2**32

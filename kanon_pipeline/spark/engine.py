@@ -19,9 +19,9 @@ from typing import Any, TypeVar
 
 import pyarrow as pa
 
-from kanon_pipeline import errors
-from kanon_pipeline.errors import InputError, KanonError, TransientError
-from kanon_pipeline.failures import explained
+from kanon_pipeline.core import errors
+from kanon_pipeline.core.errors import InputError, KanonError, TransientError
+from kanon_pipeline.core.failures import explained
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.rows.engine import Progress, Scan, joined, merge_all, split
 

@@ -1,1 +1,1 @@
-"""The stages of a run, one file each: group, encode, assign, emit."""
+"""The work of a run: group, encode, assign, emit. Start reading at `planner.py`."""

@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from kanon_pipeline.errors import input_changed
-from kanon_pipeline.numeric import Array, occurrence, run_starts, stable_order
+from kanon_pipeline.core.errors import input_changed
+from kanon_pipeline.core.numeric import Array, occurrence, run_starts, stable_order
+from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.rows import fingerprint
 from kanon_pipeline.rows.engine import Engine, Scan
 from kanon_pipeline.rows.fingerprint import Hasher
 from kanon_pipeline.rows.groups import take
 from kanon_pipeline.rows.source import Batch, Source
-from kanon_pipeline.secret import Secret
 from kanon_pipeline.solvers.problem import Solution
 from kanon_pipeline.stages.encode import Encoding
 from kanon_pipeline.stages.group import hasher_of

@@ -9,18 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from kanon_pipeline.errors import quoted
-from kanon_pipeline.numeric import Array, rank_rows
+from kanon_pipeline.core.errors import quoted
+from kanon_pipeline.core.numeric import Array, rank_rows
 from kanon_pipeline.policy import Terms
-from kanon_pipeline.policy.values import Nearness, Population, Rule, Spread
+from kanon_pipeline.policy.values import ClosenessRule, DiversityRule, Population, Rule
 from kanon_pipeline.rows.groups import Groups
-from kanon_pipeline.rows.ranks import ranks
-from kanon_pipeline.series.parts import spread_of
-from kanon_pipeline.solvers.closeness import Closeness
-from kanon_pipeline.solvers.spread import Distribution
-from kanon_pipeline.sources.hierarchy import Hierarchy, hierarchy_of
-from kanon_pipeline.sources.labels import Labeller
-from kanon_pipeline.sources.population import label_key, read_residents
+from kanon_pipeline.solvers.constraints.closeness import Closeness
+from kanon_pipeline.solvers.constraints.diversity import Distribution, Entropy, Recursive
+from kanon_pipeline.values.hierarchy import Hierarchy, hierarchy_of
+from kanon_pipeline.values.labels import Labeller
+from kanon_pipeline.values.population import label_key, read_residents
+from kanon_pipeline.values.ranks import ranks
 
 
 class Count(NamedTuple):
@@ -41,8 +40,8 @@ class Floor(NamedTuple):
 
 
 @dataclass
-class Draft:
-    """A problem in the making, still by column name."""
+class ProblemSpec:
+    """What the policy asks for, by column name. `encode.py` turns it into a `Problem`."""
 
     terms: Terms
     groups: Groups
@@ -66,54 +65,58 @@ class Draft:
         return np.where(np.asarray(self.values[name].is_null())[codes], -1, codes)
 
 
-def _when_read(draft: Draft, value: Any) -> None:
+def diversity_of(asked: DiversityRule, tag: Array) -> Distribution:
+    return Recursive(tag, *asked.recursive) if asked.recursive else Entropy(tag, asked.entropy or 1)
+
+
+def _when_read(spec: ProblemSpec, value: Any) -> None:
     """The source has applied this one already."""
 
 
-def _nulls(draft: Draft, rule: str) -> None:
-    draft.nulls_are_blanks = rule == "blank"
+def _nulls(spec: ProblemSpec, rule: str) -> None:
+    spec.nulls_are_blanks = rule == "blank"
 
 
-def _weights(draft: Draft, weights: dict[str, float]) -> None:
-    draft.weights = {name: draft.terms.weight(name) for name in weights}
+def _weights(spec: ProblemSpec, weights: dict[str, float]) -> None:
+    spec.weights = {name: spec.terms.weight(name) for name in weights}
 
 
-def _never_suppress(draft: Draft, names: list[str]) -> None:
-    draft.pinned += names
+def _never_suppress(spec: ProblemSpec, names: list[str]) -> None:
+    spec.pinned += names
 
 
-def _links(draft: Draft, links: dict[str, list[str]]) -> None:
-    draft.parents |= links
+def _links(spec: ProblemSpec, links: dict[str, list[str]]) -> None:
+    spec.parents |= links
 
 
-def _levels(draft: Draft, by_column: dict[str, Any]) -> None:
+def _levels(spec: ProblemSpec, by_column: dict[str, Any]) -> None:
     for name in by_column:
-        draft.hierarchies[name] = hierarchy_of(name, draft.terms, draft.groups)
+        spec.hierarchies[name] = hierarchy_of(name, spec.terms, spec.groups)
 
 
-def _diversity(draft: Draft, diversity: dict[str, int | Spread]) -> None:
+def _diversity(spec: ProblemSpec, diversity: dict[str, int | DiversityRule]) -> None:
     for name, asked in diversity.items():
         if isinstance(asked, int):
             noun = f"different values of {name!r}"
-            draft.counts.append(Count(draft.tags(name), asked, "`diversity`", noun))
+            spec.counts.append(Count(spec.tags(name), asked, "`diversity`", noun))
         else:
-            draft.distributions[f"`diversity` of {name!r}"] = spread_of(asked, draft.tags(name))
+            spec.distributions[f"`diversity` of {name!r}"] = diversity_of(asked, spec.tags(name))
 
 
-def _closeness(draft: Draft, limits: dict[str, float | Nearness]) -> None:
+def _closeness(spec: ProblemSpec, limits: dict[str, float | ClosenessRule]) -> None:
     for name, limit in limits.items():
-        asked = limit if isinstance(limit, Nearness) else Nearness(t=limit)
-        rank, codes = ranks(draft.values[name], name, asked.ordered), draft.codes[name]
+        asked = limit if isinstance(limit, ClosenessRule) else ClosenessRule(t=limit)
+        rank, codes = ranks(spec.values[name], name, asked.ordered), spec.codes[name]
         tag = codes if rank is None else rank[codes]
-        closeness = Closeness.of(tag, draft.groups.sizes, asked.t, ordered=rank is not None)
-        draft.distributions[f"`closeness` of {name!r}"] = closeness
+        closeness = Closeness.of(tag, spec.groups.sizes, asked.t, ordered=rank is not None)
+        spec.distributions[f"`closeness` of {name!r}"] = closeness
 
 
-def _population(draft: Draft, floors: list[Population]) -> None:
+def _population(spec: ProblemSpec, floors: list[Population]) -> None:
     for floor in floors:
-        residents = read_residents(floor, draft.terms)
-        labels = [_label_keys(draft, name) for name in floor.qi]
-        cells = np.column_stack([draft.codes[name] for name in floor.qi])
+        residents = read_residents(floor, spec.terms)
+        labels = [_label_keys(spec, name) for name in floor.qi]
+        cells = np.column_stack([spec.codes[name] for name in floor.qi])
         cell, first = rank_rows(cells)
         allowed = {}
         for levels in product(*(range(len(own) + 1) for own in labels)):
@@ -126,28 +129,26 @@ def _population(draft: Draft, floors: list[Population]) -> None:
             allowed[levels] = np.array([not shown or people[key] >= floor.k for key in ours], bool)[
                 cell
             ]
-        draft.floors.append(Floor(floor.qi, allowed, f"`population` on {quoted(floor.qi)}"))
+        spec.floors.append(Floor(floor.qi, allowed, f"`population` on {quoted(floor.qi)}"))
 
 
-def _label_keys(draft: Draft, name: str) -> list[list[object]]:
+def _label_keys(spec: ProblemSpec, name: str) -> list[list[object]]:
     """By level and code."""
-    hierarchy = draft.hierarchies.get(name)
-    levels = (
-        hierarchy.levels if hierarchy else [Labeller(name, draft.values[name], draft.terms).text]
-    )
+    hierarchy = spec.hierarchies.get(name)
+    levels = hierarchy.levels if hierarchy else [Labeller(name, spec.values[name], spec.terms).text]
     return [[label_key(label) for label in labels.to_pylist()] for labels in levels]
 
 
-def _entity(draft: Draft, name: str) -> None:
-    draft.people = draft.tags(name)
-    draft.counts.append(Count(draft.people, draft.terms.k, f"`entity` ({name!r})", "people"))
+def _entity(spec: ProblemSpec, name: str) -> None:
+    spec.people = spec.tags(name)
+    spec.counts.append(Count(spec.people, spec.terms.k, f"`entity` ({name!r})", "people"))
 
 
-def _rules(draft: Draft, rules: list[Rule]) -> None:
-    draft.rules += rules
+def _rules(spec: ProblemSpec, rules: list[Rule]) -> None:
+    spec.rules += rules
 
 
-CHANGES: dict[str, Callable[[Draft, Any], None]] = {
+CHANGES: dict[str, Callable[[ProblemSpec, Any], None]] = {
     "missing": _when_read,
     "recode": _when_read,
     "nulls": _nulls,

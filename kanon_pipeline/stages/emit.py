@@ -5,12 +5,12 @@ no way into the output. Rows are sorted by class, then by a hash of their kept c
 """
 
 from collections.abc import Callable, Iterator
-from typing import Protocol, TypeVar
+from typing import Protocol
 
 import numpy as np
 import pyarrow as pa
 
-from kanon_pipeline.numeric import Array, run_starts, stable_order
+from kanon_pipeline.core.numeric import Array, run_starts, stable_order
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.roles import GENERALIZED, SIZE, SUPPRESSED, VECTOR_ID
 from kanon_pipeline.rows import fingerprint
@@ -23,8 +23,7 @@ from kanon_pipeline.solvers.problem import Solution
 from kanon_pipeline.stages.encode import Encoding
 from kanon_pipeline.stages.kept import Kept
 
-T = TypeVar("T")
-Sink = Callable[[int, Iterator[pa.Table]], T]  # takes a part's number and its row groups
+Sink = Callable[[int, Iterator[pa.Table]], None]  # takes a part's number and its row groups
 
 
 class RowClasses(Protocol):
@@ -96,9 +95,9 @@ def emit_rows(
     assignment: RowClasses,
     inspected: Kept,
     engine: Engine,
-    sink: Sink[T],
-) -> list[T]:
-    """Hand the rows to `sink` in one part or more, and return what it gives for each."""
+    sink: Sink,
+) -> None:
+    """Hand the rows to `sink` in one part or more."""
     sizes = np.asarray(vectors[SIZE])
     starts, rows = np.cumsum(sizes) - sizes, int(sizes.sum())
     qi, keep = terms.qi or [], terms.keep
@@ -143,7 +142,8 @@ def emit_rows(
 
     if rows == 0:
         nothing = {name: pa.nulls(0, plain_type(kinds[name])) for name in keep}
-        return [sink(0, iter([assemble(np.empty(0, np.int64), nothing)]))]
+        sink(0, iter([assemble(np.empty(0, np.int64), nothing)]))
+        return
     columns = list(dict.fromkeys([*assignment.names, *keep]))
     scan = Scan("Rewriting", source, columns, scatter)
-    return engine.shuffle([scan], lambda part, table: sink(part, row_groups(table)))
+    engine.shuffle([scan], lambda part, table: sink(part, row_groups(table)))

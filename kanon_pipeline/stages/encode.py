@@ -9,18 +9,18 @@ from itertools import product
 
 import numpy as np
 
-from kanon_pipeline.errors import DemandError, InputError, counted, quoted
-from kanon_pipeline.numeric import Array, count_distinct, rank_rows
+from kanon_pipeline.core.errors import DemandError, InputError, counted, quoted
+from kanon_pipeline.core.numeric import Array, count_distinct, rank_rows
+from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.policy import Terms
-from kanon_pipeline.rows.arrays import meant
+from kanon_pipeline.rows.arrays import as_counted
 from kanon_pipeline.rows.groups import Groups, ranked
-from kanon_pipeline.secret import Secret
-from kanon_pipeline.solvers.limits import Limit, Limits
+from kanon_pipeline.solvers.constraints.demands import Demands
+from kanon_pipeline.solvers.constraints.limits import Limit, Limits
+from kanon_pipeline.solvers.constraints.rules import Rule
 from kanon_pipeline.solvers.problem import Problem, Solution
-from kanon_pipeline.solvers.rules import Rule
-from kanon_pipeline.solvers.solve import Demands
-from kanon_pipeline.sources.hierarchy import Hierarchy
-from kanon_pipeline.stages.demands import CHANGES, Draft
+from kanon_pipeline.stages.demands import CHANGES, ProblemSpec
+from kanon_pipeline.values.hierarchy import Hierarchy
 
 _MOST_WAYS = 4_096
 
@@ -29,7 +29,7 @@ _MOST_WAYS = 4_096
 class Encoding:
     """A QI takes one column of the problem for each of its levels, finest first."""
 
-    draft: Draft
+    spec: ProblemSpec
     problem: Problem
     demands: Demands
     spans: dict[str, range]  # by QI: its columns in the problem
@@ -44,16 +44,16 @@ class Encoding:
 
     @property
     def terms(self) -> Terms:
-        return self.draft.terms
+        return self.spec.terms
 
     @property
     def groups(self) -> Groups:
         """In the problem's order."""
-        return self.draft.groups
+        return self.spec.groups
 
     @property
     def hierarchies(self) -> dict[str, Hierarchy]:
-        return self.draft.hierarchies
+        return self.spec.hierarchies
 
     def levels(self, solution: Solution) -> dict[str, Array]:
         """By QI, the level that each class shows. One past its coarsest level is a blank."""
@@ -62,44 +62,44 @@ class Encoding:
 
 
 def encode(groups: Groups, terms: Terms, secret: Secret) -> Encoding:
-    draft = _sorted_draft(groups, terms, secret)
+    spec = _sorted_spec(groups, terms, secret)
     for demand, value in terms.demands.items():
-        CHANGES[demand](draft, value)
+        CHANGES[demand](spec, value)
 
-    qi, sizes = terms.qi or [], draft.groups.sizes
-    columns, spans = _columns(draft)
-    hides = _hides(draft, spans)
-    weights, unit = _weights(draft, spans, groups.rows)
-    counts = [(count.tags, count.least) for count in draft.counts]
+    qi, sizes = terms.qi or [], spec.groups.sizes
+    columns, spans = _columns(spec)
+    hides = _hides(spec, spans)
+    weights, unit = _weights(spec, spans, groups.rows)
+    counts = [(count.tags, count.least) for count in spec.counts]
     alike = np.arange(len(sizes))
     if terms.tags:
-        alike = rank_rows(np.column_stack([draft.codes[name] for name in qi]))[0]
-    codes = _with_parents(columns, draft, spans, hides)
+        alike = rank_rows(np.column_stack([spec.codes[name] for name in qi]))[0]
+    codes = _with_parents(columns, spec, spans, hides)
     first_unshown = codes.max(axis=0, initial=0) + 1
-    if draft.nulls_are_blanks:
+    if spec.nulls_are_blanks:
         # With a code of its own, a null differs from every other row's cell, and so gets a star.
-        nulls = [np.asarray(draft.groups.values[n].is_null()) for n in qi for _ in spans[n]]
+        nulls = [np.asarray(spec.groups.values[n].is_null()) for n in qi for _ in spans[n]]
         codes = np.where(np.column_stack(nulls) @ hides, first_unshown + alike[:, None], codes)
     problem = Problem.of(codes, sizes, terms.k, weights, counts)
 
     def columns_of(names: list[str]) -> Array:
         return np.array([j for name in qi if name in names for j in spans[name]])
 
-    blanks_of_pinned = [spans[name][-1] for name in draft.pinned]
+    blanks_of_pinned = [spans[name][-1] for name in spec.pinned]
     demands = Demands(
         fixed=hides[:, blanks_of_pinned].sum(axis=1) > 0,
         hides=hides,
-        rules=[Rule(columns_of(rule.qi), rule.k, draft.people) for rule in draft.rules],
-        distributions=list(draft.distributions.values()),
+        rules=[Rule(columns_of(rule.qi), rule.k, spec.people) for rule in spec.rules],
+        distributions=list(spec.distributions.values()),
     )
-    if draft.floors or (codes >= first_unshown).any():
-        limits = Limits(*_limits(draft, problem, spans, demands), problem.weights, first_unshown)
+    if spec.floors or (codes >= first_unshown).any():
+        limits = Limits(*_limits(spec, problem, spans, demands), problem.weights, first_unshown)
         problem = replace(problem, limits=limits)
-    alphabets = {name: len(draft.values[name]) for name in qi}
-    return Encoding(draft, problem, demands, spans, unit, alphabets, alike)
+    alphabets = {name: len(spec.values[name]) for name in qi}
+    return Encoding(spec, problem, demands, spans, unit, alphabets, alike)
 
 
-def _sorted_draft(groups: Groups, terms: Terms, secret: Secret) -> Draft:
+def _sorted_spec(groups: Groups, terms: Terms, secret: Secret) -> ProblemSpec:
     """The groups in order of their QIs, so that the input's order decides nothing.
 
     Solvers break ties by this order, so among groups with the same QIs the secret sets it, and
@@ -107,32 +107,34 @@ def _sorted_draft(groups: Groups, terms: Terms, secret: Secret) -> Draft:
     """
     codes, values = {}, {}
     for name, column in groups.values.items():
-        codes[name], values[name] = ranked(meant(column) if name in terms.tags else column, name)
+        codes[name], values[name] = ranked(
+            as_counted(column) if name in terms.tags else column, name
+        )
     rank, order = rank_rows(np.column_stack([codes[name] for name in terms.qi or []]))
     if terms.tags:
         order = np.lexsort((-np.log(secret.uniform("order", groups.keys)) / groups.sizes, rank))
-    return Draft(terms, groups.reordered(order), {n: codes[n][order] for n in codes}, values)
+    return ProblemSpec(terms, groups.reordered(order), {n: codes[n][order] for n in codes}, values)
 
 
-def _columns(draft: Draft) -> tuple[list[Array], dict[str, range]]:
+def _columns(spec: ProblemSpec) -> tuple[list[Array], dict[str, range]]:
     """The problem's columns, and which of them each QI takes."""
     columns: list[Array] = []
     spans = {}
-    for name in draft.terms.qi or []:
-        own = [draft.codes[name]]
-        if hierarchy := draft.hierarchies.get(name):
-            own = [level[draft.codes[name]] for level in hierarchy.codes()]
+    for name in spec.terms.qi or []:
+        own = [spec.codes[name]]
+        if hierarchy := spec.hierarchies.get(name):
+            own = [level[spec.codes[name]] for level in hierarchy.codes()]
         spans[name] = range(len(columns), len(columns) + len(own))
         columns += own
     return columns, spans
 
 
-def _hides(draft: Draft, spans: dict[str, range]) -> Array:
+def _hides(spec: ProblemSpec, spans: dict[str, range]) -> Array:
     """[i, j]: a star in column i brings one in column j."""
     hides = np.eye(sum(map(len, spans.values())), dtype=bool)
     for span in spans.values():  # a star at one level hides every finer one
         hides[np.ix_(span, span)] = np.tri(len(span), dtype=bool)
-    for child, parents in draft.parents.items():
+    for child, parents in spec.parents.items():
         for parent in parents:
             # Links chain: a star that takes the parent's exact value blanks the child, and with
             # it whatever a blank child already hides.
@@ -143,7 +145,7 @@ def _hides(draft: Draft, spans: dict[str, range]) -> Array:
 
 
 def _with_parents(
-    columns: list[Array], draft: Draft, spans: dict[str, range], hides: Array
+    columns: list[Array], spec: ProblemSpec, spans: dict[str, range], hides: Array
 ) -> Array:
     """The matrix of codes, in which a linked column's code stands for its parents' values too.
 
@@ -151,7 +153,7 @@ def _with_parents(
     pair (state, county), rows that differ in state also differ in county, so both are starred.
     """
     codes = np.column_stack(columns)
-    for child in draft.parents:
+    for child in spec.parents:
         for j in spans[child]:
             hiding = np.flatnonzero(hides[:, j])
             codes[:, j] = rank_rows(np.column_stack([columns[i] for i in hiding]))[0]
@@ -159,7 +161,7 @@ def _with_parents(
 
 
 def _limits(
-    draft: Draft, problem: Problem, spans: dict[str, range], demands: Demands
+    spec: ProblemSpec, problem: Problem, spans: dict[str, range], demands: Demands
 ) -> tuple[list[Limit], Array]:
     """One for each floor, and the ways to add stars that could help."""
 
@@ -168,7 +170,7 @@ def _limits(
         return np.isin(np.arange(problem.m), starred)
 
     limits = []
-    for floor in draft.floors:
+    for floor in spec.floors:
         columns = np.array([j for name in floor.qi for j in spans[name]])
         first = rank_rows(problem.codes[:, columns])[1]
         allowed = [
@@ -176,7 +178,7 @@ def _limits(
             for levels, groups in floor.allowed.items()
         ]
         limits.append(Limit(columns, np.concatenate(allowed)))
-    qi = list(dict.fromkeys(name for floor in draft.floors for name in floor.qi))
+    qi = list(dict.fromkeys(name for floor in spec.floors for name in floor.qi))
     if math.prod(len(spans[name]) + 1 for name in qi) > _MOST_WAYS:
         raise InputError(
             f"The QIs of `population` can be shown in over {_MOST_WAYS:,} ways, which is the "
@@ -187,11 +189,11 @@ def _limits(
     return limits, ways[~(ways @ demands.fixed)]
 
 
-def _weights(draft: Draft, spans: dict[str, range], rows: int) -> tuple[list[int], Fraction]:
+def _weights(spec: ProblemSpec, spans: dict[str, range], rows: int) -> tuple[list[int], Fraction]:
     """Whole weights in lowest terms, and their unit. A QI's levels share its weight equally."""
     shares: list[Fraction] = []
     for name, span in spans.items():
-        shares += [Fraction(str(draft.weights.get(name, 1))) / len(span)] * len(span)
+        shares += [Fraction(str(spec.weights.get(name, 1))) / len(span)] * len(span)
     scale = math.lcm(*(share.denominator for share in shares))
     unit = Fraction(math.gcd(*(int(share * scale) for share in shares)), scale)
     weights = [int(share / unit) for share in shares]
@@ -202,9 +204,9 @@ def _weights(draft: Draft, spans: dict[str, range], rows: int) -> tuple[list[int
 
 def require_feasible(encoding: Encoding) -> None:
     """Refuse what even hiding all that may be hidden would not meet."""
-    draft, problem, demands = encoding.draft, encoding.problem, encoding.demands
+    spec, problem, demands = encoding.spec, encoding.problem, encoding.demands
     part = rank_rows(problem.codes[:, demands.fixed])[0]
-    pinned = f"`never_suppress` keeps {quoted(draft.pinned)} visible"
+    pinned = f"`never_suppress` keeps {quoted(spec.pinned)} visible"
 
     def require(demand: str, part: Array, tag: Array | None, least: int, noun: str) -> None:
         parts = int(part.max()) + 1
@@ -225,13 +227,13 @@ def require_feasible(encoding: Encoding) -> None:
             "remove one of the two."
         )
     require(f"k={problem.k}", part, None, problem.k, "rows")
-    for count in draft.counts:
+    for count in spec.counts:
         require(count.demand, part, count.tags, count.least, count.noun)
-    for stated, rule in zip(draft.rules, demands.rules, strict=True):
+    for stated, rule in zip(spec.rules, demands.rules, strict=True):
         cell = rank_rows(problem.codes[:, rule.columns[demands.fixed[rule.columns]]])[0]
         noun = "rows" if rule.people is None else "people"
         require(f"`rules` on {quoted(stated.qi)}", cell, rule.people, rule.k, noun)
-    for title, demand in draft.distributions.items():
+    for title, demand in spec.distributions.items():
         if far := np.count_nonzero(demand.excess(np.arange(len(part)), part, problem.sizes)):
             why = "even the whole table misses it. Relax it"
             if part.max() > 0:
@@ -241,7 +243,7 @@ def require_feasible(encoding: Encoding) -> None:
                 )
             raise DemandError(f"{title} cannot be met: {why}.")
     for floor, limit in zip(
-        draft.floors, problem.limits.limits if problem.limits else [], strict=True
+        spec.floors, problem.limits.limits if problem.limits else [], strict=True
     ):
         if (bare := ~limit.allows(np.where(demands.fixed, problem.codes, -1))).any():
             raise DemandError(

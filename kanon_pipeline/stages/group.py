@@ -1,17 +1,15 @@
 """The first stage: count the rows that are identical in all that the solver may look at."""
 
-from kanon_pipeline.policy import Terms
-from kanon_pipeline.rows.engine import Engine
+import logging
+
+from kanon_pipeline.core.errors import quoted
+from kanon_pipeline.core.secret import NOT_KEPT, Secret
 from kanon_pipeline.rows.fingerprint import Hasher
 from kanon_pipeline.rows.groups import Groups, count_groups
-from kanon_pipeline.rows.source import Source
-from kanon_pipeline.secret import Secret
+from kanon_pipeline.stages import warnings
+from kanon_pipeline.stages.context import Context
 
-
-def settle_types(source: Source, terms: Terms) -> None:
-    """Meet any column that cannot be read now, and not after the solver has run."""
-    for name in [*(terms.qi or []), *terms.tags, *terms.keep]:
-        source.type_of(name)
+log = logging.getLogger(__name__)
 
 
 def hasher_of(secret: Secret) -> Hasher:
@@ -19,5 +17,15 @@ def hasher_of(secret: Secret) -> Hasher:
     return Hasher(secret.word("fingerprints"))
 
 
-def group(source: Source, terms: Terms, secret: Secret, engine: Engine) -> Groups:
-    return count_groups(source, [*(terms.qi or []), *terms.tags], engine, hasher_of(secret))
+def group(context: Context) -> Groups:
+    source, terms, qi = context.source, context.terms, context.terms.qi or []
+    with context.timed("load"):
+        for name in [*qi, *terms.tags, *terms.keep]:
+            source.type_of(name)  # a column that cannot be read fails now, before the solver runs
+    with context.timed("group"):
+        if source.skipped:
+            log.warning("Skipped in the input, as not rows: %s.", quoted(source.skipped))
+        context.warn([] if context.secret.kept else [NOT_KEPT])
+        context.warn(source.remarks([*qi, *terms.keep]))
+        context.warn(warnings.on_kept(context.kept))
+        return count_groups(source, [*qi, *terms.tags], context.engine, hasher_of(context.secret))

@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kanon_pipeline.numeric import Array
+from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.rows.arrays import Path, payload, plain
 from kanon_pipeline.rows.engine import Engine, Scan

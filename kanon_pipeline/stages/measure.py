@@ -5,22 +5,17 @@ from fractions import Fraction
 
 import numpy as np
 
-from kanon_pipeline.policy import Policy
 from kanon_pipeline.release.metrics import FORMAT_VERSION, Metrics
 from kanon_pipeline.release.recorded import recorded
-from kanon_pipeline.secret import Secret
 from kanon_pipeline.solvers.select import Outcome
+from kanon_pipeline.stages.context import Context
 from kanon_pipeline.stages.encode import Encoding
 
 
 def measure(
-    encoding: Encoding,
-    outcome: Outcome,
-    policy: Policy,
-    reason: str,
-    cut_short: bool,
-    secret: Secret,
+    context: Context, encoding: Encoding, outcome: Outcome, reason: str, cut_short: bool
 ) -> Metrics:
+    policy, secret = context.policy, context.secret
     terms, solution, spans = encoding.terms, outcome.solution, encoding.spans
     groups, sizes, levels = encoding.groups, solution.class_sizes, encoding.levels(solution)
     rows = int(sizes.sum())

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from kanon_pipeline.errors import VerificationError
+from kanon_pipeline.core.errors import VerificationError
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kanon_pipeline.errors import VerificationError, counted
-from kanon_pipeline.numeric import Array
+from kanon_pipeline.core.errors import VerificationError, counted
+from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.roles import GENERALIZED, SIZE, SUPPRESSED, VECTOR_ID
 from kanon_pipeline.release.folder import Written
@@ -17,7 +17,7 @@ from kanon_pipeline.rows.arrays import plain, plain_type
 from kanon_pipeline.rows.engine import Engine, Scan
 from kanon_pipeline.rows.fingerprint import Hasher, mix
 from kanon_pipeline.rows.source import Batch, Source
-from kanon_pipeline.sources.hierarchy_file import is_blank
+from kanon_pipeline.values.hierarchy_file import is_blank
 from kanon_pipeline.verify.checks import Check
 
 STAR = np.uint64(0)  # in place of a fingerprint

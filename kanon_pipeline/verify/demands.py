@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from kanon_pipeline.errors import counted, quoted
-from kanon_pipeline.numeric import Array, count_distinct
+from kanon_pipeline.core.errors import counted, quoted
+from kanon_pipeline.core.numeric import Array, count_distinct
 from kanon_pipeline.policy.options import Demand, Terms
 from kanon_pipeline.policy.roles import VECTOR_ID
-from kanon_pipeline.policy.values import Nearness, Population, Recoding, Rule, Spread
+from kanon_pipeline.policy.values import ClosenessRule, DiversityRule, Population, Recoding, Rule
 from kanon_pipeline.rows.groups import count_groups
-from kanon_pipeline.rows.ranks import ranks
-from kanon_pipeline.sources.hierarchy_file import read_hierarchy
-from kanon_pipeline.sources.labels import Labeller
-from kanon_pipeline.sources.missing import is_marker
-from kanon_pipeline.sources.population import label_key, read_residents
+from kanon_pipeline.values.hierarchy_file import read_hierarchy
+from kanon_pipeline.values.labels import Labeller
+from kanon_pipeline.values.missing import is_marker
+from kanon_pipeline.values.population import label_key, read_residents
+from kanon_pipeline.values.ranks import ranks
 from kanon_pipeline.verify.checks import Check
 from kanon_pipeline.verify.classes import Classes
 from kanon_pipeline.verify.distributions import by_pair, distances, is_diverse
@@ -150,7 +150,7 @@ def _hierarchies(evidence: Evidence, release: Classes, files: dict[str, Any]) ->
             yield Check(title, not strange, f"{counted(len(strange), 'label')} not from its file")
 
 
-def _diversity(evidence: Evidence, diversity: dict[str, int | Spread]) -> Iterator[Check]:
+def _diversity(evidence: Evidence, diversity: dict[str, int | DiversityRule]) -> Iterator[Check]:
     for name, asked in diversity.items():
         tally, title = evidence.tally(evidence.qi, name), f"diversity {asked} of {name!r}"
         cells = len(tally.sizes)
@@ -161,9 +161,9 @@ def _diversity(evidence: Evidence, diversity: dict[str, int | Spread]) -> Iterat
             yield Check(title, not short, f"{counted(short, 'class', 'classes')} not spread enough")
 
 
-def _closeness(evidence: Evidence, limits: dict[str, float | Nearness]) -> Iterator[Check]:
+def _closeness(evidence: Evidence, limits: dict[str, float | ClosenessRule]) -> Iterator[Check]:
     for name, limit in limits.items():
-        asked = limit if isinstance(limit, Nearness) else Nearness(t=limit)
+        asked = limit if isinstance(limit, ClosenessRule) else ClosenessRule(t=limit)
         tally = evidence.tally(evidence.qi, name)
         rank = ranks(tally.values, name, asked.ordered)
         pairs = by_pair(tally.cell, tally.code if rank is None else rank[tally.code], tally.rows)

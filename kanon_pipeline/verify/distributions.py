@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from kanon_pipeline.numeric import Array, occurrence, rank_rows
-from kanon_pipeline.policy.values import Spread
+from kanon_pipeline.core.numeric import Array, occurrence, rank_rows
+from kanon_pipeline.policy.values import DiversityRule
 
 
 def by_pair(cell: Array, code: Array, rows: Array) -> tuple[Array, Array, Array]:
@@ -13,7 +13,12 @@ def by_pair(cell: Array, code: Array, rows: Array) -> tuple[Array, Array, Array]
 
 
 def is_diverse(
-    cell: Array, code: Array, rows: Array, cells: int, asked: int | Spread, unknown: Array | int = 0
+    cell: Array,
+    code: Array,
+    rows: Array,
+    cells: int,
+    asked: int | DiversityRule,
+    unknown: Array | int = 0,
 ) -> Array:
     """By cell. A code of -1 is no value, and `unknown` rows are added to each commonest value."""
     cell, _, rows = by_pair(cell[code >= 0], code[code >= 0], rows[code >= 0])

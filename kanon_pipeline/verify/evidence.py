@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from kanon_pipeline.numeric import Array
+from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.roles import VECTOR_ID
-from kanon_pipeline.rows.arrays import meant
+from kanon_pipeline.rows.arrays import as_counted
 from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.rows.fingerprint import Hasher
 from kanon_pipeline.rows.groups import count_groups, ranked
 from kanon_pipeline.rows.source import Source
-from kanon_pipeline.sources.missing import with_missing
+from kanon_pipeline.values.missing import with_missing
 from kanon_pipeline.verify.classes import Classes
 from kanon_pipeline.verify.people import People
 
@@ -93,4 +93,4 @@ class Evidence:
         cell = np.unique(looks, return_inverse=True)[1]
         if counted is None:
             return Tally(cell, groups.sizes, cell * 0, pa.nulls(1))
-        return Tally(cell, groups.sizes, *ranked(meant(groups.values[counted]), counted))
+        return Tally(cell, groups.sizes, *ranked(as_counted(groups.values[counted]), counted))

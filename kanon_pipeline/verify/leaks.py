@@ -9,10 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from kanon_pipeline.errors import quoted
+from kanon_pipeline.core.errors import quoted
 from kanon_pipeline.rows.arrays import is_bytes, leaf_arrays, plain
 from kanon_pipeline.rows.engine import Engine
-from kanon_pipeline.sources.location import Location
+from kanon_pipeline.storage.location import Location
 from kanon_pipeline.verify.checks import Check
 
 Value = tuple[tuple[str, ...], Any]  # the path of a column's leaf, and a value

@@ -11,16 +11,16 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from kanon_pipeline.errors import counted, quoted
-from kanon_pipeline.numeric import Array
+from kanon_pipeline.core.errors import counted, quoted
+from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.policy.roles import VECTOR_ID
 from kanon_pipeline.release.folder import Written
-from kanon_pipeline.rows.arrays import meant, plain, plain_type
+from kanon_pipeline.rows.arrays import as_counted, plain, plain_type
 from kanon_pipeline.rows.engine import Engine, Scan
 from kanon_pipeline.rows.fingerprint import Hasher, distinct, lookup, mix
 from kanon_pipeline.rows.groups import Groups, count_groups
 from kanon_pipeline.rows.source import Batch, Source
-from kanon_pipeline.sources.hierarchy import Hierarchy, hierarchies
+from kanon_pipeline.values.hierarchy import Hierarchy, hierarchies
 from kanon_pipeline.verify.checks import Check
 from kanon_pipeline.verify.classes import STAR, Classes, at_level
 from kanon_pipeline.verify.people import Need, Pairing, People, best_pairing, people_of, persons
@@ -117,7 +117,7 @@ def _follow(
             options = _options(batch.columns[name], name, claim.hierarchies.get(name), hasher)
             fits &= np.any([shown == option for option in [*options, STAR]], axis=0)
         if entity is not None:
-            who = meant(plain(batch.columns[entity]))
+            who = as_counted(plain(batch.columns[entity]))
             known = np.asarray(who.is_valid())
             people = _united([People(vector[known], hasher.cells(who, entity)[known])])
         return int((~fits).sum()), classes.checksum(vector, batch), people

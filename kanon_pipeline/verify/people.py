@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from kanon_pipeline.numeric import Array, count_distinct
-from kanon_pipeline.rows.arrays import meant
+from kanon_pipeline.core.numeric import Array, count_distinct
+from kanon_pipeline.rows.arrays import as_counted
 from kanon_pipeline.rows.groups import ranked
 
 Need = tuple[Array, int]  # a cell for each class, and how many people each cell needs
@@ -65,7 +65,7 @@ def best_pairing(pairing: Pairing, person: Array, needs: Sequence[Need]) -> Pair
 
 def persons(entity: pa.Array, name: str) -> Array:
     """A number for each cell of an entity column, or -1 for nobody."""
-    code, values = ranked(meant(entity), name)
+    code, values = ranked(as_counted(entity), name)
     return np.where(np.asarray(values.is_null())[code], -1, code)
 
 

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from kanon_pipeline.errors import counted, quoted
+from kanon_pipeline.core.errors import counted, quoted
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.release.metrics import Metrics
-from kanon_pipeline.sources.location import sha256
+from kanon_pipeline.storage.location import sha256
 from kanon_pipeline.verify.checks import Check, Verdict
 from kanon_pipeline.verify.classes import Classes
 

@@ -6,7 +6,7 @@ against its source. `leaks` looks for values that Parquet holds outside the rows
 
 from dataclasses import replace
 
-from kanon_pipeline.errors import InputError, VerificationError, quoted
+from kanon_pipeline.core.errors import InputError, VerificationError, quoted
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.roles import VECTOR_ID
 from kanon_pipeline.release.folder import Written

@@ -7,7 +7,7 @@ import pytest
 
 from kanon_pipeline.monitoring.history import History
 from kanon_pipeline.release.folder import read_metrics
-from kanon_pipeline.sources.location import Location
+from kanon_pipeline.storage.location import Location
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("airflow")]
 

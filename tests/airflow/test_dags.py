@@ -10,10 +10,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from kanon_pipeline import anonymize_files
+from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.release.folder import read_metrics
 from kanon_pipeline.sample import visits
-from kanon_pipeline.secret import Secret
-from kanon_pipeline.sources.location import Location
+from kanon_pipeline.storage.location import Location
 from tests.helpers import ADULT, ADULT_QI, ROOT, check_release, need, needs_shared, published, write
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("airflow")]

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pytest
 
 from kanon_pipeline.release.exports import export
-from kanon_pipeline.run import Run
+from kanon_pipeline.stages.planner import SinglePlanner
 from tests.helpers import released, snapshot, write
 
 TEXTS = ["02139", "=1+1", '<r>a,"b"</r>', "Köln\nBonn"]
@@ -121,7 +121,7 @@ def test_awkward_values_and_names_survive_the_reading_back(kanon, suffix, rows):
 def test_what_cannot_be_exported_is_refused_before_the_solver_runs(
     kanon, monkeypatch, table, file, words
 ):
-    monkeypatch.delattr(Run, "solve")
+    monkeypatch.delattr(SinglePlanner, "solve")
     flags = ["--k", 2, "--export", file]
     assert words in kanon("anonymize", write("in.parquet", table), "out", *flags, expect=2).err
 

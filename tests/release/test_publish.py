@@ -10,12 +10,11 @@ import pyarrow as pa
 import pytest
 
 from kanon_pipeline import InputError, TransientError, anonymize, anonymize_files
-from kanon_pipeline.release import lock
 from kanon_pipeline.rows import fingerprint, groups
-from kanon_pipeline.run import Run
-from kanon_pipeline.sources.location import Location
 from kanon_pipeline.stages import emit
-from tests.helpers import PEOPLE, PEOPLE_FLAGS, people, published, snapshot, write
+from kanon_pipeline.storage import lock
+from kanon_pipeline.storage.location import Location
+from tests.helpers import PEOPLE, PEOPLE_FLAGS, before_stage, people, published, snapshot, write
 
 # Dies just before its n-th change to the disk, for n = 0, 1, ..., until a run gets through.
 # After each death it reports what is at OUTPUT, and what the next run leaves.
@@ -142,7 +141,7 @@ def test_the_next_run_clears_what_a_killed_one_left(tmp_path, destination):
     assert all(name.startswith("out/") for name in destination.parent.files())
 
 
-@pytest.mark.parametrize("stage", ["solve", "write", "verify"])
+@pytest.mark.parametrize("stage", ["solve", "emit", "verify"])
 @pytest.mark.parametrize(
     "change",
     [
@@ -154,8 +153,7 @@ def test_the_next_run_clears_what_a_killed_one_left(tmp_path, destination):
 )
 def test_an_input_that_changes_is_noticed(tmp_path, monkeypatch, stage, change):
     write(tmp_path / "in/a.parquet", people())
-    original = getattr(Run, stage)
-    monkeypatch.setattr(Run, stage, lambda *given: (change(tmp_path / "in"), original(*given))[1])
+    before_stage(monkeypatch, stage, lambda: change(tmp_path / "in"))
     with pytest.raises(TransientError, match="The input changed"):
         anonymize_files(tmp_path / "in", tmp_path / "out", **PEOPLE)
     assert [path.name for path in tmp_path.iterdir()] == ["in"]

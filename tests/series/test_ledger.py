@@ -12,8 +12,8 @@ import pyarrow as pa
 import pytest
 
 from kanon_pipeline import anonymize_files
-from kanon_pipeline.release import lock
-from kanon_pipeline.sources.location import Location
+from kanon_pipeline.storage import lock
+from kanon_pipeline.storage.location import Location
 from tests.helpers import PEOPLE, PEOPLE_FLAGS, people, published, released, snapshot, write
 
 SERIES = ["--ledger", "ledger", "--row-key", "row_id"]

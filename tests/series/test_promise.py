@@ -13,8 +13,7 @@ import pytest
 from hypothesis import settings
 
 from kanon_pipeline import VerificationError, anonymize, anonymize_files
-from kanon_pipeline.series import parts
-from kanon_pipeline.stages import advance
+from kanon_pipeline.series import advance, parts
 from tests.helpers import SHARED, needs_shared, write
 from tests.series.reader import Reader, looks
 

@@ -3,10 +3,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kanon_pipeline.solvers import cover, forest
-from kanon_pipeline.solvers.homes import Homes
+from kanon_pipeline.solvers.classic import cover, forest
+from kanon_pipeline.solvers.constraints.demands import Demands
+from kanon_pipeline.solvers.constraints.open_classes import OpenClasses
 from kanon_pipeline.solvers.problem import Budget
-from kanon_pipeline.solvers.solve import Demands, extend
+from kanon_pipeline.solvers.solve import extend
 from tests.solvers.cases import optimum, problem_of, skewed, small_tables, solve
 
 
@@ -50,15 +51,15 @@ def test_with_open_vectors_the_optimum_lies_between_bound_and_cost(case, data):
     opened = [
         np.where(mask, -1, row) for mask, row in zip(stars, problem.codes, strict=True) if mask
     ]
-    homes = Homes(problem.codes.copy(), np.full(problem.groups, np.inf))
+    open_classes = OpenClasses(problem.codes.copy(), np.full(problem.groups, np.inf))
     for vector in sorted(opened, key=lambda vector: -((vector < 0) @ weights)):
         fits = ((problem.codes == vector) | (vector < 0)).all(axis=1)
-        homes.vectors[fits], homes.cost[fits] = vector, (vector < 0) @ weights
+        open_classes.vectors[fits], open_classes.cost[fits] = vector, (vector < 0) @ weights
     demands = Demands(np.zeros(problem.m, bool), np.eye(problem.m, dtype=bool))
-    solution = extend(problem, demands, homes, Budget()).solution
+    solution = extend(problem, demands, open_classes, Budget()).solution
 
     rows = list(map(tuple, np.repeat(problem.codes, problem.sizes, axis=0)))
-    best = optimum(rows, k, weights, np.repeat(homes.cost, problem.sizes))
+    best = optimum(rows, k, weights, np.repeat(open_classes.cost, problem.sizes))
     assert solution.lower_bound <= best <= solution.cost
     assert np.array_equal(np.bincount(solution.group, solution.rows), problem.sizes)
     for vector, size in zip(solution.vectors, solution.class_sizes, strict=True):

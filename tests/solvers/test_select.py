@@ -1,7 +1,8 @@
 import pytest
 
 from kanon_pipeline import InputError
-from kanon_pipeline.solvers import fpt, select
+from kanon_pipeline.solvers import select
+from kanon_pipeline.solvers.exact import fpt
 from kanon_pipeline.solvers.problem import Budget
 from tests.solvers.cases import assert_valid, skewed, solve
 

@@ -112,8 +112,8 @@ class Flow:
     def close(self, v):
         others = [w for w in [*self.open(), self.last] if w != v]
         for (g, w), rows in list(self.rows.items()):
-            if w == v and (homes := [z for z in others if g in self.members[z]]):
-                self.move(g, v, homes[0], rows)
+            if w == v and (open_classes := [z for z in others if g in self.members[z]]):
+                self.move(g, v, open_classes[0], rows)
 
     def least_cost(self, vectors, strays=True):
         """By minimum-cost flow, with k rows or more in each of `vectors`. None if impossible."""

@@ -18,8 +18,10 @@ import xlwt
 from pyarrow import feather, orc
 
 from kanon_pipeline import anonymize_files
-from kanon_pipeline.sources import packed, statistics, workbook
-from kanon_pipeline.sources.location import Location
+from kanon_pipeline.sources import statistics
+from kanon_pipeline.sources.delimited import compressed
+from kanon_pipeline.sources.workbook import reader
+from kanon_pipeline.storage.location import Location
 from tests.helpers import PEOPLE, PEOPLE_FLAGS, people, released, snapshot, write
 
 FRAME = people(60).to_pandas().assign(town=lambda frame: frame["town"].mask(frame["age"] == 20))
@@ -56,7 +58,7 @@ WRITERS = {
     "t.zip": lambda frame, path: frame.to_csv(path, index=False),
     "t.csv.zst": to_zstd,
     "folder": to_folder,
-    "workbook.csv": lambda frame, path: Path(path).write_bytes(
+    "reader.csv": lambda frame, path: Path(path).write_bytes(
         xlsx([frame.columns, *frame.to_numpy()])
     ),
 }
@@ -135,8 +137,8 @@ def test_a_missing_extra_is_named(kanon, monkeypatch, name, module, extra):
 )
 def test_each_format_has_a_limit(kanon, monkeypatch, name):
     WRITERS[name](FRAME, name)
-    monkeypatch.setattr(packed, "NEVER_BYTES", 500)
-    monkeypatch.setattr(workbook, "MAX_BYTES", 500)
+    monkeypatch.setattr(compressed, "NEVER_BYTES", 500)
+    monkeypatch.setattr(reader, "MAX_BYTES", 500)
     monkeypatch.setattr(statistics, "MAX_CELLS", 100)
     assert "over the limit" in kanon("anonymize", name, "out", "--k", 2, expect=2).err
 

@@ -13,7 +13,7 @@ import pytest
 
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.rows.engine import silent
-from kanon_pipeline.sources.parquet import ParquetSource
+from kanon_pipeline.sources.parquet.reader import ParquetSource
 from kanon_pipeline.spark.engine import spark_engine
 from tests.helpers import (
     ADULT,

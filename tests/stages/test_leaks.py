@@ -15,7 +15,7 @@ import pytest
 from kanon_pipeline import anonymize, anonymize_files
 from kanon_pipeline.release import folder
 from kanon_pipeline.rows.engine import serialised
-from kanon_pipeline.sources import batching
+from kanon_pipeline.sources.parquet import batching
 from kanon_pipeline.stages import emit
 from tests.helpers import PEOPLE, people, published, released, snapshot, write
 

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from kanon_pipeline import VerificationError, anonymize, run
-from kanon_pipeline.stages import emit
+from kanon_pipeline import VerificationError, anonymize
+from kanon_pipeline.stages import emit, planner
 from kanon_pipeline.verify import demands
 from tests.helpers import PEOPLE, PEOPLE_FLAGS, people, snapshot, write
 
@@ -225,8 +225,8 @@ def test_a_table_from_another_tool(kanon):
 
 def test_a_faulty_solver_publishes_nothing(kanon, monkeypatch):
     write("in.parquet", people())
-    before, solve = snapshot("."), run.solve
-    monkeypatch.setattr(run, "solve", lambda p, *rest: solve(replace(p, k=2), *rest))
+    before, solve = snapshot("."), planner.solve
+    monkeypatch.setattr(planner, "solve", lambda p, *rest: solve(replace(p, k=2), *rest))
     assert (
         "under 3 rows" in kanon("anonymize", "in.parquet", "new/out", *PEOPLE_FLAGS, expect=3).err
     )

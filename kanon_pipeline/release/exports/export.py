@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from kanon_pipeline.errors import InputError, KanonError, VerificationError, needing, quoted
+from kanon_pipeline.core.errors import InputError, KanonError, VerificationError, needing, quoted
 from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.policy.roles import SUPPRESSED, VECTOR_ID
 from kanon_pipeline.release.exports.format import Format, Rows, is_flat
@@ -20,13 +20,12 @@ from kanon_pipeline.release.exports.statistics import statistics
 from kanon_pipeline.release.exports.text import delimited
 from kanon_pipeline.release.exports.workbook import XLSX
 from kanon_pipeline.release.folder import PART, Written
-from kanon_pipeline.release.publish import sync
 from kanon_pipeline.rows.arrays import is_text, plain, plain_type, whole
 from kanon_pipeline.rows.engine import LocalEngine
 from kanon_pipeline.rows.groups import count_groups
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.sources.formats import open_file
-from kanon_pipeline.sources.location import Location
+from kanon_pipeline.storage.location import Location, sync
 
 FORMATS = {
     ".csv": delimited(","),

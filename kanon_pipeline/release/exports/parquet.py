@@ -12,7 +12,7 @@ from kanon_pipeline.release.exports.format import AllRows, Format
 from kanon_pipeline.release.folder import write_parquet
 from kanon_pipeline.rows.arrays import whole
 from kanon_pipeline.rows.fingerprint import Hasher
-from kanon_pipeline.sources.location import Location
+from kanon_pipeline.storage.location import Location
 
 
 def _tables(all_rows: AllRows) -> Iterator[pa.Table]:

@@ -8,10 +8,10 @@ from typing import Any
 
 import pandas as pd
 
-from kanon_pipeline.release.exports.cells import exact, same
+from kanon_pipeline.release.exports.exact_cells import exact, same
 from kanon_pipeline.release.exports.format import AllRows, Format
 from kanon_pipeline.rows.arrays import whole
-from kanon_pipeline.sources.cells import as_text
+from kanon_pipeline.sources.typed_cells import as_text
 
 _LONGEST_NAME = 32
 _RESERVED = """all and by eq ge gt le lt ne not or to with byte double float if in int long strl

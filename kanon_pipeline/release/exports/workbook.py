@@ -6,7 +6,7 @@ from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
-from kanon_pipeline.release.exports.cells import exact, same
+from kanon_pipeline.release.exports.exact_cells import exact, same
 from kanon_pipeline.release.exports.format import AllRows, Format
 from kanon_pipeline.rows.arrays import whole
 

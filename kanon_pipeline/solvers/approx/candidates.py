@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kanon_pipeline.numeric import Array, run_starts
-from kanon_pipeline.solvers.homes import Homes
+from kanon_pipeline.core.numeric import Array, run_starts
+from kanon_pipeline.solvers.constraints.open_classes import OpenClasses
 from kanon_pipeline.solvers.problem import Problem, Solution, star_costs
 
 
@@ -38,11 +38,11 @@ class Candidates(NamedTuple):
         return cls(np.array([0, problem.groups]), everyone, problem.weights.sum()[None], name)
 
     @classmethod
-    def of_homes(cls, problem: Problem, homes: Homes) -> Candidates:
-        housed = np.flatnonzero(np.isfinite(homes.cost))
-        label, rows = np.arange(len(housed)), problem.sizes[housed]
+    def of_open_classes(cls, problem: Problem, open_classes: OpenClasses) -> Candidates:
+        can_join = np.flatnonzero(np.isfinite(open_classes.cost))
+        label, rows = np.arange(len(can_join)), problem.sizes[can_join]
         return cls.used_by(
-            problem, Solution.under(problem, housed, label, rows, homes.vectors[housed])
+            problem, Solution.under(problem, can_join, label, rows, open_classes.vectors[can_join])
         )
 
     @classmethod

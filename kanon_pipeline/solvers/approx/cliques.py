@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kanon_pipeline.numeric import Array
-from kanon_pipeline.solvers.kernel import kernel, popcount
-from kanon_pipeline.solvers.packing import Packed, stars
+from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.core.threads import each
+from kanon_pipeline.solvers.kernels.compiling import kernel, popcount
+from kanon_pipeline.solvers.kernels.packing import Packed, stars
 from kanon_pipeline.solvers.problem import Budget, Problem
-from kanon_pipeline.threads import each
 
 _SLICE = 200_000_000  # words compared between two returns to Python
 _WORK, _WORK_PER_ROW = 8_000_000_000, 200_000  # in one pass: words in all, and rows for each row

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from kanon_pipeline.solvers.approx.flow import LOGGED, Flow
-from kanon_pipeline.solvers.approx.moves import close, house_all, open_all
+from kanon_pipeline.solvers.approx.moves import close, open_all, place_all
 from kanon_pipeline.solvers.approx.plans import Round
 from kanon_pipeline.solvers.approx.prices import FREE, OPEN, SHUT, Pricing
 
@@ -41,4 +41,4 @@ def dive(
         status[wanted] = np.where(opened, OPEN, SHUT)
         if stop():
             return False
-    return house_all(flow, _REACH * flow.k)
+    return place_all(flow, _REACH * flow.k)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kanon_pipeline.numeric import Array, run_starts
+from kanon_pipeline.core.numeric import Array, run_starts
 from kanon_pipeline.solvers.approx.candidates import Candidates
-from kanon_pipeline.solvers.kernel import inline, kernel
+from kanon_pipeline.solvers.kernels.compiling import inline, kernel
 from kanon_pipeline.solvers.problem import Problem, Solution
 
 COST, LOGGED, STAMP, MARK, WORK = range(5)
@@ -27,7 +27,7 @@ class Flow(NamedTuple):
     start: Array  # by vector: its first pair
     cost: Array  # by vector, ascending
     load: Array  # by vector: its rows, and k more if it is given
-    given: Array  # by vector: whether it is a home, which is open and valid whatever it holds
+    given: Array  # by vector: whether it was open already, and so is valid whatever it holds
     member: Array  # by pair; within a vector, dearest first
     vector: Array  # by pair
     x: Array  # by pair
@@ -48,16 +48,19 @@ class Flow(NamedTuple):
 
 
 def new_flow(
-    problem: Problem, found: Candidates, price: Array, homes: Sequence[int] | Array = ()
+    problem: Problem, found: Candidates, price: Array, open_classes: Sequence[int] | Array = ()
 ) -> Flow:
-    """Every row under the all-star vector, which `found` must end with. `homes` are names."""
+    """Every row under the all-star vector, which `found` must end with.
+
+    `open_classes` has the names of the vectors that are open already.
+    """
     vector, vectors = found.vector_of_pair(), len(found.cost)
     order = np.argsort(-price, kind="stable")
     rank = np.empty(problem.groups, np.int64)
     rank[order] = np.arange(problem.groups)
     member = order[np.sort(vector.astype(np.int64) << 32 | rank[found.member]).astype(np.int32)]
     by_group = np.sort(member << 32 | np.arange(len(member)))
-    given = np.isin(found.name, homes)
+    given = np.isin(found.name, open_classes)
     flow = Flow(
         k=problem.k,
         start=found.start,

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kanon_pipeline.numeric import Array, rank_rows
+from kanon_pipeline.core.numeric import Array, rank_rows
 from kanon_pipeline.solvers.approx.candidates import Candidates
 from kanon_pipeline.solvers.approx.mining import mine
-from kanon_pipeline.solvers.kernel import kernel
-from kanon_pipeline.solvers.packing import Packed
+from kanon_pipeline.solvers.kernels.compiling import kernel
+from kanon_pipeline.solvers.kernels.packing import Packed
 from kanon_pipeline.solvers.problem import Budget, Problem, Solution, star_costs
 
 
@@ -34,18 +34,18 @@ def floors(
 ) -> tuple[Array, float]:
     """For each group, a cost that none of its rows can go under: that of its cheapest pattern.
 
-    Also returns the *horizon*: the cost up to which patterns could be listed within `work`. It is
+    Also returns the cost up to which patterns could be listed within `work`. It is
     infinite if every group met a pattern; a group that did not gets the first cost beyond it.
     Past a `trial` of work, the listing goes on only while groups meet patterns fast enough.
     """
     waiting = ~_unstarred(problem)[1]
     floor = waiting * problem.weights.min()
-    horizon, spent, wanting = 0, 0, np.count_nonzero(waiting)
+    listed_up_to, spent, wanting = 0, 0, np.count_nonzero(waiting)
     for level in _levels(problem):
         if not waiting.any():
             break
         if spent > max(trial, work * (1 - np.count_nonzero(waiting) / wanting)):
-            return floor, horizon  # at this rate the work would run out
+            return floor, listed_up_to  # at this rate the work would run out
         price = np.where(waiting, float(level), -1.0)
         mined = mine(
             problem,
@@ -58,10 +58,10 @@ def floors(
             stop=budget.expired,
         )
         if mined is None:
-            return floor, horizon
+            return floor, listed_up_to
         floor[waiting] = np.minimum(mined.cheapest, level + 1)[waiting]
         waiting &= mined.cheapest > level
-        horizon, spent = level, spent + mined.work
+        listed_up_to, spent = level, spent + mined.work
     return floor, np.inf
 
 

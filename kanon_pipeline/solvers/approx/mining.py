@@ -9,13 +9,13 @@ from functools import partial, reduce
 
 import numpy as np
 
-from kanon_pipeline.numeric import Array
+from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.core.threads import each
 from kanon_pipeline.solvers.approx.candidates import Candidates
 from kanon_pipeline.solvers.approx.subproblem import market
 from kanon_pipeline.solvers.approx.walk import DEPTH, VECTORS, WORK, Walk, advance, new_walk
-from kanon_pipeline.solvers.packing import Packed
+from kanon_pipeline.solvers.kernels.packing import Packed
 from kanon_pipeline.solvers.problem import Problem
-from kanon_pipeline.threads import each
 
 MAX_PAIRS = 12_000_000  # the cap on the candidates that are kept
 _SLICE = 5_000_000  # rows touched between two returns to Python

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kanon_pipeline.numeric import Array
+from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.solvers.approx.candidates import Candidates
 from kanon_pipeline.solvers.approx.prices import sort_by_price
-from kanon_pipeline.solvers.closeness import ROUNDING, Closeness
-from kanon_pipeline.solvers.kernel import inline, kernel
+from kanon_pipeline.solvers.constraints.closeness import ROUNDING, Closeness
+from kanon_pipeline.solvers.kernels.compiling import inline, kernel
 from kanon_pipeline.solvers.problem import Problem
 
 _FIRST, _ROWS, _PAYING, _TAKE, _COUNT, _REST = range(6)

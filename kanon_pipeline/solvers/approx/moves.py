@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kanon_pipeline.numeric import Array
+from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.solvers.approx.flow import (
     COST,
     LOGGED,
@@ -17,7 +17,7 @@ from kanon_pipeline.solvers.approx.flow import (
     undo,
     valid,
 )
-from kanon_pipeline.solvers.kernel import kernel
+from kanon_pipeline.solvers.kernels.compiling import kernel
 
 _STRAY_TRIES = 2  # for each vector; one that failed twice seldom succeeds
 _STRAY_WORK_PER_PAIR, _STRAY_WORK = 300, 10**7
@@ -83,15 +83,15 @@ def open_all(flow: Flow, vectors: Array, opened: Array, reach: int) -> None:
         flow.counters[LOGGED] = 0
 
 
-def house_all(flow: Flow, reach: int) -> bool:
+def place_all(flow: Flow, reach: int) -> bool:
     """Find a class for each row under all stars, dearest first. True if all classes end valid."""
     work = _STRAY_WORK_PER_PAIR * len(flow.member) + _STRAY_WORK
-    house_strays(flow, reach, np.full(len(flow.cost), _STRAY_TRIES), work)
+    place_strays(flow, reach, np.full(len(flow.cost), _STRAY_TRIES), work)
     return mend_last(flow, len(flow.member))
 
 
 @kernel
-def house_strays(flow: Flow, reach: int, tries: Array, work: int) -> None:
+def place_strays(flow: Flow, reach: int, tries: Array, work: int) -> None:
     """For each row still under all stars, open its cheapest vector that lowers the cost.
 
     Vector v is tried at most tries[v] times, and all together get `work`.

@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kanon_pipeline.numeric import Array
+from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.solvers.approx.candidates import Candidates
 from kanon_pipeline.solvers.approx.subproblem import Market, market, reduced_cost
-from kanon_pipeline.solvers.kernel import inline, kernel
+from kanon_pipeline.solvers.kernels.compiling import inline, kernel
 from kanon_pipeline.solvers.problem import Problem
 
 FREE, OPEN, SHUT = range(3)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kanon_pipeline.numeric import Array
+from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.solvers.approx.flow import (
     COST,
     LOGGED,
@@ -21,7 +21,7 @@ from kanon_pipeline.solvers.approx.flow import (
     valid,
 )
 from kanon_pipeline.solvers.approx.moves import absorb, close, fill, mend_last
-from kanon_pipeline.solvers.kernel import below, inline, kernel, random_state, tolerance
+from kanon_pipeline.solvers.kernels.compiling import below, inline, kernel, random_state, tolerance
 
 _SLICE = 10_000_000  # pairs looked at between two returns to Python
 _NEAR, _FAR = 10, 200  # how many pairs a path search may look at, in units of k

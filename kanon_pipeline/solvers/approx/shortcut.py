@@ -7,10 +7,10 @@ still pay more than their floor. There is no guarantee: the floors show how good
 
 import numpy as np
 
-from kanon_pipeline.numeric import Array
+from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.solvers.approx.candidates import Candidates
 from kanon_pipeline.solvers.approx.flow import COST, Flow, new_flow, solution_of
-from kanon_pipeline.solvers.approx.moves import house_all, open_saving
+from kanon_pipeline.solvers.approx.moves import open_saving, place_all
 from kanon_pipeline.solvers.approx.search import anneal_around, reassign
 from kanon_pipeline.solvers.problem import Budget, Problem, Solution
 
@@ -28,7 +28,7 @@ def solve(
     at_floor = found.cost[vector] <= floor[found.member]
     choices = np.bincount(found.member, at_floor * np.diff(found.start)[vector])
     flow, reach = new_flow(problem, found, floor + 1 / (1 + choices)), _REACH * problem.k
-    if not house_all(flow, reach):
+    if not place_all(flow, reach):
         return None
     reassign(flow, reach)
     open_saving(flow, _wanted(flow, floor), 1, reach)

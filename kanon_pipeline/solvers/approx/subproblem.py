@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kanon_pipeline.numeric import Array
-from kanon_pipeline.solvers.kernel import inline
+from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.solvers.kernels.compiling import inline
 from kanon_pipeline.solvers.problem import Problem
 
 

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kanon_pipeline.numeric import Array
+from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.solvers.approx.candidates import Candidates
+from kanon_pipeline.solvers.approx.instance import Instance
 from kanon_pipeline.solvers.approx.mining import Mined
 from kanon_pipeline.solvers.approx.plans import Round
 from kanon_pipeline.solvers.approx.prices import Pricing
-from kanon_pipeline.solvers.approx.run import Run
 from kanon_pipeline.solvers.problem import Solution, star_costs
 
 _FLOOR_SHARE, _PAID_SHARE = 0.7, 0.3  # a first price lies between the floor and the greedy's cost
@@ -21,22 +21,26 @@ _SLACK = 0.3  # in stars a row: a vector that loses no more than this may come t
 _MARGIN = 0.7  # in stars: a row priced this close to being taken may come to be
 
 
-def first_prices(run: Run, best: Solution) -> Array:
-    paid = np.zeros(run.problem.groups)
-    paid[best.group] = star_costs(best.vectors, run.problem.weights)[best.vector]
-    blend = _FLOOR_SHARE * run.floor + _PAID_SHARE * paid
-    return np.minimum(blend, np.minimum(run.floor + run.unit, run.cap))
+def first_prices(instance: Instance, best: Solution) -> Array:
+    paid = np.zeros(instance.problem.groups)
+    paid[best.group] = star_costs(best.vectors, instance.problem.weights)[best.vector]
+    blend = _FLOOR_SHARE * instance.floor + _PAID_SHARE * paid
+    return np.minimum(blend, np.minimum(instance.floor + instance.unit, instance.cap))
 
 
 def tune(
-    run: Run, price: Array, rounds: Sequence[Round], best: Solution, mined: Mined | None = None
+    instance: Instance,
+    price: Array,
+    rounds: Sequence[Round],
+    best: Solution,
+    mined: Mined | None = None,
 ) -> tuple[Array, float]:
     """Alternate between listing what the prices favour and tuning them on that list."""
-    bound, used = 0.0, Candidates.used_by(run.problem, best)
+    bound, used = 0.0, Candidates.used_by(instance.problem, best)
     waiting, repeats = list(rounds), 0
     while waiting:
         width = min(1.0, (waiting[0].first / _LONGEST_STEP) ** 0.6)
-        mined = mined or run.mine(price, _SLACK * width, _MARGIN * width**0.5)
+        mined = mined or instance.mine(price, _SLACK * width, _MARGIN * width**0.5)
         if mined is None:
             break
         if 0 < bound < mined.bound / (1 + _CLIMBING) and repeats < _MOST_REPEATS:
@@ -45,21 +49,28 @@ def tune(
             waiting.insert(0, Round(steps, first * _LONGER**repeats, last))
         steps, first, last = waiting.pop(0)
         bound, found = max(bound, mined.bound), Candidates.union([mined.candidates, used])
-        highest = np.maximum(run.floor, run.horizon)
-        ceiling = np.minimum(price + max(1, _RISE * first) * run.unit, highest)
-        pricing = Pricing(run.problem, found, price, np.minimum(ceiling, run.cap))
-        pricing.run(run.steps(steps, found), first * run.unit, last * run.unit, run.budget.expired)
+        highest = np.maximum(instance.floor, instance.listed_up_to)
+        ceiling = np.minimum(price + max(1, _RISE * first) * instance.unit, highest)
+        pricing = Pricing(instance.problem, found, price, np.minimum(ceiling, instance.cap))
+        pricing.run(
+            instance.steps(steps, found),
+            first * instance.unit,
+            last * instance.unit,
+            instance.budget.expired,
+        )
         price, mined = pricing.price, None
     return price, bound
 
 
-def prove(run: Run, price: Array, best: Solution, mined: Mined) -> float:
+def prove(instance: Instance, price: Array, best: Solution, mined: Mined) -> float:
     """The best bound that finer prices give."""
-    price, bound = tune(run, price, run.plan.proof, best, mined)
-    if not run.problem.distinct.size:
+    price, bound = tune(instance, price, instance.plan.proof, best, mined)
+    if not instance.problem.distinct.size:
         # A group with a floor of 0 is a class by itself. Its own vector would gain all that a
         # positive price adds to the bound, and other vectors more, so such a price only hurts.
-        price = np.where(run.floor == 0, np.minimum(price, 0), price)
-    slack = -1 if run.problem.limits is None else 0  # only listed vectors are charged for lifting
-    last = run.mine(price, slack, 0)
+        price = np.where(instance.floor == 0, np.minimum(price, 0), price)
+    slack = (
+        -1 if instance.problem.limits is None else 0
+    )  # only listed vectors are charged for lifting
+    last = instance.mine(price, slack, 0)
     return bound if last is None else max(bound, last.bound)

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kanon_pipeline.numeric import Array
+from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.solvers.approx.candidates import Candidates, name_factors
 from kanon_pipeline.solvers.approx.subproblem import Market, reduced_cost
-from kanon_pipeline.solvers.kernel import inline, kernel
-from kanon_pipeline.solvers.packing import Packed, field, stars
+from kanon_pipeline.solvers.kernels.compiling import inline, kernel
+from kanon_pipeline.solvers.kernels.packing import Packed, field, stars
 from kanon_pipeline.solvers.problem import Problem
 
 DEPTH, VECTORS, WORK = range(3)

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kanon_pipeline.numeric import Array, run_starts
-from kanon_pipeline.solvers.kernel import below, inline, kernel, random_state, tolerance
-from kanon_pipeline.solvers.neighbours import distances
-from kanon_pipeline.solvers.packing import Packed, pack, weigh
+from kanon_pipeline.core.numeric import Array, run_starts
+from kanon_pipeline.solvers.kernels.compiling import below, inline, kernel, random_state, tolerance
+from kanon_pipeline.solvers.kernels.neighbours import distances
+from kanon_pipeline.solvers.kernels.packing import Packed, pack, weigh
 from kanon_pipeline.solvers.problem import Problem, Solution
 
 _AND, _OR = range(2)

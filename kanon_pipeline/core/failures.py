@@ -1,0 +1,43 @@
+"""Turn the failures of libraries into our own, whose messages never quote a cell."""
+
+import errno
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import pyarrow as pa
+
+from kanon_pipeline.core.errors import InputError, KanonError, TransientError
+
+
+@contextmanager
+def explained() -> Iterator[None]:
+    """Restate the failures whose own messages may quote a cell."""
+    try:
+        yield
+    except KanonError:
+        raise
+    except MemoryError:
+        raise TransientError("Out of memory. See docs/scale.md for what a table needs.") from None
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else type(error).__name__
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        cure = "Free space beside the output and in TMPDIR" if full else "Check paths and access"
+        raise TransientError(
+            f"Reading or writing failed: {cause}. {cure}, and run again."
+        ) from None
+    except pa.ArrowException as error:
+        raise InputError(
+            f"Arrow cannot process this table ({type(error).__name__}). Look for a column of an "
+            "unusual type, and convert or drop it."
+        ) from None
+    except (ArithmeticError, LookupError, TypeError, ValueError) as error:
+        bug = RuntimeError(f"Unexpected {type(error).__name__}; its message might quote a cell.")
+        raise bug.with_traceback(error.__traceback__) from None
+    except Exception as error:
+        if type(error).__module__.partition(".")[0] not in ("botocore", "aiohttp"):
+            raise
+        raise TransientError(
+            f"The object store cannot be used ({type(error).__name__}). Check its address and "
+            "credentials, and run again."
+        ) from None

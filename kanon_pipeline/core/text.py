@@ -1,0 +1,51 @@
+"""Text files as people save them: which encoding is this?"""
+
+import codecs
+from pathlib import Path
+from typing import IO
+
+from kanon_pipeline.core.errors import InputError
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def unicode_encoding(stream: IO[bytes]) -> str:
+    """The Unicode encoding that a file starts out in. A code page cannot be told from its bytes."""
+    start = stream.read(4096)
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 20:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return "utf-8"
+
+
+def read_text(path: Path, what: str, max_bytes: int) -> str:
+    """A small file's text, with plain line endings."""
+    try:
+        with path.open("rb") as stream:
+            encoding = unicode_encoding(stream)
+            stream.seek(0)
+            content = stream.read(max_bytes + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read {what} {path}: {error.strerror}. Check the path.") from None
+    if len(content) > max_bytes:
+        raise InputError(
+            f"{what.capitalize()} {path} is over the limit of {max_bytes:,} bytes. "
+            "Check that it is the right file."
+        )
+    try:
+        text = content.decode(encoding)
+    except UnicodeError:
+        raise InputError(
+            f"{what.capitalize()} {path} is in neither UTF-8 nor UTF-16, so its encoding cannot "
+            "be told for certain. Save it as UTF-8."
+        ) from None
+    return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")

@@ -1,0 +1,151 @@
+"""Hold a finished release, or any table, to all of a policy: its roles, its demands, its gates."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from kanon_pipeline.core.errors import DemandError, InputError, quoted
+from kanon_pipeline.monitoring import gates
+from kanon_pipeline.monitoring.history import History
+from kanon_pipeline.policy import Policy, Terms
+from kanon_pipeline.policy.options import Gate
+from kanon_pipeline.policy.roles import VECTOR_ID, require_columns, resolve
+from kanon_pipeline.release.folder import Written
+from kanon_pipeline.release.metrics import Metrics
+from kanon_pipeline.release.recorded import opened
+from kanon_pipeline.rows.engine import Engine
+from kanon_pipeline.rows.source import Source
+from kanon_pipeline.series.store import Store
+from kanon_pipeline.series.witnesses import check_current
+from kanon_pipeline.sources.formats import open_file
+from kanon_pipeline.storage.location import Location
+from kanon_pipeline.values.declared import as_declared
+from kanon_pipeline.values.missing import with_missing
+from kanon_pipeline.verify import Check, Verdict, verify_release, verify_table
+
+
+@dataclass(frozen=True)
+class Review:
+    """A release, and what it is to be held to."""
+
+    written: Written
+    policy: Policy
+    is_own: bool  # whether the policy is the release's own, apart from flags
+    source: Source | None
+
+    @classmethod
+    def of(cls, written: Written, source: str | None, options: Mapping[str, Any]) -> "Review":
+        given = options.get("policy")
+        policy = Policy.of(**{**options, "policy": given or written.metrics.policy})
+        written, secret = opened(written, policy, with_source=source is not None)
+        table = None
+        if source is not None:  # read as the run read it, or its cells would differ
+            table = as_declared(
+                open_file(Location.of(source), policy, written.metrics.format_version),
+                written.terms,
+                secret,
+            )
+            if policy.entity is not None:
+                table = with_missing(table, {policy.entity: policy.markers(policy.entity)})
+        return cls(written, policy, given is None, table)
+
+    def verdict(self, engine: Engine) -> Verdict:
+        written, policy, own = self.written, self.policy, self.written.terms
+        shown = [*(own.qi or []), *own.keep]
+        require_columns(policy.qi or [], [*shown, VECTOR_ID], "qi")
+        if self.is_own:
+            asked = own.model_copy(update={"k": policy.k, "missing": policy.missing})
+            verdict = verify_release(written, engine, self.source, asked=asked)
+            if not set(policy.qi or []) <= set(own.qi or []):
+                verdict += verify_table(written.data, Terms(k=policy.k, qi=policy.qi), engine)
+            return verdict
+        asked, unnamed = _asked(policy, shown, own.drop)
+        verdict = verify_release(written, engine, self.source, asked=asked, has_policy=True)
+        return verdict + Verdict(
+            [*_check_series(written, policy), *_check_gates(written.metrics, policy)], unnamed
+        )
+
+
+def review_table(data: Source, policy: Policy, engine: Engine) -> Verdict:
+    named = [*policy.drop, *policy.keep, *policy.tags, *policy.row_key]
+    absent = [name for name in dict.fromkeys(named) if name not in data.names]
+    shown = [name for name in data.names if name != VECTOR_ID or name in (policy.qi or [])]
+    asked, unnamed = _asked(policy, shown, absent)
+    why = "only a release folder says which cells were suppressed"
+    unchecked = [Check(name, None, why) for name in policy.stated(Gate)]
+    if policy.ledger is not None:
+        unchecked.append(Check("ledger", None, "a plain table is in no ledger; see `kanon audit`"))
+    return verify_table(data, asked, engine) + Verdict(unchecked, unnamed)
+
+
+def _asked(policy: Policy, shown: Sequence[str], absent: Sequence[str]) -> tuple[Terms, list[str]]:
+    """The policy's terms for a table that shows some of its columns, and a note on the rest."""
+    terms = resolve(
+        policy.model_copy(update={"others": policy.others or "keep"}), [*shown, *absent]
+    )
+    qi = [name for name in terms.qi or [] if name in shown]
+    if not qi:
+        raise InputError("None of the policy's quasi-identifiers is released. Check the policy.")
+    keep = [name for name in terms.keep if name in (*policy.keep, *policy.sensitive)]
+    unnamed = [name for name in terms.keep if name in shown and name not in keep]
+    note = [f"{quoted(unnamed)}, which the policy gives no role"] * bool(
+        unnamed and not policy.others
+    )
+    return terms.model_copy(update={"qi": qi, "keep": keep}), note
+
+
+def _check_series(written: Written, policy: Policy) -> Iterator[Check]:
+    """The run checked the promise itself. Afterwards, only the ledger's word for it is left."""
+    if policy.ledger is None and policy.timing is None:
+        return
+    if (series := written.metrics.series) is None:
+        yield Check("ledger", False, "the release was made without one")
+        return
+    timing = policy.timing or "known"
+    yield Check(f"timing {timing}", series.timing == timing, f"it was made with {series.timing}")
+    if policy.ledger is not None:
+        store = Store(Location.of(policy.ledger))
+        ledger = store.load()
+        try:
+            check_current(
+                ledger.header if ledger else None, [("this release", series)], store.folder
+            )
+        except InputError:
+            yield Check("ledger", False, f"that at {store.folder} does not have this release")
+            return
+        same = ledger is not None and ledger.header.terms["row_key"] == sorted(policy.row_key)
+        yield Check("ledger", same, "it has this release" if same else "it has another `row_key`")
+
+
+def _check_gates(metrics: Metrics, policy: Policy) -> Iterator[Check]:
+    """The verifier has counted the metrics again, so the gates can go by them."""
+    for name, limit in policy.stated(Gate).items():
+        alone = Policy.of(k=policy.k, **{name: limit})
+        recent = _runs_before(metrics, policy) if name == "max_rise" else []
+        if recent is None:
+            yield Check(name, None, "it needs a `history` that has this release's run")
+            continue
+        try:
+            gates.require_budget(metrics, alone.max_cells)
+        except DemandError:
+            yield Check(name, False, f"{metrics.suppressed_cells:,} cells are suppressed")
+            continue
+        found = [*gates.faults(metrics, alone, recent)[0], gates.too_many_withheld(metrics, alone)]
+        faults = " ".join(found).rstrip(". ")
+        only_warns = policy.on_gate == "warn"
+        detail = (
+            faults + ", and `on_gate` only warns" * only_warns if faults else "within the limit"
+        )
+        yield Check(name, only_warns or not faults, detail)
+
+
+def _runs_before(metrics: Metrics, policy: Policy) -> list[Metrics] | None:
+    """The runs that this release was compared with. None if the history does not have it."""
+    runs = History(policy.history).runs(policy.dataset) if policy.history else []
+    ours = next((run for run in runs if run.published and run.metrics == metrics), None)
+    if ours is None:
+        return None
+    earlier = [r for r in runs if r.dataset == ours.dataset and r.published and r.time < ours.time]
+    return [run.metrics for run in earlier if run.metrics and run.metrics.rows][
+        -gates.RECENT_RUNS :
+    ]

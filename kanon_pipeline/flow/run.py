@@ -1,0 +1,47 @@
+"""A run: what it works with, and what its steps have found so far."""
+
+from contextlib import ExitStack
+from functools import cached_property
+
+from kanon_pipeline.flow.outputs import Output
+from kanon_pipeline.monitoring.monitor import RunMonitor
+from kanon_pipeline.release.metrics import Metrics
+from kanon_pipeline.rows.groups import Groups
+from kanon_pipeline.series.planner import SeriesPlanner
+from kanon_pipeline.series.store import Store
+from kanon_pipeline.series.witnesses import Witnesses
+from kanon_pipeline.solvers.problem import Solution
+from kanon_pipeline.solvers.select import Choice
+from kanon_pipeline.stages.context import Context
+from kanon_pipeline.stages.encode import Encoding
+from kanon_pipeline.stages.planner import Placement, Planner, SinglePlanner
+from kanon_pipeline.verify import Verdict
+
+
+class Run:
+    # Each is set by a step.
+    groups: Groups
+    choice: Choice
+    solution: Solution
+    metrics: Metrics
+    verdict: Verdict
+
+    def __init__(
+        self, context: Context, output: Output, monitor: RunMonitor, ledger: Store | None
+    ) -> None:
+        self.context, self.output, self.monitor = context, output, monitor
+        self.ending = ExitStack()  # locks and drafts, to let go of when the last step has ended
+        self.planner: Planner = SinglePlanner(context)
+        if ledger is not None:
+            witnesses = Witnesses(output.destination, monitor.history, monitor.record.dataset)
+            self.planner = SeriesPlanner(context, ledger, monitor.record, witnesses)
+
+    @cached_property
+    def encoding(self) -> Encoding:
+        encoding = self.planner.encode(self.groups)
+        self.groups = encoding.groups  # the same in another order, so one copy is enough
+        return encoding
+
+    @cached_property
+    def placement(self) -> Placement:
+        return self.planner.place(self.encoding, self.solution)

@@ -1,0 +1,99 @@
+"""The steps of a run, in order. To add one, write its function and put it in `STAGES`.
+
+Runs on files, in memory and in separate tasks all take these steps. They differ in `run.output`,
+which keeps the draft, and a series differs in `run.planner`, which decides what each row shows.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from kanon_pipeline.core import stopping
+from kanon_pipeline.core.errors import input_changed
+from kanon_pipeline.flow.run import Run
+from kanon_pipeline.series.compatibility import check_options
+from kanon_pipeline.stages import warnings
+from kanon_pipeline.stages.emit import emit_rows, resolution_vectors
+from kanon_pipeline.stages.group import group
+from kanon_pipeline.verify import verify_release
+from kanon_pipeline.verify.origin import Claim
+
+
+def check_job(run: Run) -> None:
+    check_options(run.context.policy)
+    run.output.check()
+
+
+def take_turn(run: Run) -> None:
+    run.planner.take_turn(until=run.ending)
+
+
+def group_rows(run: Run) -> None:
+    context = run.context
+    run.groups = group(context)
+    context.warn(run.output.check_table(context.source, context.terms, run.groups.rows))
+
+
+def choose_solver(run: Run) -> None:
+    run.context.warn(warnings.on_groups(run.encoding))
+    run.choice = run.planner.choose(run.encoding)
+
+
+def solve(run: Run) -> None:
+    run.solution, run.metrics = run.planner.solve(run.encoding, run.choice)
+
+
+def hold_to_gates(run: Run) -> None:
+    run.metrics = run.monitor.admit(run.context.completed(run.metrics))
+
+
+def write_draft(run: Run) -> None:
+    context, (rows, classes, kept) = run.context, run.placement
+    with context.timed("emit"):
+        vectors = resolution_vectors(rows, run.encoding, run.solution, kept)
+        sink = run.output.begin(vectors, until=run.ending)
+        emit_rows(rows, context.terms, vectors, classes, kept, context.engine, sink)
+
+
+def verify_draft(run: Run) -> None:
+    context, (rows, classes, _) = run.context, run.placement
+    written = replace(run.output.read(run.metrics), opened=context.terms)
+    with context.timed("verify"):
+        claim = Claim(classes, run.encoding.hierarchies)
+        (verdict := verify_release(written, context.engine, rows, claim)).require()
+        (verdict := verdict + run.planner.check(run.encoding, written)).require()
+    if context.source.changed():
+        raise input_changed()
+    run.metrics, run.verdict = written.metrics, verdict
+
+
+def publish(run: Run) -> None:
+    run.context.warn(run.output.on_replacing(run.metrics))
+    run.metrics = run.context.completed(run.metrics)
+    with run.output.publishing(run.metrics):  # the release appears when this block ends
+        stopping.check()
+        run.planner.commit(run.metrics)
+    run.monitor.published(run.metrics)
+
+
+def report(run: Run) -> None:
+    run.output.report(run.context, run.verdict)
+
+
+# Under Airflow each stage can be a task of its own, so the last one takes its turn again.
+STAGES: dict[str, list[Callable[[Run], None]]] = {
+    "group": [check_job, take_turn, group_rows],
+    "choose": [choose_solver],
+    "solve": [solve],
+    "emit": [hold_to_gates, write_draft],
+    "verify": [verify_draft],
+    "publish": [take_turn, publish, report],
+}
+
+
+def walk(run: Run, stages: list[str] | None = None) -> Run:
+    """Take the steps of these stages, or of all."""
+    with run.ending:
+        for stage in stages or STAGES:
+            for step in STAGES[stage]:
+                step(run)
+    return run

@@ -1,0 +1,40 @@
+"""A whole run in one process, on files or in memory. `workspace.py` runs it stage by stage."""
+
+import math
+from functools import partial
+
+from kanon_pipeline.core.failures import explained
+from kanon_pipeline.core.secret import find_secret
+from kanon_pipeline.flow.job import Job
+from kanon_pipeline.flow.outputs import FolderOutput, MemoryOutput
+from kanon_pipeline.flow.run import Run
+from kanon_pipeline.flow.steps import walk
+from kanon_pipeline.monitoring.monitor import RunMonitor
+from kanon_pipeline.policy import Policy
+from kanon_pipeline.release.metrics import Metrics
+from kanon_pipeline.rows.engine import Engine, LocalEngine
+from kanon_pipeline.series.store import Store
+from kanon_pipeline.sources.formats import open_file
+from kanon_pipeline.sources.memory import MemorySource
+from kanon_pipeline.stages.context import Context
+from kanon_pipeline.storage.location import Location
+
+
+def run_of(output: FolderOutput, engine: Engine) -> Run:
+    job = output.job
+    context = Context(partial(open_file, job.source, job.policy), job.policy, job.secret, engine)
+    return Run(context, output, job.monitor, job.ledger)
+
+
+def release_files(job: Job, engine: Engine) -> Metrics:
+    with job.monitor.recording(), explained():
+        return walk(run_of(FolderOutput(job), engine)).metrics
+
+
+def release_table(table: object, policy: Policy) -> tuple[MemoryOutput, Metrics]:
+    secret, engine = find_secret(policy.secret_file), LocalEngine(spill_after=math.inf)
+    context = Context(partial(MemorySource, table), policy, secret, engine)
+    ledger = None if policy.ledger is None else Store(Location.of(policy.ledger))
+    run = Run(context, output := MemoryOutput(), RunMonitor(policy, "in memory"), ledger)
+    with explained():
+        return output, walk(run).metrics

@@ -1,0 +1,208 @@
+"""A run whose stages are separate tasks. They may run on different machines, and share a folder.
+
+The folder holds source values, so it is private and must be removed at the end. Nothing in it is
+pickled, and a stage that is tried again overwrites its own files.
+"""
+
+import hashlib
+import io
+import logging
+import shutil
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import fields, replace
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from pydantic import BaseModel
+
+from kanon_pipeline.core.errors import InputError, NothingToResume, VerificationError
+from kanon_pipeline.core.secret import Secret
+from kanon_pipeline.flow.job import Job
+from kanon_pipeline.flow.outputs import FolderOutput, begin_folder
+from kanon_pipeline.flow.run import Run
+from kanon_pipeline.flow.steps import STAGES, walk
+from kanon_pipeline.flow.whole import run_of
+from kanon_pipeline.release.folder import Written, read_release, standing
+from kanon_pipeline.release.metrics import Metrics
+from kanon_pipeline.release.publish import staged
+from kanon_pipeline.rows.arrays import whole
+from kanon_pipeline.rows.engine import Engine, joined, serialised
+from kanon_pipeline.rows.groups import Groups
+from kanon_pipeline.series.planner import Overtaken
+from kanon_pipeline.solvers.problem import Solution
+from kanon_pipeline.solvers.select import Choice
+from kanon_pipeline.stages.emit import Sink
+from kanon_pipeline.storage.location import Location, portable, sha256
+from kanon_pipeline.storage.mirror import Mirror
+from kanon_pipeline.verify import Verdict
+
+log = logging.getLogger(__name__)
+COPIES = "source"  # of an input in an object store, where the workspace is on a disk
+_STATE, _GROUPS, _SOLUTION, _SECRET = "state.json", "groups.arrow", "solution.npz", "secret"
+_RESULTS = ("choice", "metrics", "verdict")  # of a run, and small enough for the state
+_OPTIONAL = "choose"  # a DAG may leave this stage out, and the next then takes its steps too
+_AGAIN = "Run all the stages again."
+
+
+class _State(BaseModel):
+    """What the stages so far have found. It holds no cell value."""
+
+    began_with: str  # a digest of the input's stamp, the terms and the secret's id
+    done: list[str] = []
+    seconds: dict[str, float] = {}
+    warnings: list[str] = []
+    gate_warning: str = ""
+    choice: Choice | None = None
+    metrics: Metrics | None = None
+    verdict: Verdict | None = None
+
+
+class Workspace:
+    def __init__(self, folder: Location, job: Job, engine: Engine) -> None:
+        if folder.local and job.policy.engine == "local":
+            job = replace(job, source=Mirror(Path(folder.path, COPIES)).of(job.source))
+        self.folder, self.job, self.engine = folder, job, engine
+
+    def take(self, stage: str) -> Run:
+        """Take the steps of one stage, from where the earlier ones left the run."""
+        run = run_of(_WorkspaceOutput(self.job, self.folder), self.engine)
+        earlier = list(STAGES)[: list(STAGES).index(stage)]
+        done = self._load(run) if earlier else []
+        missing = [name for name in earlier if name not in done]
+        for name in (name for name in missing if name != _OPTIONAL):
+            raise NothingToResume(f"The {name} stage has not run. {_AGAIN}")
+        try:
+            walk(run, [*missing, stage])
+        except Overtaken:
+            log.warning("Another run has moved the ledger on, so this job starts over.")
+            return walk(run_of(FolderOutput(self.job), self.engine))
+        if not run.monitor.record.published:
+            self._save(run, [*earlier, stage])
+        return run
+
+    def chosen(self) -> str | None:
+        """The solver, if a stage has picked one."""
+        choice = self._state().choice
+        return None if choice is None else choice.solver
+
+    def already_published(self) -> Metrics | None:
+        """Those of this very run, if it has ended and its release still stands."""
+        monitor = self.job.monitor
+        if (self.folder / _STATE).kind() or not monitor.history:
+            return None
+        runs = monitor.history.runs(monitor.record.dataset)
+        ours = [r.metrics for r in runs if r.run_id == monitor.record.run_id and r.published]
+        return next((one for one in ours if one == standing(self.job.destination)), None)
+
+    def _save(self, run: Run, done: list[str]) -> None:
+        context, folder = run.context, self.folder
+        if done[-1] == "group":
+            for name in {name.split("/")[0] for name in folder.files()} - {COPIES}:
+                (folder / name).remove()
+            folder.make_folder(0o700)
+            (folder / _GROUPS).write(_groups_to_bytes(run.groups))
+            if not context.secret.kept:  # the later stages could not find it anywhere else
+                (folder / _SECRET).write(context.secret.material)
+        if done[-1] == "solve":
+            np.savez(saved := io.BytesIO(), **vars(run.solution))
+            (folder / _SOLUTION).write(saved.getvalue())
+        run.planner.save(folder)
+        state = _State(
+            began_with=self._stamp(run),
+            done=done,
+            seconds=context.seconds,
+            warnings=context.warnings,
+            gate_warning=run.monitor.record.message,
+            **{name: getattr(run, name) for name in _RESULTS if hasattr(run, name)},
+        )
+        (folder / _STATE).write(state.model_dump_json().encode())
+
+    def _load(self, run: Run) -> list[str]:
+        """Returns the stages that are done."""
+        state, context = self._state(), run.context
+        if (self.folder / _SECRET).kind():
+            context.secret = Secret(self._read(_SECRET), kept=False)
+        if state.began_with != self._stamp(run):
+            raise InputError(
+                f"The input, the policy or the secret changed after the first stage. {_AGAIN}"
+            )
+        context.seconds, context.warnings = state.seconds, state.warnings
+        vars(run).update({name: getattr(state, name) for name in _RESULTS if getattr(state, name)})
+        run.monitor.record.metrics = state.metrics
+        if state.gate_warning:
+            run.monitor.warned(state.gate_warning)
+        run.groups = _groups_from_bytes(self._read(_GROUPS))
+        if "solve" in state.done:
+            saved = np.load(io.BytesIO(self._read(_SOLUTION)))
+            run.solution = Solution(*(saved[field.name][()] for field in fields(Solution)))
+        run.planner.load(self.folder)
+        return state.done
+
+    def _stamp(self, run: Run) -> str:
+        context, policy, ledger = run.context, self.job.policy, self.job.ledger
+        series = ledger and (ledger.digest, policy.row_key, policy.timing)
+        stamp = f"{portable(context.source.stamp)} {context.terms!r} {context.secret.id} {series}"
+        return hashlib.sha256(stamp.encode()).hexdigest()
+
+    def _state(self) -> _State:
+        return _State.model_validate_json(self._read(_STATE))
+
+    def _read(self, name: str) -> bytes:
+        if (self.folder / name).kind() is None:
+            raise NothingToResume(
+                f"An earlier stage's {name} is not in the workspace. Every worker must reach the "
+                f"same `workspace`, and it is emptied when a run ends. {_AGAIN}"
+            )
+        return (self.folder / name).read()
+
+
+class _WorkspaceOutput(FolderOutput):
+    """The draft waits in the workspace, and is copied beside the destination once verified."""
+
+    def __init__(self, job: Job, workspace: Location) -> None:
+        super().__init__(job)
+        self._workspace, self._draft = workspace, workspace / "release"
+
+    def check(self) -> None:
+        super().check()
+        job, workspace = self.job, self._workspace
+        if workspace.overlaps(job.source) or workspace.overlaps(job.destination):
+            raise InputError("`workspace` overlaps the input or the release. Put it elsewhere.")
+        if job.ledger is not None and workspace.overlaps(job.ledger.folder):
+            raise InputError("`workspace` overlaps the ledger. Put it elsewhere.")
+
+    def begin(self, vectors: pa.Table, until: ExitStack) -> Sink:
+        self._draft.remove()
+        self._draft.make_folder()
+        return begin_folder(self._draft, vectors)
+
+    def read(self, metrics: Metrics) -> Written:
+        return self._read(self._draft, metrics)
+
+    @contextmanager
+    def publishing(self, metrics: Metrics) -> Iterator[None]:
+        with staged(self.job.destination) as self._stage:
+            for name, digest in metrics.files.items():
+                target = self._stage.folder / name
+                with (self._draft / name).open() as draft, target.open("wb") as copy:
+                    shutil.copyfileobj(draft, copy)
+                if sha256([target]) != digest:
+                    raise VerificationError(f"{name} changed after it was verified. {_AGAIN}")
+            if self.job.export is not None:
+                self._written = read_release(Mirror().of(self._stage.folder), metrics)
+            with super().publishing(metrics):
+                yield
+
+
+def _groups_to_bytes(groups: Groups) -> bytes:
+    columns = [groups.keys, groups.sizes, *groups.values.values()]
+    return serialised(pa.table(columns, ["", "", *groups.values]))
+
+
+def _groups_from_bytes(content: bytes) -> Groups:
+    table = joined([content])
+    keys, sizes, *values = map(whole, table.columns)
+    named = dict(zip(table.column_names[2:], values, strict=True))
+    return Groups(np.asarray(keys), np.asarray(sizes), named)

@@ -1,0 +1,95 @@
+"""Start a ledger from a release that has already been published."""
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from kanon_pipeline.core.errors import InputError, VerificationError
+from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.core.secret import find_secret
+from kanon_pipeline.monitoring.history import Record
+from kanon_pipeline.policy import Policy
+from kanon_pipeline.release.folder import Written, joint_digest, read_release
+from kanon_pipeline.release.recorded import opened
+from kanon_pipeline.rows.engine import Engine
+from kanon_pipeline.rows.fingerprint import lookup
+from kanon_pipeline.series import compatibility, digests
+from kanon_pipeline.series.planner import SeriesPlanner
+from kanon_pipeline.series.store import Store
+from kanon_pipeline.series.witnesses import Witnesses
+from kanon_pipeline.solvers.problem import Solution
+from kanon_pipeline.sources.formats import open_file
+from kanon_pipeline.stages.context import Context
+from kanon_pipeline.stages.encode import Encoding
+from kanon_pipeline.stages.group import group
+from kanon_pipeline.storage.location import Location
+from kanon_pipeline.verify import origin, verify_release
+from kanon_pipeline.verify.classes import Classes
+from kanon_pipeline.verify.people import best_pairing, persons
+
+
+def adopt(release: Location, source: Location, options: Mapping[str, Any], engine: Engine) -> None:
+    """Each class of the release becomes a part. `options` has `ledger` and `row_key`."""
+    written = read_release(release)
+    if written.metrics.series:
+        raise InputError(
+            f"{release} is part of a series, and a ledger made from it alone would forget what "
+            "the other releases showed. Restore that series' own ledger."
+        )
+    written, _ = opened(written, Policy.of(written.metrics.policy, **options), with_source=True)
+    policy = Policy.of(written.terms.model_dump(exclude_defaults=True), **options)
+    compatibility.check_options(policy)
+    compatibility.check_secret(secret := find_secret(policy.secret_file))
+    store = Store(Location.of(policy.ledger))
+    if store.folder.overlaps(release) or store.folder.overlaps(source):
+        raise InputError("`ledger` overlaps the release or its source. Put it elsewhere.")
+    context = Context(partial(open_file, source, policy), policy, secret, engine)
+    verify_release(written, engine, context.source).require()
+
+    planner = SeriesPlanner(context, store, Record(release.name, "adopted"), Witnesses())
+    with ExitStack() as turn:
+        planner.take_turn(turn)
+        if store.load() is not None:
+            raise InputError(f"There is a ledger at {store.folder} already. Name a new folder.")
+        encoding, classes = planner.encode(group(context)), Classes.read(written, written.terms)
+        if any(len(span) != written.metrics.levels.get(n, 1) for n, span in encoding.spans.items()):
+            raise InputError(
+                f"{release} shows stars from a hierarchy as labels, which are blanks now, so it "
+                "cannot be adopted."
+            )
+        advance = planner.advance
+        assert advance is not None
+        vector = _classes_of(advance.rows.keys[advance.new], context, written, classes)
+        solution = _as_solution(encoding, classes, advance.group, vector)
+        header = planner.next_header(adopted=joint_digest(release))
+        planner.decide(advance.with_classes(vector, solution, header))
+        planner.commit(written.metrics)
+
+
+def _classes_of(keys: Array, context: Context, written: Written, classes: Classes) -> Array:
+    """The class of each of these rows. Those that no reader can tell apart may trade places."""
+    entity, row_key = written.terms.entity, context.policy.row_key
+    extra = row_key + ([] if entity is None else [entity])
+    _, groups, pairing = origin.pair(written, classes, context.source, extra, context.engine)
+    if groups is not None and pairing is not None and entity is not None:
+        person = persons(groups.values[entity], entity)[pairing.group]
+        pairing = best_pairing(pairing, person, [(np.arange(len(classes.sizes)), written.terms.k)])
+    if groups is None or pairing is None:
+        raise VerificationError("The release could not be paired with its source. Check --source.")
+    vector = np.zeros(len(groups.keys), np.int64)
+    vector[pairing.group[pairing.sent > 0]] = pairing.vector[pairing.sent > 0]
+    return vector[lookup(digests.of_keys(groups.values, row_key, context.secret)).get_indexer(keys)]
+
+
+def _as_solution(encoding: Encoding, classes: Classes, group: Array, vector: Array) -> Solution:
+    """With a share for each row, and the release's own numbers for its classes."""
+    example = np.zeros(len(classes.sizes), np.int64)
+    example[vector] = group
+    vectors = encoding.problem.codes[example]
+    for name, span in encoding.spans.items():
+        level = np.where(classes.hidden[name], len(span), classes.level[name])
+        vectors[:, span] = np.where(np.arange(len(span)) < level[:, None], -1, vectors[:, span])
+    return Solution(group, vector, np.ones(len(group), np.int64), vectors, 0)

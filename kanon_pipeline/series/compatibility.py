@@ -1,0 +1,81 @@
+"""Whether a run may go on from a ledger. Each refusal here would otherwise break the promise."""
+
+from typing import Any
+
+from kanon_pipeline.core.errors import InputError
+from kanon_pipeline.core.secret import Secret
+from kanon_pipeline.policy import Policy, Terms
+from kanon_pipeline.series.ledger import Header
+
+_FREE = ("weights", "missing", "hierarchies")  # demands that may change; labels count as edits
+_REFUSED = ("closeness", "rules")
+
+
+def check_options(policy: Policy) -> None:
+    if policy.ledger is None:
+        given = {
+            "row_key": policy.row_key or None,
+            "timing": policy.timing,
+            "max_withheld": policy.max_withheld,
+        }
+        for name, value in given.items():
+            if value is not None:
+                raise InputError(f"`{name}` applies to a series of releases. Set `ledger` too.")
+        return
+    if not policy.row_key:
+        raise InputError(
+            "`ledger` needs `row_key`: the columns that identify a row from run to run."
+        )
+    for name in _REFUSED:
+        if name in policy.demands:
+            raise InputError(f"`{name}` cannot be kept across a series. Remove it, or `ledger`.")
+    if policy.engine == "spark":
+        raise InputError("The Spark engine cannot keep a `ledger`. Use the local engine.")
+
+
+def check_secret(secret: Secret) -> None:
+    if not secret.kept:
+        raise InputError(
+            "A `ledger` is keyed with the secret, and none can be kept here. Set `secret_file` or "
+            "KANON_SECRET."
+        )
+
+
+def fixed_terms(terms: Terms, policy: Policy) -> dict[str, Any]:
+    """The options that a series must keep, in a form that does not depend on their order."""
+    fixed = {"k", "qi", *terms.demands} - set(_FREE)
+    stated = terms.with_tables(lambda *_: "…").model_dump(
+        include=fixed, exclude_defaults=True, mode="json"
+    )
+    stated |= {"row_key": policy.row_key, "timing": policy.timing or "known"}
+    return {
+        name: sorted(set(v)) if name in ("qi", "row_key", "never_suppress") else v
+        for name, v in stated.items()
+    }
+
+
+def check_terms(stored: Header, ours: Header, where: object) -> None:
+    if stored.secret_id != ours.secret_id:
+        raise InputError(
+            f"The ledger at {where} was made with the secret {stored.secret_id}, and this run has "
+            f"{ours.secret_id}. Give it that secret, in `secret_file` or KANON_SECRET."
+        )
+    for name in dict.fromkeys([*stored.terms, *ours.terms]):
+        if stored.terms.get(name) != ours.terms.get(name):
+            raise InputError(
+                f"The ledger at {where} was made with `{name}` {stored.terms.get(name, 'unset')}, "
+                f"and this run has {ours.terms.get(name, 'none')}. Change it back: releases under "
+                "different terms can be combined."
+            )
+    for name, levels in ours.levels.items():
+        if stored.levels[name] != levels:
+            raise InputError(
+                f"`hierarchies` gives {name!r} {levels} levels, and the ledger at {where} has "
+                f"{stored.levels[name]}. Change it back."
+            )
+    for name, family in ours.families.items():
+        if stored.families.get(name, family) != family:
+            raise InputError(
+                f"Column {name!r} is now {family}, and the ledger at {where} knows it as "
+                f"{stored.families[name]}, so its rows would not be recognised. Cast it back."
+            )

@@ -1,0 +1,233 @@
+"""The planner of a run that goes on from a ledger. `docs/series.md` has the method."""
+
+import hashlib
+import secrets
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
+from functools import cached_property
+
+from kanon_pipeline.monitoring.history import Record
+from kanon_pipeline.release.folder import Written
+from kanon_pipeline.release.metrics import Metrics, Series
+from kanon_pipeline.rows.groups import Groups
+from kanon_pipeline.series import compatibility, digests
+from kanon_pipeline.series.advance import Advance, Shown, Translation, shown_by
+from kanon_pipeline.series.check import check_series
+from kanon_pipeline.series.identify import ByPosition, Released, Rows, identify
+from kanon_pipeline.series.ledger import Header, LastRun, Ledger, Solved
+from kanon_pipeline.series.part_sizes import resized_for_departures
+from kanon_pipeline.series.store import Save, Store
+from kanon_pipeline.series.witnesses import Witnesses
+from kanon_pipeline.solvers.problem import Solution
+from kanon_pipeline.solvers.select import Choice, Outcome
+from kanon_pipeline.solvers.solve import extend
+from kanon_pipeline.stages import warnings
+from kanon_pipeline.stages.context import Context
+from kanon_pipeline.stages.encode import Encoding, encode
+from kanon_pipeline.stages.kept import inspect_kept
+from kanon_pipeline.stages.measure import measure
+from kanon_pipeline.stages.planner import Placement, choose_solver, run_solver
+from kanon_pipeline.stages.redraw import redraw
+from kanon_pipeline.storage.location import Location
+from kanon_pipeline.verify import Verdict
+
+_STRANGERS = (
+    "None of the ledger's rows is in this source. If these are the same people under new keys, "
+    "this release can be combined with the earlier ones: `row_key` must not change between runs."
+)
+
+
+class Overtaken(Exception):
+    """Another run has moved the ledger on since this job's first stage."""
+
+
+@dataclass
+class SeriesPlanner:
+    """A `Planner` that shows no row more than the ledger allows."""
+
+    context: Context
+    store: Store
+    record: Record
+    witnesses: Witnesses
+
+    # "before" is the ledger that this run began from, or None in a first run. Solving adds "after".
+    _ledgers: dict[str, Ledger | None] = field(init=False, default_factory=dict)
+    _saved: dict[str, Ledger | None] = field(init=False, default_factory=dict)  # in the workspace
+    _save: Save | None = field(init=False, default=None)  # while it is this run's turn
+    _translation: Translation = field(init=False)
+
+    def take_turn(self, until: ExitStack) -> None:
+        if self._save is not None:
+            return
+        compatibility.check_secret(self.context.secret)
+        self._save = until.enter_context(self.store.held())
+        current = self.witnesses.confirmed(self.store)
+        self._ledgers.setdefault("before", current)
+        if _mark(current) not in map(_mark, self._ledgers.values()):
+            raise Overtaken
+
+    def encode(self, groups: Groups) -> Encoding:
+        """Rows that cannot meet a demand wait, so nothing is refused for that."""
+        context = self.context
+        with context.timed("group"):
+            encoding = encode(groups, context.terms, context.secret)
+        header = self._first_header(encoding)
+        if (before := self._ledgers["before"]) is not None:
+            compatibility.check_terms(before.header, header, self.store.folder)
+            families = before.header.families | header.families
+            header = before.header.model_copy(update={"families": families})
+        self._translation = Translation(encoding, header, context.secret)
+        return encoding
+
+    def choose(self, encoding: Encoding) -> Choice:
+        if (advance := self.advance) is None:
+            solved = self._before.header.solved
+            return Choice(solved.solver, solved.reason)
+        if advance.open_classes is not None:
+            reason = "The new rows may join open vectors, which only approx can take into account."
+            return Choice("approx", reason)
+        if not advance.problem.groups:
+            return Choice("fpt", "No new rows can be released, so there is nothing to solve.")
+        return choose_solver(self.context, advance.problem)
+
+    def solve(self, encoding: Encoding, choice: Choice) -> tuple[Solution, Metrics]:
+        self.decide(self._solved(self.advance, encoding, choice) if self.advance else self._before)
+        del self.advance  # it holds several arrays with an entry for each row
+        shown, header = self._shown, self._after.header
+        timing, solved, rows = header.terms["timing"], header.solved, encoding.groups.rows
+        self.context.warn(warnings.on_withheld(shown.too_few, shown.waiting, rows, timing))
+        outcome = Outcome(shown.solution, solved.solver)
+        metrics = measure(self.context, encoding, outcome, solved.reason, solved.cut_short)
+        series = Series(
+            ledger_id=header.id,
+            release=header.release,
+            mark=header.mark,
+            location=self.store.digest,
+            timing=timing,
+        )
+        return shown.solution, metrics.model_copy(update={"series": series})
+
+    def decide(self, after: Ledger) -> None:
+        """Take this as the next ledger. `commit` stores it."""
+        self._ledgers["after"] = after
+
+    def place(self, encoding: Encoding, solution: Solution) -> Placement:
+        """Nothing of a withheld row may be written, not even as an unused category."""
+        context, classes = self.context, self._classes(encoding)
+        with context.timed("emit"):
+            if classes.vector.min(initial=0) >= 0:
+                return Placement(context.source, classes, context.kept)
+            rows = Released(context.source, classes)
+            kept = inspect_kept(rows, context.terms, context.engine)
+            return Placement(rows, classes.of_released(), kept)
+
+    def check(self, encoding: Encoding, written: Written) -> Verdict:
+        classes = self._classes(encoding)
+        return Verdict([check_series(self._before, self._after, written, classes, self.context)])
+
+    def commit(self, metrics: Metrics) -> None:
+        """The ledger goes first: taking a release as seen when it was not is safe."""
+        assert self._save is not None
+        last_run = LastRun(
+            time=datetime.now(UTC),
+            dataset=self.record.dataset,
+            run_id=self.record.run_id,
+            rows=metrics.rows,
+            withheld_rows=metrics.withheld_rows,
+        )
+        header = self._after.header.model_copy(update={"last_run": last_run})
+        self._save(replace(self._after, header=header))
+
+    def save(self, workspace: Location) -> None:
+        for name, ledger in self._ledgers.items():
+            if ledger is not None and ledger is not self._saved.get(name):
+                (workspace / f"{name}.kanon").write(ledger.to_bytes())
+
+    def load(self, workspace: Location) -> None:
+        self._saved = {"before": None}
+        for name in ("before", "after"):
+            if (file := workspace / f"{name}.kanon").kind():
+                self._saved[name] = Ledger.from_bytes(file.read(), workspace)
+        self._ledgers = dict(self._saved)
+
+    @cached_property
+    def advance(self) -> Advance | None:
+        """None if the source has not changed, so that the latest release is made again."""
+        rows = self._rows
+        with self.context.timed("solve"):
+            if self._translation.digest(rows) == self._before.header.source:
+                return None
+            return Advance(self._before, rows, self._translation)
+
+    def next_header(self, **fields: object) -> Header:
+        header, source = self._translation.header, self._translation.digest(self._rows)
+        mark = hashlib.sha256(f"{header.id} {header.mark} {source}".encode()).hexdigest()[:16]
+        moved_on = {"release": header.release + 1, "mark": mark, "source": source}
+        return header.model_copy(update=moved_on | fields)
+
+    def _first_header(self, encoding: Encoding) -> Header:
+        """That of a ledger that began with this run."""
+        context = self.context
+        names = [*encoding.spans, *context.policy.row_key] if encoding.groups.rows else []
+        families = {name: digests.family(context.source.type_of(name)) for name in names}
+        return Header(
+            id=secrets.token_hex(8),
+            secret_id=context.secret.id,
+            terms=compatibility.fixed_terms(context.terms, context.policy),
+            levels={name: len(encoding.spans[name]) for name in sorted(encoding.spans)},
+            families={name: family for name, family in families.items() if family},
+        )
+
+    def _solved(self, advance: Advance, encoding: Encoding, choice: Choice) -> Ledger:
+        """The next ledger, with parts for the new rows."""
+        context, problem = self.context, advance.problem
+        context.warn([_STRANGERS] * advance.all_are_strangers)
+        budget, demands = context.budget(), encoding.demands.subset(advance.groups)
+        with context.timed("solve"), budget.abandoning():
+            if advance.open_classes is None:
+                outcome = run_solver(context, problem, demands, choice, budget)
+            else:
+                outcome = extend(problem, demands, advance.open_classes, budget)
+            arrivals = replace(outcome.solution, group=advance.groups[outcome.solution.group])
+            if advance.parts.known:
+                arrivals = resized_for_departures(encoding.problem, arrivals)
+            solved = Solved(
+                solver=outcome.solver,
+                reason=choice.reason + outcome.remark,
+                cut_short=budget.cut_short,
+                unproven=arrivals.cost - arrivals.lower_bound,
+            )
+            header = self.next_header(solved=solved)
+            return advance.finish(redraw(encoding, arrivals, context.secret), header)
+
+    @cached_property
+    def _rows(self) -> Rows:
+        context, groups = self.context, self._translation.encoding.groups
+        with context.timed("group"):
+            return identify(
+                context.source, groups, context.policy.row_key, context.secret, context.engine
+            )
+
+    @cached_property
+    def _shown(self) -> Shown:
+        rows = self._rows
+        with self.context.timed("emit"):
+            return shown_by(self._after, rows, self._translation)
+
+    def _classes(self, encoding: Encoding) -> ByPosition:
+        return ByPosition(list(encoding.spans)[:1], self._shown.vector, self._rows.starts)
+
+    @property
+    def _before(self) -> Ledger:
+        return self._ledgers["before"] or Ledger.empty(self._translation.header)
+
+    @property
+    def _after(self) -> Ledger:
+        after = self._ledgers["after"]
+        assert after is not None
+        return after
+
+
+def _mark(ledger: Ledger | None) -> str | None:
+    return None if ledger is None else ledger.header.mark

@@ -1,0 +1,27 @@
+"""Compile every kernel, by solving a few small problems."""
+
+import numpy as np
+
+from kanon_pipeline.solvers import approx
+from kanon_pipeline.solvers.approx import close_classes
+from kanon_pipeline.solvers.constraints.closeness import Closeness
+from kanon_pipeline.solvers.constraints.open_classes import OpenClasses
+from kanon_pipeline.solvers.problem import Budget, Problem
+
+
+def warm_up() -> None:
+    random = np.random.default_rng(0)
+    for m in (60, 6):  # patterns are too many to list for the first, and are listed for the second
+        problem = Problem.of(
+            *np.unique(random.integers(3, size=(300, m)), axis=0, return_counts=True), 3
+        )
+        approx.solve(problem, Budget())
+    approx.extend(
+        problem, Budget(), OpenClasses(problem.codes * 0 - 1, np.full(problem.groups, 6.0))
+    )
+    odd = np.arange(problem.groups) % 2
+    close_classes.solve(problem, Closeness.of(odd, problem.sizes, 0.2, ordered=False), Budget())
+
+
+if __name__ == "__main__":
+    warm_up()

@@ -1,0 +1,1 @@
+"""The published approximations, whose ratio is known in advance."""

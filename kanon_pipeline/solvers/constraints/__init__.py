@@ -1,0 +1,1 @@
+"""What a policy can ask of the classes, beyond k rows in each."""

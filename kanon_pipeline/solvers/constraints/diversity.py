@@ -1,0 +1,104 @@
+"""Entropy and recursive l-diversity (Machanavajjhala, Kifer, Gehrke and Venkitasubramaniam, 2007).
+
+Like closeness, each holds of a union of classes if it holds of each. So merging mends it.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from kanon_pipeline.core.numeric import Array, count_distinct, occurrence
+
+_ROUNDING = 1e-10
+
+
+class Distribution(Protocol):
+    """A demand on how the rows of a class are spread over some tags."""
+
+    @property
+    def tag(self) -> Array:
+        """By group."""
+
+    @property
+    def fewest_values(self) -> int:
+        """How many different tags any valid class has."""
+
+    def excess(self, group: Array, label: Array, rows: Array) -> Array:
+        """For each label, how far its rows are from meeting it; 0 if they do."""
+
+    def spare_swaps(self, counts: Mapping[int, int]) -> int:
+        """Given a class's rows by tag: how many could change and leave it valid; -1 if invalid."""
+
+
+def _counts(tag: Array, label: Array, rows: Array) -> tuple[Array, Array]:
+    """The label and the rows of each pair of a label and a tag, commonest first. -1 is no tag."""
+    span, counted = int(tag.max(initial=0)) + 1, tag >= 0
+    pairs, index = np.unique((label * span + tag)[counted], return_inverse=True)
+    counts = np.bincount(index, rows[counted], len(pairs))
+    order = np.argsort(-counts, kind="stable")
+    return pairs[order] // span, counts[order]
+
+
+@dataclass(frozen=True)
+class Entropy:
+    """The entropy of a class's values is at least that of `least` equally common ones."""
+
+    tag: Array
+    least: float
+
+    @property
+    def fewest_values(self) -> int:
+        return math.ceil(self.least - _ROUNDING)
+
+    def excess(self, group: Array, label: Array, rows: Array) -> Array:
+        owner, counts = _counts(self.tag[group], label, rows)
+        labels = int(label.max(initial=-1)) + 1
+        sizes = np.bincount(owner, counts, labels)
+        share = counts / sizes[owner]
+        entropy = -np.bincount(owner, share * np.log(share), labels)
+        return np.maximum(math.log(self.least) - entropy - _ROUNDING, 0) + (sizes == 0)
+
+    def spare_swaps(self, counts: Mapping[int, int]) -> int:
+        own = [rows for tag, rows in counts.items() if tag >= 0]
+        size = sum(own)
+        entropy = -sum(rows / size * math.log(rows / size) for rows in own)
+        return 0 if own and entropy >= math.log(self.least) - _ROUNDING else -1
+
+
+@dataclass(frozen=True)
+class Recursive:
+    """The commonest value has under c times the rows of the l-th commonest and all rarer ones."""
+
+    tag: Array
+    c: float
+    fewest_values: int  # l
+
+    def excess(self, group: Array, label: Array, rows: Array) -> Array:
+        owner, counts = _counts(self.tag[group], label, rows)
+        labels, rank = int(label.max(initial=-1)) + 1, occurrence(owner)
+        top = np.bincount(owner, counts * (rank == 0), labels)
+        tail = np.bincount(owner, counts * (rank >= self.fewest_values - 1), labels)
+        over = top - self.c * tail
+        return np.where(over > -_ROUNDING, (over + 1) / (np.bincount(owner, counts, labels) + 1), 0)
+
+    def spare_swaps(self, counts: Mapping[int, int]) -> int:
+        own = sorted((rows for tag, rows in counts.items() if tag >= 0), reverse=True) or [0]
+        return 0 if own[0] - self.c * sum(own[self.fewest_values - 1 :]) <= -_ROUNDING else -1
+
+
+@dataclass(frozen=True)
+class Distinct:
+    """A problem's own demand for distinct values, for classes that were formed without it."""
+
+    tag: Array
+    fewest_values: int
+
+    def excess(self, group: Array, label: Array, rows: Array) -> Array:
+        values = count_distinct(label, self.tag[group], int(label.max(initial=-1)) + 1)
+        return np.maximum(1 - values / self.fewest_values, 0)
+
+    def spare_swaps(self, counts: Mapping[int, int]) -> int:
+        return max(-1, sum(tag >= 0 for tag in counts) - self.fewest_values)

@@ -1,0 +1,1 @@
+"""Compiling hot loops with numba, and the loops that several solvers share."""

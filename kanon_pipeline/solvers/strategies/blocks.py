@@ -1,0 +1,108 @@
+"""Too many groups to solve at once: solve blocks of similar rows apart, then mend the seams.
+
+A block's bound says nothing about the whole table, where its rows have more neighbours. The bound
+here is each row's cheapest pattern in the whole table.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from kanon_pipeline.core.numeric import Array, rank_rows
+from kanon_pipeline.solvers.problem import Budget, Problem, Solution, star_costs
+
+MAX_GROUPS = 500_000  # in a block, so that its candidates fit in about a gigabyte
+_CUT_ALONG = 0.75  # a column with under this share of its values in a block was cut along
+Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
+
+
+def solve(problem: Problem, budget: Budget, blocks: int, run: Map) -> Solution:
+    """`run` maps a function over a list, on threads or on a cluster."""
+    from kanon_pipeline.solvers import approx
+
+    floor = approx.floors(problem, budget)
+    columns = np.argsort(problem.alphabets / problem.weights, kind="stable")
+    parts = _valid(problem, _split(problem.codes, np.ones(problem.groups), columns, blocks))
+    solved = _solve_all([(problem.subset(part), None) for part in parts], budget, run)
+    best = Solution.joined(problem, list(zip(parts, solved, strict=True)))
+    if len(parts) > 1 and not budget.expired():
+        # The first cuts ran along the columns that vary least within a block. Cut across them.
+        varied = np.mean([problem.subset(part).alphabets for part in parts], axis=0)
+        across = np.lexsort((problem.alphabets, varied < _CUT_ALONG * np.array(problem.alphabets)))
+        best = _mend(problem, best, floor, across, problem.groups / blocks, budget, run)
+    return best.bounded(floor @ problem.sizes)
+
+
+def _mend(
+    problem: Problem,
+    best: Solution,
+    floor: Array,
+    columns: Array,
+    size: float,
+    budget: Budget,
+    run: Map,
+) -> Solution:
+    """Improve the half of the classes that pay most above their floors, in blocks of `size`."""
+    paid = star_costs(best.vectors, problem.weights)[best.vector]
+    regret = np.bincount(best.vector, (paid - floor[best.group]) * best.rows) / best.class_sizes
+    shares = np.bincount(best.vector)
+    worst = np.argsort(-regret, kind="stable")
+    worst = worst[np.cumsum(shares[worst]) <= shares.sum() / 2]
+    if len(worst) < 2:
+        return best
+    count = int(np.ceil(shares[worst].sum() / size))
+    split = _split(best.vectors[worst], shares[worst], columns, count)
+    members = [np.flatnonzero(np.isin(best.vector, worst[part])) for part in split]
+    tasks = []
+    for part in members:
+        block = problem.subset(best.group[part], best.rows[part])
+        tasks.append((block, Solution.whole(block, best.vector[part])))
+    solved = _solve_all(tasks, budget, run)
+    rest = best.only(~np.isin(best.vector, worst))
+    mended = [(best.group[part], solution) for part, solution in zip(members, solved, strict=True)]
+    return Solution.joined(problem, [(np.arange(problem.groups), rest), *mended])
+
+
+def _split(codes: Array, load: Array, columns: Array, count: int) -> list[Array]:
+    """Sort the rows by `columns`, and cut near equal loads where neighbours differ soonest."""
+    order = np.argsort(rank_rows(codes[:, columns])[0], kind="stable")
+    ordered = codes[order][:, columns]
+    differ = ordered[1:] != ordered[:-1]
+    agree = np.where(differ.any(axis=1), differ.argmax(axis=1), len(columns))
+    position = np.cumsum(load[order])[:-1] * count / load.sum()
+    cuts = []
+    for i in range(1, count):
+        lo, hi = np.searchsorted(position, [i - 0.25, i + 0.25])
+        if lo < hi:
+            cuts.append(lo + 1 + np.argmin(agree[lo:hi] + np.abs(position[lo:hi] - i)))
+    return np.split(order, cuts)
+
+
+def _valid(problem: Problem, parts: list[Array]) -> list[Array]:
+    """Join each block that could not be released on its own to its neighbour."""
+    joined = [parts[0]]
+    for part in parts[1:]:
+        if problem.admits(joined[-1]) and problem.admits(part):
+            joined.append(part)
+        else:
+            joined[-1] = np.r_[joined[-1], part]
+    return joined
+
+
+def _solve_all(
+    tasks: Sequence[tuple[Problem, Solution | None]], budget: Budget, run: Map
+) -> list[Solution]:
+    solved = list(run(_solve_one, [(*task, replace(budget, threads=1)) for task in tasks]))
+    budget.cut_short |= any(cut_short for _, cut_short in solved)
+    return [solution for solution, _ in solved]
+
+
+def _solve_one(task: tuple[Problem, Solution | None, Budget]) -> tuple[Solution, bool]:
+    from kanon_pipeline.solvers import approx
+
+    problem, start, budget = task
+    if start is None:
+        return approx.solve(problem, budget, prove=False), budget.cut_short
+    return approx.refine(problem, budget, start), budget.cut_short

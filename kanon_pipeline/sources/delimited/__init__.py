@@ -1,0 +1,1 @@
+"""CSV and TSV: plain, compressed, or a folder of them."""

@@ -1,0 +1,1 @@
+"""Which files of a folder make up one table, in any format."""

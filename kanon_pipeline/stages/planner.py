@@ -1,0 +1,111 @@
+"""A planner decides what each row shows. This one has nothing to remember.
+
+The other is `series/planner.py`. The steps of a run use either in the same way.
+"""
+
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from kanon_pipeline.release.folder import Written
+from kanon_pipeline.release.metrics import Metrics
+from kanon_pipeline.rows.groups import Groups
+from kanon_pipeline.rows.source import Source
+from kanon_pipeline.solvers import select
+from kanon_pipeline.solvers.constraints.demands import Demands
+from kanon_pipeline.solvers.problem import Budget, Problem, Solution
+from kanon_pipeline.solvers.select import Choice, Outcome
+from kanon_pipeline.solvers.solve import solve
+from kanon_pipeline.stages.assign import assign
+from kanon_pipeline.stages.context import Context
+from kanon_pipeline.stages.emit import RowClasses
+from kanon_pipeline.stages.encode import Encoding, encode, require_feasible
+from kanon_pipeline.stages.kept import Kept
+from kanon_pipeline.stages.measure import measure
+from kanon_pipeline.stages.redraw import redraw
+from kanon_pipeline.storage.location import Location
+from kanon_pipeline.verify import Verdict
+
+
+class Placement(NamedTuple):
+    """The rows to release, the class of each, and what their kept columns hold."""
+
+    rows: Source
+    classes: RowClasses
+    kept: Kept
+
+
+class Planner(Protocol):
+    def take_turn(self, until: ExitStack) -> None:
+        """Keep other runs away from what it remembers, until that stack is closed."""
+
+    def encode(self, groups: Groups) -> Encoding: ...
+
+    def choose(self, encoding: Encoding) -> Choice: ...
+
+    def solve(self, encoding: Encoding, choice: Choice) -> tuple[Solution, Metrics]: ...
+
+    def place(self, encoding: Encoding, solution: Solution) -> Placement: ...
+
+    def check(self, encoding: Encoding, written: Written) -> Verdict:
+        """What it promises beyond a single release."""
+
+    def commit(self, metrics: Metrics) -> None:
+        """Remember a verified release. Nobody can read it before this returns."""
+
+    def save(self, workspace: Location) -> None:
+        """Leave what the next stage needs, which may run in another process."""
+
+    def load(self, workspace: Location) -> None: ...
+
+
+@dataclass
+class SinglePlanner:
+    """For a release that stands alone: every row is released, and solved afresh."""
+
+    context: Context
+
+    def encode(self, groups: Groups) -> Encoding:
+        with self.context.timed("group"):
+            encoding = encode(groups, self.context.terms, self.context.secret)
+            if groups.rows:
+                require_feasible(encoding)
+            return encoding
+
+    def choose(self, encoding: Encoding) -> Choice:
+        return choose_solver(self.context, encoding.problem)
+
+    def solve(self, encoding: Encoding, choice: Choice) -> tuple[Solution, Metrics]:
+        context, budget = self.context, self.context.budget()
+        with context.timed("solve"):
+            outcome = run_solver(context, encoding.problem, encoding.demands, choice, budget)
+            solution = redraw(encoding, outcome.solution, context.secret)
+        return solution, measure(context, encoding, outcome, choice.reason, budget.cut_short)
+
+    def place(self, encoding: Encoding, solution: Solution) -> Placement:
+        context = self.context
+        with context.timed("emit"):
+            classes = assign(context.source, encoding, solution, context.secret, context.engine)
+            return Placement(context.source, classes, context.kept)
+
+    def check(self, encoding: Encoding, written: Written) -> Verdict:
+        return Verdict([])
+
+    def _nothing(self, *given: object, **named: object) -> None:
+        """With no memory, there is nothing to lock, to record or to hand on."""
+
+    take_turn = commit = save = load = _nothing
+
+
+def choose_solver(context: Context, problem: Problem) -> Choice:
+    with context.timed("solve"):
+        return select.choose(problem, context.policy.solver, Budget(context.policy.effort))
+
+
+def run_solver(
+    context: Context, problem: Problem, demands: Demands, choice: Choice, budget: Budget
+) -> Outcome:
+    if not problem.groups:
+        return Outcome(Solution.empty(problem), choice.solver)
+    with budget.abandoning(), context.engine.progress(f"Solving with {choice.solver}", None):
+        return solve(problem, demands, choice, budget, context.policy.blocks, context.engine.map)

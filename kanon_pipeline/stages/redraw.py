@@ -1,0 +1,184 @@
+"""Draw again the rows that a solver has lent, where demands made it choose by their tags.
+
+Under `diversity`, `closeness` or `entity` the solver decides which sensitive values or which
+people give way to hide a rare row. A reader who can foresee that picks out the row that does not
+fit. So rows with the same QIs are swapped between their classes at random, and a swap stands if
+every demand still holds. This is a Metropolis chain with symmetric proposals: it tends to the
+uniform choice among the valid ones that it can reach. No vector, class size or cost changes.
+"""
+
+from bisect import bisect_right
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from kanon_pipeline.core.numeric import Array, rank_rows, run_starts
+from kanon_pipeline.core.secret import Secret
+from kanon_pipeline.solvers.constraints.diversity import Distribution
+from kanon_pipeline.solvers.problem import Solution
+from kanon_pipeline.stages.encode import Encoding
+
+_SWAPS = 30_000  # tries in all on a small table, which costs it about a tenth of a second
+_FEWEST_SWEEPS, _MOST_SWEEPS = 12, 200  # tries for each lent row
+
+
+class _RunningCount(Protocol):
+    """The running count for one demand."""
+
+    def exchange(self, vector: int, leaving: int, joining: int) -> None:
+        """A row of group `joining` takes the place of one of group `leaving` in a class."""
+
+    def holds(self, vector: int) -> bool: ...
+
+
+def redraw(encoding: Encoding, solution: Solution, secret: Secret) -> Solution:
+    if not encoding.terms.tags or not len(solution.rows):
+        return solution
+    loans = _LentRows(encoding, solution)
+    if not loans.lent:
+        return solution
+    running = list(_running_counts(encoding, solution))
+    sweeps = int(np.clip(_SWAPS / len(loans.lent), _FEWEST_SWEEPS, _MOST_SWEEPS))
+    for sweep in range(sweeps):
+        for row, draw in enumerate(
+            secret.uniform("deal", np.arange(len(loans.lent)), sweep).tolist()
+        ):
+            loans.try_swap(row, draw, running)
+    redrawn = Solution.under(encoding.problem, *loans.shares(), solution.vectors)
+    return replace(redrawn, lower_bound=solution.lower_bound)
+
+
+class _LentRows:
+    """Which class has which rows. Rows with the same QIs are in their usual class, or are lent."""
+
+    def __init__(self, encoding: Encoding, solution: Solution) -> None:
+        alike = encoding.alike
+        pair, first = rank_rows(np.column_stack([alike[solution.group], solution.vector]))
+        owner, rows = alike[solution.group[first]], np.bincount(pair, solution.rows)
+        by_size = np.lexsort((-rows, owner))
+        largest, usual = by_size[run_starts(owner[by_size])], np.zeros(len(alike), np.int64)
+        usual[owner[largest]] = solution.vector[first[largest]]
+        self.usual = usual[alike]  # by group
+        # In a series, a class that is too small by itself joins rows that meet the demands.
+        self.bound = encoding.problem.satisfied(
+            solution.group, solution.vector, solution.rows
+        ).tolist()
+        away = solution.vector != self.usual[solution.group]
+
+        self.sizes = np.bincount(solution.group, solution.rows, len(alike)).astype(np.int64)
+        ends = np.cumsum(self.sizes)
+        self.starts = (ends - self.sizes).tolist()  # by group: its first row, counting all rows
+        group = np.repeat(solution.group[away], solution.rows[away])
+        low = (ends - self.sizes)[np.searchsorted(alike, alike[group])]
+        high = ends[np.searchsorted(alike, alike[group], "right") - 1]
+
+        # By lent row: its group, its class, and the span of the rows that it could swap with.
+        self.lent: list[int] = group.tolist()
+        self.vector: list[int] = np.repeat(solution.vector[away], solution.rows[away]).tolist()
+        self.span = list(zip(low.tolist(), (high - low).tolist(), strict=True))
+        self.of_group: dict[int, list[int]] = defaultdict(list)
+        for row, g in enumerate(self.lent):
+            self.of_group[g].append(row)
+
+    def try_swap(self, row: int, draw: float, running: list[_RunningCount]) -> None:
+        """Swap a lent row with the one that `draw` picks among all that have its QIs."""
+        low, length = self.span[row]
+        picked = low + int(draw * length)
+        ours, theirs = self.lent[row], bisect_right(self.starts, picked) - 1
+        others, offset = self.of_group[theirs], picked - self.starts[theirs]
+        other = others[offset] if offset < len(others) else None
+        here = self.vector[row]
+        there = int(self.usual[theirs]) if other is None else self.vector[other]
+        if ours == theirs or here == there:
+            return
+
+        def swap(leaving: int, joining: int) -> None:
+            for count in running:
+                count.exchange(here, leaving, joining)
+                count.exchange(there, joining, leaving)
+
+        swap(ours, theirs)
+        if not all(count.holds(v) for v in (here, there) if self.bound[v] for count in running):
+            swap(theirs, ours)
+            return
+        for moved, before, after in ((row, ours, theirs), (other, theirs, ours)):
+            if moved is not None:
+                self.of_group[before].remove(moved)
+                self.of_group[after].append(moved)
+                self.lent[moved] = after
+
+    def shares(self) -> tuple[Array, Array, Array]:
+        staying = self.sizes - np.bincount(self.lent, minlength=len(self.sizes))
+        groups = np.flatnonzero(staying)
+        rows = np.r_[staying[groups], np.ones(len(self.lent), np.int64)]
+        return np.r_[groups, self.lent], np.r_[self.usual[groups], self.vector], rows
+
+
+def _running_counts(encoding: Encoding, solution: Solution) -> Iterator[_RunningCount]:
+    classes = np.arange(len(solution.vectors))
+    for demand in encoding.spec.counts:
+        yield _Distinct(solution, classes, demand.tags, demand.least)
+    for rule in encoding.demands.rules:
+        if rule.people is not None:
+            cell = rank_rows(solution.vectors[:, rule.columns])[0]
+            yield _Distinct(solution, cell, rule.people, rule.k)
+    for distribution in encoding.demands.distributions:
+        yield _Distribution(solution, distribution)
+
+
+class _Tally(dict[int, Counter[int]]):
+    """By cell, its rows by tag. A cell is counted when it is first asked for."""
+
+    def __init__(self, cell: Array, tag: Array, rows: Array) -> None:
+        order = np.argsort(cell, kind="stable")
+        self.cell, self.tag, self.rows = cell[order], tag[order], rows[order]
+
+    def __missing__(self, cell: int) -> Counter[int]:
+        own = slice(*np.searchsorted(self.cell, [cell, cell + 1]))
+        counts = self[cell] = Counter()
+        for tag, rows in zip(self.tag[own].tolist(), self.rows[own].tolist(), strict=True):
+            counts[tag] += rows
+        return counts
+
+    def exchange(self, cell: int, leaving: int, joining: int) -> None:
+        counts = self[cell]
+        counts[joining] += 1
+        counts[leaving] -= 1
+        if not counts[leaving]:
+            del counts[leaving]
+
+
+class _Distinct:
+    """Each cell, which is one class or more, needs `least` different tags."""
+
+    def __init__(self, solution: Solution, cell: Array, tags: Array, least: int) -> None:
+        self.cell, self.tags, self.least = cell.tolist(), tags.tolist(), least
+        self.tally = _Tally(cell[solution.vector], tags[solution.group], solution.rows)
+
+    def exchange(self, vector: int, leaving: int, joining: int) -> None:
+        self.tally.exchange(self.cell[vector], self.tags[leaving], self.tags[joining])
+
+    def holds(self, vector: int) -> bool:
+        counts = self.tally[self.cell[vector]]
+        return len(counts) - (-1 in counts) >= self.least
+
+
+class _Distribution:
+    """Each class must stay well spread. A large one is measured again only when it may not be."""
+
+    def __init__(self, solution: Solution, demand: Distribution) -> None:
+        self.demand, self.tags = demand, demand.tag.tolist()
+        self.tally = _Tally(solution.vector, demand.tag[solution.group], solution.rows)
+        self.spare = [0] * len(solution.vectors)
+
+    def exchange(self, vector: int, leaving: int, joining: int) -> None:
+        self.tally.exchange(vector, self.tags[leaving], self.tags[joining])
+        self.spare[vector] -= self.tags[leaving] != self.tags[joining]
+
+    def holds(self, vector: int) -> bool:
+        if self.spare[vector] < 0:
+            self.spare[vector] = self.demand.spare_swaps(self.tally[vector])
+        return self.spare[vector] >= 0

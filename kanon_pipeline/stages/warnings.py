@@ -1,0 +1,93 @@
+"""Warnings on what a table holds. They give columns and counts, and never a value."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from kanon_pipeline.core.errors import counted, quoted
+from kanon_pipeline.rows.arrays import is_text
+from kanon_pipeline.stages.encode import Encoding
+from kanon_pipeline.stages.kept import Kept
+from kanon_pipeline.values.missing import is_marker
+
+_MANY_WITHHELD = 0.05
+USUAL_MARKERS = [
+    *("", "na", "n/a", "n.a.", "#n/a", "<na>", "null", "\\n", "none", "nil", "nat", "?", ".", "-"),
+    *("--", "unknown", "unk", "missing", "not available", "-1", "-9", "-99", "-999", "-9999"),
+]
+
+
+def looks_like_identifier(distinct: float, rows: int) -> bool:
+    return rows >= 20 and distinct > 0.9 * rows
+
+
+def on_withheld(too_few: int, waiting: int, rows: int, timing: str) -> Iterator[str]:
+    if too_few + waiting <= _MANY_WITHHELD * rows:
+        return
+    sentences = [
+        f"{too_few + waiting:,} of {rows:,} rows ({(too_few + waiting) / rows:.1%}) are withheld."
+    ]
+    if too_few:
+        sentences.append(
+            f"{too_few:,} are new, and wait until enough have arrived to form a class."
+        )
+    if waiting:
+        sentences.append(
+            f"{waiting:,} wait because others of their part have left or changed, and showing "
+            "them would give that away. Check that the source is the whole table."
+        )
+        sentences.append(
+            "If the reader cannot know when people come and go, a series with `timing: secret` "
+            "withholds far fewer. Keeping the rows of those who left in the source helps too."
+            if timing == "known"
+            else "New rows will bring some back. Keeping the rows of those who left helps too."
+        )
+    yield " ".join(sentences)
+
+
+def on_kept(kept: Kept) -> Iterator[str]:
+    unique = [n for n, rows in kept.filled.items() if looks_like_identifier(kept.distinct[n], rows)]
+    if unique:
+        yield (
+            f"{quoted(unique)}: a kept column that is unique in nearly every row identifies a "
+            "person to anyone who knows the value, and links releases. Drop it, or make it a QI."
+        )
+
+
+def on_groups(encoding: Encoding) -> Iterator[str]:
+    rows, spec = encoding.groups.rows, encoding.spec
+    suspects = [
+        name
+        for name, distinct in encoding.alphabets.items()
+        if looks_like_identifier(distinct, rows) and name not in encoding.hierarchies
+    ]
+    if suspects:
+        yield (
+            f"{quoted(suspects)}: a different value in nearly every row looks like an identifier, "
+            "and will be almost wholly suppressed. Drop it, or give it `bins`."
+        )
+    for name in encoding.terms.tags:
+        sizes = np.bincount(spec.codes[name], spec.groups.sizes).astype(np.int64)
+        yield from _on_counted_values(name, spec.values[name], sizes)
+
+
+def _on_counted_values(name: str, values: pa.Array, rows: np.ndarray) -> Iterator[str]:
+    """Each of these would pass for one more diagnosis, or one more person."""
+    if is_text(values.type):
+        spaced = pc.replace_substring_regex(values, r"\s+", " ")
+        values = pc.utf8_lower(pc.utf8_trim_whitespace(spaced))
+    if marked := int(rows[np.asarray(is_marker(values, USUAL_MARKERS))].sum()):
+        yield (
+            f"Column {name!r} has a usual marker of a missing value in {counted(marked, 'row')}, "
+            "and it counts as a value. If it means that there is none, declare it in `missing`."
+        )
+    if is_text(values.type):
+        folded = np.asarray(values.dictionary_encode(null_encoding="encode").indices)
+        if (respelt := np.bincount(folded)[folded] > 1).any():
+            yield (
+                f"Column {name!r} has {counted(respelt.sum(), 'value')} "
+                f"({counted(rows[respelt].sum(), 'row')}) that differ only by case or spaces, and "
+                "each counts as a value. If they mean the same, spell them alike."
+            )

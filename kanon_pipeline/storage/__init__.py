@@ -1,0 +1,1 @@
+"""Where files are: locations, local copies, locks and access rights."""

@@ -1,0 +1,24 @@
+"""A table as its policy says to read it: markers become nulls, and columns are recoded."""
+
+from kanon_pipeline.core.secret import Secret
+from kanon_pipeline.policy import Policy, Terms
+from kanon_pipeline.rows.engine import Engine, LocalEngine
+from kanon_pipeline.rows.source import Source
+from kanon_pipeline.sources.formats import open_file
+from kanon_pipeline.storage.location import Location
+from kanon_pipeline.values.missing import with_missing
+from kanon_pipeline.values.recode import recoded
+
+
+def open_source(
+    location: Location, policy: Policy, secret: Secret | None = None, engine: Engine | None = None
+) -> Source:
+    return as_declared(open_file(location, policy), policy, secret, engine)
+
+
+def as_declared(
+    source: Source, terms: Terms, secret: Secret | None = None, engine: Engine | None = None
+) -> Source:
+    """Without a `secret`, a fresh one is used."""
+    source = with_missing(source, {name: terms.markers(name) for name in source.names})
+    return recoded(source, terms, secret or Secret.fresh(), engine or LocalEngine())

@@ -1,0 +1,139 @@
+"""A table of people outside the data, labelled as the release labels its own values."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from kanon_pipeline.core.errors import InputError, counted, suggestion
+from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.policy import Policy, Terms
+from kanon_pipeline.policy.values import Population, Recoding
+from kanon_pipeline.rows.arrays import is_bytes
+from kanon_pipeline.rows.engine import LocalEngine
+from kanon_pipeline.rows.groups import count_groups, ranked
+from kanon_pipeline.sources.formats import open_file
+from kanon_pipeline.storage.location import Location
+from kanon_pipeline.values import parsing
+from kanon_pipeline.values.hierarchy_file import read_hierarchy
+from kanon_pipeline.values.labels import Labeller, Labels
+
+_OPTION = re.compile(r"[ (]--[a-z]")
+_NO_LABEL = object()  # equal to no label of a release
+
+
+@dataclass(frozen=True)
+class Residents:
+    """people[i] live in a cell whose label in column `name` at `level` is keys[name][level][i]."""
+
+    people: Array
+    keys: dict[str, list[list[object]]]
+
+
+def label_key(label: str | None) -> object:
+    """Labels are compared by what they mean: `021**` is `021`, and `35-39` is `[35, 40)`."""
+    return parsing.same_value(label and label.rstrip("*"))
+
+
+def read_residents(floor: Population, terms: Terms) -> Residents:
+    counts = [] if floor.count is None else [floor.count]
+    with _without_options():
+        source = open_file(Location.of(floor.table), Policy(k=terms.k))
+        columns = _columns(floor, [name for name in source.names if name not in source.index])
+        groups = count_groups(source, [*columns, *counts], LocalEngine())
+    people = groups.sizes.astype(float)
+    if floor.count is not None:
+        people *= _counts(groups.values[floor.count], floor)
+    keys = {}
+    for name, column in zip(floor.qi, columns, strict=True):
+        code, values = ranked(groups.values[column], column)
+        levels = _levels(name, values, terms)
+        keys[name] = [[level[v] for v in code.tolist()] for level in levels]
+    return Residents(people, keys)
+
+
+@contextmanager
+def _without_options() -> Iterator[None]:
+    """A reader's advice may name an option, but those apply to the source alone."""
+    try:
+        yield
+    except InputError as error:
+        if not _OPTION.search(str(error)):
+            raise
+        cause = str(error).partition(". ")[0]
+        raise InputError(
+            f"{cause}. Save this population table as Parquet, or as CSV in UTF-8 with its header "
+            "on the first line and the same cells on every line."
+        ) from None
+
+
+def _columns(floor: Population, names: Sequence[str]) -> list[str]:
+    """Those with the QIs' names. A table of one column beside its count may call it anything."""
+    others = [name for name in names if name != floor.count]
+    columns = others if len(others) == len(floor.qi) == 1 else floor.qi
+    for name in [*columns, *([] if floor.count is None else [floor.count])]:
+        if name not in names:
+            raise InputError(
+                f"The population table {floor.table} has no column {name!r}. "
+                f"{suggestion(name, names)}"
+            )
+    return columns
+
+
+def _counts(values: pa.Array, floor: Population) -> Array:
+    texts = [text or "0" for text in values.cast(pa.large_string()).to_pylist()]
+    # People are whole, so a separator before three digits marks thousands.
+    plain = [
+        re.sub(r"[,.' ](?=\d{3}(?!\d))", "", text) if is_bytes(values.type) else text
+        for text in texts
+    ]
+    spans = [parsing.span(text) for text in plain]
+    counts = np.array([float(s.low) if s and s.low == s.high else -1 for s in spans])
+    if bad := np.count_nonzero(~(np.isfinite(counts) & (counts >= 0))):
+        raise InputError(
+            f"Column {floor.count!r} of {floor.table} has {counted(bad, 'value')} that cannot be a "
+            "number of people. Correct or remove those rows."
+        )
+    return counts
+
+
+def _levels(name: str, values: pa.Array, terms: Terms) -> list[list[object]]:
+    labeller = Labeller(name, values, terms)
+    if (word := terms.recode.get(name)) is not None:
+        labels = _recoded(labeller, word)
+        unplaced = [
+            a is None and b is not None for a, b in zip(labels, labeller.texts, strict=True)
+        ]
+        labeller = Labeller(name, pa.array(labels, pa.large_string()), terms)
+    else:
+        unplaced = [False] * len(values)
+    levels = [[label_key(text) for text in labeller.texts]]
+    if name in terms.bins or name in terms.hierarchies:
+        for labels in labeller.levels():
+            levels.append([_NO_LABEL if label is None else label_key(label) for label in labels])
+    return [
+        [_NO_LABEL if out else key for key, out in zip(own, unplaced, strict=True)]
+        for own in levels
+    ]
+
+
+def _recoded(labeller: Labeller, word: Recoding) -> Labels:
+    """The table may have raw values, or those that the recoding gives."""
+    if word.pseudonym or word.shift:
+        raise InputError(f"`population` cannot count {labeller.name!r}, whose values are replaced.")
+    if word.prefix and all(len(text.strip()) <= word.prefix for text in labeller.column.texts):
+        return [
+            text and (text.zfill(word.prefix) if text.isdecimal() else text)
+            for text in labeller.texts
+        ]
+    labels = labeller.from_word(word, "recode")
+    if word.map is None:
+        return labels
+    given = {own[(word.level or 1) - 1] for own in read_hierarchy(word.map).labels.values()}
+    return [
+        label or (text if text in given else None)
+        for label, text in zip(labels, labeller.texts, strict=True)
+    ]

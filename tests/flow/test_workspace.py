@@ -1,0 +1,77 @@
+import shutil
+from pathlib import Path
+
+import pytest
+
+from kanon_pipeline import InputError, anonymize, anonymize_files
+from kanon_pipeline.core.secret import Secret, find_secret
+from kanon_pipeline.flow.job import Job
+from kanon_pipeline.flow.steps import STAGES
+from kanon_pipeline.flow.workspace import Workspace
+from kanon_pipeline.monitoring.monitor import RunMonitor
+from kanon_pipeline.policy import Policy
+from kanon_pipeline.rows.engine import LocalEngine
+from kanon_pipeline.storage.location import Location
+from tests.helpers import PEOPLE, before_stage, people, published, write
+
+
+def take(stage, secret, **options):
+    policy = Policy.of(**PEOPLE, effort="fast", **options)
+    job = Job.of(Location.of("in.parquet"), Location.of("out"), RunMonitor(policy, "d"), secret)
+    return Workspace(Location.of("work"), job, LocalEngine()).take(stage)
+
+
+def test_workers_may_see_other_inodes_and_have_no_secret_in_common(kanon):
+    write("in.parquet", people())
+    for stage in STAGES:
+        Path(shutil.copy2("in.parquet", "copy")).replace("in.parquet")
+        take(stage, Secret.fresh(), export="out.csv")
+    kanon("verify", "out", "--source", "in.parquet")
+    assert len(Path("out.csv").read_text().splitlines()) == 301
+
+
+def test_a_pseudonym_is_keyed_with_the_first_stages_secret(kanon):
+    write("in.parquet", people())
+    for stage in STAGES:
+        take(stage, Secret.fresh(), recode={"row_id": {"pseudonym": True}})
+    kanon("verify", "out", "--source", "in.parquet", "--secret-file", "work/secret")
+
+
+def test_a_stage_that_is_run_again_undoes_those_after_it(kanon):
+    write("in.parquet", people())
+    for stage in ("group", "solve", "emit", "verify", "solve"):
+        take(stage, find_secret(None))
+    with pytest.raises(InputError, match="The emit stage has not run"):
+        take("publish", find_secret(None))
+    assert not Path("out").exists()
+
+
+@pytest.mark.parametrize("series", [{}, {"ledger": "ledger", "row_key": "row_id"}])
+def test_every_way_in_takes_a_new_step_and_gives_the_same_bytes(kanon, monkeypatch, series):
+    def in_stages():
+        for stage in STAGES:
+            take(stage, find_secret(None), **series)
+
+    options, taken, releases = PEOPLE | series | {"effort": "fast"}, [], []
+    before_stage(monkeypatch, "verify", lambda: taken.append("the new step"))
+    write("in.parquet", people())
+    for way in (
+        lambda: anonymize_files("in.parquet", "out", **options),
+        lambda: anonymize(people(), **options).write("out"),
+        in_stages,
+    ):
+        way()
+        releases.append(published("out"))
+        shutil.rmtree("out")
+        shutil.rmtree("ledger", ignore_errors=True)
+    assert len(taken) == 3 and releases[0] == releases[1] == releases[2]
+
+
+def test_a_job_that_another_run_has_overtaken_starts_over(kanon):
+    series = {"ledger": "ledger", "row_key": "row_id"}
+    write("in.parquet", people())
+    for stage in list(STAGES)[:-1]:
+        take(stage, find_secret(None), **series)
+    anonymize(people()[:200], **PEOPLE, **series, effort="fast").write("first")
+    assert take("publish", find_secret(None), **series).metrics.series.release == 2
+    kanon("audit", "first", "out")
