@@ -22,8 +22,8 @@ lint: .venv/.development
 	@# Compile the kernels once beside mypy, or every process that the tests start would do it.
 	$(BIN)/python -m kanon_pipeline.solvers.approx.warm_up & $(BIN)/mypy; status=$$?; wait; exit $$status
 
-check: lint  # the quick part of `make test`
-	$(PYTEST) -m "not slow"
+check: lint  # the quick tests, with a fifth of the random examples
+	EXAMPLES=16 $(PYTEST) -m "not slow"
 
 test: lint
 	$(PYTEST)

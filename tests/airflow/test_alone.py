@@ -5,6 +5,7 @@ import sys
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from threading import Thread
 
+import pytest
 from opentelemetry.proto.collector.metrics.v1.metrics_service_pb2 import ExportMetricsServiceRequest
 
 from demo import home
@@ -21,6 +22,7 @@ assert task.execute({})["suppressed_cells"] == 3
 """
 
 
+@pytest.mark.slow
 def test_opentelemetry_gets_the_figures_with_the_dataset_as_an_attribute(tmp_path):
     received = []
 

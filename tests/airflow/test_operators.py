@@ -70,6 +70,7 @@ def test_a_stats_name_is_one_segment(sdk):
     assert stat_name("a:1|c").startswith("a_1_c_") and stat_name("a:1|c") != stat_name("a|1:c")
 
 
+@pytest.mark.slow
 def test_parsing_a_dag_loads_no_pipeline(tmp_path):
     code = "import sys, kanon_pipeline.airflow.operators; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], env=home.environment(tmp_path))

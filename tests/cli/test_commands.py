@@ -121,6 +121,7 @@ def test_a_drafted_policy_flags_identifiers_and_runs(kanon):
     assert "exists already" in kanon("profile", "in.parquet", "--draft", "p.yaml", expect=2).err
 
 
+@pytest.mark.slow
 def test_progress_shows_on_a_terminal(tmp_path):
     ours, theirs = pty.openpty()
     source = write(tmp_path / "in.parquet", FIGURE)
@@ -154,6 +155,7 @@ def test_progress_shows_on_a_terminal(tmp_path):
         ),
     ],
 )
+@pytest.mark.slow
 def test_only_what_is_needed_is_imported(code, absent):
     command = [sys.executable, "-c", f"{code}; import sys; print(*sys.modules)"]
     assert not set(absent.split()) & set(subprocess.check_output(command, text=True).split())

@@ -1,9 +1,12 @@
 import hashlib
 from pathlib import Path
 
+import pytest
+
 from tests.helpers import write
 
 
+@pytest.mark.slow
 def test_the_report_in_a_browser(kanon, browser):
     write(
         "in.parquet",
@@ -33,6 +36,7 @@ def test_a_report_on_a_release_that_fails_says_so(kanon):
     assert "Do not publish this release" in Path("r.html").read_text()
 
 
+@pytest.mark.slow
 def test_the_loss_by_value_is_named_only_on_request_and_prints(kanon, browser):
     source = write(
         "in.parquet", {"land": ["big"] * 150 + ["<i>r1</i>", "r2"], "pay": ["low"] * 151 + ["high"]}

@@ -60,6 +60,7 @@ for step in itertools.count():
 
 
 @pytest.mark.parametrize("store, states", [("swap", {2, 200}), ("no swap", {2, 200, "unfinished"})])
+@pytest.mark.slow
 def test_a_kill_at_any_step_leaves_one_release_whole(tmp_path, store, states):
     write(tmp_path / "in.parquet", people())
     command = [sys.executable, "-c", KILLED_AT_EVERY_STEP, store]
@@ -70,6 +71,7 @@ def test_a_kill_at_any_step_leaves_one_release_whole(tmp_path, store, states):
     assert all(left == ["out"] for _, _, left in steps)
 
 
+@pytest.mark.slow
 def test_a_disk_that_takes_no_more_leaves_the_old_release(kanon):
     write("in.parquet", people(5000))
     kanon("anonymize", "in.parquet", "out", *PEOPLE_FLAGS)
@@ -116,6 +118,7 @@ def destination(request, tmp_path, monkeypatch):
     return Location(request.getfixturevalue("s3"), f"public-data/{tmp_path.name}/out")
 
 
+@pytest.mark.slow
 def test_rival_runs_never_mix_their_files(tmp_path, destination):
     source = write(tmp_path / "in.parquet", people())
 
@@ -132,6 +135,7 @@ def test_rival_runs_never_mix_their_files(tmp_path, destination):
     }
 
 
+@pytest.mark.slow
 def test_the_next_run_clears_what_a_killed_one_left(tmp_path, destination):
     work = destination.parent / ".out.kanon"
     (work / "release").make_folder()

@@ -135,6 +135,7 @@ def texts(table):
 
 @needs_shared
 @pytest.mark.parametrize("file", sorted(SHARED.glob("parquet-samples/*")), ids=lambda f: f.stem)
+@pytest.mark.slow
 def test_the_samples_of_parquet_testing(kanon, file):
     assert_unchanged_when_doubled(kanon, file, coerce_int96_timestamp_unit="us")
     if pq.read_metadata(file).num_rows > 1:

@@ -207,6 +207,7 @@ for step in itertools.count():
 """
 
 
+@pytest.mark.slow
 def test_killed_at_any_moment_the_next_run_goes_on_safely(tmp_path):
     for name, rows in ((1, range(40)), (2, range(1, 50)), (3, range(2, 51))):
         write(tmp_path / f"{name}.parquet", EVERYONE.take(list(rows)))

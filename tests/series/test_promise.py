@@ -87,7 +87,8 @@ def release(rows, k=3, **options):
 def test_nobody_is_ever_told_apart_among_fewer_than_k(kanon, tmp_path, timing, name):
     (tmp_path / "county.csv").write_text("p;north;*\nq;north;*\nr;*;*\ns;*;*\n")
     policy, shown = POLICIES[name] | {"timing": timing, "solver": "approx", "effort": "fast"}, 0
-    for seed in range(settings().max_examples // 20):
+    seeds = max(1, settings().max_examples // 20)
+    for seed in range(seeds):
         k = 2 + seed % 3
         counted = policy.get("diversity", {}) | ({"person": k} if "entity" in policy else {})
         reader = Reader(k, QI, timing, counted)
@@ -100,7 +101,7 @@ def test_nobody_is_ever_told_apart_among_fewer_than_k(kanon, tmp_path, timing, n
             shown += made.metrics.rows
         again = release(reversed(source.values()), k, ledger=f"l{seed}", **policy)
         assert again.table.equals(made.table) and again.metrics.series == made.metrics.series
-    assert shown > 300
+    assert shown > (300 if seeds > 1 else 0)
 
 
 def test_the_same_reader_breaks_a_series_without_a_ledger():

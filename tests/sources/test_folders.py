@@ -129,6 +129,7 @@ def test_snowflakes_null_folder_and_a_link_to_elsewhere_are_read(kanon):
     assert kanon("anonymize", "in", "out", "--k", 2, "--json").json["rows"] == 6
 
 
+@pytest.mark.slow
 def test_leftovers_that_cannot_be_read_are_skipped_and_named(tmp_path):
     write(tmp_path / "in/a.parquet", {"x": [1, 1]})
     (tmp_path / "in/_temporary").mkdir(0o000)

@@ -3,11 +3,13 @@
 import math
 import random
 from collections import Counter, defaultdict
+from functools import cache
 from itertools import combinations, combinations_with_replacement, product
 
 import numpy as np
 import pyarrow as pa
 import pytest
+from hypothesis import settings
 
 from kanon_pipeline import DemandError, InputError, anonymize
 from tests.helpers import people
@@ -88,6 +90,10 @@ def cost_of(rows, shown, policy):
         or ("links" in policy and any(state == STAR != county for _, state, county in shown))
     ):
         return None
+    return price(rows, shown, policy)
+
+
+def price(rows, shown, policy):
     return sum(
         policy.get("weights", {}).get(name, 1) * steps.index(cell) / (len(steps) - 1)
         for row, cells in zip(rows, shown, strict=True)
@@ -110,12 +116,21 @@ def optimum(rows, policy):
         hierarchies = ([set(ladder(rows[i], name, policy)) for i in members] for name in QI)
         return product(*(set.intersection(*own) for own in hierarchies))
 
-    costs = []
-    for classes in partitions(list(range(len(rows)))):
-        for chosen in product(*map(vectors, classes)):
-            shown = {i: vector for own, vector in zip(classes, chosen, strict=True) for i in own}
-            costs.append(cost_of(rows, [shown[i] for i in range(len(rows))], policy))
-    return min((cost for cost in costs if cost is not None), default=None)
+    @cache
+    def priced(members):
+        own = [rows[i] for i in members]
+        return [(price(own, [one] * len(own), policy), one) for one in vectors(members)]
+
+    releases = [
+        (sum(cost for cost, _ in chosen), classes, chosen)
+        for classes in partitions(list(range(len(rows))))
+        for chosen in product(*map(priced, classes))
+    ]
+    for cost, classes, chosen in sorted(releases, key=lambda release: release[0]):
+        shown = {i: vector for own, (_, vector) in zip(classes, chosen, strict=True) for i in own}
+        if cost_of(rows, [shown[i] for i in range(len(rows))], policy) is not None:
+            return cost
+    return None
 
 
 @pytest.mark.parametrize("pair", list(combinations_with_replacement(DEMANDS, 2)), ids="+".join)
@@ -133,7 +148,7 @@ def test_demands_against_brute_force(pair, tmp_path):
         "illness": ["x", "y", "z", None],
     }
     pools["person"] = [1, 2, 3, 4, 5, None]
-    for seed in range(5):
+    for seed in range(settings().max_examples // 16):
         pick = random.Random(f"{pair}{seed}").choice
         rows = [{"row_id": i} | {n: pick(p) for n, p in pools.items()} for i in range(6 + seed % 2)]
         table = pa.Table.from_pylist(rows)

@@ -53,6 +53,7 @@ def test_a_history_that_the_run_would_replace_is_refused(kanon, out, flags):
     assert snapshot(".") == before
 
 
+@pytest.mark.slow
 def test_a_read_only_output_is_refused_and_wedges_nothing(out):
     Path(".out.kanon/release/data").mkdir(parents=True)  # as a failed run once left it
     for folder in (out, Path(".out.kanon/release")):
@@ -93,6 +94,7 @@ def test_the_owner_stays_and_the_new_files_get_the_group(kanon, out):
 
 
 @as_root
+@pytest.mark.slow
 def test_a_shared_folder_keeps_its_owner_when_a_colleague_runs(kanon, out):
     os.chown(out, OTHER, -1)
     out.chmod(0o2775)

@@ -59,6 +59,7 @@ def test_the_bound_from_blocks_is_true_for_the_whole_table(problem, count):
 
 
 @pytest.mark.parametrize("m", [8, 40])
+@pytest.mark.slow
 def test_any_number_of_threads_gives_the_same_answer(m, monkeypatch):
     monkeypatch.setattr(mining, "_SHARED_FROM", 0)
     problem = skewed(1, 2000, m, 6, 5)
@@ -88,6 +89,7 @@ def test_a_table_of_ties_ends_well_under_the_greedy():
 
 
 @pytest.mark.parametrize("m, k", [(70, 3), (300, 5), (6, 400)])
+@pytest.mark.slow
 def test_wide_tables_and_large_k(m, k):
     problem = skewed(2, 1000, m, 4, k)
     solution = solve(problem, "approx")
@@ -95,6 +97,7 @@ def test_wide_tables_and_large_k(m, k):
 
 
 @pytest.mark.parametrize("solver", ["fpt", "milp", "approx", "forest", "cover"])
+@pytest.mark.slow
 def test_a_passed_deadline_still_gives_a_valid_answer(solver):
     problem = skewed(3, 60, 3, 4, 5)
     assert solve(problem, solver, deadline=0).lower_bound <= solve(problem, "milp").cost

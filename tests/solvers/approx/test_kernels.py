@@ -241,8 +241,8 @@ def test_swaps_keep_each_classs_size_and_cost(m, monkeypatch):
 
 
 def test_every_kernel_has_a_twin():
-    for tests in ("test_cliques", "test_close"):
-        import_module(f"tests.solvers.{tests}")
+    for tests in ("test_cliques", "test_close_classes"):
+        import_module(f"tests.solvers.approx.{tests}")
     modules = (
         import_module(m.name) for m in walk_packages(solvers.__path__, f"{solvers.__name__}.")
     )
@@ -261,6 +261,7 @@ def test_neighbours(m):
     assert np.array_equal(found.reach, np.sort(np.repeat(distance, problem.sizes, 1))[:, 3])
 
 
+@pytest.mark.slow
 def test_kernels_are_cached_where_neither_install_nor_home_is_writable(tmp_path):
     (tmp_path / "__pycache__").write_text("a file, so that even root cannot make the folder")
     (tmp_path / "doubling.py").write_text(
