@@ -1,5 +1,6 @@
 """The Python interface."""
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Protocol, TypeAlias, Unpack
 
 import pandas as pd
@@ -26,6 +27,8 @@ from kanon_pipeline.release import folder
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.release.publish import check_destination, staged
 from kanon_pipeline.rows.engine import LocalEngine, Progress, silent
+from kanon_pipeline.series.store import Store
+from kanon_pipeline.series.witnesses import Remember, writing_later
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.verify import verify_release
 from kanon_pipeline.verify.verifier import self_contained
@@ -41,8 +44,14 @@ Table: TypeAlias = pd.DataFrame | pa.Table | pa.RecordBatch | ArrowStream
 class Release:
     """A verified release in memory. It holds nothing of the source but what it shows."""
 
-    def __init__(self, parts: list[list[pa.Table]], vectors: pa.Table, metrics: Metrics) -> None:
-        self._parts = parts
+    def __init__(
+        self,
+        parts: list[list[pa.Table]],
+        vectors: pa.Table,
+        metrics: Metrics,
+        ledger: Store | None = None,
+    ) -> None:
+        self._parts, self._ledger = parts, ledger
         self.table: pa.Table = pa.concat_tables(group for part in parts for group in part)
         self.resolution_vectors: pa.Table = vectors
         self.metrics: Metrics = metrics
@@ -59,7 +68,7 @@ class Release:
         """Write a release folder, verify it from its files, and move it into place."""
         with explained():
             check_destination(destination := Location.of(path))
-            with staged(destination) as stage:
+            with self._turn(destination) as remember, staged(destination) as stage:
                 sink = begin_folder(stage.folder, self.resolution_vectors)
                 for number, part in enumerate(self._parts):
                     sink(number, iter(part))
@@ -68,7 +77,13 @@ class Release:
                 written = folder.read_release(stage.folder, metrics)
                 verify_release(written, LocalEngine(), asked=terms).require()
                 folder.write_metrics(stage.folder, metrics)
+                remember(metrics.files.values())
                 stage.publish()
+
+    def _turn(self, destination: Location) -> AbstractContextManager[Remember]:
+        if self._ledger is None:
+            return nullcontext(lambda files: None)
+        return writing_later(self._ledger, destination)
 
 
 @spelt_out()
@@ -89,8 +104,9 @@ def anonymize(
     stated = policy.model_dump(exclude_defaults=True)
     if misplaced := [name for name in FileOnlyKeywords.__annotations__ if name in stated]:
         raise InputError(f"{quoted(misplaced)} needs a run on files. Use anonymize_files.")
-    output, metrics = release_table(table, policy)
-    return Release(output.parts, output.vectors, metrics)
+    ledger = None if policy.ledger is None else Store(Location.of(policy.ledger))
+    output, metrics = release_table(table, policy, ledger)
+    return Release(output.parts, output.vectors, metrics, ledger)
 
 
 @spelt_out()

@@ -8,12 +8,15 @@ from datetime import date
 from statistics import median
 
 import jinja2
+import numpy as np
 import pyarrow as pa
 
 from kanon_pipeline.core.errors import InputError
+from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.roles import require_columns
-from kanon_pipeline.rows.fingerprint import Hasher
+from kanon_pipeline.rows.dependence import determines
+from kanon_pipeline.rows.fingerprint import Hasher, distinct
 from kanon_pipeline.rows.groups import Groups
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.stages.warnings import USUAL_MARKERS, looks_like_identifier
@@ -22,6 +25,7 @@ from kanon_pipeline.values import parsing
 TEMPLATES = {"safe-harbor": 5, "public-cases": 11}  # each with its k
 _SAMPLE_ROWS, _SAMPLE_VALUES = 100_000, 20_000
 
+_MOST_COMPARED = 100  # columns of each role
 _NAMES = {  # a kind of column, and the words of a name that give it away
     "identifier": """name firstname lastname surname fullname username email mail phone telephone
         mobile fax address street ssn passport iban ip url mrn nhs license licence plate vin serial
@@ -56,6 +60,7 @@ class _Column:
     markers: list[str] = field(default_factory=list)
     date_format: str = ""  # a guess, where the values settle none
     length: int = 0
+    remark: str = ""
 
     @property
     def quoted(self) -> str:
@@ -63,17 +68,21 @@ class _Column:
 
     @property
     def note(self) -> str:
-        return f"{self.distinct:,} values" + f"; likely identifier: {self.why}" * bool(self.why)
+        suspicion = f"; likely identifier: {self.why}" * bool(self.why)
+        return f"{self.distinct:,} values{suspicion}{self.remark}"
 
 
 def draft_policy(source: Source, policy: Policy, template: str | None = None) -> str:
     """The roles that `policy` gives are kept, and the others are guessed."""
     for option in ("qi", "keep", "drop"):
         require_columns(getattr(policy, option) or [], source.names, option)
-    samples, rows = _sample(source)
+    samples, codes, rows = _sample(source)
     columns = [_examined(name, samples[name], rows, source) for name in source.names]
     for column in columns:
         column.role = _role(column, policy, template)
+    links = _links(columns, codes, policy)
+    if template == "public-cases":  # which links the county itself
+        links = [(child, parents) for child, parents in links if child.kind != "county"]
     released = [column for column in columns if column.role != "drop"]
 
     def of_kind(*kinds: str) -> list[_Column]:
@@ -93,6 +102,7 @@ def draft_policy(source: Source, policy: Policy, template: str | None = None) ->
         k=policy.k,
         year=date.today().year,
         columns=columns,
+        links=links,
         marked=[column for column in released if column.markers],
         undated=[column for column in released if column.date_format],
         ages=of_kind("age"),
@@ -105,15 +115,38 @@ def draft_policy(source: Source, policy: Policy, template: str | None = None) ->
     return re.sub(r"(?<=\w) }", "}", text)
 
 
-def _sample(source: Source) -> tuple[dict[str, Groups], int]:
+def _sample(source: Source) -> tuple[dict[str, Groups], dict[str, Array], int]:
+    """Each column's different values, a number for each of its cells, and the rows read."""
+    cells = {name: [np.empty(0, np.uint64)] for name in source.names}
     parts = {name: [Groups.empty(source, [name])] for name in source.names}
     rows, hasher = 0, Hasher.fresh()
     for batch in source.all_batches(source.names):
         for name, own in parts.items():
             own.append(Groups.of_batch(batch, [name], hasher))
+            cells[name].append(hasher.cells(batch.columns[name], name))
         if (rows := rows + batch.rows) >= _SAMPLE_ROWS:
             break
-    return {name: Groups.merged(own) for name, own in parts.items()}, rows
+    codes = {name: distinct(np.concatenate(own)[:_SAMPLE_VALUES])[0] for name, own in cells.items()}
+    return {name: Groups.merged(own) for name, own in parts.items()}, codes, rows
+
+
+def _links(
+    columns: list[_Column], codes: dict[str, Array], policy: Policy
+) -> list[tuple[_Column, list[_Column]]]:
+    """Each column that determines some QIs, with those. It becomes a QI, unless in `keep`."""
+    links: list[tuple[_Column, list[_Column]]] = []
+    qi = [column for column in columns if column.role == "qi"][:_MOST_COMPARED]
+    kept = [column for column in columns if column.role == "keep"][:_MOST_COMPARED]
+    for child in kept + qi[::-1]:
+        below = [other for other, parents in links if child in parents]
+        others = [own for own in qi if own is not child and own not in below]
+        if parents := [own for own in others if determines(codes[child.name], codes[own.name])]:
+            if child.name in policy.keep:
+                child.remark = f"; it gives away {parents[0].quoted}: drop it, or link it as a QI"
+            else:
+                child.role = "qi"
+                links.append((child, parents))
+    return links
 
 
 def _examined(name: str, sample: Groups, rows: int, source: Source) -> _Column:

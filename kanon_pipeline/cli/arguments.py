@@ -157,7 +157,9 @@ def parser() -> argparse.ArgumentParser:
     sub.add_argument("--timing", metavar="known|secret", help="default: the series' own, or known")
     _add_option(sub, "k", help="for plain tables: the fewest rows in a class")
     _add_option(sub, "qi", help="for plain tables: the quasi-identifiers")
-
+    sub.add_argument(
+        "--policy", metavar="FILE", help="for plain tables: k, the QIs and the demands"
+    )
     purpose = "Start a ledger from a published release, or look at one."
     ledger = commands.add_parser(
         "ledger", help=purpose, description=purpose, epilog=f"example: {EXAMPLES['show']}"

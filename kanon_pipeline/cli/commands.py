@@ -18,7 +18,7 @@ from kanon_pipeline.cli.display import Result, progress, table
 from kanon_pipeline.cli.series import audit, ledger_adopt, ledger_show
 from kanon_pipeline.core.errors import InputError, TransientError, counted
 from kanon_pipeline.core.failures import explained
-from kanon_pipeline.core.secret import Secret
+from kanon_pipeline.core.secret import Secret, find_secret
 from kanon_pipeline.flow.engines import engine_for
 from kanon_pipeline.flow.review import Review, review_table
 from kanon_pipeline.monitoring.history import History
@@ -86,7 +86,8 @@ def report(output: str, source: str, out: str | None, values: bool, **options: A
     require_columns(written.metrics.qi, review.source.names, "qi")
     with engine_for(review.policy, progress) as engine:
         verdict = review.verdict(engine)
-        write_report(page, location.name, written, review.source, verdict, engine, values)
+        secret = find_secret(review.policy.secret_file)
+        write_report(page, location.name, written, review.source, verdict, engine, secret, values)
     return {"report": str(page), "holds": verdict.holds}, f"Report written to {page}", verdict
 
 

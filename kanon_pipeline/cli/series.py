@@ -1,5 +1,6 @@
 """The commands for a series of releases."""
 
+import logging
 from dataclasses import asdict
 from typing import Any
 
@@ -13,39 +14,70 @@ from kanon_pipeline.series import audit as auditing
 from kanon_pipeline.series.adopt import adopt
 from kanon_pipeline.series.ledger import FORMAT_VERSION
 from kanon_pipeline.series.store import Store
+from kanon_pipeline.sources.formats import open_file
 from kanon_pipeline.storage.location import Location
-from kanon_pipeline.values.declared import open_source
-from kanon_pipeline.verify import Check, Verdict
+from kanon_pipeline.values.missing import with_missing
+from kanon_pipeline.verify import Check, Verdict, verify_release
+from kanon_pipeline.verify.verifier import self_contained
 
 
 def audit(releases: list[str], link: list[str] | None, k: str | None, **options: Any) -> Result:
     if len(releases) < 2:
         raise InputError("An audit links two releases or more. Give them all, oldest first.")
-    policy = Policy.of(k=k or 2, **options)
-    opened: list[Written | Source] = [
-        read_release(location) if is_release(location) else open_source(location, policy)
-        for location in map(Location.of, releases)
-    ]
-    given_k = None if k is None else policy.k
-    found = auditing.audit(opened, given_k, policy.qi, link, policy.timing, LocalEngine(progress))
+    policy = Policy.of(k=k or (None if options.get("policy") else 2), **options)
+    engine = LocalEngine(progress)
+    opened = [_audited(Location.of(release), policy, engine) for release in releases]
+    given: dict[str, Any] = {"k": policy.k} if k or options.get("policy") else {}
+    given |= {"qi": policy.qi} if policy.qi else {}
+    asked = [one.terms.model_copy(update=given) for one in opened if isinstance(one, Written)]
+    if len(given) < 2 and not asked:
+        raise InputError("To audit plain tables, give --k and --qi, or --policy.")
+    asked += [policy] * (len(given) == 2)
+    found = auditing.audit(opened, asked, link, policy.timing, engine)
     figures = {
         "rows linked": f"{found.rows_linked:,} of {found.rows:,}",
         "rows that cannot be linked": f"{found.rows_unlinkable:,}",
         "hidden cells revealed": f"{found.cells_revealed:,} of {found.cells_hidden:,}",
         f"rows told apart among fewer than {found.k}": f"{found.rows_under_k:,}",
         "rows that show more than at first": f"{found.rows_showing_more:,}",
+        "rows whose crowd misses a demand": f"{found.rows_missing_a_demand:,}",
     }
+    if found.people_under_k:
+        logging.getLogger(__name__).warning(
+            "A pseudonym ties each person's rows together, and that tells %s apart among fewer "
+            "than %d. Drop that column, or release one row for each person.",
+            counted(found.people_under_k, "person", "people"),
+            found.k,
+        )
+    if found.broken:
+        answer = "The promise is broken. See `ledger`."
+        check = Check(
+            "series",
+            False,
+            f"linking tells {counted(found.rows_under_k, 'row')} apart among fewer than {found.k}, "
+            f"{found.rows_showing_more:,} show more than they first did, and "
+            f"{found.rows_missing_a_demand:,} are in a crowd that misses `diversity` or `entity`",
+        )
+    else:
+        answer = "The promise holds." if found.holds else "The audit cannot tell whether it holds."
+        doubts = " ".join(["the audit cannot tell.", *found.doubts]).rstrip(".")
+        check = Check("series", found.holds or None, doubts)
     lines = [
         f"{found.releases} releases, linked by {quoted(found.link)}, with timing {found.timing}",
         table(list(figures.items()), "<>"),
-        "The promise holds." if found.holds else "The promise is broken. See `ledger`.",
+        answer,
     ]
-    fault = (
-        f"linking tells {counted(found.rows_under_k, 'row')} apart among fewer than {found.k}, "
-        f"and {found.rows_showing_more:,} show more than they first did"
-    )
-    verdict = Verdict([Check("series", found.holds, fault)])
-    return asdict(found) | {"holds": found.holds}, "\n".join(lines), verdict
+    return asdict(found) | {"holds": found.holds}, "\n".join(lines), Verdict([check])
+
+
+def _audited(location: Location, policy: Policy, engine: LocalEngine) -> Written | Source:
+    """A release is verified first, since the audit goes by its vectors."""
+    if not is_release(location):
+        table = open_file(location, policy)
+        return with_missing(table, {name: policy.markers(name) for name in table.names})
+    written = read_release(location)
+    verify_release(written, engine, asked=self_contained(written.terms)).require()
+    return written
 
 
 def ledger_adopt(release: str, source: str, **options: Any) -> Result:

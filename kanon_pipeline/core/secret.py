@@ -1,6 +1,7 @@
 """The secret that decides which rows give way. A reader who lacks it cannot replay the choice."""
 
 import codecs
+import hmac
 import os
 import secrets
 import tempfile
@@ -69,6 +70,10 @@ class Secret:
     def uniform(self, purpose: str, first: Array, second: Array | int = 0) -> Array:
         """The same as numbers strictly between 0 and 1."""
         return ((self.words(purpose, first, second) >> np.uint64(12)) + 0.5) / 2**52
+
+    def keyed(self, content: str) -> str:
+        """An HMAC-SHA256 in hex. Unlike a plain digest, it cannot confirm a guess."""
+        return hmac.new(self._subkey("digest"), content.encode(), "sha256").hexdigest()
 
     def seal(self, content: bytes) -> bytes:
         """Encrypt, to the same bytes each time."""

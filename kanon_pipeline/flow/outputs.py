@@ -118,7 +118,9 @@ class FolderOutput:
         job = self.job
         if job.report is not None:
             written, name = read_release(Mirror().of(job.destination)), job.monitor.record.dataset
-            write_report(job.report, name, written, context.source, verdict, context.engine)
+            write_report(
+                job.report, name, written, context.source, verdict, context.engine, job.secret
+            )
 
 
 def begin_folder(draft: Location, vectors: pa.Table) -> Sink:

@@ -107,9 +107,7 @@ def _check_series(written: Written, policy: Policy) -> Iterator[Check]:
         store = Store(Location.of(policy.ledger))
         ledger = store.load()
         try:
-            check_current(
-                ledger.header if ledger else None, [("this release", series)], store.folder
-            )
+            check_current(ledger, [("this release", series)], store.folder)
         except InputError:
             yield Check("ledger", False, f"that at {store.folder} does not have this release")
             return

@@ -13,6 +13,7 @@ from kanon_pipeline.flow.run import Run
 from kanon_pipeline.series.compatibility import check_options
 from kanon_pipeline.stages import warnings
 from kanon_pipeline.stages.emit import emit_rows, resolution_vectors
+from kanon_pipeline.stages.giveaways import on_giveaways
 from kanon_pipeline.stages.group import group
 from kanon_pipeline.verify import verify_release
 from kanon_pipeline.verify.origin import Claim
@@ -66,6 +67,13 @@ def verify_draft(run: Run) -> None:
     run.metrics, run.verdict = written.metrics, verdict
 
 
+def look_for_giveaways(run: Run) -> None:
+    context, placement = run.context, run.placement
+    hidden = {name: level > 0 for name, level in run.encoding.levels(run.solution).items()}
+    with context.timed("verify"):
+        context.warn(on_giveaways(placement, hidden, context.terms, context.engine))
+
+
 def publish(run: Run) -> None:
     run.context.warn(run.output.on_replacing(run.metrics))
     run.metrics = run.context.completed(run.metrics)
@@ -85,7 +93,7 @@ STAGES: dict[str, list[Callable[[Run], None]]] = {
     "choose": [choose_solver],
     "solve": [solve],
     "emit": [hold_to_gates, write_draft],
-    "verify": [verify_draft],
+    "verify": [verify_draft, look_for_giveaways],
     "publish": [take_turn, publish, report],
 }
 

@@ -17,7 +17,6 @@ from kanon_pipeline.series.store import Store
 from kanon_pipeline.sources.formats import open_file
 from kanon_pipeline.sources.memory import MemorySource
 from kanon_pipeline.stages.context import Context
-from kanon_pipeline.storage.location import Location
 
 
 def run_of(output: FolderOutput, engine: Engine) -> Run:
@@ -31,10 +30,11 @@ def release_files(job: Job, engine: Engine) -> Metrics:
         return walk(run_of(FolderOutput(job), engine)).metrics
 
 
-def release_table(table: object, policy: Policy) -> tuple[MemoryOutput, Metrics]:
+def release_table(
+    table: object, policy: Policy, ledger: Store | None
+) -> tuple[MemoryOutput, Metrics]:
     secret, engine = find_secret(policy.secret_file), LocalEngine(spill_after=math.inf)
     context = Context(partial(MemorySource, table), policy, secret, engine)
-    ledger = None if policy.ledger is None else Store(Location.of(policy.ledger))
     run = Run(context, output := MemoryOutput(), RunMonitor(policy, "in memory"), ledger)
     with explained():
         return output, walk(run).metrics

@@ -9,6 +9,7 @@ from typing import Any
 from kanon_pipeline import __version__
 from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.monitoring.html import render
 from kanon_pipeline.monitoring.usefulness import Loss, rows_with_one_value
 from kanon_pipeline.policy import Terms
@@ -62,6 +63,7 @@ def write_report(
     source: Source,
     verdict: Verdict,
     engine: Engine,
+    secret: Secret,
     values: bool = False,
 ) -> None:
     terms = written.terms
@@ -82,7 +84,8 @@ def write_report(
         one_value=rows_with_one_value(written, classes, engine),
         values=values,
         source_name=source.title,
-        source_digest=sha256(source.files) if source.files else None,
+        source_digest=secret.keyed(sha256(source.files)) if source.files else None,
+        secret_id=secret.id,
         today=datetime.now(UTC),
         version=__version__,
         digest=sha256(written.files.values()),

@@ -11,7 +11,17 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
-from typing import Annotated, Any, Literal, NotRequired, Protocol, Self, TypedDict, TypeVar
+from typing import (
+    Annotated,
+    Any,
+    Literal,
+    NotRequired,
+    Protocol,
+    Self,
+    TypedDict,
+    TypeVar,
+    get_args,
+)
 
 from pydantic import Field, ValidationError
 
@@ -186,6 +196,16 @@ class Terms(Model):
         """Columns that are not QIs, but decide which rows may form a class."""
         return [*self.sensitive, *chain(*self.demanded("drop").values())]
 
+    @property
+    def entity_is_kept(self) -> bool:
+        """Whether a pseudonym shows which rows are one person's."""
+        word = self.recode.get(self.entity or "")
+        return self.entity in self.keep and word is not None and word.pseudonym
+
+    @property
+    def pseudonyms(self) -> list[str]:
+        return [name for name in self.keep if name in self.recode and self.recode[name].pseudonym]
+
     def markers(self, name: str) -> list[str]:
         """What stands for a null in this column."""
         return self.missing.get(name, []) if isinstance(self.missing, dict) else self.missing
@@ -339,6 +359,13 @@ class Policy(Terms):
     spark_master: Annotated[
         str | None, About("The Spark cluster. Default: that of spark-submit.", "URL")
     ] = None
+
+    @property
+    def named_columns(self) -> list[str]:
+        """All that any option names."""
+        demanded = (names for role in get_args(Role) for names in self.demanded(role).values())
+        listed = chain(self.qi or [], self.keep, self.drop, self.row_key, self.date_format)
+        return list(dict.fromkeys(chain(listed, *demanded)))
 
     @classmethod
     def of(cls, policy: Any = None, **options: Any) -> Self:

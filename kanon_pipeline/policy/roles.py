@@ -57,6 +57,8 @@ def is_file(table: object) -> bool:
 def _roles(policy: Policy, columns: Sequence[str], index: Sequence[str]) -> list[list[str]]:
     named = {"qi": policy.qi or [], "keep": policy.keep, "drop": policy.drop}
     named |= policy.demanded("keep") | policy.demanded("drop")
+    if policy.entity_is_kept:
+        del named["entity"]
     for option, names in (policy.demanded("any") | {"date_format": [*policy.date_format]}).items():
         require_columns(names, columns, option)
     role_of = {name: demand.role for name, demand in policy.marked(Demand).items()}
@@ -70,7 +72,7 @@ def _roles(policy: Policy, columns: Sequence[str], index: Sequence[str]) -> list
             raise InputError(
                 f"{quoted(both)} cannot be in both `{first}` and `{second}`. Remove it from one: "
                 "a column is a quasi-identifier, kept (as sensitive ones are) or dropped (as the "
-                "entity is)."
+                "entity is, unless `recode` makes it a `pseudonym`)."
             )
     rest = "qi" if policy.qi is None else policy.others
     if rest is None and (unnamed := [name for name in columns if name not in role]):

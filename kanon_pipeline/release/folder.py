@@ -23,11 +23,13 @@ from kanon_pipeline.storage.location import Location, sha256
 DRAFTS = "drafts"  # beside a release that is being written
 DATA, VECTORS, METRICS = "data", "resolution_vectors.parquet", "metrics.json"
 PART = re.compile(r"data/part-\d+\.parquet")
-LITTER = (
-    ".DS_Store",
-    "._.DS_Store",
-    "Thumbs.db",
-)  # what a file manager leaves in any folder that it shows
+# What a file manager leaves in any folder that it shows, and how each of those files begins.
+LITTER = {
+    ".DS_Store": b"\0\0\0\1Bud1",
+    "._.DS_Store": b"\0\5\x16\7",
+    "Thumbs.db": b"\xd0\xcf\x11\xe0",
+}
+_TOO_SHORT_FOR_A_TABLE = 8  # bytes
 
 
 @dataclass(frozen=True)
@@ -109,9 +111,19 @@ def standing(folder: Location) -> Metrics | None:
     return None
 
 
+def _is_litter(file: Location) -> bool:
+    """A table under such a name is not. An Excel workbook begins as `Thumbs.db` does."""
+    if file.name not in LITTER or file.kind() != "file":
+        return False
+    if file.size <= _TOO_SHORT_FOR_A_TABLE:
+        return True
+    is_workbook = b"W\0o\0r\0k\0b\0o\0o\0k\0" in (content := file.read())
+    return content.startswith(LITTER[file.name]) and not is_workbook
+
+
 def release_files(folder: Location) -> tuple[list[str], list[str]]:
     """The files in a folder that belong to a release, and those that do not."""
-    names = [name for name in folder.files() if name.rpartition("/")[2] not in LITTER]
+    names = [name for name in folder.files() if not _is_litter(folder / name)]
     ours = [name for name in names if name in (VECTORS, METRICS) or PART.fullmatch(name)]
     if folder.local:  # a run writes only plain files
         paths = {name: Path(folder.path, name) for name in ours}

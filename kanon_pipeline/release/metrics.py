@@ -17,6 +17,7 @@ class Series(BaseModel):
     mark: str  # differs between two ledgers that parted ways
     location: str  # a digest of where the ledger was
     timing: str
+    adopted: bool = False  # whether the ledger was started from a release
 
 
 class Metrics(BaseModel):

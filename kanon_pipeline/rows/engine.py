@@ -115,6 +115,11 @@ def local_engine(policy: Policy, progress: Progress) -> AbstractContextManager[E
     return nullcontext(LocalEngine(progress))
 
 
+def chained(lists: list[list[T]]) -> list[T]:
+    """The merge for a fold whose steps each give a list."""
+    return [item for items in lists for item in items]
+
+
 def merge_all(parts: Iterable[T], merge: Callable[[list[T]], T], empty: T) -> T:
     """Merge the parts as a tree, so that the work grows as n log n and few are held at once.
 

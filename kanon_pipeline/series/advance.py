@@ -4,17 +4,20 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pyarrow as pa
 
 from kanon_pipeline.core.numeric import Array, rank_rows, stable_order
 from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.rows.fingerprint import distinct, lookup, mix
 from kanon_pipeline.series import digests, joining
+from kanon_pipeline.series.companions import Needs
 from kanon_pipeline.series.identify import Rows
-from kanon_pipeline.series.ledger import Header, Ledger
+from kanon_pipeline.series.ledger import Header, Ledger, as_words
 from kanon_pipeline.series.parts import Parts, Today
 from kanon_pipeline.solvers.constraints.open_classes import OpenClasses
 from kanon_pipeline.solvers.problem import Problem, Solution
 from kanon_pipeline.stages.encode import Encoding
+from kanon_pipeline.values.bins import other_spellings
 
 
 @dataclass(frozen=True)
@@ -40,8 +43,12 @@ class Translation:
         return Today(
             labels=np.column_stack([c for name in self.header.levels for c in self._labels(name)]),
             tags=np.array(tags, np.uint32).reshape(len(tags), len(groups.keys)),
-            k=encoding.problem.k,
-            needs=[need for _, need in self.header.counted],
+            needs=Needs(
+                k=encoding.problem.k,
+                counted=[need for _, need in self.header.counted],
+                sensitive=len(encoding.terms.diversity),
+            ),
+            ties_people=encoding.terms.entity_is_kept,
             hides=encoding.demands.hides[np.ix_(columns, columns)],
             fixed=encoding.demands.fixed[columns],
             showable=np.r_[showable, False],
@@ -56,6 +63,31 @@ class Translation:
             levels.append(np.where(labels.is_null(), mix(levels[-1]), own) if level else own)
         return [level[spec.codes[name]] for level in levels]
 
+    def relabelled(self, ledger: Ledger) -> Ledger:
+        """With today's spelling of each band: one new fraction turns `30-39` into `[30, 40)`."""
+        views, spec, column = ledger.views.copy(), self.encoding.spec, 0
+        for name, levels in self.header.levels.items():
+            hierarchy, word = spec.hierarchies.get(name), spec.terms.recode.get(name)
+            for level in range(levels):
+                is_banded = (
+                    name in spec.terms.bins if level else word and (word.width or word.edges)
+                )
+                if is_banded:
+                    labels = hierarchy.levels[level] if hierarchy else spec.values[name]
+                    self._respell(views[:, column + level], labels, name, level)
+            column += levels
+        return ledger if np.array_equal(views, ledger.views) else replace(ledger, views=views)
+
+    def _respell(self, views: Array, labels: pa.Array, name: str, level: int) -> None:
+        todays = set(labels.drop_null().to_pylist())
+        pairs = {old: new for new in todays for old in other_spellings(new) if old not in todays}
+        old, new = (
+            digests.of_labels(pa.array(own, pa.large_string()), name, level, self.secret)
+            for own in (pairs.keys(), pairs.values())
+        )
+        at = lookup(old).get_indexer(views)
+        views[at >= 0] = new[at[at >= 0]]
+
     def vectors(self, stars: Array, group: Array) -> Array:
         """The problem's vector for each view, given a group that it is true of."""
         return np.where(stars[:, np.argsort(self.columns)], -1, self.encoding.problem.codes[group])
@@ -64,15 +96,13 @@ class Translation:
         """Equal for two sources that would get the same plan."""
         tags = (mix(own, d) for d, own in enumerate(self.today.tags))
         of_group = self.today.labels.sum(axis=1) + sum(tags)
+        floors = (own for floor in self.encoding.spec.floors for own in floor.allowed.values())
+        of_group += sum(mix(allowed, 2 * i) for i, allowed in enumerate(floors))
         total = mix(rows.keys + of_group[rows.group]).sum(keepdims=True)
         weights = mix(
             self.encoding.problem.weights[self.columns] + (np.arange(len(self.columns)) << 32)
         )
-        limits = self.encoding.problem.limits
-        allowed = np.array(
-            [len(limit.allowed) for limit in limits.limits] if limits else [], np.int64
-        )
-        terms = np.r_[weights, mix(allowed)].sum(keepdims=True)
+        terms = weights.sum(keepdims=True)
         return f"{self.secret.words('source', total, terms)[0]:016x}"
 
 
@@ -92,7 +122,7 @@ class Advance:
         self.new = new[np.argsort(secret.words("arrivals", rows.keys[new]))]
         self.group = rows.group[self.new]  # by new row, as is the part that it has joined
         self.joined = np.full(len(new), -1)
-        if not self.parts.known and len(ledger.keys):
+        if not self.parts.known and len(ledger.keys) and not translation.today.ties_people:
             self.joined = joining.refill(
                 self.parts, self.group, self._open_classes().cost[self.group]
             )
@@ -118,7 +148,12 @@ class Advance:
         """For every group, though only those with new rows are given one."""
         parts, problem = self.parts, self.translation.encoding.problem
         open_classes = OpenClasses(problem.codes.copy(), np.full(problem.groups, np.inf))
-        if parts.known or self.translation.encoding.demands.distributions:  # a row can spoil those
+        # One more row can spoil a distribution, or be parted from its person's other rows.
+        if (
+            parts.known
+            or self.translation.encoding.demands.distributions
+            or parts.today.ties_people
+        ):
             return open_classes
         shown = np.bincount(parts.part[parts.shown], minlength=len(parts.origin)) > 0
         stars, views = parts.stars[shown & parts.pristine], parts.views[shown & parts.pristine]
@@ -140,11 +175,29 @@ class Advance:
         enough = encoding.problem.satisfied(groups, pool, sizes[groups])[pool]
         for demand in encoding.demands.distributions:
             enough &= (demand.excess(groups, pool, sizes[groups]) == 0)[pool]
+        enough &= ~self._delayed(groups, pool, sizes[groups])[pool]
         # Rows that are too few by themselves cannot share a class, so each must join an open one.
         groups = groups[enough | np.isfinite(open_classes.cost[groups])]
         can_join = np.isfinite(open_classes.cost[groups]).any()
         problem = encoding.problem.subset(groups, sizes[groups])
         return groups, problem, open_classes.subset(groups) if can_join else None
+
+    def _delayed(self, groups: Array, pool: Array, sizes: Array) -> Array:
+        """By pool of arrivals: whether the secret has it wait, although it need not.
+
+        Arrivals wait while they share a sensitive value. Were that the only cause, a reader who
+        knows who arrived would learn it. So half of the small pools wait too, and a few of the
+        larger. A pool keeps its draw until it is released, so it waits until it has grown enough.
+        """
+        today, ledger, arrivals = self.parts.today, self.ledger, np.bincount(pool, sizes)
+        if not (self.parts.known and today.needs.sensitive and len(ledger.keys)):
+            return np.zeros(len(arrivals), bool)
+        name = np.zeros(len(arrivals), np.uint64)
+        name[pool] = today.labels[groups][:, today.fixed].sum(axis=1)
+        of_part = lookup(name).get_indexer(ledger.views[:, today.fixed].sum(axis=1))
+        released_so_far = np.bincount(of_part[ledger.part] + 1, minlength=len(name) + 1)[1:]
+        draw = self.translation.secret.uniform("delay", name, released_so_far)
+        return draw < np.minimum(1, 2 * today.needs.k / arrivals) ** 2 / 2
 
     def finish(self, solution: Solution, header: Header) -> Ledger:
         """The next ledger. `solution` has the arrivals, by the groups of the whole table."""
@@ -188,6 +241,8 @@ class Advance:
             stars=np.r_[parts.stars, stars[fresh]],
             views=np.r_[parts.views, views[fresh]],
             pristine=np.r_[parts.pristine, np.ones(fresh.sum(), bool)],
+            marks=np.r_[self.ledger.marks, as_words(filter(None, [self.ledger.header.mark]))],
+            files=self.ledger.files,
         )
 
 

@@ -13,7 +13,7 @@ from kanon_pipeline.core.errors import counted
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.release.folder import Written
-from kanon_pipeline.rows.engine import Engine, Scan
+from kanon_pipeline.rows.engine import Engine, Scan, chained
 from kanon_pipeline.rows.fingerprint import distinct
 from kanon_pipeline.rows.source import Batch, Source
 from kanon_pipeline.series import digests
@@ -69,7 +69,7 @@ def _read(
 
     scan = Scan("Checking the series", source, list(dict.fromkeys(row_key + names)), step)
     nothing = (ledger.keys[:0], ledger.part[:0], ledger.steady[:, :0])
-    pieces = engine.fold(scan, lambda lists: [piece for some in lists for piece in some], [nothing])
+    pieces = engine.fold(scan, chained, [nothing])
     keys, vector, tags = (np.concatenate(arrays, axis=-1) for arrays in zip(*pieces, strict=True))
     del pieces
     order = np.argsort(keys)

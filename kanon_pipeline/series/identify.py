@@ -10,7 +10,7 @@ from kanon_pipeline.core.errors import InputError, counted, input_changed, quote
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.rows.arrays import as_counted, plain
-from kanon_pipeline.rows.engine import Engine, Scan
+from kanon_pipeline.rows.engine import Engine, Scan, chained
 from kanon_pipeline.rows.fingerprint import lookup
 from kanon_pipeline.rows.groups import Groups
 from kanon_pipeline.rows.source import CHUNK_BITS, Batch, Columns, Source, View
@@ -41,7 +41,7 @@ def identify(
 
     scan = Scan("Identifying", source, list(dict.fromkeys(names + row_key)), step)
     nothing = [(0, np.empty(0, np.uint64), np.empty(0, np.int32), 0)]
-    pieces = engine.fold(scan, lambda lists: [piece for some in lists for piece in some], nothing)
+    pieces = engine.fold(scan, chained, nothing)
     positions, keys, group, nulls = zip(*sorted(pieces, key=lambda piece: piece[0]), strict=True)
     if sum(nulls):
         raise InputError(

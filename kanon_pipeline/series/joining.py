@@ -38,7 +38,7 @@ def refill(parts: Parts, group: Array, dearness: Array) -> Array:
     waiting = parts.present & ~parts.shown & (parts.edit == 0) & parts.pristine[parts.part]
     held = list(parts.members(waiting))
     short = np.array([parts.part[rows[0]] for rows in held], np.int64)
-    offered = np.flatnonzero(occurrence(group) < _OFFERED * today.k)
+    offered = np.flatnonzero(occurrence(group) < _OFFERED * today.needs.k)
     pairs = list(matches(today.labels[group[offered]], parts.stars[short], parts.views[short]))
     if not pairs:
         return joined
@@ -49,7 +49,7 @@ def refill(parts: Parts, group: Array, dearness: Array) -> Array:
 
     for i in sorted(choices, key=lambda i: (-len(held[i]), len(choices[i]))):
         free = choices[i][joined[choices[i]] < 0]
-        taken = today.top_up(parts.tags[:, held[i]], today.tags[:, group[free]])
+        taken = today.needs.top_up(parts.tags[:, held[i]], today.tags[:, group[free]])
         if taken is not None:
             joined[free[taken]], parts.shown[held[i]] = short[i], True
     return joined

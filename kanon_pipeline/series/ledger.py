@@ -6,7 +6,8 @@ It divides the rows ever released into *parts*, each with one *view*: what its r
 import hashlib
 import io
 import zipfile
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field, fields, replace
 from datetime import datetime
 from typing import Any
 
@@ -16,10 +17,10 @@ from pydantic import BaseModel, ConfigDict
 from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.policy.values import DiversityRule
+from kanon_pipeline.series.digests import CHANGED
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MAGIC = b"kanon ledger "
-_ARRAYS = ("keys", "part", "shown", "steady", "stars", "views", "pristine")
 
 
 class LastRun(BaseModel):
@@ -51,6 +52,7 @@ class Header(BaseModel):
     mark: str = ""
     source: str = ""  # a keyed digest of the rows that the latest release was made from
     adopted: str | None = None  # the SHA-256 of the release that it was started from
+    upgraded_at: int | None = None  # its last release in format 1, if it began in that
     solved: Solved = Solved(solver="approx", reason="The release was adopted.")
     last_run: LastRun | None = None
 
@@ -64,6 +66,15 @@ class Header(BaseModel):
         ] + people
 
 
+def _no_words() -> Array:
+    return np.empty(0, np.uint64)
+
+
+def as_words(digests: Iterable[str]) -> Array:
+    """The first 64 bits of each of some digests in hex."""
+    return np.array([int(digest[:16], 16) for digest in digests], np.uint64)
+
+
 @dataclass(frozen=True)
 class Ledger:
     """A view has a column for each level of each QI, as a solver's vector does."""
@@ -72,12 +83,13 @@ class Ledger:
     keys: Array  # by row, ascending: the digest of its key
     part: Array  # by row
     shown: Array  # by row: whether the latest release has it
-    steady: (
-        Array  # by counted column and row: the digest of its value, or a mark if it ever changed
-    )
+    steady: Array  # by counted column and row: the digest of its value, or CHANGED
     stars: Array  # by part and column
     views: Array  # by part and column: the digest of the label, or 0 under a star
     pristine: Array  # by part: whether it shows all that it first did
+    # Format 1 has none of these.
+    marks: Array = field(default_factory=_no_words)  # of the releases before the latest, in order
+    files: Array = field(default_factory=_no_words)  # the start of each published file's SHA-256
 
     @classmethod
     def empty(cls, header: Header) -> "Ledger":
@@ -101,9 +113,38 @@ class Ledger:
         at[self.keys[at] != keys] = -1
         return at
 
+    def reordered(self, rows: Array) -> "Ledger":
+        by_row = {
+            name: getattr(self, name)[..., rows] for name in ("keys", "part", "shown", "steady")
+        }
+        return replace(self, **by_row)
+
+    def has_release(self, number: int, mark: str) -> bool:
+        """A ledger that began in format 1 lacks the marks of that time, and takes them on trust."""
+        age = self.header.release - number
+        if age <= 0:
+            return age == 0 and mark == self.header.mark
+        return age > len(self.marks) or f"{self.marks[-age]:016x}" == mark
+
+    @property
+    def knows_its_files(self) -> bool:
+        """Not so until two releases after format 1: a killed run may leave files of that time."""
+        upgraded = self.header.upgraded_at
+        return upgraded is None or self.header.release >= upgraded + 2
+
+    def with_files(self, digests: Iterable[str]) -> "Ledger":
+        return replace(self, files=np.union1d(self.files, as_words(digests)))
+
+    def people_in_parts(self) -> tuple[Array, Array]:
+        """Under `entity`: each row's person or -1, and its part. Rows that a reader can follow."""
+        followed = self.shown | (self.header.terms["timing"] == "known")
+        person = self.steady[-1, followed].astype(np.int64)
+        return np.where(person > CHANGED, person, -1), self.part[followed]
+
     def to_bytes(self) -> bytes:
         header = np.frombuffer(self.header.model_dump_json().encode(), np.uint8)
-        np.savez(archive := io.BytesIO(), header=header, **{n: getattr(self, n) for n in _ARRAYS})
+        arrays = {own.name: getattr(self, own.name) for own in fields(self)[1:]}
+        np.savez(archive := io.BytesIO(), header=header, **arrays)
         digest = hashlib.sha256(body := archive.getbuffer()).hexdigest()
         return b"".join([_MAGIC, f"{FORMAT_VERSION} {digest}\n".encode(), body])
 
@@ -114,13 +155,15 @@ class Ledger:
             version, digest = stream.readline(200).removeprefix(_MAGIC).split()
             if hashlib.sha256(memoryview(content)[stream.tell() :]).hexdigest() != digest.decode():
                 raise ValueError
-            if int(version) == FORMAT_VERSION:
+            if 1 <= int(version) <= FORMAT_VERSION:
                 archive = np.load(stream)
                 header = Header.model_validate_json(archive["header"].tobytes())
-                return cls(header, *(archive[name] for name in _ARRAYS))
-            if int(version) < FORMAT_VERSION:
+                if int(version) == 1:
+                    header = header.model_copy(update={"upgraded_at": header.release})
+                return cls(header, **{name: archive[name] for name in archive if name != "header"})
+            if int(version) < 1:
                 raise ValueError
-        except (KeyError, ValueError, zipfile.BadZipFile):
+        except (KeyError, TypeError, ValueError, zipfile.BadZipFile):
             raise InputError(
                 f"The ledger at {where} is damaged. Restore its latest backup: a new ledger would "
                 "let the next release be combined with the earlier ones."

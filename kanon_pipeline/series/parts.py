@@ -12,23 +12,11 @@ import numpy as np
 
 from kanon_pipeline.core.numeric import Array, count_distinct, rank_rows, run_starts, stable_order
 from kanon_pipeline.core.secret import Secret
-from kanon_pipeline.policy.values import DiversityRule
 from kanon_pipeline.rows.fingerprint import distinct
+from kanon_pipeline.series.companions import Needs
 from kanon_pipeline.series.digests import CHANGED
 from kanon_pipeline.series.ledger import Ledger
 from kanon_pipeline.stages.demands import diversity_of
-
-_TRIES = 16  # random choices of companions, before they are picked for their values
-
-
-def _meets(need: int | DiversityRule, tags: Array) -> bool:
-    """A value that has changed may have been anything: at worst none, or the commonest."""
-    counts = np.sort(np.unique(tags[tags > CHANGED], return_counts=True)[1])[::-1].tolist()
-    if isinstance(need, int) or not counts:
-        return isinstance(need, int) and len(counts) >= need
-    worst = [counts[0] + np.count_nonzero(tags == CHANGED), *counts[1:]]
-    demand = diversity_of(need, tags)
-    return all(demand.spare_swaps(dict(enumerate(own))) >= 0 for own in (counts, worst))
 
 
 @dataclass(frozen=True)
@@ -37,36 +25,11 @@ class Today:
 
     labels: Array  # by group and column: the digest of its label
     tags: Array  # by counted column and group: the digest of its value, or 0
-    k: int
-    needs: list[int | DiversityRule]  # by counted column
+    needs: Needs
+    ties_people: bool  # whether a reader can see which rows are one person's
     hides: Array  # [i, j]: a star in column i brings one in column j
     fixed: Array  # by column: never starred
     showable: Array  # by group, and False at the end: whether any vector is allowed for it
-
-    def enough(self, tags: Array) -> bool:
-        """Whether rows with these tags, by counted column, make a valid part."""
-        return tags.shape[1] >= self.k and all(
-            _meets(need, own) for own, need in zip(tags, self.needs, strict=True)
-        )
-
-    def top_up(self, held: Array, offered: Array) -> Array | None:
-        """Which of the offered rows to add to those held, for a valid part. Both are tags.
-
-        The first ones are taken if they will do. Picking by value comes last, since a reader
-        could tell a row that was picked for its value from the others.
-        """
-        short = max(0, self.k - held.shape[1])
-        for start in range(0, min(_TRIES * short, offered.shape[1] - short) + 1, short or 1):
-            if self.enough(np.c_[held, offered[:, start : start + short]]):
-                return np.arange(start, start + short)
-        taken = np.zeros(offered.shape[1], bool)
-        for have, values, need in zip(held, offered, self.needs, strict=True):
-            least = need if isinstance(need, int) else diversity_of(need, values).fewest_values
-            have = np.union1d(np.r_[have, values[taken]], [0, CHANGED])
-            value, first = np.unique(values, return_index=True)
-            taken[np.sort(first[~np.isin(value, have)])[: max(0, least + 2 - len(have))]] = True
-        taken[np.flatnonzero(~taken)[: max(0, short - int(taken.sum()))]] = True
-        return np.flatnonzero(taken) if self.enough(np.c_[held, offered[:, taken]]) else None
 
 
 class Parts:
@@ -135,8 +98,8 @@ class Parts:
         return np.bincount(self.part[rows], minlength=len(self.origin))
 
     def _can_show(self) -> Array:
-        valid = self._count(self.present) >= self.today.k
-        for tags, need in zip(self.tags, self.today.needs, strict=True):
+        valid = self._count(self.present) >= self.today.needs.k
+        for tags, need in zip(self.tags, self.today.needs.counted, strict=True):
             code = np.where(self.present & (tags > 0), distinct(tags)[0], -1)
             if isinstance(need, int):
                 valid &= count_distinct(self.part, code, len(valid)) >= need
@@ -153,7 +116,9 @@ class Parts:
     def _send_away(self) -> None:
         """Split a part that has lost rows, so that k stay away and the rest can be shown."""
         here, away = self._count(self.present), self._count(~self.present)
-        divisible = (away > 0) & (here >= self.today.k) & (here + away >= 2 * self.today.k)
+        divisible = (
+            (away > 0) & (here >= self.today.needs.k) & (here + away >= 2 * self.today.needs.k)
+        )
         for rows in self.members(divisible[self.part]):
             staying = rows[self.present[rows]]
             edited_first = np.argsort(self.edit[staying] == 0, kind="stable")  # it spares blanks
@@ -165,7 +130,9 @@ class Parts:
         for rows in self.members(self.shown & (self._count(edited) > 0)[self.part]):
             part, edit = self.part[rows[0]], self.edit[rows]
             kinds, counts = np.unique(edit[edit > 0], return_counts=True)
-            common = counts >= self.today.k  # these need no companions, and no stars but their own
+            common = (
+                counts >= self.today.needs.k
+            )  # these need no companions, and no stars but their own
             for together in [*kinds[common, None], kinds[~common]]:
                 rows = rows[self.part[rows] == part]
                 going, unedited = np.isin(self.edit[rows], together), self.edit[rows] == 0
@@ -186,11 +153,19 @@ class Parts:
         them only values that never changed count.
         """
         tags = self.steady if self.known else self.tags
-        taken = self.today.top_up(tags[:, going], tags[:, offered])
-        if taken is not None and self.today.enough(
-            tags[:, np.r_[np.delete(offered, taken), staying]]
-        ):
-            self._new_part(np.r_[going, offered[taken]])
+        needs = self.today.needs
+        taken = needs.companions(tags[:, going], tags[:, offered], tags[:, staying])
+        if taken is None:
+            return
+        if self.today.ties_people:  # a person's rows go together, where that leaves enough
+            person = tags[-1, offered]
+            whole = np.flatnonzero(
+                np.isin(person, tags[-1, np.r_[going, offered[taken]]]) & (person > CHANGED)
+            )
+            whole = np.union1d(whole, taken)
+            sides = np.r_[going, offered[whole]], np.r_[np.delete(offered, whole), staying]
+            taken = whole if all(needs.met_by(tags[:, side]) for side in sides) else taken
+        self._new_part(np.r_[going, offered[taken]])
 
     def _new_part(self, rows: Array) -> int:
         self.origin.append(self.origin[self.part[rows[0]]])

@@ -17,6 +17,7 @@ from kanon_pipeline.series.check import check_series
 from kanon_pipeline.series.identify import ByPosition, Released, Rows, identify
 from kanon_pipeline.series.ledger import Header, LastRun, Ledger, Solved
 from kanon_pipeline.series.part_sizes import resized_for_departures
+from kanon_pipeline.series.respelling import recognising
 from kanon_pipeline.series.store import Save, Store
 from kanon_pipeline.series.witnesses import Witnesses
 from kanon_pipeline.solvers.problem import Solution
@@ -27,8 +28,8 @@ from kanon_pipeline.stages.context import Context
 from kanon_pipeline.stages.encode import Encoding, encode
 from kanon_pipeline.stages.kept import inspect_kept
 from kanon_pipeline.stages.measure import measure
-from kanon_pipeline.stages.planner import Placement, choose_solver, run_solver
-from kanon_pipeline.stages.redraw import redraw
+from kanon_pipeline.stages.people import told_apart
+from kanon_pipeline.stages.planner import Placement, choose_solver, redrawn, run_solver
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.verify import Verdict
 
@@ -78,6 +79,8 @@ class SeriesPlanner:
             families = before.header.families | header.families
             header = before.header.model_copy(update={"families": families})
         self._translation = Translation(encoding, header, context.secret)
+        if before is not None:
+            self._ledgers["before"] = self._translation.relabelled(before)
         return encoding
 
     def choose(self, encoding: Encoding) -> Choice:
@@ -97,6 +100,9 @@ class SeriesPlanner:
         shown, header = self._shown, self._after.header
         timing, solved, rows = header.terms["timing"], header.solved, encoding.groups.rows
         self.context.warn(warnings.on_withheld(shown.too_few, shown.waiting, rows, timing))
+        if self.context.terms.entity_is_kept:
+            exposed = told_apart(*self._after.people_in_parts(), self.context.terms.k)
+            self.context.warn(warnings.on_people(exposed, self.context.terms))
         outcome = Outcome(shown.solution, solved.solver)
         metrics = measure(self.context, encoding, outcome, solved.reason, solved.cut_short)
         series = Series(
@@ -105,6 +111,7 @@ class SeriesPlanner:
             mark=header.mark,
             location=self.store.digest,
             timing=timing,
+            adopted=header.adopted is not None,
         )
         return shown.solution, metrics.model_copy(update={"series": series})
 
@@ -137,7 +144,7 @@ class SeriesPlanner:
             withheld_rows=metrics.withheld_rows,
         )
         header = self._after.header.model_copy(update={"last_run": last_run})
-        self._save(replace(self._after, header=header))
+        self._save(replace(self._after, header=header).with_files(metrics.files.values()))
 
     def save(self, workspace: Location) -> None:
         for name, ledger in self._ledgers.items():
@@ -158,6 +165,8 @@ class SeriesPlanner:
         with self.context.timed("solve"):
             if self._translation.digest(rows) == self._before.header.source:
                 return None
+            if (before := self._ledgers["before"]) is not None:
+                self._ledgers["before"] = recognising(before, rows, self.context)
             return Advance(self._before, rows, self._translation)
 
     def next_header(self, **fields: object) -> Header:
@@ -186,7 +195,7 @@ class SeriesPlanner:
         budget, demands = context.budget(), encoding.demands.subset(advance.groups)
         with context.timed("solve"), budget.abandoning():
             if advance.open_classes is None:
-                outcome = run_solver(context, problem, demands, choice, budget)
+                outcome = run_solver(context, encoding, advance.groups, problem, choice, budget)
             else:
                 outcome = extend(problem, demands, advance.open_classes, budget)
             arrivals = replace(outcome.solution, group=advance.groups[outcome.solution.group])
@@ -199,7 +208,7 @@ class SeriesPlanner:
                 unproven=arrivals.cost - arrivals.lower_bound,
             )
             header = self.next_header(solved=solved)
-            return advance.finish(redraw(encoding, arrivals, context.secret), header)
+            return advance.finish(redrawn(encoding, arrivals, context.secret), header)
 
     @cached_property
     def _rows(self) -> Rows:

@@ -11,11 +11,12 @@ import numpy as np
 
 from kanon_pipeline.core.numeric import members_by_label, rank_rows
 from kanon_pipeline.solvers.constraints.demands import Demands
+from kanon_pipeline.solvers.constraints.diversity import Distinct
 from kanon_pipeline.solvers.constraints.open_classes import OpenClasses
 from kanon_pipeline.solvers.problem import Budget, Problem, Solution
 from kanon_pipeline.solvers.select import Choice, Outcome
 from kanon_pipeline.solvers.strategies import blocks, for_closeness, for_rules
-from kanon_pipeline.solvers.strategies.task import Answer, Task, solve_and_mend
+from kanon_pipeline.solvers.strategies.task import APPROX, Answer, Task, solve_and_mend
 
 # By field of `Demands`. The first that is stated picks the strategy, which meets the rest too.
 _STRATEGIES: dict[str, Callable[[Task], Answer]] = {
@@ -46,6 +47,13 @@ def solve(
         outcome, best = strategy(Task(problem, demands, part, choice, budget, block_count, run))
     remark = "" if best.cost == outcome.solution.cost else _CHANGED
     return Outcome(best, outcome.solver, outcome.remark + remark)
+
+
+def mend(problem: Problem, demands: Demands, solution: Solution) -> Solution:
+    """Merge whole classes and add stars, until every demand holds. No class is broken up."""
+    part = rank_rows(problem.codes[:, demands.fixed])[0]
+    counts = list(map(Distinct, problem.tags, problem.distinct.tolist()))
+    return Task(problem, demands, part, APPROX, Budget()).mended(solution, counts)
 
 
 def _with_fewest_values(problem: Problem, demands: Demands) -> Problem:

@@ -7,6 +7,7 @@ from kanon_pipeline.sources.delimited.compressed import PACKED
 from kanon_pipeline.sources.delimited.folder import TextFolder
 from kanon_pipeline.sources.delimited.reader import DelimitedSource
 from kanon_pipeline.sources.folders.listing import list_data, refuse_part_of_a_table
+from kanon_pipeline.sources.header import require_a_known_name
 from kanon_pipeline.sources.kinds import HEAD, TEXT_SUFFIXES, kind_of
 from kanon_pipeline.sources.parquet.reader import ParquetSource
 from kanon_pipeline.sources.statistics import PRODUCTS, read_statistics
@@ -19,6 +20,13 @@ _WORKBOOKS = ("xlsx", "xls", "ods")
 
 def open_file(location: Location, policy: Policy, format_version: int = 2) -> Source:
     """The table as it is stored, read as for a release of that format."""
+    source = _opened(location, policy, format_version)
+    if source.names_may_be_data and policy.columns is None:
+        require_a_known_name(source.names, policy.named_columns, location)
+    return source
+
+
+def _opened(location: Location, policy: Policy, format_version: int) -> Source:
     if (found := location.kind()) is None:
         raise InputError(f"{location} does not exist. Check the path.")
     if policy.engine == "local" and type(location) is Location:

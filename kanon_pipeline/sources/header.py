@@ -5,9 +5,10 @@ If a first row of data were taken for it, one person's values would be published
 
 import re
 from collections.abc import Sequence
+from difflib import get_close_matches
 from itertools import pairwise
 
-from kanon_pipeline.core.errors import InputError
+from kanon_pipeline.core.errors import InputError, quoted
 
 _KINDS = {
     "number": re.compile(r"[-+]?[$€£]?(\d[\d,]*\.?\d*|\.\d+)([eE][-+]?\d+)?%?"),
@@ -17,8 +18,7 @@ _KINDS = {
 _NO_VALUE = {"", "na", "n/a", "nan", "null", "none", "?", ".", "-", "unknown"}
 _YEARS = range(1800, 2200)
 _MOSTLY = 0.8
-
-
+_NEAR = 0.75  # by difflib's ratio: `agee` is near `age`, and `James` is not near `name`
 Record = tuple[int, list[str]]  # the line where it starts, and its cells
 PANDAS_INDEX = "__index_level_0__"
 
@@ -42,6 +42,17 @@ def read_header(
         first.pop()
     _refuse_title(sample, len(first), where)
     return [first[0] or PANDAS_INDEX, *first[1:]], True
+
+
+def require_a_known_name(first: Sequence[str], named: Sequence[str], where: object) -> None:
+    """Later messages quote the first row. That is safe only once it has proved to be the header."""
+    folded = [cell.casefold() for cell in first]
+    if named and not any(get_close_matches(name.casefold(), folded, 1, _NEAR) for name in named):
+        raise InputError(
+            f"{where}: the first row has no column {quoted(named)}, and none like that, so it may "
+            "be data. If there is no header, give the names in `columns` (--columns a,b,c). "
+            "Otherwise check the names, --delimiter and --skip-rows."
+        )
 
 
 def _refuse_title(sample: list[Record], width: int, where: object) -> None:

@@ -32,8 +32,13 @@ class Context:
     warnings: list[str] = field(default_factory=list)
 
     @cached_property
+    def stored(self) -> Source:
+        """The table before `missing` and `recode`."""
+        return self.open()
+
+    @cached_property
     def source(self) -> Source:
-        return as_declared(self.open(), self.policy, self.secret, self.engine)
+        return as_declared(self.stored, self.policy, self.secret, self.engine)
 
     @cached_property
     def terms(self) -> Terms:

@@ -7,6 +7,10 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
+from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.rows.groups import Groups
@@ -16,12 +20,14 @@ from kanon_pipeline.solvers.constraints.demands import Demands
 from kanon_pipeline.solvers.problem import Budget, Problem, Solution
 from kanon_pipeline.solvers.select import Choice, Outcome
 from kanon_pipeline.solvers.solve import solve
+from kanon_pipeline.stages import warnings
 from kanon_pipeline.stages.assign import assign
 from kanon_pipeline.stages.context import Context
 from kanon_pipeline.stages.emit import RowClasses
 from kanon_pipeline.stages.encode import Encoding, encode, require_feasible
 from kanon_pipeline.stages.kept import Kept
 from kanon_pipeline.stages.measure import measure
+from kanon_pipeline.stages.people import solve_by_person, told_apart
 from kanon_pipeline.stages.redraw import redraw
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.verify import Verdict
@@ -78,8 +84,12 @@ class SinglePlanner:
     def solve(self, encoding: Encoding, choice: Choice) -> tuple[Solution, Metrics]:
         context, budget = self.context, self.context.budget()
         with context.timed("solve"):
-            outcome = run_solver(context, encoding.problem, encoding.demands, choice, budget)
-            solution = redraw(encoding, outcome.solution, context.secret)
+            everyone = np.arange(encoding.problem.groups)
+            outcome = run_solver(context, encoding, everyone, encoding.problem, choice, budget)
+            solution = redrawn(encoding, outcome.solution, context.secret)
+        if context.terms.entity_is_kept and (person := encoding.spec.people) is not None:
+            exposed = told_apart(person[solution.group], solution.vector, context.terms.k)
+            context.warn(warnings.on_people(exposed, context.terms))
         return solution, measure(context, encoding, outcome, choice.reason, budget.cut_short)
 
     def place(self, encoding: Encoding, solution: Solution) -> Placement:
@@ -103,9 +113,27 @@ def choose_solver(context: Context, problem: Problem) -> Choice:
 
 
 def run_solver(
-    context: Context, problem: Problem, demands: Demands, choice: Choice, budget: Budget
+    context: Context,
+    encoding: Encoding,
+    groups: Array,
+    problem: Problem,
+    choice: Choice,
+    budget: Budget,
 ) -> Outcome:
+    """`problem` has rows of these `groups` of the encoding."""
+
+    def solver(problem: Problem, demands: Demands) -> Outcome:
+        return solve(problem, demands, choice, budget, context.policy.blocks, context.engine.map)
+
     if not problem.groups:
         return Outcome(Solution.empty(problem), choice.solver)
     with budget.abandoning(), context.engine.progress(f"Solving with {choice.solver}", None):
-        return solve(problem, demands, choice, budget, context.policy.blocks, context.engine.map)
+        if context.terms.entity_is_kept:
+            return solve_by_person(encoding, groups, problem, solver, context.secret)
+        return solver(problem, encoding.demands.subset(groups))
+
+
+def redrawn(encoding: Encoding, solution: Solution, secret: Secret) -> Solution:
+    if encoding.terms.entity_is_kept:  # whole people were drawn, and single rows must not be
+        return solution
+    return redraw(encoding.problem, encoding.demands, encoding.alike, solution, secret)

@@ -17,9 +17,9 @@ import numpy as np
 
 from kanon_pipeline.core.numeric import Array, rank_rows, run_starts
 from kanon_pipeline.core.secret import Secret
+from kanon_pipeline.solvers.constraints.demands import Demands
 from kanon_pipeline.solvers.constraints.diversity import Distribution
-from kanon_pipeline.solvers.problem import Solution
-from kanon_pipeline.stages.encode import Encoding
+from kanon_pipeline.solvers.problem import Problem, Solution
 
 _SWAPS = 30_000  # tries in all on a small table, which costs it about a tenth of a second
 _FEWEST_SWEEPS, _MOST_SWEEPS = 12, 200  # tries for each lent row
@@ -34,28 +34,30 @@ class _RunningCount(Protocol):
     def holds(self, vector: int) -> bool: ...
 
 
-def redraw(encoding: Encoding, solution: Solution, secret: Secret) -> Solution:
-    if not encoding.terms.tags or not len(solution.rows):
+def redraw(
+    problem: Problem, demands: Demands, alike: Array, solution: Solution, secret: Secret
+) -> Solution:
+    """`alike` is by group, and ascending: a number that it shares with those of the same QIs."""
+    if not (len(problem.distinct) or demands.distributions) or not len(solution.rows):
         return solution
-    loans = _LentRows(encoding, solution)
+    loans = _LentRows(problem, alike, solution)
     if not loans.lent:
         return solution
-    running = list(_running_counts(encoding, solution))
+    running = list(_running_counts(problem, demands, solution))
     sweeps = int(np.clip(_SWAPS / len(loans.lent), _FEWEST_SWEEPS, _MOST_SWEEPS))
     for sweep in range(sweeps):
         for row, draw in enumerate(
             secret.uniform("deal", np.arange(len(loans.lent)), sweep).tolist()
         ):
             loans.try_swap(row, draw, running)
-    redrawn = Solution.under(encoding.problem, *loans.shares(), solution.vectors)
+    redrawn = Solution.under(problem, *loans.shares(), solution.vectors)
     return replace(redrawn, lower_bound=solution.lower_bound)
 
 
 class _LentRows:
     """Which class has which rows. Rows with the same QIs are in their usual class, or are lent."""
 
-    def __init__(self, encoding: Encoding, solution: Solution) -> None:
-        alike = encoding.alike
+    def __init__(self, problem: Problem, alike: Array, solution: Solution) -> None:
         pair, first = rank_rows(np.column_stack([alike[solution.group], solution.vector]))
         owner, rows = alike[solution.group[first]], np.bincount(pair, solution.rows)
         by_size = np.lexsort((-rows, owner))
@@ -63,9 +65,7 @@ class _LentRows:
         usual[owner[largest]] = solution.vector[first[largest]]
         self.usual = usual[alike]  # by group
         # In a series, a class that is too small by itself joins rows that meet the demands.
-        self.bound = encoding.problem.satisfied(
-            solution.group, solution.vector, solution.rows
-        ).tolist()
+        self.bound = problem.satisfied(solution.group, solution.vector, solution.rows).tolist()
         away = solution.vector != self.usual[solution.group]
 
         self.sizes = np.bincount(solution.group, solution.rows, len(alike)).astype(np.int64)
@@ -117,15 +117,17 @@ class _LentRows:
         return np.r_[groups, self.lent], np.r_[self.usual[groups], self.vector], rows
 
 
-def _running_counts(encoding: Encoding, solution: Solution) -> Iterator[_RunningCount]:
+def _running_counts(
+    problem: Problem, demands: Demands, solution: Solution
+) -> Iterator[_RunningCount]:
     classes = np.arange(len(solution.vectors))
-    for demand in encoding.spec.counts:
-        yield _Distinct(solution, classes, demand.tags, demand.least)
-    for rule in encoding.demands.rules:
+    for tags, least in zip(problem.tags, problem.distinct.tolist(), strict=True):
+        yield _Distinct(solution, classes, tags, least)
+    for rule in demands.rules:
         if rule.people is not None:
             cell = rank_rows(solution.vectors[:, rule.columns])[0]
             yield _Distinct(solution, cell, rule.people, rule.k)
-    for distribution in encoding.demands.distributions:
+    for distribution in demands.distributions:
         yield _Distribution(solution, distribution)
 
 

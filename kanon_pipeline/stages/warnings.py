@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kanon_pipeline.core.errors import counted, quoted
+from kanon_pipeline.policy import Terms
 from kanon_pipeline.rows.arrays import is_text
 from kanon_pipeline.stages.encode import Encoding
 from kanon_pipeline.stages.kept import Kept
@@ -30,9 +31,7 @@ def on_withheld(too_few: int, waiting: int, rows: int, timing: str) -> Iterator[
         f"{too_few + waiting:,} of {rows:,} rows ({(too_few + waiting) / rows:.1%}) are withheld."
     ]
     if too_few:
-        sentences.append(
-            f"{too_few:,} are new, and wait until enough have arrived to form a class."
-        )
+        sentences.append(f"{too_few:,} are new, and wait until enough have arrived.")
     if waiting:
         sentences.append(
             f"{waiting:,} wait because others of their part have left or changed, and showing "
@@ -45,6 +44,16 @@ def on_withheld(too_few: int, waiting: int, rows: int, timing: str) -> Iterator[
             else "New rows will bring some back. Keeping the rows of those who left helps too."
         )
     yield " ".join(sentences)
+
+
+def on_people(exposed: int, terms: Terms) -> Iterator[str]:
+    if exposed:
+        yield (
+            f"{terms.entity!r} ties each person's rows together. Where those differ in a QI, or "
+            "came or left apart, what they show together tells "
+            f"{counted(exposed, 'person', 'people')} apart among fewer than {terms.k}. Drop that "
+            "column, or release one row for each person."
+        )
 
 
 def on_kept(kept: Kept) -> Iterator[str]:

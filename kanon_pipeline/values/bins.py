@@ -15,6 +15,7 @@ from kanon_pipeline.values import parsing
 from kanon_pipeline.values.parsing import Days, Span
 
 _MOST_DIGITS = 400  # of a number that can be placed
+_LONGEST_CODE = 20
 _ZIP_PLUS_FOUR = re.compile(r"(\d{5})-\d{4}")
 
 
@@ -82,6 +83,37 @@ def labels(column: Values, word: Recoding, whole_steps: bool = True) -> list[str
         return first if first and first == place(high) else text.strip()
 
     return [label(text, span) for text, span in zip(column.texts, column.spans, strict=True)]
+
+
+def covers(label: str | None, value: str | None) -> bool | None:
+    """Whether a label holds all of a value, as `30-39` does `31`. None for words, which might."""
+    if label is None or value is None:
+        return label == value
+    if parsing.same_value(label) == parsing.same_value(value):
+        return True
+    if label.endswith("*") or value.endswith("*"):
+        return label.endswith("*") and value.startswith(label.rstrip("*"))
+    days = [parsing.period(text) for text in (label, value)]
+    if days[0] and days[1]:
+        return days[0][0] <= days[1][0] and days[1][1] <= days[0][1]
+    wide, narrow = parsing.span(label), parsing.span(value)
+    if wide is None or narrow is None:
+        return False if wide else None
+    whole = all(map(_is_whole, [*wide[:2], *narrow[:2]]))
+    (low, high), (first, last) = wide.ends(whole), narrow.ends(whole)
+    return bool(low <= first and last <= high)
+
+
+def other_spellings(label: str) -> set[str]:
+    """How else a band is written, as the rest of its column has fractions or leading zeros."""
+    span = parsing.span(label)
+    if span is None or span.low == span.high or not all(map(_is_whole, span[:2])):
+        return set()
+    low, beyond = span.low, span.high + (not span.open_high)
+    edges = [edge for edge in (low, beyond) if edge.is_finite()]
+    word, inside = Recoding(edges=edges), low if low.is_finite() else beyond - 1
+    styles = [(False, 0), *((True, padding) for padding in range(_LONGEST_CODE))]
+    return {_placing(word, *style)(inside) or label for style in styles} - {label}
 
 
 def _is_whole(number: Decimal) -> bool:

@@ -111,6 +111,13 @@ def days(texts: Sequence[str], name: str, date_format: str | None = None) -> lis
     )
 
 
+def period(text: str) -> Days | None:
+    """The day or the days that a text names beyond doubt, such as `2021-03-01 to 2021-03-07`."""
+    first, _, last = text.strip().partition(" to ")
+    start, end = _days(first, None), _days(last or first, None)
+    return (start[0], end[1]) if start and end else None
+
+
 def looks_like_a_date(text: str) -> bool:
     return not _PERIOD.fullmatch(text) and bool(_days(text, True) or _days(text, False))
 

@@ -16,6 +16,7 @@ from kanon_pipeline.rows.arrays import is_bytes
 from kanon_pipeline.rows.engine import LocalEngine
 from kanon_pipeline.rows.groups import count_groups, ranked
 from kanon_pipeline.sources.formats import open_file
+from kanon_pipeline.sources.header import require_a_known_name
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.values import parsing
 from kanon_pipeline.values.hierarchy_file import read_hierarchy
@@ -42,6 +43,8 @@ def read_residents(floor: Population, terms: Terms) -> Residents:
     counts = [] if floor.count is None else [floor.count]
     with _without_options():
         source = open_file(Location.of(floor.table), Policy(k=terms.k))
+        if source.names_may_be_data and (counts or len(source.names) > 1):
+            require_a_known_name(source.names, [*floor.qi, *counts], floor.table)
         columns = _columns(floor, [name for name in source.names if name not in source.index])
         groups = count_groups(source, [*columns, *counts], LocalEngine())
     people = groups.sizes.astype(float)

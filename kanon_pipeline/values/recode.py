@@ -15,11 +15,12 @@ from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.roles import require_columns
 from kanon_pipeline.policy.values import Recoding
-from kanon_pipeline.rows.arrays import is_text, plain, plain_type
+from kanon_pipeline.rows.arrays import as_counted, is_text, plain, plain_type
 from kanon_pipeline.rows.engine import Engine, Scan
 from kanon_pipeline.rows.fingerprint import Hasher, lookup
 from kanon_pipeline.rows.groups import Groups
 from kanon_pipeline.rows.source import Batch, Columns, Source, View
+from kanon_pipeline.values import ids
 from kanon_pipeline.values.labels import Labeller
 
 Change = Callable[[pa.Array], pa.Array]
@@ -43,6 +44,7 @@ class _Recoded(View):
         engine: Engine,
     ) -> None:
         super().__init__(source)
+        self._engine = engine
         self._words, self._secret, self._changes = words, secret, dict[str, Change]()
         for name, word in words.items():
             if not word.pseudonym and not (word.shift and _is_dated(source.type_of(name))):
@@ -54,6 +56,28 @@ class _Recoded(View):
         kind = plain_type(self.inner.type_of(name))
         return kind if self._words[name].shift and _is_dated(kind) else pa.string()
 
+    def remarks(self, released: Sequence[str]) -> list[str]:
+        shifted = [name for name, word in self._words.items() if word.shift and name in released]
+        return self.inner.remarks(released) + [
+            f"Column {name!r} has one date for everybody, so it shows each person's `shift`, and "
+            "that undoes it in every other column. Drop it, or keep it unshifted."
+            for name in shifted
+            if self._has_one_day(name)
+        ]
+
+    def _has_one_day(self, name: str) -> bool:
+        def step(batch: Batch) -> set[object]:
+            dates = plain(self._changes.get(name, plain)(batch.columns[name]))
+            return set(
+                dates.cast(pa.date32()).cast(pa.int32()).drop_null().unique()[:2].to_pylist()
+            )
+
+        def merge(parts: list[set[object]]) -> set[object]:
+            return set(list(set().union(*parts))[:2])
+
+        scan = Scan("Recoding", self.inner, [name], step)
+        return len(self._engine.fold(scan, merge, set[object]())) == 1
+
     def _read(self, chunk: int, names: Sequence[str]) -> Iterator[Columns]:
         people = [word.per for name, word in self._words.items() if name in names and word.per]
         for batch in self.inner.batches(chunk, list(dict.fromkeys([*names, *people]))):
@@ -64,10 +88,12 @@ class _Recoded(View):
         if word is None:
             return array
         if word.pseudonym:
-            return _pseudonyms(plain(array), self._secret)
+            return pseudonyms(_as_id(plain(array)), self._secret)
         array = self._changes.get(name, plain)(array)
         if word.shift and word.per:
-            array = _shifted(plain(array), plain(batch.columns[word.per]), word.shift, self._secret)
+            array = _shifted(
+                plain(array), _as_id(plain(batch.columns[word.per])), word.shift, self._secret
+            )
             return array.cast(pa.large_string()) if name in self._changes else array
         return array
 
@@ -142,10 +168,15 @@ def _as_dates(labeller: Labeller, rows: Array) -> pa.Array:
     return pa.array([found and found[0] for found in days], pa.date32())
 
 
+def _as_id(values: pa.Array) -> pa.Array:
+    """A number is one id in any type, and NaN is nobody's."""
+    values = as_counted(values) if is_text(values.type) else values
+    is_written_out = types.is_floating(values.type) or types.is_decimal(values.type)
+    return ids.as_text(values) if is_written_out else values
+
+
 def _keyed(values: pa.Array, purpose: str, secret: Secret) -> Array:
     """A word for each value, whatever its column. A whole number gets the same one as text."""
-    if types.is_floating(values.type):
-        values = values.cast(pa.large_string())
     if types.is_integer(values.type):
         return secret.words(purpose, np.asarray(values.fill_null(0).cast(pa.int64(), safe=False)))
     first, second = (Hasher(secret.word(f"{purpose} {i}")).cells(values, "") for i in (1, 2))
@@ -156,7 +187,7 @@ def _keyed(values: pa.Array, purpose: str, secret: Secret) -> Array:
     return secret.words(purpose, first, second)
 
 
-def _pseudonyms(values: pa.Array, secret: Secret) -> pa.Array:
+def pseudonyms(values: pa.Array, secret: Secret) -> pa.Array:
     digits = pa.py_buffer(
         binascii.hexlify(_keyed(values, "pseudonym", secret).astype("<u8").tobytes())
     )

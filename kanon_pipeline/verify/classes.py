@@ -50,7 +50,7 @@ class Classes:
         _require(
             sorted(written.data.names) == sorted([*qi, *terms.keep, VECTOR_ID])
             and set(terms.sensitive) <= set(terms.keep)
-            and terms.entity not in written.data.names,
+            and (terms.entity not in written.data.names or terms.entity_is_kept),
             "the data's columns are not those that its policy releases",
         )
         kinds = {name: plain_type(table.type_of(name)) for name in table.names}

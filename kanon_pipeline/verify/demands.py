@@ -66,7 +66,7 @@ def _needs_vectors(
 
 
 def _missing(evidence: Evidence, missing: Any) -> Iterator[Check]:
-    """Every other check reads the markers as nulls. A release must also not show one."""
+    """No marker counts as a sensitive value or a person. A release must also not show one."""
     terms, release, shown = evidence.terms, evidence.release, []
     for name in evidence.data.names:
         if release is None or name == VECTOR_ID:

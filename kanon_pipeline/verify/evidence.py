@@ -83,7 +83,8 @@ class Evidence:
         in_vectors = [name for name in names if release is not None and name in release.cells]
         in_rows = [name for name in names if name not in in_vectors]
         columns = in_rows + [VECTOR_ID] * bool(in_vectors) + ([] if counted is None else [counted])
-        markers = {name: self.terms.markers(name) for name in columns if name != VECTOR_ID}
+        # A marker is no sensitive value. In a QI it is still something that a reader sees.
+        markers = {} if counted is None else {counted: self.terms.markers(counted)}
         groups = count_groups(
             with_missing(self.data, markers), list(dict.fromkeys(columns)), self.engine
         )

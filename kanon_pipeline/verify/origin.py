@@ -23,9 +23,18 @@ from kanon_pipeline.rows.source import Batch, Source
 from kanon_pipeline.values.hierarchy import Hierarchy, hierarchies
 from kanon_pipeline.verify.checks import Check
 from kanon_pipeline.verify.classes import STAR, Classes, at_level
-from kanon_pipeline.verify.people import Need, Pairing, People, best_pairing, people_of, persons
+from kanon_pipeline.verify.people import (
+    Need,
+    Pairing,
+    People,
+    best_pairing,
+    can_keep_whole,
+    people_of,
+    persons,
+)
 
 _BUCKET_ROWS = 2**19
+_SPLIT = "a person's rows with the same QIs do not show the same, so one can fill in another"
 _NOBODY = People(np.empty(0, np.int64), np.empty(0, np.uint64))
 
 
@@ -54,16 +63,21 @@ def check(
 ) -> tuple[Check, People | None]:
     """Also finds the people in each class, if `entity` names them."""
     people, extra = None, [] if entity is None else [entity]
+    is_tied = entity is not None and classes.terms.entity_is_kept and not written.metrics.series
     if fault := differing_columns(written, classes, source, extra):
         return Check("source", False, fault), None
     if claim is not None:
         fault, people = _follow(classes, source, entity, claim, checksum, engine)
+        if is_tied and not fault and _splits_a_person(classes, source, claim, engine):
+            fault = _SPLIT
     else:
         fault, groups, pairing = pair(written, classes, source, extra, engine)
         if entity is not None and groups is not None and pairing is not None:
             person = persons(groups.values[entity], entity)[pairing.group]
             best = best_pairing(pairing, person, needs)
             people = None if best is None else people_of(best, person)
+            if is_tied and not can_keep_whole(pairing, person):
+                fault = _SPLIT
     detail = fault or "every row is there once, unchanged but for its declared cells"
     return Check("source", not fault, detail), people
 
@@ -126,11 +140,26 @@ def _follow(
         return sum(p[0] for p in parts), sum(p[1] for p in parts), _united([p[2] for p in parts])
 
     columns = [*classes.cells, *classes.terms.keep, *([] if entity is None else [entity])]
-    scan = Scan("Comparing", source, columns, step)
+    scan = Scan("Comparing", source, list(dict.fromkeys(columns)), step)
     misfits, theirs, people = engine.fold(scan, merge, (0, 0, _NOBODY))
     if misfits:
         return f"{counted(misfits, 'row')} released under a vector that they do not match", people
     return "rows were changed, lost or added" if (theirs - checksum) % 2**64 else "", people
+
+
+def _splits_a_person(classes: Classes, source: Source, claim: Claim, engine: Engine) -> bool:
+    """Whether two rows with the same person and the same QIs went to different classes."""
+    entity = classes.terms.entity or ""
+    names = [*classes.cells, entity]
+
+    def step(batch: Batch) -> People:
+        known = np.asarray(as_counted(plain(batch.columns[entity])).is_valid())
+        rows = batch.fingerprints(names, classes.hasher)
+        return _united([People(claim.vector_of(batch)[known], rows[known])])
+
+    columns = list(dict.fromkeys(names + classes.terms.keep))  # the claim may read kept ones
+    rows = engine.fold(Scan("Comparing", source, columns, step), _united, _NOBODY).person
+    return len(np.unique(rows)) < len(rows)
 
 
 def pair(

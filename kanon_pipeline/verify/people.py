@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from kanon_pipeline.core.numeric import Array, count_distinct
+from kanon_pipeline.core.numeric import Array, count_distinct, rank_rows
 from kanon_pipeline.rows.arrays import as_counted
 from kanon_pipeline.rows.groups import ranked
 
@@ -61,6 +61,37 @@ def best_pairing(pairing: Pairing, person: Array, needs: Sequence[Need]) -> Pair
         return pairing
     sent = _pair_again(pairing, person, needs)
     return None if sent is None else pairing._replace(sent=sent)
+
+
+def can_keep_whole(pairing: Pairing, person: Array) -> bool:
+    """Whether some pairing gives all of each person's rows with the same QIs to one class.
+
+    Such rows are one group. An integer program picks a class for each group, unless the pairing at
+    hand does so already. False also where that could not be settled.
+    """
+    from scipy.optimize import LinearConstraint, milp
+    from scipy.sparse import csr_array
+
+    edges = np.flatnonzero(person >= 0)
+    choice, first = rank_rows(np.column_stack([pairing.group[edges], pairing.vector[edges]]))
+    group, used = pairing.group[edges[first]], np.unique(choice[pairing.sent[edges] > 0])
+    if len(np.unique(group[used])) == len(used):
+        return True
+    released, node = np.unique(pairing.right[edges], return_inverse=True)
+    rows_given = csr_array((pairing.rows[pairing.left[edges]], (node, choice)))
+    classes_taken = csr_array((np.ones(len(group)), (group, np.arange(len(group)))))
+    constraints = [
+        LinearConstraint(rows_given, pairing.rows[released], pairing.rows[released]),
+        LinearConstraint(classes_taken, 0, 1),
+    ]
+    answer = milp(
+        np.zeros(len(group)),
+        integrality=1,
+        bounds=(0, 1),
+        constraints=constraints,
+        options={"time_limit": _SECONDS},
+    )
+    return answer.x is not None
 
 
 def persons(entity: pa.Array, name: str) -> Array:

@@ -12,7 +12,7 @@ from kanon_pipeline.policy.roles import VECTOR_ID
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.rows.source import Source
-from kanon_pipeline.verify import demands, leaks, origin, records
+from kanon_pipeline.verify import demands, leaks, order, origin, records
 from kanon_pipeline.verify.checks import Check, Verdict
 from kanon_pipeline.verify.classes import Classes, check_rows
 from kanon_pipeline.verify.evidence import Evidence
@@ -46,6 +46,7 @@ def verify_release(
     if not rows.holds:
         return verdict
 
+    verdict += Verdict([order.check(written.data, classes, engine)])
     evidence = Evidence(asked, written.data, engine, classes, has_policy=has_policy)
     if source is None:
         verdict += Verdict([], [_NO_SOURCE])

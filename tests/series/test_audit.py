@@ -1,7 +1,11 @@
 from pathlib import Path
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
+from kanon_pipeline import anonymize
 from tests.helpers import PEOPLE_FLAGS, people, write
 
 
@@ -46,8 +50,8 @@ def test_releases_with_and_without_a_ledger(kanon, timing, link):
     for day in range(3):
         source = write("in.parquet", people(400)[day * 3 : 300 + day * 20])
         kanon("anonymize", source, day, *PEOPLE_FLAGS, "--effort", "fast", *series)
-    broken = not timing and not link  # three illnesses link nobody
-    found = kanon("audit", 0, 1, 2, *link, "--json", expect=3 * broken).json
+    broken = not timing and not link  # three illnesses link nobody, and only raise doubts
+    found = kanon("audit", 0, 1, 2, *link, "--json", expect=3 * (not timing)).json
     assert (found["cells_revealed"] > 0) == (found["rows_under_k"] > 0) == broken
     assert (found["rows_linked"] > 200) == (not link)
 
@@ -58,3 +62,113 @@ def test_with_nothing_to_link_by_nothing_has_passed(kanon):
         "no kept column"
         in kanon("audit", "t.parquet", "t.parquet", "--k", 2, "--qi", "x", expect=2).err
     )
+
+
+def csv(name, **columns):
+    rows = zip(*columns.values(), strict=True)
+    Path(name).write_text("\n".join(",".join(map(str, row)) for row in [columns, *rows]))
+    return name
+
+
+def releases(*sources, **options):
+    for i, source in enumerate(sources):
+        anonymize(pa.table(source), qi=["zip"], others="keep", **options).write(str(i))
+    return range(len(sources))
+
+
+@pytest.mark.parametrize(
+    "first, second",
+    [
+        ({"id": range(4), "day": [1] * 4}, {"id": range(6), "day": [2] * 6}),
+        ({"id": np.arange(4) + 10**10}, {"id": np.arange(6) + 1e10}),
+    ],
+    ids=["a date that changes", "an id that turns into a float"],
+)
+def test_rows_are_linked_whatever_else_changes(kanon, first, second):
+    series = releases(first | {"zip": list("abcd")}, second | {"zip": list("abcdab")}, k=2)
+    found = kanon("audit", *series, "--json", expect=3).json
+    assert found["broken"] and (found["link"], found["cells_revealed"]) == (["id"], 2)
+
+
+def test_where_no_row_is_found_again_nothing_has_passed(kanon):
+    series = releases({"id": [1, 2], "zip": [0, 0]}, {"id": [3, 4], "zip": [0, 0]}, k=2)
+    assert "cannot tell" in kanon("audit", *series, expect=3).err
+
+
+@pytest.mark.parametrize("ids", [False, True])
+@pytest.mark.parametrize(
+    "first, added, demand, sound",
+    [
+        ("flu flu flu", "HIV", {}, False),
+        ("flu flu flu", "flu", {}, False),
+        ("flu flu flu", "HIV flu flu", {}, True),
+        ("flu cold flu", "HIV HIV HIV", {"diversity": {"illness": 2}}, False),
+        ("flu cold flu", "HIV HIV flu", {"diversity": {"illness": 2}}, True),
+        ("flu cold flu", "flu flu cold", {"closeness": {"illness": 0.5}}, False),
+    ],
+)
+def test_what_new_rows_give_away(kanon, first, added, demand, sound, ids):
+    def source(illnesses):
+        rows = len(illnesses.split())
+        return {"zip": [0] * rows, "illness": illnesses.split()} | (
+            {"id": range(rows)} if ids else {}
+        )
+
+    kanon(
+        "audit",
+        *releases(source(first), source(f"{first} {added}"), k=3, **demand),
+        expect=3 * (not sound),
+    )
+
+
+@pytest.mark.parametrize("kept", [{}, {"keep": "who", "recode": {"who": {"pseudonym": True}}}])
+def test_new_rows_of_one_person_are_no_crowd(kanon, kept):
+    table = pa.table({"zip": [0] * 4, "id": range(4), "who": [1, 2, 3, 3]})
+    kanon("audit", *releases(table[:2], table, k=2, entity="who", **kept), expect=3)
+
+
+def test_plain_tables_are_held_to_a_policy(kanon):
+    Path("p.yaml").write_text("{k: 2, qi: [x], diversity: {s: 2}}")
+    first = csv("0.csv", id=[1, 2], x="aa", s="pq")
+    kanon("audit", first, csv("1.csv", id=[1, 2, 3, 4], x="aaaa", s="pqpq"), "--policy", "p.yaml")
+    second = csv("1.csv", id=[1, 2, 3, 4], x="aaaa", s="pqqq")
+    assert "2 are in a crowd" in kanon("audit", first, second, "--policy", "p.yaml", expect=3).err
+
+
+def test_blanks_that_were_filled_in_afterwards_are_noticed(kanon):
+    source = {"id": range(4), "zip": list("abcd")}
+    series, part = releases(source, source, k=2), Path("1/data/part-00000.parquet")
+    write(part, pq.read_table(part).set_column(1, "zip", [list("abcd")]))
+    assert "unlike the vector" in kanon("audit", *series, expect=3).err
+
+
+@pytest.mark.parametrize(
+    "first, later, words",
+    [
+        ("31", "30-39", None),
+        ("30-39", '"[30, 40)"', None),
+        ("93", "90+", None),
+        ("02139", "021**", None),
+        ("2021-03-04", "2021-Q1", None),
+        ("30-39", "31", "2 show more"),
+        ("41", "30-39", "2 show more"),
+        ("021**", "0213*", "2 show more"),
+        ("nurse", "health", "cannot tell"),
+    ],
+)
+def test_a_coarser_label_in_an_export_shows_no_more(kanon, first, later, words):
+    series = [csv(f"{i}.csv", id=["p1", "p2"], x=[x, x]) for i, x in enumerate([first, later])]
+    ended = kanon(
+        "audit", *series, "--k", 2, "--qi", "x", "--timing", "secret", expect=3 * bool(words)
+    )
+    assert (words or "") in ended.err
+
+
+@pytest.mark.parametrize("zip_of_arrivals", "ac")
+def test_a_leaver_and_an_arrival_with_equal_kept_cells_are_not_called_a_breach(
+    kanon, zip_of_arrivals
+):
+    first = csv("0.csv", bill=[1, 2, 3, 4], x="aaaa")
+    second = csv("1.csv", bill=[1, 2, 3, 9], x="aa" + 2 * zip_of_arrivals)
+    ended = kanon("audit", first, second, "--k", 2, "--qi", "x", "--json", expect=3)
+    assert not ended.json["broken"] and "cannot tell" in ended.err and "--link" in ended.err

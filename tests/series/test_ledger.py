@@ -112,7 +112,7 @@ def test_a_row_key_that_cannot_be_followed_is_refused(day, keys, words):
         (lambda old: FILE.write_bytes(b""), "is damaged"),
         (lambda old: FILE.write_bytes(FILE.read_bytes().replace(b'"k":3', b'"k":2')), "is damaged"),
         (
-            lambda old: FILE.write_bytes(FILE.read_bytes().replace(b"ledger 1", b"ledger 9")),
+            lambda old: FILE.write_bytes(FILE.read_bytes().replace(b"ledger 2", b"ledger 9")),
             "Upgrade",
         ),
     ],

@@ -13,6 +13,7 @@ import pytest
 from hypothesis import settings
 
 from kanon_pipeline import VerificationError, anonymize, anonymize_files
+from kanon_pipeline.cli.series import audit
 from kanon_pipeline.series import advance, parts
 from tests.helpers import SHARED, needs_shared, write
 from tests.series.reader import Reader, looks
@@ -47,6 +48,11 @@ POLICIES = {
     "entity": {"entity": "person"},
 }
 POLICIES["all"] = {name: value for policy in POLICIES.values() for name, value in policy.items()}
+POLICIES["tied"] = {
+    "entity": "person",
+    "recode": {"person": {"pseudonym": True}},
+    "keep": ["id", "illness", "person"],
+}
 POLICIES["entropy"] = {"diversity": {"illness": {"entropy": 1.8}}}
 POLICIES["regulated"] = {
     "nulls": "blank",
@@ -79,7 +85,8 @@ def history(seed, steps=7):
 
 def release(rows, k=3, **options):
     table = pa.Table.from_pylist(list(rows), SCHEMA)
-    return anonymize(table, k, QI, ["id", "illness"], others="drop", row_key="id", **options)
+    options = {"keep": ["id", "illness"], "others": "drop", "row_key": "id"} | options
+    return anonymize(table, k, QI, **options)
 
 
 @pytest.mark.parametrize("timing", ["known", "secret"])
@@ -99,6 +106,10 @@ def test_nobody_is_ever_told_apart_among_fewer_than_k(kanon, tmp_path, timing, n
             )
             reader.read(source, made := release(source.values(), k, ledger=f"l{seed}", **policy))
             shown += made.metrics.rows
+            if seed == 0:
+                made.write(tmp_path / f"release{len(reader.seen):02}")
+        if seed == 0:  # the audit may be unsure of a complete turnover, but finds no breach
+            assert not audit(sorted(map(str, tmp_path.glob("release*"))), ["id"], None)[0]["broken"]
         again = release(reversed(source.values()), k, ledger=f"l{seed}", **policy)
         assert again.table.equals(made.table) and again.metrics.series == made.metrics.series
     assert shown > (300 if seeds > 1 else 0)

@@ -177,3 +177,14 @@ def test_a_real_header_is_kept(tmp_path, text):
 def test_a_header_that_looks_like_data_is_confirmed_by_its_names(tmp_path):
     (file := tmp_path / "t.csv").write_text("17,4\n1,2\n")
     assert read(file, columns=["17", "4"]) == [["17", "4"], ["1", "2"]]
+
+
+@pytest.mark.parametrize("first", ["Smith,HIV,Leeds", "Smith,HIV,Smith"])
+def test_a_first_row_with_no_known_name_is_not_quoted(kanon, first):
+    Path("in.csv").write_text(f"{first}\nJones,flu,York\nBrown,gout,Hull\n")
+    roles = ["--k", 2, "--qi", "town", "--drop", "name", "--history", "h.db"]
+    said = (
+        kanon("anonymize", "in.csv", "out", *roles, expect=2).err
+        + kanon("history", "h.db", "--json").out
+    )
+    assert "--columns" in said and not any(cell in said for cell in first.split(","))

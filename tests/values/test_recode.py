@@ -102,3 +102,13 @@ def test_verifying_a_keyed_recoding_against_the_source_needs_the_secret(kanon, m
     monkeypatch.setenv("KANON_SECRET", "another secret, of thirty-two characters")
     kanon("verify", "out")
     assert "--secret-file" in kanon("verify", "out", "--source", "in.parquet", expect=2).err
+
+
+@pytest.mark.parametrize(
+    "days, warned", [(["2024-05-01"] * 2, True), (["2024-05-01", "2024-05-02"], False)]
+)
+def test_shifting_a_date_that_everybody_shares_gets_a_warning(days, warned):
+    table = pa.table({"who": [1, 2], "x": [0, 0], "as_of": days})
+    shift = {"as_of": {"shift": 30, "per": "who"}}
+    metrics = anonymize(table, 2, ["x"], ["as_of"], ["who"], recode=shift).metrics
+    assert any("one date for everybody" in warning for warning in metrics.warnings) == warned

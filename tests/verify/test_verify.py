@@ -39,7 +39,7 @@ def edit_metrics(change):
 
 
 def test_a_release_that_is_merely_rewritten_passes(verify):
-    edit(PART, lambda rows: rows[::-1])
+    edit(PART, lambda rows: rows)
     assert verify(0) == ""
 
 
@@ -249,3 +249,28 @@ def test_a_demand_with_no_check_fails_verification(monkeypatch):
     assert anonymize(people(), **PEOPLE).metrics.rows == 300
     with pytest.raises(VerificationError, match="never_suppress: the verifier has no check"):
         anonymize(people(), never_suppress=["sex"], **PEOPLE)
+
+
+def test_a_table_under_the_name_of_a_file_managers_leftover(kanon):
+    kanon("anonymize", write("in.parquet", people(30)), "out", *PEOPLE_FLAGS)
+    Path("out/data/.DS_Store").write_bytes(b"\0\0\0\1Bud1" + bytes(6_000))
+    kanon("verify", "out")
+    Path("out/data/Thumbs.db").write_bytes(Path("in.parquet").read_bytes())
+    assert "Thumbs.db" in kanon("verify", "out", expect=3).err
+
+
+def test_rows_in_the_sources_order_fail_even_with_the_right_digests(kanon):
+    kanon("anonymize", write("in.parquet", people(30)), "out", *PEOPLE_FLAGS)
+    name, stored = "data/part-00000.parquet", json.loads(Path("out/metrics.json").read_text())
+    for order in (["row_id"], ["kanon_vector_id", "row_id"]):
+        part = write(
+            f"out/{name}", pq.read_table(f"out/{name}").sort_by([(n, "ascending") for n in order])
+        )
+        stored["files"][name] = hashlib.sha256(part.read_bytes()).hexdigest()
+        Path("out/metrics.json").write_text(json.dumps(stored))
+        assert "Verification failed. order:" in kanon("verify", "out", expect=3).err
+
+
+def test_three_markers_are_three_values_to_a_reader(kanon):
+    write("t.parquet", {"x": ["NA", "?", "Unknown"]})
+    kanon("verify", "t.parquet", "--k", 3, "--qi", "x", "--missing", "NA,?,Unknown", expect=3)

@@ -1,5 +1,6 @@
 # After the thresholds of the CDC's public COVID-19 case files, from the first {{ rows }} rows.
 # It does not make a release comply with any rule: review every column and every figure.
+{% if county and state %}{% set linked_county = true %}{% endif %}
 {% include "roles.yaml" %}
 {% if ages or dates %}
 recode:
@@ -12,10 +13,6 @@ recode:
 {% endif %}
 {% if county %}
 {% set place = ([state, county] | select | map(attribute="quoted") | join(", ")) %}
-{% if state %}
-links:  # the county is hidden wherever the state is
-  {{ county.quoted }}: {{ state.quoted }}
-{% endif %}
 rules:  # 1,000 cases for each county shown
   - {qi: [{{ place }}], k: 1000}
 population:  # supply counties.csv from the Census: the columns named here, and `people`

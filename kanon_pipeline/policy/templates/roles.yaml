@@ -17,3 +17,12 @@ date_format:  # the values do not settle whether the day or the month comes firs
   {{ column.quoted }}: "{{ column.date_format }}"
 {% endfor %}
 {% endif %}
+{% if links or linked_county is defined %}
+links:  # the first gives the others away, so it is hidden wherever they are
+{% for child, parents in links %}
+  {{ child.quoted }}: [{{ parents | map(attribute="quoted") | join(", ") }}]
+{% endfor %}
+{% if linked_county is defined %}
+  {{ county.quoted }}: {{ state.quoted }}
+{% endif %}
+{% endif %}

@@ -45,7 +45,7 @@ class Task:
     def mended(self, solution: Solution, also: Sequence[Distribution] = ()) -> Solution:
         """Changed to meet every demand. It keeps its bound."""
         problem, demands, bound = self.problem, self.demands, solution.lower_bound
-        if demands.distributions:
+        if demands.distributions or also:
             wanted = [*demands.distributions, *also]
             solution = merge_until_close(problem, solution, wanted, self.part)
         if demands.rules:

@@ -19,6 +19,8 @@ from kanon_pipeline.storage.mirror import Scratch
 
 
 class TextFolder(Source):
+    names_may_be_data = True
+
     def __init__(self, location: Location, listing: Listing, policy: Policy) -> None:
         self._location, self.stamp, self.skipped = location, repr(listing.files), listing.skipped
         self._members, scratch = Member.all_of(location, list(listing.files)), Scratch()

@@ -64,6 +64,8 @@ def _loaded(piece: Piece) -> pa.Array:
 class DelimitedSource(Source):
     """It is parsed once, into a scratch file that every pass then reads."""
 
+    names_may_be_data = True
+
     def __init__(
         self, location: Location, policy: Policy, kind: str = "text", scratch: Scratch | None = None
     ) -> None:

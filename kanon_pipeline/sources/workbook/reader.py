@@ -59,7 +59,9 @@ def read_workbook(file: Location, kind: str, policy: Policy) -> LoadedSource:
     body = [cells for _, cells in rows[has_header:]]
     columns = [typed([None if cells[j] == "" else cells[j] for cells in body]) for j in used]
     table = pa.table(columns or [pa.nulls(0, pa.string())] * len(names), names)
-    return LoadedSource(table, file, stamp, _remarks(table, scanned, sheet, rows[has_header:]))
+    source = LoadedSource(table, file, stamp, _remarks(table, scanned, sheet, rows[has_header:]))
+    source.names_may_be_data = True
+    return source
 
 
 def _open_sheet(calamine: Any, file: Location, kind: str, name: str | None) -> tuple[Any, Scanned]:

@@ -1,0 +1,87 @@
+"""A release or a plain table, as fingerprints that can be compared from one to the next."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.policy.roles import VECTOR_ID
+from kanon_pipeline.release.folder import Written
+from kanon_pipeline.rows.arrays import as_counted, is_text, plain, plain_type
+from kanon_pipeline.rows.engine import Engine, Scan, chained
+from kanon_pipeline.rows.fingerprint import Hasher, lookup, mix
+from kanon_pipeline.rows.groups import count_groups
+from kanon_pipeline.rows.source import Batch, Source
+from kanon_pipeline.values import ids
+from kanon_pipeline.values.missing import is_marker
+from kanon_pipeline.verify.classes import Classes
+
+BLANK = np.iinfo(np.int8).max  # the level of a hidden cell
+
+
+class Seen(NamedTuple):
+    """One release. A cell is given by its fingerprint and its level."""
+
+    kept: dict[str, Array]  # by column and row; 0 is no value
+    vector: Array  # by row
+    look: Array  # by class: all that it shows
+    cells: Array  # by QI and class
+    levels: Array  # by QI and class; a plain table has only 0 and BLANK
+
+
+class Reader:
+    def __init__(
+        self, tables: list[Source], qi: list[str], kept: list[str], engine: Engine
+    ) -> None:
+        self.qi, self.kept, self.engine, self.hasher = qi, kept, engine, Hasher.fresh()
+        self.texts: dict[int, str] = {}  # of the QIs' cells, by fingerprint
+        kinds = {n: {plain_type(t.type_of(n)) for t in tables if n in t.names} for n in qi + kept}
+        # Between CSV files, or CSV and Parquet, 7 may turn into 7.0.
+        self.as_text = {n for n, own in kinds.items() if len(own) > 1 or any(map(is_text, own))}
+
+    def read(self, release: Written | Source) -> Seen:
+        data = release.data if isinstance(release, Written) else release
+        classes = Classes.read(release, release.terms) if isinstance(release, Written) else None
+        names = [name for name in self.qi if name in data.names] + [VECTOR_ID] * bool(classes)
+        groups = count_groups(data, names, self.engine, self.hasher)
+        cells = np.zeros((len(self.qi), len(groups.keys)), np.uint64)
+        levels = np.full(cells.shape, BLANK, np.int8)
+        for j, name in enumerate(self.qi):
+            if (values := groups.values.get(name)) is None:
+                continue
+            if classes is not None and name in classes.cells:
+                vector = np.asarray(groups.values[VECTOR_ID])
+                hidden, level = classes.hidden[name][vector], classes.level[name][vector]
+            else:
+                starred = is_marker(values, ["*"]) if is_text(values.type) else values.is_null()
+                hidden, level = np.asarray(values.is_null()) | np.asarray(starred), 0
+            cells[j], levels[j] = (
+                self._qi_cells(values, name) * ~hidden,
+                np.where(hidden, BLANK, level),
+            )
+        index, kept = lookup(groups.keys), [name for name in self.kept if name in data.names]
+
+        def step(batch: Batch) -> list[list[Array]]:
+            vector = index.get_indexer(batch.fingerprints(names, self.hasher))
+            return [[vector, *(self._kept_cells(batch.columns[name], name) for name in kept)]]
+
+        scan = Scan("Linking", data, list(dict.fromkeys(names + kept)), step)
+        nothing = [[np.empty(0, np.int64), *(np.empty(0, np.uint64) for _ in kept)]]
+        pieces = self.engine.fold(scan, chained, nothing)
+        vector, *columns = map(np.concatenate, zip(*pieces, strict=True))
+        look = np.sum([mix(own, j) for j, own in enumerate(cells, 1)], axis=0)
+        return Seen(dict(zip(kept, columns, strict=True)), vector, look, cells, levels)
+
+    def _qi_cells(self, values: pa.Array, name: str) -> Array:
+        if values.type.num_fields or pa.types.is_large_binary(values.type):
+            return self.hasher.cells(values, name)
+        texts = ids.as_text(values)
+        cells = self.hasher.cells(texts if name in self.as_text else values, name)
+        self.texts |= dict(zip(cells.tolist(), texts.to_pylist(), strict=True))
+        return cells
+
+    def _kept_cells(self, array: pa.Array, name: str) -> Array:
+        values = as_counted(plain(array))
+        values = ids.loosely(values) if name in self.as_text else values
+        return self.hasher.cells(values, name) * np.asarray(values.is_valid())

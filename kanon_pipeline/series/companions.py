@@ -1,0 +1,128 @@
+"""Who goes with the rows that leave a part or are edited, so that both sides stay valid.
+
+A reader who knows who left sees how many went with them. If that depended on the leavers' own
+sensitive values, it would give those away: a fourth row goes exactly when three share a diagnosis.
+So the number is what the worst-placed leavers would need, and a part is split only if any leavers
+would allow it. Both follow from the part's values as a whole, which the reader has seen already.
+
+Rows are given by their *tags*: for each counted column, the digest of their value.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.policy.values import DiversityRule
+from kanon_pipeline.series.digests import CHANGED
+from kanon_pipeline.stages.demands import diversity_of
+
+_TRIES = 16  # random choices of companions, before they are picked for their values
+_VALUES_SUPPOSED = 4  # the commonest values, each of which all the leavers might have
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a part must hold."""
+
+    k: int
+    counted: list[int | DiversityRule]  # by counted column; people come last
+    sensitive: int  # how many of those are sensitive values
+
+    def met_by(self, tags: Array) -> bool:
+        return tags.shape[1] >= self.k and all(map(_meets, self.counted, tags))
+
+    def top_up(self, held: Array, offered: Array) -> Array | None:
+        """Which of the offered rows to add to those held, for a valid part."""
+        short = max(0, self.k - held.shape[1])
+        for taken in _windows(offered.shape[1], short):
+            if self.met_by(np.c_[held, offered[:, taken]]):
+                return taken
+        return self._by_value(held, offered, np.c_[held, offered])
+
+    def companions(self, going: Array, offered: Array, staying: Array) -> Array | None:
+        """Which of the offered rows go too. None if the part cannot be split."""
+        everyone, gone = np.c_[going, offered, staying], going.shape[1]
+        choice = slice(gone, gone + offered.shape[1])
+
+        def leaves_enough(tags: Array, taken: Array | None) -> bool:
+            return taken is not None and self.met_by(np.delete(tags[:, gone:], taken, axis=1))
+
+        if not self.sensitive:
+            taken = self.top_up(going, offered)
+            return taken if leaves_enough(everyone, taken) else None
+
+        def picked(tags: Array, count: int) -> Array | None:
+            return self._by_value(tags[:, :gone], tags[:, choice], tags, count)
+
+        supposed = list(self._supposed(everyone, gone))
+        needed = [picked(tags, 0) for tags in supposed]
+        count = max(offered.shape[1] + 1 if taken is None else len(taken) for taken in needed)
+        if not all(leaves_enough(tags, picked(tags, count)) for tags in supposed):
+            return None
+        for taken in _windows(offered.shape[1], count):
+            if self.met_by(np.c_[going, offered[:, taken]]) and leaves_enough(everyone, taken):
+                return taken
+        taken = picked(everyone, count)
+        return taken if leaves_enough(everyone, taken) else None
+
+    def _supposed(self, tags: Array, gone: int) -> Iterator[Array]:
+        """The same values, handed out so that the first rows have the hardest ones to go with."""
+        values = tags[: self.sensitive]
+        values = values[:, np.lexsort(values)]  # now nothing is left of whose they were
+        for own in values:
+            _, code, counts = np.unique(own, return_inverse=True, return_counts=True)
+            rows = np.where(own > CHANGED, counts[code], 0)
+            commonest = np.argsort(-counts, kind="stable")[:_VALUES_SUPPOSED]
+            orders = [np.lexsort((code, -rows)), np.lexsort((code, rows))]
+            orders += [np.lexsort((code, rows > 0, code != one)) for one in commonest]
+            orders.append(np.lexsort((code, np.where(rows > 0, rows, len(own) + 1))))
+            for order in {order[:gone].tobytes(): order for order in orders}.values():
+                yield np.r_[values[:, order], tags[self.sensitive :]]
+
+    def _by_value(self, held: Array, offered: Array, part: Array, count: int = 0) -> Array | None:
+        """Add the values that the held rows have least of, and of those what the part can spare.
+
+        Past the need, it goes on to `count` rows with what the part can spare best.
+        """
+        code = np.array(
+            [np.unique(own, return_inverse=True)[1] for own in np.c_[held, offered, part]]
+        )
+        code = code.reshape(len(held), held.shape[1] + offered.shape[1] + part.shape[1])
+        ours, theirs, all_ = np.split(code, [held.shape[1], held.shape[1] + offered.shape[1]], 1)
+        have = [np.bincount(own, minlength=code.max(initial=0) + 1) for own in ours]
+        left = [np.bincount(own, minlength=len(n)) - n for own, n in zip(all_, have, strict=True)]
+        taken, free, tags = list[int](), np.ones(offered.shape[1], bool), held
+        while not self.met_by(tags) or len(taken) < count:
+            if not free.any():
+                return None
+            lacking = [j for j, need in enumerate(self.counted) if not _meets(need, tags[j])]
+            alike = sum(
+                (have[j][theirs[j]] + len(free) * (offered[j] <= CHANGED) for j in lacking),
+                free * 0,
+            )
+            spare = sum((n[own] for n, own in zip(left, theirs, strict=True)), free * 0)
+            row = int(np.argmin(np.where(free, alike * (spare.max() + 1.0) - spare, np.inf)))
+            taken.append(row)
+            free[row], tags = False, np.c_[tags, offered[:, row]]
+            for j, own in enumerate(theirs[:, row]):
+                have[j][own] += 1
+                left[j][own] -= 1
+        return np.array(taken, np.int64)
+
+
+def _windows(offered: int, count: int) -> Iterator[Array]:
+    """The offered rows are in a secret order, so each run of them is a random choice."""
+    for start in range(0, min(_TRIES * count, offered - count) + 1, count or 1):
+        yield np.arange(start, start + count)
+
+
+def _meets(need: int | DiversityRule, tags: Array) -> bool:
+    """A value that has changed may have been anything: at worst none, or the commonest."""
+    counts = np.sort(np.unique(tags[tags > CHANGED], return_counts=True)[1])[::-1].tolist()
+    if isinstance(need, int) or not counts:
+        return isinstance(need, int) and len(counts) >= need
+    worst = [counts[0] + np.count_nonzero(tags == CHANGED), *counts[1:]]
+    demand = diversity_of(need, tags)
+    return all(demand.spare_swaps(dict(enumerate(own))) >= 0 for own in (counts, worst))

@@ -1,0 +1,133 @@
+"""Kept columns that undo blanks: a reader fills one in from a row with the same kept value.
+
+A sample of rows finds the suspects, so that a run without any pays little. A full pass then counts
+the cells that such a reader gets right.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from kanon_pipeline.core.errors import counted
+from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.policy import Terms
+from kanon_pipeline.rows.arrays import plain
+from kanon_pipeline.rows.dependence import determines
+from kanon_pipeline.rows.engine import Engine, Scan
+from kanon_pipeline.rows.fingerprint import Hasher, distinct
+from kanon_pipeline.rows.groups import take
+from kanon_pipeline.rows.source import Batch, Columns, Source, View
+from kanon_pipeline.stages.planner import Placement
+
+_SAMPLE_ROWS, _SAMPLE_CHUNKS = 2**16, 4
+_RUN = 64  # rows that are sampled together, since one person's often lie side by side
+_ALL_DIFFERENT = 0.95  # of a column's cells, by an estimate
+_TALLY = {
+    "qi": np.int64,
+    "kept": np.uint64,
+    "value": np.uint64,
+    "shown": np.int64,
+    "hidden": np.int64,
+}
+
+
+def on_giveaways(
+    placement: Placement, hidden: dict[str, Array], terms: Terms, engine: Engine
+) -> Iterator[str]:
+    """`hidden` is by QI and class: whether it shows less than the value."""
+    kept, losing = placement.kept, [name for name in hidden if hidden[name].any()]
+    names = [name for name in terms.keep if name != terms.entity]
+    repeating = [
+        name
+        for name in names
+        if kept.distinct[name] < kept.filled[name] * _ALL_DIFFERENT
+        or kept.distinct[name] < kept.filled[name] < 1_000  # a small count is exact
+    ]
+    pseudonyms = [name for name in terms.pseudonyms if name in names]
+    others = [name for name in repeating if name not in pseudonyms]
+    for name in pseudonyms:
+        cells, repeats = _fillable(placement, name, {qi: hidden[qi] for qi in losing}, engine)
+        if repeats:
+            yield (
+                f"The pseudonym {name!r} repeats, and so ties rows together. {_filled(cells)} If "
+                "it names a person, set `entity` to it. Otherwise drop it."
+            )
+    for name, qi in _suspects(placement.rows, others, losing, engine):
+        cells = _fillable(placement, name, {qi: hidden[qi]}, engine)[0]
+        yield (
+            f"The kept column {name!r} determines {qi!r}, or nearly so. {_filled(cells)} Drop it, "
+            "or make it a QI with `links`."
+        )
+
+
+def _filled(cells: dict[str, int]) -> str:
+    counts = [f"{counted(n, 'hidden cell')} of {name!r}" for name, n in cells.items() if n]
+    if not counts:
+        return "A reader who knows more than the release shows can use that."
+    return f"{', '.join(counts)} can be filled in from the release itself."
+
+
+class _SomeChunks(View):
+    def __init__(self, source: Source) -> None:
+        super().__init__(source)
+        self._step = max(1, source.chunks // _SAMPLE_CHUNKS)
+        self.chunks, self.rows = min(source.chunks, _SAMPLE_CHUNKS), None
+
+    def _read(self, chunk: int, names: Sequence[str]) -> Iterator[Columns]:
+        return (batch.columns for batch in self.inner.batches(chunk * self._step, names))
+
+
+def _suspects(
+    source: Source, kept: list[str], qi: list[str], engine: Engine
+) -> list[tuple[str, str]]:
+    if not kept or not qi:
+        return []
+    names, hasher = kept + qi, Hasher.fresh()
+
+    def thinned(rows: int) -> Array:
+        return np.flatnonzero(np.arange(rows) // _RUN % -(-rows // _SAMPLE_ROWS) == 0)
+
+    def step(batch: Batch) -> Array:
+        rows = thinned(batch.rows)
+        return np.array([hasher.cells(take(batch.columns[n], rows), n) for n in names])
+
+    def merge(parts: list[Array]) -> Array:
+        cells = np.hstack(parts)
+        return cells[:, thinned(cells.shape[1])] if cells.size else cells
+
+    nothing = np.empty((len(names), 0), np.uint64)
+    sample = engine.fold(Scan("Sampling", _SomeChunks(source), names, step), merge, nothing)
+    codes = {name: distinct(cells)[0] for name, cells in zip(names, sample, strict=True)}
+    return [(name, own) for name in kept for own in qi if determines(codes[name], codes[own])]
+
+
+def _fillable(
+    placement: Placement, name: str, hidden: dict[str, Array], engine: Engine
+) -> tuple[dict[str, int], bool]:
+    """By QI, the hidden cells that have the commonest value shown beside their kept one.
+
+    Also whether any kept value repeats.
+    """
+    hasher, classes = Hasher.fresh(), placement.classes
+
+    def merge(parts: list[pd.DataFrame]) -> pd.DataFrame:
+        return pd.concat(parts).groupby(["qi", "kept", "value"], as_index=False, sort=False).sum()
+
+    def step(batch: Batch) -> pd.DataFrame:
+        vector, kept = classes(batch), hasher.cells(batch.columns[name], name)
+        filled = np.asarray(plain(batch.columns[name]).is_valid())
+        tallies = [pd.DataFrame({"qi": -1, "kept": kept, "value": kept, "shown": 1, "hidden": 0})]
+        for j, (qi, is_hidden) in enumerate(hidden.items()):
+            cells = {"qi": j, "kept": kept, "value": hasher.cells(batch.columns[qi], qi)}
+            lost = is_hidden[vector].astype(np.int64)
+            tallies.append(pd.DataFrame(cells | {"shown": 1 - lost, "hidden": lost}))
+        return merge([tally[filled] for tally in tallies])
+
+    columns = list(dict.fromkeys([name, *hidden, *classes.names]))
+    nothing = pd.DataFrame(np.empty((0, 5), np.uint64), columns=[*_TALLY]).astype(_TALLY)
+    tally = engine.fold(Scan("Inspecting", placement.rows, columns, step), merge, nothing)
+    guesses = tally[tally["shown"] > 0].sort_values(["shown", "hidden"])
+    right = guesses.drop_duplicates(["qi", "kept"], keep="last").groupby("qi")["hidden"].sum()
+    repeats = bool((tally["shown"][tally["qi"] < 0] > 1).any())
+    return {qi: int(right.get(j, 0)) for j, qi in enumerate(hidden)}, repeats
