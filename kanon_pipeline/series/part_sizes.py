@@ -25,12 +25,12 @@ def exposure(rows: int, k: int) -> int:
 
 
 def resized_for_departures(problem: Problem, solution: Solution) -> Solution:
-    """The same vectors at the same cost. Classes that count values are left as they are.
+    """The same vectors at the same cost, for a problem that counts only rows.
 
     A row moves along a path on which each class hands one to the next. Only the two ends change in
     size, so the cost stays the same if theirs is equal.
     """
-    if len(problem.distinct) or not 0 < len(solution.rows) <= _MOST_GROUPS:
+    if not 0 < len(solution.rows) <= _MOST_GROUPS:
         return solution
     k, sizes = problem.k, solution.class_sizes.tolist()
     costs, choices = (

@@ -199,7 +199,7 @@ class SeriesPlanner:
             else:
                 outcome = extend(problem, demands, advance.open_classes, budget)
             arrivals = replace(outcome.solution, group=advance.groups[outcome.solution.group])
-            if advance.parts.known:
+            if advance.parts.known and not encoding.terms.tags:  # or a move could break a demand
                 arrivals = resized_for_departures(encoding.problem, arrivals)
             solved = Solved(
                 solver=outcome.solver,

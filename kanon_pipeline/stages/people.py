@@ -33,7 +33,8 @@ def solve_by_person(
     units = problem.subset(first, np.where(is_person, 1, problem.sizes[first]))
     units, asked = _feasible(units, demands.subset(first), person[first])
     outcome = solver(units, asked)
-    drawn = redraw(units, asked, encoding.alike[groups[first]], outcome.solution, secret)
+    alike = np.unique(encoding.alike[groups[first]], return_inverse=True)[1]
+    drawn = redraw(units, asked, alike, outcome.solution, secret)
 
     # A person's unit is in one class. Rows of nobody's stay shared out as they were.
     vector_of = np.zeros(len(first), np.int64)
