@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from importlib.metadata import version
 from pathlib import Path
 
@@ -144,3 +145,26 @@ def test_mypy_sees_the_installed_types(call, tmp_path):
     assert len(examples) >= 4 and len(errors) == len(MISTAKES), errors
     for error, words in zip(errors, MISTAKES.values(), strict=True):
         assert error.startswith("program/wrong.py") and words in error
+
+
+def test_the_lowest_readers_that_we_declare_work(call, tmp_path):
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"][
+        "optional-dependencies"
+    ]
+    lowest = [bound.replace(">=", "==") for bound in extras["excel"] + extras["stats"]]
+    call(
+        "uv",
+        "pip",
+        "install",
+        "-q",
+        "--no-deps",
+        "--python",
+        sys.executable,
+        "--target",
+        "site",
+        *lowest,
+    )
+    files = ["sources/test_statistics.py", "sources/test_workbooks.py", "release/test_exports.py"]
+    chosen = ["-k", "not bucket and not solver_runs", *(ROOT / "tests" / file for file in files)]
+    site = os.pathsep.join([str(tmp_path / "site"), str(ROOT)])
+    assert " passed" in call("pytest", "-q", "-p", "no:cacheprovider", *chosen, PYTHONPATH=site)

@@ -20,7 +20,7 @@ from kanon_pipeline.rows.fingerprint import Hasher, distinct
 from kanon_pipeline.rows.groups import Groups
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.stages.warnings import USUAL_MARKERS, looks_like_identifier
-from kanon_pipeline.values import parsing
+from kanon_pipeline.values import dates, numbers
 
 TEMPLATES = {"safe-harbor": 5, "public-cases": 11}  # each with its k
 _SAMPLE_ROWS, _SAMPLE_VALUES = 100_000, 20_000
@@ -186,9 +186,9 @@ def _spaced(name: str) -> str:
 
 def _kind(column: _Column, named: list[str], texts: list[str], kind: pa.DataType) -> str:
     dated = not pa.types.is_integer(kind) or "birth" in named or "date" in column.name.lower()
-    if dated and _mostly(parsing.looks_like_a_date, texts):
+    if dated and _mostly(dates.looks_like_a_date, texts):
         try:
-            parsing.days(texts, column.name)
+            dates.days(texts, column.name)
         except InputError:
             column.date_format = "%m-%d-%Y" if "-" in texts[0] else "%m/%d/%Y"
         return "birth" if "birth" in named else "date"
@@ -197,7 +197,7 @@ def _kind(column: _Column, named: list[str], texts: list[str], kind: pa.DataType
     if "birth" in named or re.search(r"(?<![a-z])date(?![a-z])", _spaced(column.name)):
         return "unread"  # a date in a form that was not recognised, or a place of birth
     if "age" in named:
-        return "age" if _mostly(parsing.span, texts) else "trait"
+        return "age" if _mostly(numbers.span, texts) else "trait"
     if "postcode" in named and texts:
         column.length = max(3, round(median(map(len, texts))))
         return "postcode"

@@ -28,24 +28,26 @@ def unicode_encoding(stream: IO[bytes]) -> str:
 
 
 def read_text(path: Path, what: str, max_bytes: int) -> str:
-    """A small file's text, with plain line endings."""
     try:
         with path.open("rb") as stream:
-            encoding = unicode_encoding(stream)
-            stream.seek(0)
-            content = stream.read(max_bytes + 1)
+            return decoded(stream, f"{what} {path}", max_bytes)
     except OSError as error:
         raise InputError(f"Cannot read {what} {path}: {error.strerror}. Check the path.") from None
-    if len(content) > max_bytes:
+
+
+def decoded(stream: IO[bytes], title: str, max_bytes: int) -> str:
+    """A small file's text, with plain line endings."""
+    encoding, title = unicode_encoding(stream), title[0].upper() + title[1:]
+    stream.seek(0)
+    if len(content := stream.read(max_bytes + 1)) > max_bytes:
         raise InputError(
-            f"{what.capitalize()} {path} is over the limit of {max_bytes:,} bytes. "
-            "Check that it is the right file."
+            f"{title} is over the limit of {max_bytes:,} bytes. Check that it is the right file."
         )
     try:
         text = content.decode(encoding)
     except UnicodeError:
         raise InputError(
-            f"{what.capitalize()} {path} is in neither UTF-8 nor UTF-16, so its encoding cannot "
-            "be told for certain. Save it as UTF-8."
+            f"{title} is in neither UTF-8 nor UTF-16, so its encoding cannot be told for certain. "
+            "Save it as UTF-8."
         ) from None
     return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")

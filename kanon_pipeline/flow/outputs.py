@@ -7,7 +7,7 @@ from typing import Protocol
 
 import pyarrow as pa
 
-from kanon_pipeline.core.errors import InputError
+from kanon_pipeline.core.errors import InputError, TransientError
 from kanon_pipeline.flow.job import Job
 from kanon_pipeline.monitoring.report import check_report_location, write_report
 from kanon_pipeline.policy import Terms
@@ -108,11 +108,21 @@ class FolderOutput:
     @contextmanager
     def publishing(self, metrics: Metrics) -> Iterator[None]:
         """The release appears first, and then its export."""
-        export = self.job.export
-        with nullcontext() if export is None else export.drafted(self._written):
-            folder.write_metrics(self._stage.folder, metrics)
-            yield
-            self._stage.publish()
+        export, is_published = self.job.export, False
+        try:
+            with nullcontext() if export is None else export.drafted(self._written):
+                folder.write_metrics(self._stage.folder, metrics)
+                yield
+                self._stage.publish()
+                is_published = True
+        except OSError as error:
+            if not is_published or export is None:
+                raise
+            self.job.monitor.published(metrics)
+            raise TransientError(
+                f"The release is published at {self.destination}, but its export could not be "
+                f"written to {export.file} ({type(error).__name__}). Run again, or `kanon export`."
+            ) from None
 
     def report(self, context: Context, verdict: Verdict) -> None:
         job = self.job

@@ -54,6 +54,7 @@ def check_report_location(report: Location | None, destination: Location, source
         raise InputError(
             f"The report cannot go to {report}. Name a file outside the input and the release."
         )
+    report.require_a_place("report")
 
 
 def write_report(

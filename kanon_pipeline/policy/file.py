@@ -36,7 +36,7 @@ def read_policy(path: Path) -> tuple[dict[str, Any], dict[KeyPath, str]]:
     except yaml.YAMLError:
         raise InputError(f"{path} holds control characters. Save it as plain text.") from None
     for holder, key, _ in tables_in(options):
-        if isinstance(holder[key], str):
+        if isinstance(holder[key], str) and "://" not in holder[key]:
             holder[key] = str(path.parent / holder[key])
     for name in ("secret_file", "ledger"):
         if isinstance(file := options.get(name), str) and "://" not in file:

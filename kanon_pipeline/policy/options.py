@@ -31,6 +31,7 @@ from kanon_pipeline.policy.file import KeyPath, read_policy, tables_in
 from kanon_pipeline.policy.values import (
     AtLeastTwo,
     Closeness,
+    DecimalMark,
     Delimiter,
     Diversity,
     Label,
@@ -97,6 +98,14 @@ class Terms(Model):
     ] = []
     date_format: Annotated[
         dict[str, str], About("For a column of dates as text, their format, such as `%d/%m/%Y`.")
+    ] = {}
+    first_year: Annotated[
+        dict[str, Annotated[int, Field(ge=1, le=9_900)]],
+        About("For a column with years of two digits, the earliest year that it can hold."),
+    ] = {}
+    decimal_mark: Annotated[
+        dict[str, DecimalMark],
+        About("For a column of numbers as text, `.` or `,`, where its values do not settle it."),
     ] = {}
     recode: Annotated[
         dict[str, Recoding],
@@ -433,6 +442,7 @@ class RecodingKeywords(TypedDict, total=False):
     width: float
     prefix: int
     digits: int
+    before: str
     period: Literal["day", "month", "quarter", "year", "decade"]
     map: Labels
     level: int
@@ -444,6 +454,7 @@ class RecodingKeywords(TypedDict, total=False):
 class PopulationKeywords(RuleKeywords):
     table: FilePath
     count: NotRequired[str]
+    decimal_mark: NotRequired[DecimalMark]
 
 
 class DiversityKeywords(TypedDict, total=False):
@@ -475,6 +486,8 @@ class CommonKeywords(TypedDict, total=False):
     links: Mapping[str, ColumnNames] | None
     bins: Mapping[str, Width | Sequence[Width | RecodingKeywords]] | None
     date_format: Mapping[str, str] | None
+    first_year: Mapping[str, int] | None
+    decimal_mark: Mapping[str, DecimalMark] | None
     recode: Mapping[str, RecodingKeywords] | None
     population: Sequence[PopulationKeywords] | None
     hierarchies: Mapping[str, Labels] | None

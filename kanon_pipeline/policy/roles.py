@@ -46,7 +46,9 @@ def resolve(policy: Policy, columns: Sequence[str], index: Sequence[str] = ()) -
         raise InputError(f"A release has its own column {quoted(taken)}. Rename or drop yours.")
     stated = {name: getattr(policy, name) for name in Terms.model_fields}
     terms = Terms.model_validate(stated | {"qi": qi, "keep": keep, "drop": drop})
-    return terms.with_tables(lambda _, t: str(Path(t).absolute()) if is_file(t) else t)
+    return terms.with_tables(
+        lambda _, t: str(Path(t).absolute()) if is_file(t) and "://" not in t else t
+    )
 
 
 def is_file(table: object) -> bool:
@@ -59,7 +61,10 @@ def _roles(policy: Policy, columns: Sequence[str], index: Sequence[str]) -> list
     named |= policy.demanded("keep") | policy.demanded("drop")
     if policy.entity_is_kept:
         del named["entity"]
-    for option, names in (policy.demanded("any") | {"date_format": [*policy.date_format]}).items():
+    readings = {
+        own: [*getattr(policy, own)] for own in ("date_format", "first_year", "decimal_mark")
+    }
+    for option, names in (policy.demanded("any") | readings).items():
         require_columns(names, columns, option)
     role_of = {name: demand.role for name, demand in policy.marked(Demand).items()}
     role: dict[str, str] = dict.fromkeys(index, "drop")

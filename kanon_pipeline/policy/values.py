@@ -106,6 +106,7 @@ def _place(value: Any) -> Any:
     return text
 
 
+DecimalMark = Literal[".", ","]
 Tree = Annotated[Any, AfterValidator(_tree)]
 Place = Annotated[Any, AfterValidator(_place)]
 Names = Annotated[list[str], BeforeValidator(_listed)]
@@ -144,6 +145,7 @@ class Recoding(Model):
     width: Annotated[Decimal, Field(ge=Decimal("1e-9"), le=10**18)] | None = None
     prefix: Annotated[int, Field(ge=1, le=1_000)] | None = None
     digits: Annotated[int, Field(ge=1, le=1_000)] | None = None  # with `prefix`: restore lost zeros
+    before: Annotated[str, Field(min_length=1, max_length=10)] | None = None
     period: Literal["day", "month", "quarter", "year", "decade"] | None = None
     map: Tree | None = None
     level: Annotated[int, Field(ge=1, le=MAX_LEVELS)] | None = None
@@ -163,8 +165,8 @@ class Recoding(Model):
         words = {name for name, value in self if value is not None and value is not False}
         if not any(words & main and words <= main | rest for main, rest in _RECODINGS):
             raise ValueError(
-                "give one of `top` and `bottom`, `edges`, `width`, `prefix`, `period`, `map`, "
-                "`pseudonym: true` and `shift`"
+                "give one of `top` and `bottom`, `edges`, `width`, `prefix`, `before`, `period`, "
+                "`map`, `pseudonym: true` and `shift`"
             )
         if self.shift and self.per is None:
             raise ValueError("`shift` needs `per`, the column that names a person")
@@ -186,6 +188,7 @@ _RECODINGS: list[tuple[set[str], set[str]]] = [  # the words that make one, and 
     ({"width"}, {"top", "bottom"}),
     ({"period"}, {"top", "bottom"}),
     ({"prefix"}, {"digits"}),
+    ({"before"}, set()),
     ({"map"}, {"level"}),
     ({"pseudonym"}, set()),
     ({"shift"}, {"per"}),
@@ -196,6 +199,7 @@ class Population(Model):
     table: PathText
     qi: Annotated[Names, Field(min_length=1)]
     count: str | None = None  # without it, each row of the table is one person
+    decimal_mark: DecimalMark | None = None  # of the counts
     k: Annotated[int, Field(ge=1, lt=2**62)]
 
 

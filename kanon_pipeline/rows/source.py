@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import pyarrow as pa
@@ -24,6 +25,15 @@ class Batch(NamedTuple):
 
     def fingerprints(self, names: Sequence[str], hasher: Hasher) -> Array:
         return hasher.rows(self.columns, names, self.rows)
+
+
+@dataclass(frozen=True)
+class Codebook:
+    """What a file of SPSS or Stata says of a column. Its cells are read as the `shown` texts."""
+
+    title: str | None = None
+    shown: dict[Any, str] = field(default_factory=dict)  # by code, for all that are in use
+    labels: dict[Any, str] = field(default_factory=dict)  # by code, for those that have one
 
 
 class Source(ABC):
@@ -52,6 +62,10 @@ class Source(ABC):
     def remarks(self, released: Sequence[str]) -> list[str]:
         """Warnings on what reading these columns may have lost or changed."""
         return []
+
+    def codebook(self, name: str) -> Codebook | None:
+        """Where the file has labels for a column, or for its values."""
+        return None
 
     def batches(self, chunk: int, names: Sequence[str]) -> Iterator[Batch]:
         position = chunk << CHUNK_BITS
@@ -83,3 +97,6 @@ class View(Source):
 
     def remarks(self, released: Sequence[str]) -> list[str]:
         return self.inner.remarks(released)
+
+    def codebook(self, name: str) -> Codebook | None:
+        return self.inner.codebook(name)

@@ -77,5 +77,7 @@ def check_terms(stored: Header, ours: Header, where: object) -> None:
         if stored.families.get(name, family) != family:
             raise InputError(
                 f"Column {name!r} is now {family}, and the ledger at {where} knows it as "
-                f"{stored.families[name]}, so its rows would not be recognised. Cast it back."
+                f"{stored.families[name]}, so its rows would not be recognised. Cast it back. "
+                "If the file is as it was and kanon now reads it better, give it as Parquet with "
+                "that earlier type."
             )

@@ -21,7 +21,7 @@ from kanon_pipeline.series.identify import ByPosition, Rows
 from kanon_pipeline.series.ledger import Ledger
 from kanon_pipeline.stages.context import Context
 from kanon_pipeline.values import ids
-from kanon_pipeline.values.recode import pseudonyms
+from kanon_pipeline.values.keyed import earlier_pseudonyms, pseudonyms
 
 _MOST_TRIED = 20_000  # strangers, in the secret order of their keys
 _CORRECTED = (
@@ -52,7 +52,8 @@ def recognising(ledger: Ledger, rows: Rows, context: Context) -> Ledger:
         return digests.of_keys(others | cells, row_key, secret)
 
     everyone = slice(None)
-    earlier = keys({name: _as_in_format_1(as_stored[name]) for name in replaced}, everyone)
+    before = {name: earlier_pseudonyms(as_stored[name], secret) for name in replaced}
+    earlier = digests.of_keys(as_read | before, row_key, secret)
     if (known := np.isin(earlier, absent)).any():
         context.warn([_CORRECTED])
         return _rekeyed(ledger, earlier[known], keys({}, everyone)[known])
@@ -66,11 +67,6 @@ def recognising(ledger: Ledger, rows: Rows, context: Context) -> Ledger:
             "for new, they could show what was hidden. Write the keys as they were."
         )
     return ledger
-
-
-def _as_in_format_1(values: pa.Array) -> pa.Array:
-    """Pseudonyms then went by a decimal's bytes, and by a float as Arrow writes it."""
-    return values.cast(pa.large_string()) if pa.types.is_floating(values.type) else values
 
 
 def _rekeyed(ledger: Ledger, old: Array, new: Array) -> Ledger:

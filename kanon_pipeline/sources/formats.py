@@ -10,12 +10,10 @@ from kanon_pipeline.sources.folders.listing import list_data, refuse_part_of_a_t
 from kanon_pipeline.sources.header import require_a_known_name
 from kanon_pipeline.sources.kinds import HEAD, TEXT_SUFFIXES, kind_of
 from kanon_pipeline.sources.parquet.reader import ParquetSource
-from kanon_pipeline.sources.statistics import PRODUCTS, read_statistics
-from kanon_pipeline.sources.workbook.reader import read_workbook
+from kanon_pipeline.sources.statistics.reader import PRODUCTS, read_statistics
+from kanon_pipeline.sources.workbook.reader import WORKBOOKS, read_workbook
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.storage.mirror import Mirror
-
-_WORKBOOKS = ("xlsx", "xls", "ods")
 
 
 def open_file(location: Location, policy: Policy, format_version: int = 2) -> Source:
@@ -42,7 +40,7 @@ def _opened(location: Location, policy: Policy, format_version: int) -> Source:
         return TextFolder(location, listing, policy)
     if kind in ("text", *PACKED):
         return DelimitedSource(location, policy, kind)
-    if kind in _WORKBOOKS:
+    if kind in WORKBOOKS:
         return read_workbook(location, kind, policy)
     if kind in PRODUCTS:
         return read_statistics(location, kind, policy)
@@ -65,9 +63,9 @@ def _by_name(file: Location) -> str:
 
 
 def _refuse_misplaced(policy: Policy, kind: str, location: Location) -> None:
-    if policy.sheet is not None and kind not in _WORKBOOKS:
+    if policy.sheet is not None and kind not in WORKBOOKS:
         raise InputError(f"`sheet` is for a workbook, and {location} is none. Leave it out.")
-    if policy.columns is not None and kind not in ("text", *PACKED, *_WORKBOOKS):
+    if policy.columns is not None and kind not in ("text", *PACKED, *WORKBOOKS):
         raise InputError(
             f"`columns` is for CSV and sheets, and {location} has its own names. Leave it out."
         )

@@ -9,12 +9,14 @@ from difflib import get_close_matches
 from itertools import pairwise
 
 from kanon_pipeline.core.errors import InputError, quoted
+from kanon_pipeline.policy import Policy
 
 _KINDS = {
     "number": re.compile(r"[-+]?[$€£]?(\d[\d,]*\.?\d*|\.\d+)([eE][-+]?\d+)?%?"),
     "date": re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?"),
     "e-mail": re.compile(r"[^@\s]+@[^@\s]+\.\w+"),
 }
+_BAND = re.compile(r"\d+ ?\+|[<>≤≥]=? ?\d+([.,]\d+)?|\d+ ?[-–] ?\d+")
 _NO_VALUE = {"", "na", "n/a", "nan", "null", "none", "?", ".", "-", "unknown"}
 _YEARS = range(1800, 2200)
 _MOSTLY = 0.8
@@ -23,12 +25,10 @@ Record = tuple[int, list[str]]  # the line where it starts, and its cells
 PANDAS_INDEX = "__index_level_0__"
 
 
-def read_header(
-    sample: list[Record], columns: list[str] | None, where: object
-) -> tuple[list[str], bool]:
+def read_header(sample: list[Record], policy: Policy, where: object) -> tuple[list[str], bool]:
     """The names of the columns, and whether the first row gave them."""
     first = [cell.strip() for cell in sample[0][1]] if sample else []
-    if columns is not None:
+    if (columns := policy.columns) is not None:
         return list(columns), first[: len(columns)] == columns
     if not sample:
         raise InputError(f"{where} has no header. Its first line must name the columns.")
@@ -41,6 +41,7 @@ def read_header(
     while len(first) > 1 and not first[-1]:  # a delimiter at the end of every line
         first.pop()
     _refuse_title(sample, len(first), where)
+    _refuse_wide_title(sample, first, policy.named_columns, where)
     return [first[0] or PANDAS_INDEX, *first[1:]], True
 
 
@@ -68,28 +69,60 @@ def _refuse_title(sample: list[Record], width: int, where: object) -> None:
         )
 
 
+def _refuse_wide_title(
+    sample: list[Record], first: list[str], named: list[str], where: object
+) -> None:
+    """One that is as wide as the table: it has gaps, or the policy's names stand under it."""
+    rows = [[cell.strip() for cell in cells[: len(first)]] for _, cells in sample]
+    if named and not set(named).isdisjoint(first):
+        return
+    for i, row in enumerate(rows[1:20], 1):
+        is_full = len(row) == len(first) and all(row[1:])
+        has_names = not set(named).isdisjoint(row)
+        if has_names or ("" in first[1:] and is_full and not is_data(row, rows[i + 1 :])):
+            line = sample[i][0]
+            raise InputError(
+                f"{where}: line {sample[0][0]} may be a title. If line {line} is the header, pass "
+                f"--skip-rows {line - 1}. Otherwise name every column in the header."
+            )
+        if is_full and not named:
+            return
+
+
 def is_data(first: Sequence[str], rows: Sequence[Sequence[str]]) -> bool:
     """Each cell speaks for data if it is like the column under it, and for a header if unlike."""
     columns = [[row[j].strip() for row in rows if j < len(row)] for j in range(len(first))]
     labels = _numbered_labels(first, columns)
-    typed = recurring = strange = 0
+    typed = recurring = strange = words = shaped = 0
+    are_bands = sum(bool(_BAND.fullmatch(cell)) for cell in first) > 1  # age groups as columns
     for j, (cell, column) in enumerate(zip(first, columns, strict=True)):
         values = [value for value in column if value.lower() not in _NO_VALUE]
         if cell.lower() in _NO_VALUE or not values or j in labels:
             continue
-        if _kind(cell) is None and _mostly([_kind(value) is not None for value in values]):
-            return False  # a word above numbers or dates
-        if _is_like(cell, values):
+        if _BAND.fullmatch(cell) and any(map(_kind, values)) and not are_bands:
+            typed += 1
+        elif _kind(cell) is None and _mostly([_kind(value) is not None for value in values]):
+            words += 1  # above numbers or dates
+        elif _is_like(cell, values):
             typed += 1
         elif cell in values:
             recurring += 1
         elif len(set(values)) <= len(values) / 2:
             strange += 1  # the column repeats its values, and never this one
+        else:
+            shaped += _mostly([_shape(value) == _shape(cell) for value in values])
+    if words:
+        return typed > words or (typed > 0 and typed + recurring + shaped > words + strange)
     return typed > 0 or recurring > strange
 
 
 def _kind(cell: str) -> str | None:
     return next((kind for kind, form in _KINDS.items() if form.fullmatch(cell)), None)
+
+
+def _shape(cell: str) -> tuple[bool, bool]:
+    """Enough to tell `Ann Lee` from `name`."""
+    return cell[:1].isupper(), " " in cell
 
 
 def _mostly(flags: list[bool]) -> bool:

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.rows.arrays import is_bytes, storable, whole
-from kanon_pipeline.rows.source import BATCH_ROWS, Columns, Source
+from kanon_pipeline.rows.source import BATCH_ROWS, Codebook, Columns, Source
 from kanon_pipeline.storage.location import Location
 
 
@@ -66,11 +66,20 @@ class LoadedSource(MemorySource):
     """A file in a format that can only be read whole."""
 
     def __init__(
-        self, table: pa.Table, file: Location, stamp: str, remarks: dict[str | None, str]
+        self,
+        table: pa.Table,
+        file: Location,
+        stamp: str,
+        remarks: dict[str | None, str],
+        codebooks: dict[str, Codebook] | None = None,
     ) -> None:
         """`remarks` are by column, or under None for the whole table."""
         super().__init__(table)
         self.title, self.files, self.stamp, self._remarks = file.name, [file], stamp, remarks
+        self._codebooks = codebooks or {}
+
+    def codebook(self, name: str) -> Codebook | None:
+        return self._codebooks.get(name)
 
     def changed(self) -> bool:
         return repr(self.files[0].files()) != self.stamp

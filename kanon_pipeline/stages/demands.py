@@ -18,7 +18,7 @@ from kanon_pipeline.solvers.constraints.closeness import Closeness
 from kanon_pipeline.solvers.constraints.diversity import Distribution, Entropy, Recursive
 from kanon_pipeline.values.hierarchy import Hierarchy, hierarchy_of
 from kanon_pipeline.values.labels import Labeller
-from kanon_pipeline.values.population import label_key, read_residents
+from kanon_pipeline.values.population import Residents, read_residents
 from kanon_pipeline.values.ranks import ranks
 
 
@@ -58,6 +58,7 @@ class ProblemSpec:
     floors: list[Floor] = field(default_factory=list)
     people: Array | None = None  # by group, where k counts people
     rules: list[Rule] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def tags(self, name: str) -> Array:
         """A column's codes, with -1 where there is no value."""
@@ -115,7 +116,18 @@ def _closeness(spec: ProblemSpec, limits: dict[str, float | ClosenessRule]) -> N
 def _population(spec: ProblemSpec, floors: list[Population]) -> None:
     for floor in floors:
         residents = read_residents(floor, spec.terms)
-        labels = [_label_keys(spec, name) for name in floor.qi]
+        labels = [_label_keys(spec, name, residents) for name in floor.qi]
+        spec.warnings += residents.warnings
+        for name, own in zip(floor.qi, labels, strict=True):
+            known = (
+                set(ours) & set(theirs)
+                for ours, theirs in zip(own, residents.keys[name], strict=False)
+            )
+            if spec.groups.rows and not any(known):
+                spec.warnings.append(
+                    f"No value of {name!r} is in its `population`, so none can be shown. Check "
+                    "that both tables write it in the same way."
+                )
         cells = np.column_stack([spec.codes[name] for name in floor.qi])
         cell, first = rank_rows(cells)
         allowed = {}
@@ -132,11 +144,11 @@ def _population(spec: ProblemSpec, floors: list[Population]) -> None:
         spec.floors.append(Floor(floor.qi, allowed, f"`population` on {quoted(floor.qi)}"))
 
 
-def _label_keys(spec: ProblemSpec, name: str) -> list[list[object]]:
+def _label_keys(spec: ProblemSpec, name: str, residents: Residents) -> list[list[object]]:
     """By level and code."""
     hierarchy = spec.hierarchies.get(name)
     levels = hierarchy.levels if hierarchy else [Labeller(name, spec.values[name], spec.terms).text]
-    return [[label_key(label) for label in labels.to_pylist()] for labels in levels]
+    return [residents.keys_of(name, i, labels.to_pylist()) for i, labels in enumerate(levels)]
 
 
 def _entity(spec: ProblemSpec, name: str) -> None:

@@ -11,6 +11,7 @@ from kanon_pipeline.policy import Terms
 from kanon_pipeline.rows.arrays import is_text
 from kanon_pipeline.stages.encode import Encoding
 from kanon_pipeline.stages.kept import Kept
+from kanon_pipeline.values.labels import format_of
 from kanon_pipeline.values.missing import is_marker
 
 _MANY_WITHHELD = 0.05
@@ -67,6 +68,13 @@ def on_kept(kept: Kept) -> Iterator[str]:
 
 def on_groups(encoding: Encoding) -> Iterator[str]:
     rows, spec = encoding.groups.rows, encoding.spec
+    yield from spec.warnings
+    for name in encoding.terms.date_format:
+        if (given := format_of(name, encoding.terms)) and given.guesses_the_century:
+            yield (
+                f"The years of {name!r} have two digits, and are taken for 1969 to 2068. If that "
+                "is wrong, or to be rid of this warning, give `first_year`."
+            )
     suspects = [
         name
         for name, distinct in encoding.alphabets.items()

@@ -6,6 +6,7 @@ import hashlib
 import os
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
@@ -74,6 +75,23 @@ class Location:
             return bool(self.fs.info(self.path))
         except (FileNotFoundError, NotADirectoryError):
             return False
+
+    def require_a_place(self, option: str) -> None:
+        """Refuse a file that could not be written, before any work is done for it."""
+        if self.local:
+            above = next(folder for folder in Path(self.path).parents if folder.exists())
+            if not above.is_dir() or not os.access(above, os.W_OK | os.X_OK):
+                raise InputError(
+                    f"`{option}` lies in {above}, which is not a folder that this user can write "
+                    "to. Choose another place."
+                )
+        elif bucket := self.path.partition("/")[0]:
+            with suppress(PermissionError):  # a policy may allow writing and no more
+                if not self.fs.exists(bucket):
+                    raise InputError(
+                        f"`{option}` lies in the bucket {bucket!r}, which does not exist. Create "
+                        "it, or mend the URL."
+                    )
 
     def files(self) -> dict[str, str]:
         """Every file below here ("" if this is one), with a stamp that changes when it does.

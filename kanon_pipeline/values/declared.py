@@ -20,5 +20,5 @@ def as_declared(
     source: Source, terms: Terms, secret: Secret | None = None, engine: Engine | None = None
 ) -> Source:
     """Without a `secret`, a fresh one is used."""
-    source = with_missing(source, {name: terms.markers(name) for name in source.names})
+    source = with_missing(source, {name: terms.markers(name) for name in source.names}, engine)
     return recoded(source, terms, secret or Secret.fresh(), engine or LocalEngine())

@@ -53,7 +53,19 @@ def hierarchies(terms: Terms, groups: Groups, literal: bool = False) -> dict[str
 
 def hierarchy_of(name: str, terms: Terms, groups: Groups, literal: bool = False) -> Hierarchy:
     code, values = ranked(groups.values[name], name)
-    labeller = Labeller(name, values, terms, np.bincount(code, groups.sizes, len(values)), literal)
+    labeller = Labeller(
+        name,
+        values,
+        terms,
+        np.bincount(code, groups.sizes, len(values)),
+        literal,
+        _writes_its_own_numbers(name, terms),
+    )
     levels = [pa.array(labels, pa.large_string()) for labels in labeller.levels()]
     index = fingerprint.lookup((hasher := Hasher.fresh()).cells(values, name))
     return Hierarchy(name, hasher, index, [labeller.text, *levels])
+
+
+def _writes_its_own_numbers(name: str, terms: Terms) -> bool:
+    word = terms.recode.get(name)
+    return word is not None and bool(word.width or word.edges)

@@ -1,18 +1,16 @@
 """Hierarchy files, in the format of ARX."""
 
-import io
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
 
 from kanon_pipeline.core.errors import InputError
-from kanon_pipeline.core.text import read_text
 from kanon_pipeline.policy.roles import SEALED
 from kanon_pipeline.policy.values import MAX_LEVELS
-from kanon_pipeline.sources.delimited.reader import DELIMITERS, records
 from kanon_pipeline.sources.header import Record
+from kanon_pipeline.sources.lines import read_lines
+from kanon_pipeline.storage.location import Location
 
 
 def is_blank(label: str) -> bool:
@@ -47,7 +45,7 @@ def read_hierarchy(
             "Give that secret, or the policy itself with --policy."
         )
     else:
-        title, rows = f"the hierarchy {given}", _hierarchy_rows(Path(given))
+        title, rows = f"the hierarchy {given}", _hierarchy_rows(given)
         if not literal and _is_heading(rows, is_value):
             rows = rows[1:]
     if literal:
@@ -96,21 +94,10 @@ def _require_a_tree(title: str, lines: list[tuple[int, list[str | None]]]) -> No
                     )
 
 
-def _hierarchy_rows(path: Path) -> list[Record]:
-    """The rows under the delimiter that splits most of them evenly. A tie goes to ARX's own."""
-    lines = io.StringIO(read_text(path, "the hierarchy file", 2**26)).readlines()
-    lines = lines[1:] if lines and lines[0].strip('"').startswith("sep=") else lines
-    readings = []
-    for delimiter in sorted(DELIMITERS, key=";\t,|".index):
-        with suppress(InputError):
-            rows = [(n, [c.strip() for c in cells]) for n, cells in records(lines, delimiter, "")]
-            for _, cells in rows:
-                while len(cells) > 1 and not cells[-1]:
-                    cells.pop()
-            readings.append(rows)
-    best = max(readings, key=lambda rows: sum(len(cells) > 1 for _, cells in rows), default=[])
-    if not any(len(cells) > 1 for _, cells in best):
+def _hierarchy_rows(given: str | Path) -> list[Record]:
+    rows = read_lines(Location.of(given), "the hierarchy file")
+    if not any(len(cells) > 1 for _, cells in rows):
         raise InputError(
-            f"{path} is not a hierarchy. Write a line for each value, such as `37;35-39;20-39;*`."
+            f"{given} is not a hierarchy. Write a line for each value, such as `37;35-39;20-39;*`."
         )
-    return best
+    return rows

@@ -11,12 +11,18 @@ from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.values import Recoding
 from kanon_pipeline.rows.arrays import is_bytes
-from kanon_pipeline.values import bins
+from kanon_pipeline.values import bins, dates
+from kanon_pipeline.values.column import Column
+from kanon_pipeline.values.equality import same_text, same_value
 from kanon_pipeline.values.hierarchy_file import Tree, read_hierarchy
-from kanon_pipeline.values.parsing import same_text, same_value
 
 Labels = list[str | None]  # by value; None where it has none
 _NULL_KEYS = ("", "NULL", "null", "None")
+
+
+def format_of(name: str, terms: Terms) -> dates.Format | None:
+    pattern = terms.date_format.get(name)
+    return None if pattern is None else dates.Format(pattern, terms.first_year.get(name))
 
 
 @dataclass
@@ -31,6 +37,7 @@ class Labeller:
     terms: Terms
     rows: Array | None = None
     literal: bool = False  # as releases of format 1 were made
+    is_recoded: bool = False  # so that any decimal mark is a point
 
     def __post_init__(self) -> None:
         try:
@@ -42,13 +49,14 @@ class Labeller:
             ) from None
         self.texts: Labels = self.text.to_pylist()
         kind = self.values.type
-        self.column = bins.Values(
+        is_as_stored = is_bytes(kind) and not self.is_recoded
+        is_written = is_bytes(kind) or types.is_integer(kind)
+        self.column = Column(
             self.name,
             [text for text in self.texts if text is not None],
             is_number=types.is_integer(kind) or types.is_floating(kind),
-            date_format=self.terms.date_format.get(self.name)
-            if is_bytes(kind) or types.is_integer(kind)
-            else None,
+            date_format=format_of(self.name, self.terms) if is_written else None,
+            decimal_mark=self.terms.decimal_mark.get(self.name) if is_as_stored else None,
             keeps_zeros=not self.literal,
         )
 
@@ -78,18 +86,24 @@ class Labeller:
             return levels[(word.level or 1) - 1]
         placed = iter(bins.labels(self.column, word, whole_steps))
         labels = [None if text is None else next(placed) for text in self.texts]
-        self._refuse(
+        self.refuse(
             [v for v, text in enumerate(self.texts) if text is not None and labels[v] is None],
             f"that its `{option}` cannot place. If they stand for no value, declare them in "
             "`missing`. For dates in an unusual form, give `date_format`",
         )
+        is_uncut = self.column.texts and labels == [text and text.strip() for text in self.texts]
+        if word.before is not None and is_uncut and self.rows is not None:
+            raise InputError(
+                f"No value of {self.name!r} has {word.before!r}, so `before` would cut nothing. "
+                "Correct it, or use `prefix`."
+            )
         return labels
 
     def from_tree(self, given: Any) -> list[Labels]:
         keys = [None if text is None else self._key(text) for text in self.texts]
         tree = read_hierarchy(given, lambda text: self._key(text) in keys, self.literal)
         lines = self._lines(tree, set(keys))
-        self._refuse(
+        self.refuse(
             [v for v, key in enumerate(keys) if key is not None and key not in lines],
             f"that {tree.title} lacks. Add a line for each, or declare them in `missing`",
         )
@@ -115,7 +129,7 @@ class Labeller:
                 lines.setdefault(None, tree.labels[written])
         return lines
 
-    def _refuse(self, lacking: list[int], fault: str) -> None:
+    def refuse(self, lacking: list[int], fault: str) -> None:
         if lacking and self.rows is not None:
             rows = counted(int(self.rows[lacking].sum()), "row")
             raise InputError(

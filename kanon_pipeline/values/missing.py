@@ -1,35 +1,95 @@
 """Read the markers that a policy declares `missing` as nulls."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from itertools import chain
 
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
 
+from kanon_pipeline.core.errors import quoted
 from kanon_pipeline.rows.arrays import is_text, plain, plain_type
-from kanon_pipeline.rows.source import Columns, Source, View
+from kanon_pipeline.rows.engine import Engine, LocalEngine, Scan
+from kanon_pipeline.rows.source import Batch, Codebook, Columns, Source, View
+from kanon_pipeline.values.equality import same_value
+
+_WHOLE = re.compile(r"(-?\d+)(\.0+)?")  # a data frame with a null writes -99 as -99.0
 
 
-def with_missing(source: Source, markers: Mapping[str, Sequence[str]]) -> Source:
+def with_missing(
+    source: Source, markers: Mapping[str, Sequence[str]], engine: Engine | None = None
+) -> Source:
     """`markers` are by column."""
-    return _Missing(source, markers) if any(markers.values()) else source
+    return _Missing(source, markers, engine or LocalEngine()) if any(markers.values()) else source
 
 
 class _Missing(View):
-    def __init__(self, source: Source, markers: Mapping[str, Sequence[str]]) -> None:
+    def __init__(
+        self, source: Source, markers: Mapping[str, Sequence[str]], engine: Engine
+    ) -> None:
         super().__init__(source)
-        self._markers = markers
+        self._engine = engine
+        self._spellings = {
+            name: {marker: _spellings(marker, source.codebook(name)) for marker in own}
+            for name, own in markers.items()
+            if own and name in source.names
+        }
+        self._markers = {name: list(chain(*own.values())) for name, own in self._spellings.items()}
+
+    def remarks(self, released: Sequence[str]) -> list[str]:
+        """A marker is in use if any column that it is declared for has it."""
+        names = [name for name in released if name in self._spellings]
+
+        def step(batch: Batch) -> set[str]:
+            found = {""}
+            for name in (name for name in names if not plain_type(self.type_of(name)).num_fields):
+                array = batch.columns[name]
+                values = plain(array.dictionary if types.is_dictionary(array.type) else array)
+                values = values.filter(is_marker(values, self._markers[name]))
+                found |= {
+                    m
+                    for m, own in self._spellings[name].items()
+                    if is_marker(values, own).true_count
+                }
+            return found
+
+        used: set[str] = set()
+        if names:
+            scan = Scan("Inspecting", self.inner, names, step)
+            used = self._engine.fold(scan, lambda parts: set().union(*parts), used)
+        unused = sorted({marker for name in names for marker in self._spellings[name]} - used)
+        warning = f"No cell matches {quoted(unused)} of `missing`. Check how the source writes it."
+        return self.inner.remarks(released) + [warning] * bool(used and unused)
 
     def _read(self, chunk: int, names: Sequence[str]) -> Iterator[Columns]:
         for batch in self.inner.batches(chunk, names):
             yield {n: _nulled(batch.columns[n], self._markers.get(n, ())) for n in names}
 
 
+def _spellings(marker: str, codebook: Codebook | None) -> list[str]:
+    """In a labelled column, a marker names a value by its code or by its label."""
+    if codebook is None:
+        return [marker]
+    named = (
+        shown
+        for code, shown in codebook.shown.items()
+        if same_value(str(code)) == same_value(marker)
+        or codebook.labels.get(code) == marker.strip()
+    )
+    return [marker, *named]
+
+
 def is_marker(values: pa.Array, markers: Sequence[str]) -> pa.Array:
     """Which plain values are markers. Text may have spaces around it; others compare by value."""
     if is_text(values.type):
-        wanted = pa.array([marker.strip() for marker in markers], values.type)
+        texts = [marker.strip() for marker in markers]
+        whole = [found[1] for text in texts if (found := _WHOLE.fullmatch(text))]
+        spellings = (
+            number + decimals for number in whole for decimals in ("", ".0", ".00", ",0", ",00")
+        )
+        wanted = pa.array([*texts, *spellings], values.type)
         return pc.is_in(pc.utf8_trim_whitespace(values), wanted)
     found = pa.repeat(False, len(values))
     if types.is_float16(values.type):

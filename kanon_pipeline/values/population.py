@@ -4,25 +4,35 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from kanon_pipeline.core.errors import InputError, counted, suggestion
+from kanon_pipeline.core.errors import InputError, counted, quoted, suggestion
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.policy.values import Population, Recoding
-from kanon_pipeline.rows.arrays import is_bytes
+from kanon_pipeline.rows.arrays import is_bytes, is_text
 from kanon_pipeline.rows.engine import LocalEngine
 from kanon_pipeline.rows.groups import count_groups, ranked
 from kanon_pipeline.sources.formats import open_file
 from kanon_pipeline.sources.header import require_a_known_name
 from kanon_pipeline.storage.location import Location
-from kanon_pipeline.values import parsing
+from kanon_pipeline.values import codes, numbers
 from kanon_pipeline.values.hierarchy_file import read_hierarchy
 from kanon_pipeline.values.labels import Labeller, Labels
 
 _OPTION = re.compile(r"[ (]--[a-z]")
+_TOTAL = (
+    r"^\s*((grand |sub-?)?tota(l|al|le|lt|ux)s?\b|all |both sexes"
+    r"|(all|_t|sum|both|gesamt|insgesamt|ensemble|tous)\s*$)"
+)
+_TOTALS = (
+    "A `population` seems to have rows of totals in {}, so its people may be counted twice. "
+    "Remove those rows."
+)
 _NO_LABEL = object()  # equal to no label of a release
 
 
@@ -32,11 +42,13 @@ class Residents:
 
     people: Array
     keys: dict[str, list[list[object]]]
+    warnings: list[str]
 
-
-def label_key(label: str | None) -> object:
-    """Labels are compared by what they mean: `021**` is `021`, and `35-39` is `[35, 40)`."""
-    return parsing.same_value(label and label.rstrip("*"))
+    def keys_of(self, name: str, level: int, labels: Sequence[str | None]) -> list[object]:
+        """The keys under which this table has some labels of a release."""
+        ours = [codes.key(label) for label in labels]
+        respelt = codes.matching(ours, chain(*self.keys[name][level : level + 1]))
+        return [respelt.get(key, key) for key in ours]
 
 
 def read_residents(floor: Population, terms: Terms) -> Residents:
@@ -46,7 +58,9 @@ def read_residents(floor: Population, terms: Terms) -> Residents:
         if source.names_may_be_data and (counts or len(source.names) > 1):
             require_a_known_name(source.names, [*floor.qi, *counts], floor.table)
         columns = _columns(floor, [name for name in source.names if name not in source.index])
-        groups = count_groups(source, [*columns, *counts], LocalEngine())
+        others = [n for n in source.names if n not in (*columns, *counts, *source.index)]
+        # Without `count` each row is a person, and there are no totals to look for.
+        groups = count_groups(source, [*columns, *counts, *others * len(counts)], LocalEngine())
     people = groups.sizes.astype(float)
     if floor.count is not None:
         people *= _counts(groups.values[floor.count], floor)
@@ -55,7 +69,24 @@ def read_residents(floor: Population, terms: Terms) -> Residents:
         code, values = ranked(groups.values[column], column)
         levels = _levels(name, values, terms)
         keys[name] = [[level[v] for v in code.tolist()] for level in levels]
-    return Residents(people, keys)
+    totals = [name for name in groups.values if counts and name != floor.count]
+    totals = [name for name in totals if _has_totals(groups.values[name], name, people)]
+    return Residents(people, keys, [_TOTALS.format(quoted(totals))] * bool(totals))
+
+
+def _has_totals(values: pa.Array, name: str, people: Array) -> bool:
+    """Whether a value is called a total, or has as many people as several others together."""
+    code, values = ranked(values, name)
+    sums = np.bincount(code, people, len(values))
+    if len(values) < 2 or not sums.sum():
+        return False
+    if (
+        is_text(values.type)
+        and pc.match_substring_regex(values, _TOTAL, ignore_case=True).true_count
+    ):
+        return True
+    is_round = sums.max() % 100 == 0  # and so may be half of all by chance
+    return bool(np.count_nonzero(sums) > 2 and 2 * sums.max() == sums.sum() and not is_round)
 
 
 @contextmanager
@@ -88,12 +119,8 @@ def _columns(floor: Population, names: Sequence[str]) -> list[str]:
 
 def _counts(values: pa.Array, floor: Population) -> Array:
     texts = [text or "0" for text in values.cast(pa.large_string()).to_pylist()]
-    # People are whole, so a separator before three digits marks thousands.
-    plain = [
-        re.sub(r"[,.' ](?=\d{3}(?!\d))", "", text) if is_bytes(values.type) else text
-        for text in texts
-    ]
-    spans = [parsing.span(text) for text in plain]
+    decimal_mark = floor.decimal_mark if is_bytes(values.type) else "."
+    spans = numbers.counts(texts, floor.count or "", decimal_mark)
     counts = np.array([float(s.low) if s and s.low == s.high else -1 for s in spans])
     if bad := np.count_nonzero(~(np.isfinite(counts) & (counts >= 0))):
         raise InputError(
@@ -110,13 +137,13 @@ def _levels(name: str, values: pa.Array, terms: Terms) -> list[list[object]]:
         unplaced = [
             a is None and b is not None for a, b in zip(labels, labeller.texts, strict=True)
         ]
-        labeller = Labeller(name, pa.array(labels, pa.large_string()), terms)
+        labeller = Labeller(name, pa.array(labels, pa.large_string()), terms, is_recoded=True)
     else:
         unplaced = [False] * len(values)
-    levels = [[label_key(text) for text in labeller.texts]]
+    levels = [[codes.key(text) for text in labeller.texts]]
     if name in terms.bins or name in terms.hierarchies:
         for labels in labeller.levels():
-            levels.append([_NO_LABEL if label is None else label_key(label) for label in labels])
+            levels.append([_NO_LABEL if label is None else codes.key(label) for label in labels])
     return [
         [_NO_LABEL if out else key for key, out in zip(own, unplaced, strict=True)]
         for own in levels

@@ -7,7 +7,7 @@ from pyarrow import types
 from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.rows.arrays import is_text
-from kanon_pipeline.values import parsing
+from kanon_pipeline.values import dates, numbers
 
 _FEW_VALUES = 20  # numbers with no more values than this are taken for category codes
 _MEASURES = (types.is_integer, types.is_floating, types.is_decimal, types.is_temporal)
@@ -21,7 +21,7 @@ def ranks(values: pa.Array, name: str, ordered: bool | None) -> Array | None:
         return np.arange(len(values))
     texts = values.drop_null().to_pylist() if is_text(values.type) else [""]
     is_code = any(text.isdecimal() and text[0] == "0" and len(text) > 1 for text in texts)
-    for parse in (parsing.spans, parsing.days) if ordered or not is_code else ():
+    for parse in (numbers.spans, dates.days) if ordered or not is_code else ():
         try:
             measured = [found and found[:2] for found in parse(texts, name)]
         except InputError:

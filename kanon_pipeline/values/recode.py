@@ -1,7 +1,7 @@
 """`recode`: coarsen or replace every value of a column, as it is read."""
 
-import binascii
 import math
+import re
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -9,20 +9,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
 
-from kanon_pipeline.core.errors import InputError, counted, input_changed
-from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.core.errors import input_changed
 from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.roles import require_columns
 from kanon_pipeline.policy.values import Recoding
-from kanon_pipeline.rows.arrays import as_counted, is_text, plain, plain_type
+from kanon_pipeline.rows.arrays import plain, plain_type
 from kanon_pipeline.rows.engine import Engine, Scan
 from kanon_pipeline.rows.fingerprint import Hasher, lookup
 from kanon_pipeline.rows.groups import Groups
 from kanon_pipeline.rows.source import Batch, Columns, Source, View
-from kanon_pipeline.values import ids
+from kanon_pipeline.values import dates
+from kanon_pipeline.values.keyed import pseudonyms, shifted
 from kanon_pipeline.values.labels import Labeller
 
+_OFFSET = re.compile(r" ?([-+]\d\d:?\d\d|[-+]\d\d|[A-Z]{2,4}T)$")
 Change = Callable[[pa.Array], pa.Array]
 
 
@@ -67,10 +68,9 @@ class _Recoded(View):
 
     def _has_one_day(self, name: str) -> bool:
         def step(batch: Batch) -> set[object]:
-            dates = plain(self._changes.get(name, plain)(batch.columns[name]))
-            return set(
-                dates.cast(pa.date32()).cast(pa.int32()).drop_null().unique()[:2].to_pylist()
-            )
+            days = self._changes.get(name, plain)(batch.columns[name])
+            days = days.field("day") if name in self._changes else days
+            return set(days.cast(pa.date32()).cast(pa.int32()).drop_null().unique()[:2].to_pylist())
 
         def merge(parts: list[set[object]]) -> set[object]:
             return set(list(set().union(*parts))[:2])
@@ -88,14 +88,15 @@ class _Recoded(View):
         if word is None:
             return array
         if word.pseudonym:
-            return pseudonyms(_as_id(plain(array)), self._secret)
+            return pseudonyms(plain(array), self._secret)
         array = self._changes.get(name, plain)(array)
-        if word.shift and word.per:
-            array = _shifted(
-                plain(array), _as_id(plain(batch.columns[word.per])), word.shift, self._secret
-            )
-            return array.cast(pa.large_string()) if name in self._changes else array
-        return array
+        if not (word.shift and word.per):
+            return array
+        people = plain(batch.columns[word.per])
+        if name not in self._changes:
+            return shifted(array, people, word.shift, self._secret)
+        days = shifted(array.field("day"), people, word.shift, self._secret).cast(pa.large_string())
+        return pc.binary_join_element_wise(days, array.field("time"), pa.scalar("", days.type))
 
 
 def _is_dated(kind: pa.DataType) -> bool:
@@ -114,7 +115,7 @@ def _looked_up(source: Source, name: str, word: Recoding, terms: Terms, engine: 
     groups = engine.fold(Scan("Recoding", source, [name], step), Groups.merged, nothing)
     labeller = Labeller(name, groups.values[name], terms, groups.sizes)
     if word.shift:
-        labels = _as_dates(labeller, groups.sizes)
+        labels = _as_days_and_times(labeller)
     else:
         labels = pa.array(labeller.from_word(word, "recode"), pa.large_string()).dictionary_encode()
     index = lookup(groups.keys)
@@ -145,64 +146,31 @@ def _roughly(kind: pa.DataType, word: Recoding) -> Change:
         )
         with np.errstate(invalid="ignore"):
             low = numbers // step * step
-            if not types.is_integer(kind):  # a fraction stays one, since the labels tell of it
+            if types.is_integer(kind):  # the floor of the least integers wraps around
+                low = np.where(low > numbers, numbers, low)
+            else:  # a fraction stays one, since the labels tell of it
                 low = np.where(np.isfinite(numbers), low + (numbers % 1 > 0) / 2, numbers)
         return pa.array(low, mask=np.asarray(array.is_null()))
 
     return rough
 
 
-def _as_dates(labeller: Labeller, rows: Array) -> pa.Array:
+def _as_days_and_times(labeller: Labeller) -> pa.Array:
     placed = iter(labeller.column.days)
     days = [None if text is None else next(placed) for text in labeller.texts]
-    lacking = [
-        v
-        for v, (text, found) in enumerate(zip(labeller.texts, days, strict=True))
-        if text is not None and (found is None or found[0] != found[1])
-    ]
-    if lacking:
-        raise InputError(
-            f"Column {labeller.name!r} has {counted(rows[lacking].sum(), 'row')} that `shift` "
-            "cannot read as a day. Declare them in `missing`, or give `date_format`."
-        )
-    return pa.array([found and found[0] for found in days], pa.date32())
-
-
-def _as_id(values: pa.Array) -> pa.Array:
-    """A number is one id in any type, and NaN is nobody's."""
-    values = as_counted(values) if is_text(values.type) else values
-    is_written_out = types.is_floating(values.type) or types.is_decimal(values.type)
-    return ids.as_text(values) if is_written_out else values
-
-
-def _keyed(values: pa.Array, purpose: str, secret: Secret) -> Array:
-    """A word for each value, whatever its column. A whole number gets the same one as text."""
-    if types.is_integer(values.type):
-        return secret.words(purpose, np.asarray(values.fill_null(0).cast(pa.int64(), safe=False)))
-    first, second = (Hasher(secret.word(f"{purpose} {i}")).cells(values, "") for i in (1, 2))
-    if is_text(values.type):
-        is_whole = pc.match_substring_regex(values, r"^(0|-?[1-9][0-9]{0,17})$").fill_null(False)
-        whole = np.asarray(is_whole)
-        first[whole], second[whole] = np.asarray(values.filter(is_whole).cast(pa.int64())), 0
-    return secret.words(purpose, first, second)
-
-
-def pseudonyms(values: pa.Array, secret: Secret) -> pa.Array:
-    digits = pa.py_buffer(
-        binascii.hexlify(_keyed(values, "pseudonym", secret).astype("<u8").tobytes())
+    labeller.refuse(
+        [v for v, text in enumerate(labeller.texts) if text is not None and not _is_a_day(days[v])],
+        "that `shift` cannot read as a day. Declare them in `missing`, or give `date_format`",
     )
-    ends = pa.py_buffer(np.arange(len(values) + 1, dtype=np.int64) * 16)
-    names = pa.LargeStringArray.from_buffers(len(values), ends, digits)
-    return pc.if_else(values.is_null(), None, names) if values.null_count else names
+    times = [dates.time_of_day(text or "", labeller.column.date_format) for text in labeller.texts]
+    if len({found[1] for time in times if (found := _OFFSET.search(time))}) > 1:
+        times = [_OFFSET.sub("", time) for time in times]  # summer time would tell the true season
+    columns = (
+        pa.array([day and day[0] for day in days], pa.date32()),
+        pa.array(times, pa.large_string()),
+    )
+    return pa.StructArray.from_arrays(columns, ["day", "time"])
 
 
-def _shifted(dates: pa.Array, people: pa.Array, most: int, secret: Secret) -> pa.Array:
-    """A date of nobody's becomes null: all of those would share one shift."""
-    days = (_keyed(people, "shift", secret) % np.uint64(2 * most + 1)).astype(np.int64) - most
-    days = pa.array(days, mask=np.asarray(people.is_null()))
-    if types.is_timestamp(dates.type):
-        return pc.add_checked(dates, pc.multiply(days, 86_400).cast(pa.duration("s"))).cast(
-            dates.type
-        )
-    moved = pc.add(dates.cast(pa.date32()).cast(pa.int32()), days).cast(pa.int32())
-    return moved.cast(pa.date32()).cast(dates.type)
+def _is_a_day(days: dates.Days | None) -> bool:
+    return days is not None and days[0] == days[1]

@@ -1,7 +1,7 @@
 """Whether each demand of the policy holds, counted from the rows as they were written."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -13,10 +13,11 @@ from kanon_pipeline.policy.options import Demand, Terms
 from kanon_pipeline.policy.roles import VECTOR_ID
 from kanon_pipeline.policy.values import ClosenessRule, DiversityRule, Population, Recoding, Rule
 from kanon_pipeline.rows.groups import count_groups
+from kanon_pipeline.values import codes
 from kanon_pipeline.values.hierarchy_file import read_hierarchy
 from kanon_pipeline.values.labels import Labeller
 from kanon_pipeline.values.missing import is_marker
-from kanon_pipeline.values.population import label_key, read_residents
+from kanon_pipeline.values.population import read_residents
 from kanon_pipeline.values.ranks import ranks
 from kanon_pipeline.verify.checks import Check
 from kanon_pipeline.verify.classes import Classes
@@ -194,10 +195,13 @@ def _recode(evidence: Evidence, recode: dict[str, Recoding]) -> Iterator[Check]:
             else:
                 values = count_groups(evidence.data, [name], evidence.engine).values[name]
             own = Labeller(
-                name, values.drop_null(), evidence.terms.model_copy(update={"date_format": {}})
+                name,
+                values.drop_null(),
+                evidence.terms.model_copy(update={"date_format": {}}),
+                is_recoded=bool(word.width or word.edges),
             )
             again = own.from_word(word, "recode")
-            finer = sum(label_key(a) != label_key(b) for a, b in zip(again, own.texts, strict=True))
+            finer = sum(codes.key(a) != codes.key(b) for a, b in zip(again, own.texts, strict=True))
             yield Check(title, not finer, f"{counted(finer, 'value')} shown in more detail")
 
 
@@ -215,16 +219,23 @@ def _population(evidence: Evidence, floors: list[Population]) -> Iterator[Check]
     for floor in floors:
         residents, short, fewest = read_residents(floor, evidence.terms), 0, math.inf
         totals: dict[tuple[tuple[str, int], ...], Counter[object]] = {}
-        for look in evidence.looks(floor.qi):
+        looks, labels = evidence.looks(floor.qi), defaultdict(list)
+        for name, level, label in set().union(*looks):
+            labels[name, level].append(label)
+        keys = {
+            at: dict(zip(own, residents.keys_of(*at, own), strict=True))
+            for at, own in labels.items()
+        }
+        for look in looks:
             if not (shown := tuple((name, level) for name, level, _ in look)):
                 continue
             if shown not in totals:
                 totals[shown] = Counter()
                 for i, people in enumerate(residents.people.tolist()):
                     known = [(residents.keys[name], level) for name, level in shown]
-                    if all(level < len(keys) for keys, level in known):
-                        totals[shown][tuple(keys[level][i] for keys, level in known)] += people
-            people = totals[shown][tuple(label_key(label) for _, _, label in look)]
+                    if all(level < len(own) for own, level in known):
+                        totals[shown][tuple(own[level][i] for own, level in known)] += people
+            people = totals[shown][tuple(keys[name, level][label] for name, level, label in look)]
             short, fewest = short + (people < floor.k), min(fewest, people)
         detail = (
             "nothing is shown" if fewest == math.inf else f"the fewest that match are {fewest:,.0f}"

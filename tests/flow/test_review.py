@@ -63,9 +63,15 @@ def release(kanon):
 
 
 def test_every_key_is_either_checked_or_only_says_how_to_run():
-    assert {*BROKEN, "row_key", "max_withheld", "nulls", *HOW_TO_RUN.split()} == set(
-        Policy.model_fields
-    )
+    assert {
+        *BROKEN,
+        "row_key",
+        "max_withheld",
+        "nulls",
+        "first_year",
+        "decimal_mark",
+        *HOW_TO_RUN.split(),
+    } == set(Policy.model_fields)
 
 
 @pytest.mark.parametrize("key", BROKEN)

@@ -1,17 +1,21 @@
+import errno
 import gzip
 import zipfile
 from dataclasses import replace
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from decimal import Decimal
 from pathlib import Path
 
 import openpyxl
 import pandas as pd
 import pyarrow as pa
+import pyreadstat
 import pytest
 
+from kanon_pipeline import InputError, anonymize_files
 from kanon_pipeline.release.exports import export
 from kanon_pipeline.stages.planner import SinglePlanner
+from kanon_pipeline.storage.location import Location
 from tests.helpers import released, snapshot, write
 
 TEXTS = ["02139", "=1+1", '<r>a,"b"</r>', "Köln\nBonn"]
@@ -113,6 +117,7 @@ def test_awkward_values_and_names_survive_the_reading_back(kanon, suffix, rows):
         ({"x": [[1]] * 2}, "e.csv", "nested or binary"),
         ({"x": [0] * 2**20}, "e.xlsx", "1,048,575 rows"),
         ({"x": ["a" * 40_000] * 2}, "e.xlsx", "32,767 bytes in a cell"),
+        ({"x": [1e308] * 2}, "e.dta", "numbers up to"),
         ({"x": [0] * 2}, "e.json", "must end in one of"),
         ({"x": [0] * 2}, "in.parquet", "cannot go to"),
         ({"x": [0] * 2}, "out/e.csv", "cannot go to"),
@@ -130,7 +135,7 @@ def test_an_export_replaces_an_earlier_one_but_never_the_source(kanon, release):
     before = Path("in.parquet").read_bytes()
     assert "may be the release's source" in kanon("export", "out", "in.parquet", expect=2).err
     assert Path("in.parquet").read_bytes() == before
-    Path("e.parquet").write_text("old")
+    Path("e.parquet").touch()
     for _ in range(2):
         kanon("export", "out", "e.parquet")
 
@@ -158,3 +163,76 @@ def test_a_damaged_release_or_a_faulty_writer_leaves_no_file(kanon, release, mon
 def test_an_output_named_like_a_file_stays_a_folder(kanon):
     assert "--export" in kanon("anonymize", write("in.parquet", TABLE), "out.csv", *RUN).err
     assert Path("out.csv").is_dir()
+
+
+def two_sheets(frame, name):
+    with pd.ExcelWriter(name) as book:
+        frame.to_excel(book, sheet_name="people", index=False)
+        frame.to_excel(book, sheet_name="notes", index=False)
+
+
+@pytest.mark.parametrize(
+    "name, save, flags",
+    [
+        (
+            "t.csv",
+            lambda frame, name: frame.to_csv(name, index=False, encoding="cp1252"),
+            ["--encoding", "cp1252"],
+        ),
+        (
+            "t.csv",
+            lambda frame, name: frame.to_csv(name, index=False, header=False),
+            ["--columns", "town"],
+        ),
+        ("t.csv", lambda frame, name: frame.assign(n="x").to_csv(name, index=False, sep=";"), []),
+        ("t.xlsx", two_sheets, ["--sheet", "people"]),
+    ],
+)
+def test_what_does_not_read_as_an_export_is_never_replaced(kanon, name, save, flags):
+    save(pd.DataFrame({"town": ["Köln", "Bonn", "Ulm", "Ulm"]}), name)
+    kanon("anonymize", name, "out", "--k", 2, *flags)
+    before = Path(name).read_bytes()
+    kanon("export", "out", name, expect=2)
+    assert Path(name).read_bytes() == before
+
+
+@pytest.mark.parametrize("suffix", READERS)
+def test_a_daily_export_replaces_its_own_file(kanon, suffix):
+    for rows in (2, 3):
+        write("in.parquet", {"=home town": ["a; b"] * rows, "2020": [7] * rows})
+        kanon("anonymize", "in.parquet", "out", "--k", 2)
+        kanon("export", "out", f"e{suffix}")
+
+
+@pytest.mark.parametrize("kind", ["sav", "dta"])
+def test_far_dates_and_nan_stay_dates_and_numbers(kanon, kind):
+    days = [date(1899, 12, 31), date(9999, 12, 31)]
+    table = {
+        "x": [0, 0],
+        "day": days,
+        "rate": [float("nan"), 0.5],
+        "stay": [timedelta(hours=30), None],
+    }
+    flags = ["--k", 2, "--qi", "x", "--others", "keep", "--export", f"e.{kind}"]
+    kanon("anonymize", write("in.parquet", table), "out", *flags)
+    found = getattr(pyreadstat, f"read_{kind}")(f"e.{kind}")[0].sort_values("day")
+    assert list(found["day"]) == days and list(found["stay"]) == ["30:00:00", ""]
+    assert list(found["rate"].fillna(-1)) == [-1, 0.5]
+
+
+def test_a_missing_bucket_is_refused_before_the_solver_runs(s3, tmp_path, monkeypatch):
+    monkeypatch.delattr(SinglePlanner, "solve")
+    source, export = write(tmp_path / "in.parquet", TABLE), Location(s3, "no-such-bucket/e.csv")
+    with pytest.raises(InputError, match="'no-such-bucket', which does not exist"):
+        anonymize_files(source, tmp_path / "out", k=2, export=export)
+
+
+def test_an_export_that_fails_after_the_release_says_both(kanon, monkeypatch):
+    def full(path):
+        raise OSError(errno.ENOSPC, "full")
+
+    monkeypatch.setattr(export, "sync", full)
+    flags = [*RUN, "--export", "e.csv", "--history", "h.db"]
+    said = kanon("anonymize", write("in.parquet", TABLE), "out", *flags, expect=2).err
+    assert "is published at" in said and "e.csv" in said
+    assert kanon("history", "h.db", "--json").json[0]["published"]

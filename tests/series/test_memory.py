@@ -8,6 +8,7 @@ import pytest
 
 from kanon_pipeline import InputError, anonymize, anonymize_files
 from kanon_pipeline.values import recode
+from kanon_pipeline.values.keyed import earlier_pseudonyms
 from tests.helpers import published, snapshot, write
 
 SERIES = {"k": 2, "qi": ["zip"], "others": "keep", "ledger": "ledger", "row_key": "id"}
@@ -92,9 +93,7 @@ def test_keys_under_another_spelling_stop_the_run(old, new, keyed):
 def test_a_ledger_knows_a_pseudonym_of_any_type_and_of_the_earlier_reading(monkeypatch, kind):
     keyed, ids = {"recode": {"id": {"pseudonym": True}}}, pa.array(range(10**10, 10**10 + 6))
     with monkeypatch.context() as earlier:
-        earlier.setattr(
-            recode, "_as_id", lambda v: v.cast("large_string") if kind == "double" else v
-        )
+        earlier.setattr(recode, "pseudonyms", earlier_pseudonyms)
         on_files(table(4, ids[:4].cast(kind)), **keyed)
     metrics = on_files(table(6, ids.cast(kind)), **keyed)
     assert metrics.suppressed_cells == 6 and "still knows" in metrics.warnings[0]

@@ -136,6 +136,9 @@ def test_the_index_that_pandas_writes_is_dropped(kanon):
         "Secret,34,02139\nBob,51,02140\nEve,29,02139\n",
         "Secret,34,35\nBob,51,77\nSecret,29,12\n",
         "Secret,1980,NA\nBob,1975,70.5\nEve,1990,81\n",
+        "Secret Lee,90+,02139\nBob Ray,51,02140\nEve Cox,29,10001\n",
+        "Secret,<5\nBob,51\nEve,29\n",
+        "Secret Lee,refused,1931-02-03\nBob Ray,51,1975-01-02\nEve Cox,29,1990-01-02\n",
         "Secret,1980-05-13\nBob,1975-01-02\n",
         "Secret,secret@example.org\nBob,bob@example.org\n",
         "Secret,P-0041\nBob,P-0077\n",
@@ -188,3 +191,17 @@ def test_a_first_row_with_no_known_name_is_not_quoted(kanon, first):
         + kanon("history", "h.db", "--json").out
     )
     assert "--columns" in said and not any(cell in said for cell in first.split(","))
+
+
+@pytest.mark.parametrize(
+    "title, flags",
+    [
+        ("Clinic export,,Printed 2024-05-01", []),
+        ("Clinic export,Ward C,Page one", ["--qi", "town"]),
+    ],
+)
+def test_a_title_as_wide_as_the_table_is_no_header(kanon, title, flags):
+    Path("t.csv").write_text(f"{title}\nage,sex,town\n31,f,York\n31,f,York\n")
+    run = ["anonymize", "t.csv", "out", "--k", 2, "--others", "drop", *flags]
+    assert "--skip-rows 1" in kanon(*run, expect=2).err
+    kanon(*run, "--skip-rows", 1)

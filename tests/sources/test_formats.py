@@ -18,8 +18,8 @@ import xlwt
 from pyarrow import feather, orc
 
 from kanon_pipeline import anonymize_files
-from kanon_pipeline.sources import statistics
 from kanon_pipeline.sources.delimited import compressed
+from kanon_pipeline.sources.statistics import reader as statistics
 from kanon_pipeline.sources.workbook import reader
 from kanon_pipeline.storage.location import Location
 from tests.helpers import PEOPLE, PEOPLE_FLAGS, people, released, snapshot, write

@@ -45,3 +45,10 @@ def test_markers_in_a_policy_file_and_in_a_flag(kanon):
 def test_a_misspelt_column_is_refused():
     with pytest.raises(InputError, match="`missing` names 'xx'"):
         anonymize(pa.table({"x": [1, 1]}), 2, missing={"xx": "NA"})
+
+
+def test_a_marker_that_matches_nothing_gets_a_warning():
+    table = pa.table({"x": ["-99.0", "-99", "a", "a"], "y": [1] * 4})
+    metrics = anonymize(table, 2, missing=[-99, "Unknwon"]).metrics
+    assert metrics.null_cells == 2 and len(metrics.warnings) == 1
+    assert "matches 'Unknwon' of" in metrics.warnings[0]

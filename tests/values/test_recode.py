@@ -1,6 +1,7 @@
 from datetime import date, datetime
 from pathlib import Path
 
+import pandas as pd
 import pyarrow as pa
 import pytest
 
@@ -29,6 +30,15 @@ def recoded(values, word, **options):
         ({"prefix": 3}, ["02139", "02139-4307", "SW1A 1AA"], ["021**", "021**", "SW1*****"]),
         ({"prefix": 3}, [2139, 99950], ["021**", "999**"]),
         ({"prefix": 3, "digits": 5}, ["2139", "2140"], ["021**", "021**"]),
+        ({"prefix": 3, "digits": 5}, ["3601.0", "17055.0"], ["036**", "170**"]),
+        ({"prefix": 3}, ["3601.0", "17055.0"], ["036**", "170**"]),
+        ({"prefix": 3}, ["250.0", "250.01"], ["250**", "250***"]),
+        ({"prefix": 3, "digits": 5}, ["170112222", "17055", "17011 2222"], ["170**"] * 3),
+        ({"prefix": 3, "digits": 5}, [21394307, 2139, 170112222], ["021**", "021**", "170**"]),
+        ({"before": " "}, ["M1 1AA", "SW1A\xa01AA", "E1", None], ["M1", "SW1A", "E1", None]),
+        ({"before": "."}, ["E11.9", "I10"], ["E11", "I10"]),
+        ({"width": 10, "bottom": 0, "top": 90}, [-(2**63), 2**63 - 1], ["<0", "90+"]),
+        ({"width": 1000}, ["1.234.567", "1.234"], ["1234000-1234999", "1000-1999"]),
         ({"period": "year"}, [date(1980, 5, 13), None], ["1980", None]),
         ({"period": "year"}, pa.array([datetime(1979, 12, 31, 16), None], TOKYO), ["1980", None]),
         ({"period": "year", "bottom": 1937}, ["13.05.1936", "1937-01-01"], ["<1937", "1937"]),
@@ -82,6 +92,7 @@ def test_a_recoded_value_costs_nothing_and_bins_go_on_from_it():
         ({"top": 90}, r"1 value \(1 row\) that its `recode` cannot place"),
         ({"map": {"37": "x"}}, "that the mapping lacks"),
         ({"shift": 5, "per": "id"}, "cannot read as a day"),
+        ({"before": " "}, "would cut nothing"),
         ({"shift": 5}, "needs `per`"),
         ({"top": 1, "prefix": 2}, "give one of"),
         ({"prefx": 2}, "Did you mean 'prefix'"),
@@ -112,3 +123,75 @@ def test_shifting_a_date_that_everybody_shares_gets_a_warning(days, warned):
     shift = {"as_of": {"shift": 30, "per": "who"}}
     metrics = anonymize(table, 2, ["x"], ["as_of"], ["who"], recode=shift).metrics
     assert any("one date for everybody" in warning for warning in metrics.warnings) == warned
+
+
+@pytest.mark.parametrize(
+    "values, word, cure, labels",
+    [
+        (
+            ["16/07/31", "01/01/80"],
+            {"period": "year"},
+            {"first_year": {"v": 1925}},
+            ["1931", "1980"],
+        ),
+        (
+            ["16/07/20", "01/01/80"],
+            {"period": "year", "bottom": 1937},
+            {"first_year": {"v": 1915}},
+            ["<1937", "1980"],
+        ),
+        (
+            ["1,234", "2,500"],
+            {"width": 1000},
+            {"decimal_mark": {"v": "."}},
+            ["1000-1999", "2000-2999"],
+        ),
+        (["1,234", "2,500"], {"width": 2}, {"decimal_mark": {"v": ","}}, ["[0, 2)", "[2, 4)"]),
+    ],
+)
+def test_what_a_column_does_not_settle_stops_the_run_and_names_the_option(
+    values, word, cure, labels
+):
+    given = {"date_format": {"v": "%d/%m/%y"}} if "period" in word else {}
+    with pytest.raises(InputError, match=f"`{next(iter(cure))}`"):
+        recoded(values, word, **given)
+    assert recoded(values, word, **given, **cure) == labels
+
+
+@pytest.mark.parametrize(
+    "values, word, words",
+    [
+        (["M1 1AA", "SW1A1AA"], {"before": " "}, "cannot place"),
+        (["123456", "12345"], {"prefix": 3, "digits": 5}, "cannot place"),
+        ([170112222, 17055], {"prefix": 3}, "`digits`"),
+    ],
+)
+def test_a_code_that_cannot_be_cut_for_sure_is_refused(values, word, words):
+    with pytest.raises(InputError, match=words):
+        recoded(values, word)
+
+
+def test_postcodes_are_cut_at_the_space_in_bins_too():
+    table = pa.table({"x": ["M1 1AA", "M1 2BB", "SW1A 1AA", "SW1A 2AA"]})
+    release = anonymize(table, 2, bins={"x": [{"before": " "}]})
+    assert release.table["x"].to_pylist() == ["M1", "M1", "SW1A", "SW1A"]
+
+
+MAP = [["02139", "Cambridge; MA"], ["10001", "New York; NY"]]
+
+
+@pytest.mark.parametrize(
+    "name, save",
+    [
+        ("m.csv", lambda frame, name: frame.to_csv(name, index=False, header=False, quoting=1)),
+        ("m.csv", lambda _, name: Path(name).write_text("".join(f'{a},"{b}"\n' for a, b in MAP))),
+        ("m.csv.gz", lambda frame, name: frame.to_csv(name, index=False, sep="\t")),
+        ("m.xlsx", lambda frame, name: frame.to_excel(name, index=False, header=False)),
+        ("m.ods", lambda frame, name: frame.to_excel(name, index=False)),
+        ("m.parquet", lambda frame, name: frame.to_parquet(name)),
+        ("m.dta", lambda frame, name: frame.to_stata(name, write_index=False)),
+    ],
+)
+def test_a_map_may_be_in_any_format(kanon, name, save):
+    save(pd.DataFrame(MAP, columns=["zip", "town"]), name)
+    assert recoded([zip_ for zip_, _ in MAP], {"map": name}) == [town for _, town in MAP]

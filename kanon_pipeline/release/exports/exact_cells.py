@@ -7,20 +7,21 @@ from typing import Any
 import pyarrow as pa
 from pyarrow import types
 
+from kanon_pipeline.release.exports.format import written_out
 from kanon_pipeline.rows.arrays import is_text
 
-_EARLIEST = date(1900, 3, 1)  # a workbook has no earlier day that all readers agree on
+WORKBOOK_DAYS = date(1900, 3, 1), date(9999, 12, 30)  # beyond these, its readers do not agree
 
 
-def exact(column: pa.Array) -> list[Any]:
+def exact(column: pa.Array, days: tuple[date, date] = WORKBOOK_DAYS) -> list[Any]:
     """Each value as a number, a date or a truth value where that loses nothing, or else as text."""
-    texts, kind = column.cast(pa.large_string()).to_pylist(), column.type
+    texts, kind = written_out(column).to_pylist(), column.type
     if types.is_boolean(kind) or types.is_null(kind):
         return column.to_pylist()
     if is_text(kind):
         return [text or None for text in texts]
     if types.is_date(kind) or (types.is_timestamp(kind) and kind.tz is None):
-        return [text and _moment(text) for text in texts]
+        return [text and _moment(text, days) for text in texts]
     if types.is_temporal(kind):
         return texts
     if types.is_floating(kind):
@@ -36,9 +37,13 @@ def exact(column: pa.Array) -> list[Any]:
     ]
 
 
-def _moment(text: str) -> Any:
+def _moment(text: str, days: tuple[date, date]) -> Any:
     whole, _, fraction = text.partition(".")
-    if fraction.strip("0") or not _EARLIEST.isoformat() <= whole < "9999-12-31" or whole[4] != "-":
+    if (
+        fraction.strip("0")
+        or not days[0].isoformat() <= whole[:10] <= days[1].isoformat()
+        or whole[4] != "-"
+    ):
         return text
     return datetime.fromisoformat(whole) if " " in whole else date.fromisoformat(whole)
 

@@ -1,5 +1,6 @@
 """Make an export: refuse early, write a draft, read it back, and only then move it into place."""
 
+import math
 import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -63,6 +64,7 @@ class Export:
                 f"The export cannot go to {self.file}. Name a file outside the input "
                 "and the release."
             )
+        self.file.require_a_place("export")
 
     def check_table(self, table: Source, terms: Terms, rows: int) -> list[str]:
         """Refuse what the format cannot hold, given a source or a release. Returns warnings."""
@@ -82,25 +84,35 @@ class Export:
                     f"An export as {self.suffix} can hold {most:,} {what}, and this table has "
                     f"{count:,}. Export .csv or .parquet."
                 )
+        if huge := [name for name in names if _has_a_number_over(self.format.largest, table, name)]:
+            raise InputError(
+                f"An export as {self.suffix} can hold numbers up to {self.format.largest:g}, and "
+                f"{quoted(huge)} has a larger one. Declare it in `missing`, or export .parquet."
+            )
         pairs = zip(names, self.format.renamed(names), strict=True)
         renamed = ", ".join(f"{old!r} is {new!r}" for old, new in pairs if old != new)
         return [f"In the export, {renamed}, with the old name as its label."] * bool(renamed)
 
     def refuse_if_source(self, written: Written) -> None:
-        """A release does not know where its source is, so go by what the file holds."""
-        terms = written.terms
-        is_source = False
-        with suppress(KanonError):
-            table = open_file(self.file, Policy(k=terms.k))
-            if {*(terms.qi or []), *terms.keep} <= set(table.names):
-                has_more = set(terms.drop) & set(table.names)
-                sizes = count_groups(table, terms.qi or [], LocalEngine()).sizes
-                is_source = bool(has_more) or sizes.min(initial=terms.k) < terms.k
-        if is_source:
+        """A release does not know where its source is, so replace only what reads as an export."""
+        if self.file.kind() and self.file.size and not self._is_an_export(written.terms):
             raise InputError(
-                f"{self.file} may be the release's source, since it has its columns and is not "
-                "anonymous. Name another file, or remove that one first."
+                f"{self.file} may be the release's source, since it does not read as an earlier "
+                "export. Name another file, or remove that one first."
             )
+
+    def _is_an_export(self, terms: Terms) -> bool:
+        """It has the QIs and no dropped column, and is k-anonymous."""
+        qi = terms.qi or []
+        with suppress(KanonError):
+            delimiter = {".csv": ",", ".csv.gz": ",", ".tsv": "\t"}.get(self.suffix)
+            table = open_file(self.file, Policy(k=terms.k, delimiter=delimiter))
+            found = {name.removeprefix("'"): name for name in table.names}
+            shown = [found.get(name) or found.get(*self.format.renamed([name])) for name in qi]
+            if None not in shown and found.keys().isdisjoint(terms.drop):
+                sizes = count_groups(table, list(filter(None, shown)), LocalEngine()).sizes
+                return bool(sizes.min(initial=terms.k) >= terms.k)
+        return False
 
     @contextmanager
     def drafted(self, written: Written) -> Iterator[None]:
@@ -143,6 +155,13 @@ def _hidden(written: Written) -> dict[str, pa.Array]:
     batches = written.vectors.all_batches([SUPPRESSED])
     lists = [set(own) for batch in batches for own in batch.columns[SUPPRESSED].to_pylist()]
     return {qi: pa.array([qi in own for own in lists], pa.bool_()) for qi in written.metrics.qi}
+
+
+def _has_a_number_over(largest: float, table: Source, name: str) -> bool:
+    if largest == math.inf or plain_type(table.type_of(name)) != pa.float64():
+        return False
+    sizes = (pc.abs(plain(batch.columns[name])) for batch in table.all_batches([name]))
+    return any(pc.and_(pc.greater(own, largest), pc.is_finite(own)).true_count for own in sizes)
 
 
 def _longest(table: Source, names: Sequence[str]) -> int:

@@ -1,5 +1,6 @@
 """What every format of export provides."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -19,6 +20,7 @@ class Rows:
     blank: str
 
 
+_DIGITS = {"s": 0, "ms": 3, "us": 6, "ns": 9}
 AllRows = Callable[[], Iterator[Rows]]  # they are gone through twice: to write, and to compare
 
 
@@ -37,6 +39,22 @@ def is_flat(kind: pa.DataType) -> bool:
     return is_text(kind) or types.is_temporal(kind) or any(is_kind(kind) for is_kind in simple)
 
 
+def written_out(column: pa.Array) -> pa.Array:
+    """A flat column as text. Arrow would write a duration as a bare count of its unit."""
+    if not types.is_duration(column.type):
+        return column.cast(pa.large_string())
+    coded = column.dictionary_encode()
+    ticks, digits = coded.dictionary.cast(pa.int64()).to_pylist(), _DIGITS[column.type.unit]
+
+    def clock(count: int) -> str:
+        seconds, fraction = divmod(abs(count), 10**digits)
+        decimals = f".{fraction:0{digits}}".rstrip("0").rstrip(".")
+        hours, minutes = divmod(seconds // 60, 60)
+        return f"{'-' * (count < 0)}{hours:02}:{minutes:02}:{seconds % 60:02}{decimals}"
+
+    return pa.array(map(clock, ticks), pa.large_string()).take(coded.indices)
+
+
 @dataclass(frozen=True)
 class Format:
     write: Callable[[Path, AllRows], None]
@@ -44,4 +62,5 @@ class Format:
     library: tuple[str, str] | None = None  # the module, and the extra that has it
     only_flat: bool = True
     limits: dict[str, int] = field(default_factory=dict)  # on rows, columns, cells and bytes a cell
+    largest: float = math.inf  # of a finite number
     renamed: Callable[[list[str]], list[str]] = list

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from kanon_pipeline.release.exports.format import AllRows, Format
+from kanon_pipeline.release.exports.format import AllRows, Format, written_out
 from kanon_pipeline.release.folder import write_parquet
 from kanon_pipeline.rows.arrays import whole
 from kanon_pipeline.rows.fingerprint import Hasher
@@ -19,7 +19,7 @@ def _tables(all_rows: AllRows) -> Iterator[pa.Table]:
     for rows in all_rows():
         table = rows.table
         for name, hidden in rows.hidden.items():
-            text = pc.if_else(hidden, rows.blank, whole(table[name]).cast(pa.string()))
+            text = pc.if_else(hidden, rows.blank, written_out(whole(table[name])).cast(pa.string()))
             table = table.set_column(table.column_names.index(name), name, text)
         yield table
 

@@ -1,19 +1,25 @@
 """SPSS and Stata files. A column has one type there, so one cell of text makes all of it text."""
 
 import re
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from kanon_pipeline.release.exports.exact_cells import exact, same
 from kanon_pipeline.release.exports.format import AllRows, Format
 from kanon_pipeline.rows.arrays import whole
+from kanon_pipeline.sources.statistics.times import EPOCHS
 from kanon_pipeline.sources.typed_cells import as_text
 
 _LONGEST_NAME = 32
+_FIRST_DAY = {"sav": date(1582, 10, 15), "dta": date(100, 1, 1)}
+_TIME_FORMATS = {"sav": ("DATE11", "DATETIME20"), "dta": ("%td", "%tc")}
+_LARGEST = {"sav": 1.79e308, "dta": 8.98e307}  # greater ones stand for missing values
 _RESERVED = """all and by eq ge gt le lt ne not or to with byte double float if in int long strl
     using"""
 
@@ -37,36 +43,48 @@ def legal_names(names: list[str]) -> list[str]:
     return legal
 
 
-def _columns(all_rows: AllRows) -> dict[str, list[Any]]:
+def _columns(kind: str, all_rows: AllRows) -> dict[str, list[Any]]:
     columns: dict[str, list[Any]] = {}
     for rows in all_rows():
         for name in rows.table.column_names:
-            cells = exact(whole(rows.table[name]))
+            column = whole(rows.table[name])
+            if pa.types.is_floating(column.type):  # NaN is their missing value
+                column = pc.if_else(pc.is_nan(column.cast(pa.float64())), None, column)
+            cells = exact(column, (_FIRST_DAY[kind], date.max))
             if name in rows.hidden:
                 marked = zip(rows.hidden[name].to_pylist(), cells, strict=True)
                 cells = [rows.blank if is_hidden else cell for is_hidden, cell in marked]
             columns.setdefault(name, []).extend(cells)
     for name, cells in columns.items():
-        if any(
-            isinstance(cell, str) for cell in cells
-        ):  # they pad with spaces, so none can end in one
+        if any(isinstance(cell, str) for cell in cells):  # padded with spaces, so none ends in one
             columns[name] = [(as_text(cell) or "").rstrip(" ") or None for cell in cells]
         else:
             columns[name] = [float(cell) if isinstance(cell, bool) else cell for cell in cells]
     return columns
 
 
+def _stored(kind: str, cell: Any) -> Any:
+    """A date or a time as the number that the program keeps for it."""
+    if not isinstance(cell, date):
+        return cell
+    since = datetime.fromisoformat(cell.isoformat()) - EPOCHS[kind].astype("datetime64[s]").item()
+    if kind == "sav":
+        return since.total_seconds()
+    return since / (timedelta(milliseconds=1) if isinstance(cell, datetime) else timedelta(1))
+
+
 def _write(kind: str, path: Path, all_rows: AllRows) -> None:
     import pyreadstat
 
-    columns = _columns(all_rows)
+    columns = _columns(kind, all_rows)
     frame, formats = {}, {}
     for name, cells in zip(legal_names(list(columns)), columns.values(), strict=True):
         kinds = set(map(type, cells))
         if str in kinds:
             frame[name] = pd.Series([cell or "" for cell in cells], dtype=object)
         elif kinds & {date, datetime}:
-            frame[name] = pd.Series(cells, dtype=object)
+            formats[name] = _TIME_FORMATS[kind][datetime in kinds]
+            frame[name] = pd.Series([_stored(kind, cell) for cell in cells], dtype=float)
         else:
             frame[name] = pd.Series(cells, dtype=float)
             if (frame[name].dropna() % 1 == 0).all():
@@ -79,12 +97,10 @@ def _write(kind: str, path: Path, all_rows: AllRows) -> None:
 def _holds(kind: str, path: Path, all_rows: AllRows) -> bool:
     import pyreadstat
 
-    found, columns = (
-        getattr(pyreadstat, f"read_{kind}")(path, output_format="dict")[0],
-        _columns(all_rows),
-    )
+    read, columns = getattr(pyreadstat, f"read_{kind}"), _columns(kind, all_rows)
+    found = read(path, output_format="dict", disable_datetime_conversion=True)[0]
     return list(found) == legal_names(list(columns)) and all(
-        len(ours) == len(theirs) and all(map(same, ours, theirs))
+        len(ours) == len(theirs) and all(map(same, (_stored(kind, cell) for cell in ours), theirs))
         for ours, theirs in zip(columns.values(), found.values(), strict=True)
     )
 
@@ -95,5 +111,6 @@ def statistics(kind: str) -> Format:
         partial(_holds, kind),
         library=("pyreadstat", "stats"),
         limits={"columns": 32_767, "cells": 50_000_000, "bytes in a cell": 32_767},
+        largest=_LARGEST[kind],
         renamed=legal_names,
     )

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from kanon_pipeline.release.exports.format import AllRows, Format, Rows
+from kanon_pipeline.release.exports.format import AllRows, Format, Rows, written_out
 from kanon_pipeline.rows.arrays import is_text, whole
 from kanon_pipeline.rows.fingerprint import Hasher, mix
 
@@ -51,7 +51,7 @@ def _cells(rows: Rows, quote: bool) -> Iterator[pa.Array]:
             coded = column.dictionary_encode()
             cells = shown(coded.dictionary).take(coded.indices)
         else:
-            cells = column.cast(_TEXT)
+            cells = written_out(column)
         if name in rows.hidden:
             cells = pc.if_else(rows.hidden[name], shown(pa.array([rows.blank], _TEXT))[0], cells)
         yield cells

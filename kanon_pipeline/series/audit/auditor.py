@@ -20,7 +20,7 @@ from kanon_pipeline.rows.fingerprint import distinct, mix
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.series.audit.reading import Reader, Seen
 from kanon_pipeline.series.audit.traces import Traces, crowd_sizes, link_of
-from kanon_pipeline.values.bins import covers
+from kanon_pipeline.values.equality import covers
 from kanon_pipeline.verify.distributions import is_diverse
 
 Need = tuple[str, int | DiversityRule]  # a kept column, and how varied it must be in a crowd

@@ -84,7 +84,7 @@ class DelimitedSource(Source):
         self._skip += bool(declared)
         self._delimiter = policy.delimiter or (declared[1] if declared else self._find_delimiter())
         self._first_rows = self._sample(self._delimiter)
-        self.names, self._has_header = read_header(self._first_rows, policy.columns, location)
+        self.names, self._has_header = read_header(self._first_rows, policy, location)
         self.index = [name for name in self.names[:1] if name == PANDAS_INDEX]
         self._batches: list[list[Piece]] | None = None
 

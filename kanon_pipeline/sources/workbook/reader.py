@@ -2,86 +2,120 @@
 
 import zipfile
 import zlib
+from collections import Counter
+from dataclasses import dataclass
 from typing import Any
 from xml.etree.ElementTree import ParseError
+from xml.parsers.expat import ExpatError
 
 import pyarrow as pa
 
 from kanon_pipeline.core.errors import InputError, KanonError, counted, needing, quoted, suggestion
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.sources import kinds
-from kanon_pipeline.sources.header import PANDAS_INDEX, read_header
+from kanon_pipeline.sources.header import PANDAS_INDEX, Record, read_header
 from kanon_pipeline.sources.memory import LoadedSource
 from kanon_pipeline.sources.typed_cells import MAX_CELLS, as_text, typed
-from kanon_pipeline.sources.workbook.scan import Scanned, scan_ods, scan_xlsx
+from kanon_pipeline.sources.workbook.number_formats import as_shown
+from kanon_pipeline.sources.workbook.scan import Scanned, TooLarge, scan_ods, scan_xlsx
 from kanon_pipeline.storage.location import Location
 
-MAX_BYTES = 2**29
+WORKBOOKS = ("xlsx", "xls", "ods")
+MAX_BYTES = 2**29  # of its XML
+# Loaded, a real sheet takes up to about fifty times its file. Far more is taken for a bomb.
+_ALWAYS_LOADED, _MOST_RATIO = 2**25, 250
 _SAMPLE = 200
-_SCANS = {"xlsx": scan_xlsx, "ods": scan_ods}
+
+
+@dataclass(frozen=True)
+class Sheet:
+    name: str
+    scanned: Scanned
+    merged: list[tuple[tuple[int, int], tuple[int, int]]]  # two corners, each a row and a column
+    rows: list[tuple[int, list[Any]]]  # those that are filled, each with its line
+    columns: list[int]  # those that are filled
+
+    def records(self, most: int | None = None) -> list[Record]:
+        return [
+            (n, [as_text(cells[j]) or "" for j in self.columns]) for n, cells in self.rows[:most]
+        ]
 
 
 def read_workbook(file: Location, kind: str, policy: Policy) -> LoadedSource:
-    calamine, stamp = needing("python_calamine", "excel", "Reading a workbook"), repr(file.files())
-    try:
-        sheet, scanned = _open_sheet(calamine, file, kind, policy.sheet)
-    except KanonError:
-        raise
-    except calamine.PasswordError:
-        raise InputError(f"{file} is locked with a password. Save it without one.") from None
-    except (
-        calamine.CalamineError,
-        zipfile.BadZipFile,
-        zlib.error,
-        ParseError,
-        LookupError,
-        ValueError,
-    ):
-        raise kinds.damaged(file, "an Office or OpenDocument file") from None
-
-    grid = sheet.to_python(skip_empty_area=False)
-    for (row, column), form in (scanned.padded or {}).items():
-        grid[row][column] = _as_shown(grid[row][column], form)
-    rows = [
-        (n, cells) for n, cells in enumerate(grid, 1) if n > policy.skip_rows and _is_filled(cells)
-    ]
-    used = [j for j in range(len(grid[0]) if grid else 0) if any(c[j] != "" for _, c in rows)]
+    stamp, sheet = repr(file.files()), read_sheet(file, kind, policy.sheet, policy.skip_rows)
     where = f"{file}, sheet {sheet.name!r}"
-    if rows and policy.columns is None:
-        _refuse_merged_header(sheet, rows[0][0], where)
-    sample = [(n, [as_text(cells[j]) or "" for j in used]) for n, cells in rows[:_SAMPLE]]
-    names, has_header = read_header(sample, policy.columns, where)
-    if rows and len(names) != len(used):
+    if sheet.rows and policy.columns is None:
+        _refuse_merged_header(sheet, where)
+    names, has_header = read_header(sheet.records(_SAMPLE), policy, where)
+    if sheet.rows and len(names) != len(sheet.columns):
         raise InputError(
-            f"{where} has {counted(len(used), 'filled column')}, and {len(names)} have a name. "
-            "Name each one in the header or in `columns`, or remove the notes beside the table."
+            f"{where} has {counted(len(sheet.columns), 'filled column')}, and {len(names)} have a "
+            "name. Name each one in the header or in `columns`, or remove the notes beside the "
+            "table."
         )
-    body = [cells for _, cells in rows[has_header:]]
-    columns = [typed([None if cells[j] == "" else cells[j] for cells in body]) for j in used]
+    body = sheet.rows[has_header:]
+    columns = [typed([cells[j] for _, cells in body]) for j in sheet.columns]
     table = pa.table(columns or [pa.nulls(0, pa.string())] * len(names), names)
-    source = LoadedSource(table, file, stamp, _remarks(table, scanned, sheet, rows[has_header:]))
+    source = LoadedSource(table, file, stamp, _remarks(table, sheet, body[0][0] if body else None))
     source.names_may_be_data = True
     return source
 
 
+def read_sheet(file: Location, kind: str, name: str | None = None, skip_rows: int = 0) -> Sheet:
+    """A cell that looks empty is None."""
+    calamine = needing("python_calamine", "excel", "Reading a workbook")
+    damage = (zipfile.BadZipFile, zlib.error, ParseError, ExpatError, LookupError, ValueError)
+    try:
+        sheet, scanned = _open_sheet(calamine, file, kind, name)
+    except KanonError:
+        raise
+    except TooLarge:
+        limit = f"{_most_loaded(file) >> 20:,} MiB for a workbook of its size"
+        raise kinds.too_large(file, limit) from None
+    except calamine.PasswordError:
+        raise InputError(f"{file} is locked with a password. Save it without one.") from None
+    except (calamine.CalamineError, *damage):
+        raise kinds.damaged(file, "an Office or OpenDocument file") from None
+    grid = sheet.to_python(skip_empty_area=False)
+    for (row, column), form in (scanned.padded or {}).items():
+        grid[row][column] = as_shown(grid[row][column], form)
+    rows, filled = [], set[int]()
+    for line, cells in enumerate(grid[skip_rows:], skip_rows + 1):
+        cells[:] = [None if type(cell) is str and not cell.strip() else cell for cell in cells]
+        if cells.count(None) < len(cells):
+            rows.append((line, cells))
+            filled.update(j for j, cell in enumerate(cells) if cell is not None)
+    return Sheet(sheet.name, scanned, sheet.merged_cell_ranges or [], rows, sorted(filled))
+
+
+def _most_loaded(file: Location) -> int:
+    return max(_ALWAYS_LOADED, _MOST_RATIO * file.size)
+
+
 def _open_sheet(calamine: Any, file: Location, kind: str, name: str | None) -> tuple[Any, Scanned]:
+    def within_limit(scanned: Scanned, own: str) -> Scanned:
+        if scanned.rows * scanned.columns > MAX_CELLS:  # all between A1 and a far cell are loaded
+            raise kinds.too_large(f"{file}, sheet {own!r},", f"{MAX_CELLS:,} cells")
+        return scanned
+
     with file.open() as stream:
-        archive = zipfile.ZipFile(stream) if kind in _SCANS else None
+        archive = None if kind == "xls" else zipfile.ZipFile(stream)
         size = sum(member.file_size for member in archive.infolist()) if archive else file.size
         if size > MAX_BYTES:
             raise kinds.too_large(file, f"{MAX_BYTES >> 20} MiB for a workbook")
+        scans = scan_ods(archive, _most_loaded(file)) if archive and kind == "ods" else {}
+        scans = {own: within_limit(scanned, own) for own, scanned in scans.items()}
         stream.seek(0)
         book = calamine.CalamineWorkbook.from_filelike(stream)
-        names = [s.name for s in book.sheets_metadata if s.typ == calamine.SheetTypeEnum.WorkSheet]
-        if name is not None and name not in names:
-            raise InputError(f"{file} has no sheet {name!r}. {suggestion(name, names)}")
         filled = {}
-        for own in names if name is None else [name]:
-            scanned = _SCANS[kind](archive, own) if archive else Scanned()
-            if scanned.extent > MAX_CELLS:  # one far cell is enough, since all between are loaded
-                raise kinds.too_large(f"{file}, sheet {own!r},", f"{MAX_CELLS:,} cells")
-            if (sheet := book.get_sheet_by_name(own)).height:
-                filled[own] = sheet, scanned
+        for names in _candidates(calamine, book, name, file):
+            for own in names:
+                if archive and kind == "xlsx":
+                    scans[own] = within_limit(scan_xlsx(archive, own, _most_loaded(file)), own)
+                if (sheet := book.get_sheet_by_name(own)).height:
+                    filled[own] = sheet, scans.get(own, Scanned(hidden_rows=None, padded=None))
+            if filled:
+                break
     if len(filled) > 1:
         raise InputError(
             f"{file} has several filled sheets: {quoted(filled)}. Name one in `sheet` (--sheet)."
@@ -93,53 +127,58 @@ def _open_sheet(calamine: Any, file: Location, kind: str, name: str | None) -> t
     return next(iter(filled.values()))
 
 
-def _is_filled(cells: list[Any]) -> bool:
-    return any(cell.strip() if isinstance(cell, str) else True for cell in cells)
+def _candidates(calamine: Any, book: Any, name: str | None, file: Location) -> list[list[str]]:
+    """The sheet that was named; or the visible ones, and failing those the hidden."""
+    sheets = [s for s in book.sheets_metadata if s.typ == calamine.SheetTypeEnum.WorkSheet]
+    names = [sheet.name for sheet in sheets]
+    if name is not None and name not in names:
+        raise InputError(f"{file} has no sheet {name!r}. {suggestion(name, names)}")
+    visible = [s.name for s in sheets if s.visible == calamine.SheetVisibleEnum.Visible]
+    return [visible, names] if name is None else [[name]]
 
 
-def _as_shown(cell: Any, form: str) -> Any:
-    if type(cell) not in (int, float) or cell < 0 or cell % 1:
-        return cell
-    digits = iter(text := str(int(cell)).zfill(form.count("0")))
-    return (
-        text
-        if len(text) > form.count("0")
-        else "".join(next(digits) if c == "0" else c for c in form)
-    )
+def _refuse_merged_header(sheet: Sheet, where: str) -> None:
+    line = sheet.rows[0][0]
+    if any(top + 1 <= line <= bottom + 1 for (top, _), (bottom, _) in sheet.merged):
+        raise InputError(
+            f"{where}: line {line} has merged cells, so it is a title or a header of several "
+            f"lines. If the next line names every column, pass --skip-rows {line}. Otherwise "
+            "skip the whole header, and give the names in `columns` (--columns a,b,c)."
+        )
 
 
-def _refuse_merged_header(sheet: Any, line: int, where: str) -> None:
-    for (top, _), (bottom, _) in sheet.merged_cell_ranges or []:
-        if top + 1 <= line <= bottom + 1:
-            raise InputError(
-                f"{where}: line {line} has merged cells, so it is a title or a header of several "
-                f"lines. If the next line names every column, pass --skip-rows {line}. Otherwise "
-                "skip the whole header, and give the names in `columns` (--columns a,b,c)."
+def _remarks(table: pa.Table, sheet: Sheet, first_line: int | None) -> dict[str | None, str]:
+    """By column, or under None for the whole table."""
+    scanned, covered = sheet.scanned, Counter(sheet.scanned.covered)
+    for (top, left), (bottom, right) in sheet.merged if first_line else []:
+        if top + 1 >= (first_line or 0):
+            covered.update(
+                {j: bottom - top + (j > left) for j in sheet.columns if left <= j <= right}
             )
-
-
-def _remarks(
-    table: pa.Table, scanned: Scanned, sheet: Any, rows: list[tuple[int, Any]]
-) -> dict[str | None, str]:
-    notes = []
+    notes: dict[str | None, list[str]] = {name: [] for name in (None, *table.column_names)}
     if scanned.hidden_rows is None:
-        notes.append("Any hidden rows of the sheet are read like the others.")
+        notes[None].append("Any hidden rows or columns of the sheet are read like the others.")
     elif scanned.hidden_rows:
-        notes.append(
-            "The workbook has hidden rows, and those of this sheet are read like the others."
-        )
-    if rows and any(bottom + 1 >= rows[0][0] for _, (bottom, _) in sheet.merged_cell_ranges or []):
-        notes.append(
-            "The table has merged cells. Only the first of each has the value; the rest are null."
-        )
-    remarks: dict[str | None, str] = {None: " ".join(notes)} if notes else {}
+        notes[None].append("The sheet has hidden rows, which are read like the others.")
+    for j, name, column in zip(sheet.columns, table.column_names, table.columns, strict=False):
+        if j in scanned.hidden_columns:
+            notes[name].append(
+                f"Column {name!r} is hidden in the sheet, and is read like the others."
+            )
+        if unreadable := min(scanned.unreadable[j], column.null_count):
+            notes[name].append(
+                f"Column {name!r} has {counted(unreadable, 'cell')} with an error or a formula "
+                "that has no stored result, read as null."
+            )
+        if merged := min(covered[j], column.null_count):
+            notes[name].append(
+                f"Column {name!r} has merged cells. Only the first of each has the value, which "
+                f"leaves {counted(merged, 'cell')} null."
+            )
     whole = [f.name for f in table.schema if pa.types.is_integer(f.type) and f.name != PANDAS_INDEX]
     if scanned.padded is None and whole:
-        remarks[None] = " ".join(
-            [
-                *notes,
-                f"If {quoted(whole)} is shown with leading zeros, they are lost: this format does "
-                "not let kanon know. Save it as .xlsx, or store the column as text.",
-            ]
+        notes[None].append(
+            f"If {quoted(whole)} is shown with leading zeros, they are lost: this format does "
+            "not let kanon know. Save it as .xlsx, or store the column as text."
         )
-    return remarks
+    return {name: " ".join(own) for name, own in notes.items() if own}
