@@ -20,7 +20,7 @@ lint: .venv/.development
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache --no-logo
 	@# Compile the kernels once beside mypy, or every process that the tests start would do it.
-	$(BIN)/python -m kanon_pipeline.solvers.approx.warm_up & $(BIN)/mypy; status=$$?; wait; exit $$status
+	$(BIN)/python -m kanon_pipeline.solvers.warm_up & $(BIN)/mypy; status=$$?; wait; exit $$status
 
 check: lint  # the quick tests, with a fifth of the random examples
 	EXAMPLES=16 $(PYTEST) -m "not slow"

@@ -6,6 +6,7 @@ from typing import Any
 
 from kanon_pipeline.airflow.compat import Asset, conf, gauge
 from kanon_pipeline.monitoring.history import Record
+from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.roles import VECTOR_ID
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.storage.location import Location
@@ -18,6 +19,7 @@ _ON_ASSET = {
     "cost",
     "lower_bound",
     "gap",
+    "loss",
     "withheld_rows",
 }
 
@@ -27,7 +29,7 @@ def send_stats(record: Record) -> None:
     gauges: dict[str, float] = {"published": int(record.published)}
     if (metrics := record.metrics) is not None:
         gauges |= metrics.model_dump(
-            include={"suppressed_cells", "suppression_rate", "gap", "rows"}
+            include={"suppressed_cells", "suppression_rate", "loss", "gap", "rows"}
         )
         if metrics.series:
             gauges["withheld_rows"] = metrics.withheld_rows
@@ -86,10 +88,11 @@ def lineage(source: Location, destination: Location, metrics: Metrics | None) ->
             metrics.qi + metrics.policy.get("keep", []),
             metrics.policy.get("drop", []),
         )
-        columns = {name: derived(name, name in metrics.qi) for name in released}
+        terms = Terms.model_validate(metrics.policy)
+        columns = {own: derived(n, n in metrics.qi) for n in released for own in terms.shown_as(n)}
         read = {"schema": schema(released + dropped)}
         written = {
-            "schema": schema([*released, VECTOR_ID]),
+            "schema": schema([*columns, VECTOR_ID]),
             "columnLineage": column_lineage_dataset.ColumnLineageDatasetFacet(columns),
             "kanon": KanonDatasetFacet(metrics.k, metrics.qi, dropped, metrics.suppressed_cells),
         }

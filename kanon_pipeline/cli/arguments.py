@@ -39,10 +39,11 @@ class _Group(NamedTuple):
 _COLUMNS = _Group(
     "columns", "qi keep drop others", 'Put a name that has a comma in "double quotes".'
 )
+_NARROWING = _Group("keeping more than blanks would", "ranges means objective")
 _SOLVING = _Group("solving", "nulls solver effort seed time_limit blocks secret_file")
 _WATCHING = _Group(
     "gates and records",
-    "max_column_rate max_rate max_rise max_cells on_gate "
+    "max_loss max_column_rate max_rate max_rise max_cells on_gate "
     "history dataset run_id report export blank",
     "Rates are fractions: 0.2 is 20%.",
 )
@@ -55,6 +56,8 @@ _PARSING: dict[str, dict[str, Any]] = {
     "qi": _LIST,
     "keep": _LIST,
     "drop": _LIST,
+    "ranges": _LIST,
+    "means": _LIST,
     "missing": _LIST,
     "columns": _LIST,
     "row_key": _LIST,
@@ -102,7 +105,7 @@ def parser() -> argparse.ArgumentParser:
                 _add_option(section, option)
         return sub
 
-    groups = (_COLUMNS, _SERIES, _SOLVING, _WATCHING, _READING, _ENGINE)
+    groups = (_COLUMNS, _NARROWING, _SERIES, _SOLVING, _WATCHING, _READING, _ENGINE)
     sub = command("anonymize", "Suppress as few cells as possible, verify, and publish.", *groups)
     sub.add_argument(
         "input", metavar="INPUT", help="Parquet, CSV, a workbook, or SPSS, Stata or SAS"
@@ -120,11 +123,15 @@ def parser() -> argparse.ArgumentParser:
     _add_option(sub, "secret_file")
 
     purpose = "Describe a table, compare values of k, or draft a policy."
-    sub = command("profile", purpose, _COLUMNS, _SOLVING, _READING, _ENGINE)
+    sub = command("profile", purpose, _COLUMNS, _NARROWING, _SOLVING, _READING, _ENGINE)
     sub.add_argument("input", metavar="INPUT")
     sub.add_argument("--policy", metavar="FILE", help=_POLICY)
     sub.add_argument("--k", type=_names, metavar="K[,K…]", help="with several, what each costs")
-    sub.add_argument("--cost", action="store_true", help="also solve for a single k")
+    sub.add_argument(
+        "--cost",
+        action="store_true",
+        help="also solve, and compare blanks with ranges and with information",
+    )
     sub.add_argument("--draft", metavar="FILE", nargs="?", const="-", help="draft a policy file")
     purpose = "start the draft from a regulator's rule"
     sub.add_argument("--template", choices=["safe-harbor", "public-cases"], help=purpose)

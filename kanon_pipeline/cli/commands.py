@@ -40,6 +40,14 @@ _SHAPE = (
     "{rows:,} rows, of which {groups:,} are different in the {m} quasi-identifiers. "
     "The most varied has {sigma:,} values (m={m}, |Σ|={sigma:,})."
 )
+_FIGURES = {
+    "rows": "{0.rows:,}",
+    "loss": "{0.loss:.2%}",
+    "cells": "{0.suppressed_cells:,}",
+    "rate": "{0.suppression_rate:.2%}",
+    "gap": "{0.gap:.2%}",
+}
+_SERIES_FIGURES = {"withheld": "{0.withheld_rows:,}"}
 _ANY_SECRET = Secret(b"a profile releases nothing")
 
 
@@ -175,7 +183,7 @@ def compile() -> Result:
 
     cpu = portable_cpus()[0]
     target = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": ""}
-    command = [sys.executable, "-m", "kanon_pipeline.solvers.approx.warm_up"]
+    command = [sys.executable, "-m", "kanon_pipeline.solvers.warm_up"]
     with progress("Compiling", None):
         if subprocess.run(command, env=os.environ | target, check=False).returncode:
             raise TransientError("The solvers could not be compiled. See the messages above.")
@@ -186,28 +194,15 @@ def history(url: str, dataset: str | None) -> Result:
     if (store := History(url)).file_is_missing:
         raise InputError(f"There is no history at {store}. Check the URL, or record a run there.")
     runs = store.runs(dataset)
-    rows: list[tuple[str, ...]] = [
-        ("time (UTC)", "dataset", "run", "status", "published", "rows", "cells", "rate", "gap")
-    ]
-    in_series = any(run.metrics and run.metrics.series for run in runs)
-    for record in runs:
-        figures = ("", "", "", "")
-        if m := record.metrics:
-            figures = (
-                f"{m.rows:,}",
-                f"{m.suppressed_cells:,}",
-                f"{m.suppression_rate:.2%}",
-                f"{m.gap:.2%}",
-            )
-        when, published = f"{record.time:%Y-%m-%d %H:%M}", "yes" if record.published else "no"
-        rows.append((when, record.dataset, record.run_id, record.status, published, *figures))
-    if in_series:
-        withheld = [
-            "withheld",
-            *(f"{r.metrics.withheld_rows:,}" if r.metrics else "" for r in runs),
-        ]
-        rows = [(*row, count) for row, count in zip(rows, withheld, strict=True)]
-    return [record.flat() for record in runs], table(rows, "<<<<<>>>>" + ">" * in_series), None
+    figures = dict(_FIGURES)
+    if any(run.metrics and run.metrics.series for run in runs):
+        figures |= _SERIES_FIGURES
+    rows = [["time (UTC)", "dataset", "run", "status", "published", *figures]]
+    for run in runs:
+        when, published = f"{run.time:%Y-%m-%d %H:%M}", "yes" if run.published else "no"
+        own = [form.format(run.metrics) if run.metrics else "" for form in figures.values()]
+        rows.append([when, run.dataset, run.run_id, run.status, published, *own])
+    return [run.flat() for run in runs], table(rows, "<<<<<" + ">" * len(figures)), None
 
 
 _COMMANDS: dict[str, Callable[..., Result]] = {

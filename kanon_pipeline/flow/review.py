@@ -70,6 +70,9 @@ def review_table(data: Source, policy: Policy, engine: Engine) -> Verdict:
     named = [*policy.drop, *policy.keep, *policy.tags, *policy.row_key]
     absent = [name for name in dict.fromkeys(named) if name not in data.names]
     shown = [name for name in data.names if name != VECTOR_ID or name in (policy.qi or [])]
+    for name in policy.ranges:  # its two ends stand for it
+        if set(ends := policy.shown_as(name)) <= set(shown) and name not in shown:
+            shown = [name, *(other for other in shown if other not in ends)]
     asked, unnamed = _asked(policy, shown, absent)
     why = "only a release folder says which cells were suppressed"
     unchecked = [Check(name, None, why) for name in policy.stated(Gate)]
@@ -128,7 +131,7 @@ def _check_gates(metrics: Metrics, policy: Policy) -> Iterator[Check]:
         except DemandError:
             yield Check(name, False, f"{metrics.suppressed_cells:,} cells are suppressed")
             continue
-        found = [*gates.faults(metrics, alone, recent)[0], gates.too_many_withheld(metrics, alone)]
+        found = [*gates.faults(metrics, alone, recent)[0], *gates.other_faults(metrics, alone)]
         faults = " ".join(found).rstrip(". ")
         only_warns = policy.on_gate == "warn"
         detail = (

@@ -10,6 +10,7 @@ from dataclasses import replace
 from kanon_pipeline.core import stopping
 from kanon_pipeline.core.errors import input_changed
 from kanon_pipeline.flow.run import Run
+from kanon_pipeline.policy.conflicts import refuse_conflicts
 from kanon_pipeline.series.compatibility import check_options
 from kanon_pipeline.stages import warnings
 from kanon_pipeline.stages.emit import emit_rows, resolution_vectors
@@ -20,6 +21,7 @@ from kanon_pipeline.verify.origin import Claim
 
 
 def check_job(run: Run) -> None:
+    refuse_conflicts(run.context.policy)
     check_options(run.context.policy)
     run.output.check()
 
@@ -43,6 +45,10 @@ def solve(run: Run) -> None:
     run.solution, run.metrics = run.planner.solve(run.encoding, run.choice)
 
 
+def say_what_would_help(run: Run) -> None:
+    run.context.warn(warnings.on_blanked_measures(run.encoding, run.metrics))
+
+
 def hold_to_gates(run: Run) -> None:
     run.metrics = run.monitor.admit(run.context.completed(run.metrics))
 
@@ -59,7 +65,7 @@ def verify_draft(run: Run) -> None:
     context, (rows, classes, _) = run.context, run.placement
     written = replace(run.output.read(run.metrics), opened=context.terms)
     with context.timed("verify"):
-        claim = Claim(classes, run.encoding.hierarchies)
+        claim = Claim(classes, classes.names, run.encoding.hierarchies)
         (verdict := verify_release(written, context.engine, rows, claim)).require()
         (verdict := verdict + run.planner.check(run.encoding, written)).require()
     if context.source.changed():
@@ -69,7 +75,7 @@ def verify_draft(run: Run) -> None:
 
 def look_for_giveaways(run: Run) -> None:
     context, placement = run.context, run.placement
-    hidden = {name: level > 0 for name, level in run.encoding.levels(run.solution).items()}
+    hidden = run.encoding.inexact(run.solution)
     with context.timed("verify"):
         context.warn(on_giveaways(placement, hidden, context.terms, context.engine))
 
@@ -91,7 +97,7 @@ def report(run: Run) -> None:
 STAGES: dict[str, list[Callable[[Run], None]]] = {
     "group": [check_job, take_turn, group_rows],
     "choose": [choose_solver],
-    "solve": [solve],
+    "solve": [solve, say_what_would_help],
     "emit": [hold_to_gates, write_draft],
     "verify": [verify_draft, look_for_giveaways],
     "publish": [take_turn, publish, report],

@@ -1,10 +1,16 @@
 """Limits on what a release may cost. They are checked before anything is written."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from statistics import median
 
-from kanon_pipeline.core.errors import DemandError
-from kanon_pipeline.monitoring.metrics import assumption, bound_rate, column_rates, withheld_rate
+from kanon_pipeline.core.errors import DemandError, quoted
+from kanon_pipeline.monitoring.metrics import (
+    assumption,
+    bound_loss,
+    bound_rate,
+    column_rates,
+    withheld_rate,
+)
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.release.metrics import Metrics
 
@@ -56,21 +62,31 @@ def faults(
     return faults, [*limits, sum(caps.get(name, 1) for name in rates) / len(rates)]
 
 
-def too_many_withheld(metrics: Metrics, policy: Policy) -> str:
-    if policy.max_withheld is None or withheld_rate(metrics) <= policy.max_withheld:
-        return ""
-    return (
-        f"{withheld_rate(metrics):.2%} of the rows are withheld, over `max_withheld` "
-        f"({policy.max_withheld:.2%}). Check that the source is the whole table, or raise it."
-    )
+def other_faults(metrics: Metrics, policy: Policy) -> Iterator[str]:
+    """A sentence for each gate that is not on a rate of blanks, and is passed."""
+    if policy.max_loss is not None and metrics.loss > policy.max_loss:
+        dearest = sorted(metrics.cost_by_column, key=lambda name: -metrics.cost_by_column[name])
+        outlook = (
+            f"No release of this data can lose under {bound_loss(metrics):.2%}, so more effort "
+            "cannot pass."
+            if bound_loss(metrics) > policy.max_loss
+            else f"The lower bound is {bound_loss(metrics):.2%}, so more effort might pass."
+        )
+        most = f" Most is lost in {quoted(dearest[:3])}." * bool(dearest and metrics.cost)
+        yield f"The loss is {metrics.loss:.2%}, over `max_loss` ({policy.max_loss:.2%}).{most} {outlook}"
+    if policy.max_withheld is not None and withheld_rate(metrics) > policy.max_withheld:
+        yield (
+            f"{withheld_rate(metrics):.2%} of the rows are withheld, over `max_withheld` "
+            f"({policy.max_withheld:.2%}). Check that the source is the whole table, or raise it."
+        )
 
 
 def breaches(metrics: Metrics, policy: Policy, recent: Sequence[Metrics]) -> str:
     """What the gates have against this run, given the dataset's recent ones; empty if nothing."""
     found, limits = faults(metrics, policy, recent)
-    withheld = too_many_withheld(metrics, policy)
+    others = " ".join(other_faults(metrics, policy))
     if not found:
-        return withheld
+        return others
     if bound_rate(metrics) > min(limits):
         outlook = (
             f"No release of this data can go under {bound_rate(metrics):.2%}, so more effort "
@@ -82,7 +98,7 @@ def breaches(metrics: Metrics, policy: Policy, recent: Sequence[Metrics]) -> str
         outlook += _harder(metrics)
     else:
         outlook = "The lower bound does not rule out passing: give those columns more `weights`."
-    return " ".join([*found, movers(metrics, recent), outlook, withheld]).strip()
+    return " ".join([*found, movers(metrics, recent), outlook, others]).strip()
 
 
 def usual_rates(metrics: Metrics, recent: Sequence[Metrics]) -> dict[str, float]:

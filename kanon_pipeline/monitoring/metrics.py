@@ -20,6 +20,12 @@ def bound_rate(metrics: Metrics) -> float:
     return metrics.cells_lower_bound / max(1, metrics.rows * metrics.m)
 
 
+def bound_loss(metrics: Metrics) -> float:
+    """The `loss` that no release of this table can go under, with the same rows withheld."""
+    of_rows = withheld_rate(metrics)
+    return min(metrics.loss, of_rows + (metrics.loss - of_rows) * (1 - metrics.gap))
+
+
 def excess(metrics: Metrics) -> str:
     """How far above the optimum the cost can be. Unlike `gap`, this divides by the bound."""
     if metrics.optimal:
@@ -52,11 +58,17 @@ def summary(metrics: Metrics) -> str:
         f"Suppressed {metrics.suppressed_cells:,} of {metrics.rows * metrics.m:,} cells "
         f"({metrics.suppression_rate:.2%})",
         f"Cost {round(metrics.cost, 3):,}, lower bound {round(metrics.lower_bound, 3):,}: {proof}",
+        f"Loss {metrics.loss:.2%} of what blanking every QI cell would lose",
         f"Solver {metrics.solver}: {metrics.solver_reason}",
         "Cells by column: " + ", ".join(f"{name!r} {cells:,}" for name, cells in ranked),
     ]
     if metrics.values_lost not in (None, metrics.suppressed_cells):
         lines.insert(2, f"Of those, {metrics.values_lost:,} had a value, and the rest were null")
+    if metrics.cost != metrics.suppressed_cells and metrics.cost_by_column:
+        dearest = sorted(metrics.cost_by_column.items(), key=lambda item: -item[1])
+        lines.append(
+            "Cost by column: " + ", ".join(f"{n!r} {round(cost, 1):,}" for n, cost in dearest)
+        )
     if series := metrics.series:
         lines.append(
             f"Release {series.release} of its series, with timing {series.timing}: "

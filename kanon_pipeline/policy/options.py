@@ -52,6 +52,7 @@ from kanon_pipeline.policy.values import (
 T = TypeVar("T")
 Role = Literal["qi", "keep", "drop", "any"]
 Solver = Literal["auto", "fpt", "milp", "approx", "forest", "cover"]
+Objective = Literal["cells", "information"]
 Timing = Literal["known", "secret"]
 Effort = Literal["fast", "default", "high"]
 
@@ -137,6 +138,22 @@ class Terms(Model):
         Demand(),
         About("For a QI, a file or mapping of ever coarser labels to try before a blank."),
     ] = {}
+    ranges: Annotated[
+        Names,
+        Demand(),
+        About("QIs of numbers or dates, of which each class shows its least and greatest.", "A,B"),
+    ] = []
+    means: Annotated[
+        Names, Demand(), About("QIs of numbers, of which each class shows its mean.", "A,B")
+    ] = []
+    objective: Annotated[
+        Objective,
+        Demand("any", columns=lambda objective: []),
+        About(
+            "What to lose least of: `cells` (the default), or `information` to keep rare values.",
+            "cells|information",
+        ),
+    ] = "cells"
     diversity: Annotated[
         dict[str, Diversity],
         Demand("keep"),
@@ -214,6 +231,16 @@ class Terms(Model):
     @property
     def pseudonyms(self) -> list[str]:
         return [name for name in self.keep if name in self.recode and self.recode[name].pseudonym]
+
+    @property
+    def measures(self) -> list[str]:
+        """The QIs that are narrowed and not blanked."""
+        return list(dict.fromkeys([*self.ranges, *self.means]))
+
+    def shown_as(self, *names: str) -> list[str]:
+        """The columns of a release that stand for these of its source."""
+        ends = ("_min", "_max")
+        return [name + end for name in names for end in (ends if name in self.ranges else [""])]
 
     def markers(self, name: str) -> list[str]:
         """What stands for a null in this column."""
@@ -300,6 +327,11 @@ class Policy(Terms):
     ] = None
     max_rate: Annotated[
         Share | None, Gate(), About("The highest suppression rate of the whole table.", "RATE")
+    ] = None
+    max_loss: Annotated[
+        Share | None,
+        Gate(),
+        About("The highest `loss`: the cost as a share of blanking all.", "RATE"),
     ] = None
     max_column_rate: Annotated[
         dict[str, Share] | Share,
@@ -491,6 +523,10 @@ class CommonKeywords(TypedDict, total=False):
     recode: Mapping[str, RecodingKeywords] | None
     population: Sequence[PopulationKeywords] | None
     hierarchies: Mapping[str, Labels] | None
+    ranges: ColumnNames | None
+    means: ColumnNames | None
+    objective: Objective | None
+    max_loss: float | None
     diversity: Mapping[str, int | DiversityKeywords] | None
     closeness: Mapping[str, float | ClosenessKeywords] | None
     entity: str | None

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from kanon_pipeline.core.errors import InputError, quoted, suggestion
 from kanon_pipeline.policy import Policy, Terms
+from kanon_pipeline.policy.conflicts import refuse_conflicts
 from kanon_pipeline.policy.options import Demand
 
 MAX_QI = 1_000
@@ -29,6 +30,7 @@ def resolve(policy: Policy, columns: Sequence[str], index: Sequence[str] = ()) -
 
     Columns in `index` only number the rows. They and the `row_key` are dropped unless named.
     """
+    refuse_conflicts(policy)
     if repeated := [name for name, count in Counter(columns).items() if count > 1]:
         raise InputError(f"More than one column is named {quoted(repeated)}. Rename them.")
     require_columns(policy.row_key, columns, "row_key")
@@ -44,8 +46,11 @@ def resolve(policy: Policy, columns: Sequence[str], index: Sequence[str] = ()) -
     own = {VECTOR_ID, SIZE, SUPPRESSED, GENERALIZED}
     if taken := [name for name in qi if name in own] + [name for name in keep if name == VECTOR_ID]:
         raise InputError(f"A release has its own column {quoted(taken)}. Rename or drop yours.")
+    if taken := [name for name in policy.shown_as(*policy.ranges) if name in (*qi, *keep)]:
+        raise InputError(f"`ranges` adds a column {quoted(taken)}. Rename or drop yours.")
     stated = {name: getattr(policy, name) for name in Terms.model_fields}
-    terms = Terms.model_validate(stated | {"qi": qi, "keep": keep, "drop": drop})
+    measures = {own: [name for name in qi if name in stated[own]] for own in ("ranges", "means")}
+    terms = Terms.model_validate(stated | {"qi": qi, "keep": keep, "drop": drop} | measures)
     return terms.with_tables(
         lambda _, t: str(Path(t).absolute()) if is_file(t) and "://" not in t else t
     )
@@ -99,5 +104,3 @@ def _require_qi(policy: Policy, columns: Sequence[str], qi: list[str]) -> None:
                 f"`{option}` applies to quasi-identifiers only. Add {quoted(outside)} to `qi`, "
                 f"or remove it from `{option}`."
             )
-    if both := [name for name in policy.bins if name in policy.hierarchies]:
-        raise InputError(f"{quoted(both)} has both `bins` and `hierarchies`. Choose one.")

@@ -160,6 +160,11 @@ class Recoding(Model):
             return cls.model_validate(level)
         return cls.model_validate({"period" if level in CALENDAR else "width": level})
 
+    @property
+    def only_caps(self) -> bool:
+        has_caps = self.top is not None or self.bottom is not None
+        return has_caps and self.width is None and self.period is None
+
     @model_validator(mode="after")
     def _is_one_way(self) -> "Recoding":
         words = {name for name, value in self if value is not None and value is not False}

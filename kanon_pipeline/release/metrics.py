@@ -1,10 +1,11 @@
 """What a run cost: the content of `metrics.json`. It names columns, and holds no cell value."""
 
+from contextlib import suppress
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, model_validator
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class Series(BaseModel):
@@ -63,3 +64,25 @@ class Metrics(BaseModel):
     files: dict[str, str] = {}
     withheld_rows: int = 0
     series: Series | None = None
+    # Formats 1 and 2 have none of these. Their `loss` is worked out as they are read.
+    loss: float = 0.0
+    cost_by_column: dict[str, int | float] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_loss(cls, stored: Any) -> Any:
+        if not isinstance(stored, dict) or "loss" in stored:
+            return stored
+        with suppress(KeyError, TypeError, AttributeError):  # validation will name what is wrong
+            policy, withheld = stored["policy"], stored.get("withheld_rows", 0)
+            weight = {
+                name: round(policy.get("weights", {}).get(name, 1), 3) for name in stored["qi"]
+            }
+            everything = sum(weight.values()) * (stored["rows"] + withheld)
+            for name, lost in stored.get("values_lost_by_column", {}).items():
+                nulls = stored["suppressed_by_column"][name] - lost
+                everything -= weight[name] * nulls * (policy.get("nulls") == "blank")
+            return stored | {
+                "loss": (stored["cost"] + withheld * sum(weight.values())) / (everything or 1)
+            }
+        return stored

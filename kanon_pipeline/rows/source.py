@@ -3,12 +3,15 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pyarrow as pa
 
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.rows.fingerprint import Hasher
+
+if TYPE_CHECKING:
+    from kanon_pipeline.rows.engine import Engine
 
 BATCH_ROWS = 2**18
 BATCH_BYTES = 2**25
@@ -59,7 +62,7 @@ class Source(ABC):
     def changed(self) -> bool:
         return False
 
-    def remarks(self, released: Sequence[str]) -> list[str]:
+    def remarks(self, released: Sequence[str], engine: "Engine") -> list[str]:
         """Warnings on what reading these columns may have lost or changed."""
         return []
 
@@ -95,8 +98,8 @@ class View(Source):
     def changed(self) -> bool:
         return self.inner.changed()
 
-    def remarks(self, released: Sequence[str]) -> list[str]:
-        return self.inner.remarks(released)
+    def remarks(self, released: Sequence[str], engine: "Engine") -> list[str]:
+        return self.inner.remarks(released, engine)
 
     def codebook(self, name: str) -> Codebook | None:
         return self.inner.codebook(name)

@@ -26,8 +26,9 @@ from kanon_pipeline.stages.context import Context
 from kanon_pipeline.stages.encode import Encoding
 from kanon_pipeline.stages.group import group
 from kanon_pipeline.storage.location import Location
-from kanon_pipeline.verify import origin, verify_release
+from kanon_pipeline.verify import verify_release
 from kanon_pipeline.verify.classes import Classes
+from kanon_pipeline.verify.pairing import pair
 from kanon_pipeline.verify.people import best_pairing, persons
 
 
@@ -73,7 +74,7 @@ def _classes_of(keys: Array, context: Context, written: Written, classes: Classe
     """The class of each of these rows. Those that no reader can tell apart may trade places."""
     entity, row_key = written.terms.entity, context.policy.row_key
     extra = row_key + ([] if entity is None else [entity])
-    _, groups, pairing = origin.pair(written, classes, context.source, extra, context.engine)
+    _, groups, pairing, *_ = pair(written, classes, context.source, extra, context.engine)
     if groups is not None and pairing is not None and entity is not None:
         person = persons(groups.values[entity], entity)[pairing.group]
         pairing = best_pairing(pairing, person, [(np.arange(len(classes.sizes)), written.terms.k)])
@@ -86,10 +87,14 @@ def _classes_of(keys: Array, context: Context, written: Written, classes: Classe
 
 def _as_solution(encoding: Encoding, classes: Classes, group: Array, vector: Array) -> Solution:
     """With a share for each row, and the release's own numbers for its classes."""
-    example = np.zeros(len(classes.sizes), np.int64)
+    terms, example = encoding.terms, np.zeros(len(classes.sizes), np.int64)
     example[vector] = group
     vectors = encoding.problem.codes[example]
     for name, span in encoding.spans.items():
         level = np.where(classes.hidden[name], len(span), classes.level[name])
         vectors[:, span] = np.where(np.arange(len(span)) < level[:, None], -1, vectors[:, span])
-    return Solution(group, vector, np.ones(len(group), np.int64), vectors, 0)
+    ends = np.empty((len(vectors), len(terms.ranges), 2), np.int64)
+    for j, name in enumerate(terms.ranges):
+        for side, end in enumerate(terms.shown_as(name)):
+            ends[:, j, side] = encoding.scales[name].ranks_of(classes.values[end])
+    return Solution(group, vector, np.ones(len(group), np.int64), vectors, 0, ends=ends)

@@ -11,12 +11,14 @@ from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.rows.fingerprint import distinct, lookup, mix
 from kanon_pipeline.series import digests, joining
 from kanon_pipeline.series.companions import Needs
+from kanon_pipeline.series.ends import ranks_of_ends, sealed_ends
 from kanon_pipeline.series.identify import Rows
 from kanon_pipeline.series.ledger import Header, Ledger, as_words
 from kanon_pipeline.series.parts import Parts, Today
 from kanon_pipeline.solvers.constraints.open_classes import OpenClasses
 from kanon_pipeline.solvers.problem import Problem, Solution
 from kanon_pipeline.stages.encode import Encoding
+from kanon_pipeline.stages.narrow import no_rows, showing
 from kanon_pipeline.values.bins import other_spellings
 
 
@@ -37,12 +39,17 @@ class Translation:
     def today(self) -> Today:
         encoding, columns, groups = self.encoding, self.columns, self.encoding.groups
         tags = [digests.of_tags(groups.values[n], n, self.secret) for n, _ in self.header.counted]
+        ranges = encoding.terms.ranges
         problem, showable = encoding.problem, np.ones(len(groups.keys), bool)
         if problem.limits is not None:
             showable = problem.limits.allows(np.where(encoding.demands.fixed, problem.codes, -1))
         return Today(
             labels=np.column_stack([c for name in self.header.levels for c in self._labels(name)]),
             tags=np.array(tags, np.uint32).reshape(len(tags), len(groups.keys)),
+            ranks=np.array([encoding.scales[n].rank for n in ranges], np.int64)
+            .reshape(len(ranges), len(groups.keys))
+            .T,
+            flags=np.argsort(columns)[[encoding.spans[name][0] for name in ranges]],
             needs=Needs(
                 k=encoding.problem.k,
                 counted=[need for _, need in self.header.counted],
@@ -56,6 +63,8 @@ class Translation:
 
     def _labels(self, name: str) -> list[Array]:
         spec = self.encoding.spec
+        if name in spec.scales:
+            return [digests.of_labels(spec.groups.values[name].is_null(), name, 0, self.secret)]
         hierarchy, levels = spec.hierarchies.get(name), list[Array]()
         for level, labels in enumerate(hierarchy.levels if hierarchy else [spec.values[name]]):
             own = digests.of_labels(labels, name, level, self.secret)
@@ -98,6 +107,10 @@ class Translation:
         of_group = self.today.labels.sum(axis=1) + sum(tags)
         floors = (own for floor in self.encoding.spec.floors for own in floor.allowed.values())
         of_group += sum(mix(allowed, 2 * i) for i, allowed in enumerate(floors))
+        values = self.encoding.groups.values
+        of_group += sum(
+            digests.of_labels(values[n], n, 1, self.secret) for n in self.encoding.scales
+        )
         total = mix(rows.keys + of_group[rows.group]).sum(keepdims=True)
         weights = mix(
             self.encoding.problem.weights[self.columns] + (np.arange(len(self.columns)) << 32)
@@ -114,7 +127,13 @@ class Advance:
         at, secret = ledger.find(rows.keys), translation.secret
         group = np.full(len(ledger.keys), -1, np.int32)
         group[at[at >= 0]] = rows.group[at >= 0]
-        self.parts = Parts(ledger, group, translation.today, secret)
+        self.parts = Parts(
+            ledger,
+            group,
+            ranks_of_ends(ledger, translation.encoding, secret),
+            translation.today,
+            secret,
+        )
         self._lift_old_parts(group)
         self.all_are_strangers = len(ledger.keys) > 0 and len(at) > 0 and bool((at < 0).all())
 
@@ -122,7 +141,11 @@ class Advance:
         self.new = new[np.argsort(secret.words("arrivals", rows.keys[new]))]
         self.group = rows.group[self.new]  # by new row, as is the part that it has joined
         self.joined = np.full(len(new), -1)
-        if not self.parts.known and len(ledger.keys) and not translation.today.ties_people:
+        # Whole people and ranges are solved apart from the old parts, and make parts of their own.
+        self.may_join = not (
+            self.parts.known or translation.today.ties_people or translation.encoding.scales
+        )
+        if self.may_join and len(ledger.keys):
             self.joined = joining.refill(
                 self.parts, self.group, self._open_classes().cost[self.group]
             )
@@ -148,12 +171,9 @@ class Advance:
         """For every group, though only those with new rows are given one."""
         parts, problem = self.parts, self.translation.encoding.problem
         open_classes = OpenClasses(problem.codes.copy(), np.full(problem.groups, np.inf))
-        # One more row can spoil a distribution, or be parted from its person's other rows.
         if (
-            parts.known
-            or self.translation.encoding.demands.distributions
-            or parts.today.ties_people
-        ):
+            not self.may_join or self.translation.encoding.demands.distributions
+        ):  # a row can spoil those
             return open_classes
         shown = np.bincount(parts.part[parts.shown], minlength=len(parts.origin)) > 0
         stars, views = parts.stars[shown & parts.pristine], parts.views[shown & parts.pristine]
@@ -211,13 +231,13 @@ class Advance:
 
     def with_classes(self, vector: Array, solution: Solution, header: Header) -> Ledger:
         """The same, given the class of each new row in `solution`, or -1."""
-        parts, today = self.parts, self.translation.today
+        parts, today, encoding = self.parts, self.translation.today, self.translation.encoding
         stars = solution.vectors[:, self.translation.columns] < 0
         example = np.zeros(len(stars), np.int64)
         example[solution.vector] = solution.group
         views = np.where(stars, np.uint64(0), today.labels[example])
 
-        old = np.flatnonzero(parts.pristine & (not parts.known))
+        old = np.flatnonzero(parts.pristine & (not parts.known and not encoding.scales))
         found = lookup(parts.views[old].sum(axis=1)).get_indexer(views.sum(axis=1))
         fresh = found < 0
         part_of = len(parts.origin) + np.cumsum(fresh) - 1
@@ -232,6 +252,7 @@ class Advance:
         order = order[np.argsort(self.new[order])]
         keys = self.rows.keys[self.new[order]]
         at = np.searchsorted(self.ledger.keys, keys)
+        ends = solution.ends if encoding.scales else np.empty((fresh.sum(), 0, 2), np.int64)
         return Ledger(
             header,
             keys=np.insert(self.ledger.keys, at, keys),
@@ -243,6 +264,7 @@ class Advance:
             pristine=np.r_[parts.pristine, np.ones(fresh.sum(), bool)],
             marks=np.r_[self.ledger.marks, as_words(filter(None, [self.ledger.header.mark]))],
             files=self.ledger.files,
+            ends=sealed_ends(np.r_[parts.ends, ends], encoding, self.translation.secret),
         )
 
 
@@ -256,11 +278,14 @@ class Shown:
 
 def shown_by(ledger: Ledger, rows: Rows, translation: Translation) -> Shown:
     """The release that a ledger records as its latest, given the rows that it was made from."""
-    problem, at = translation.encoding.problem, ledger.find(rows.keys)
+    encoding, at = translation.encoding, ledger.find(rows.keys)
+    problem = encoding.problem
     shown = np.r_[ledger.shown, False][at]
     part, group = ledger.part[at[shown]], rows.group[shown]
-    vector, solution = np.full(len(at), -1, np.int32), Solution.empty(problem)
-    if len(part):
+    vector, solution = np.full(len(at), -1, np.int32), no_rows(encoding)
+    if len(part) and encoding.scales:
+        solution, vector[rows.number[shown]] = _with_ranges(ledger, part, group, translation)
+    elif len(part):
         pair, example = distinct(part.astype(np.int64) << 32 | group)
         vectors = translation.vectors(ledger.stars[part[example]], group[example])
         label = np.arange(len(example))
@@ -273,3 +298,17 @@ def shown_by(ledger: Ledger, rows: Rows, translation: Translation) -> Shown:
     return Shown(
         replace(solution, lower_bound=bound), vector, too_few, len(at) - len(part) - too_few
     )
+
+
+def _with_ranges(
+    ledger: Ledger, part: Array, group: Array, translation: Translation
+) -> tuple[Solution, Array]:
+    """The solution for some rows, each given by its part and its group; and each row's class."""
+    encoding = translation.encoding
+    parts, first, own = np.unique(part, return_index=True, return_inverse=True)
+    vectors = translation.vectors(ledger.stars[parts], group[first])
+    ends = ranks_of_ends(ledger, encoding, translation.secret)[parts]
+    label, example = rank_rows(np.c_[vectors, ends.reshape(len(ends), -1)])  # as `showing` sorts
+    order = np.argsort(label[own], kind="stable")
+    shares = group[order].astype(np.int64), label[own][order], np.ones(len(own), np.int64)
+    return showing(encoding, Solution(*shares, vectors[example], 0, ends=ends[example])), label[own]

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow.compute as pc
 
 from kanon_pipeline.core.errors import counted
 from kanon_pipeline.core.numeric import Array
@@ -18,6 +19,7 @@ from kanon_pipeline.rows.fingerprint import distinct
 from kanon_pipeline.rows.source import Batch, Source
 from kanon_pipeline.series import digests
 from kanon_pipeline.series.digests import CHANGED
+from kanon_pipeline.series.ends import stored_ends
 from kanon_pipeline.series.ledger import Ledger
 from kanon_pipeline.stages.context import Context
 from kanon_pipeline.verify import Check
@@ -118,6 +120,19 @@ def _faults(
     if ((before.stars[was] | (after.views[aged] != before.views[was])) & ~after.stars[aged]).any():
         yield "a row shows something that it did not show before"
     unchanged = (after.stars[aged] == before.stars[was]).all(axis=1)
+    for name in classes.terms.ranges:
+        shown_ends = [classes.values[end] for end in classes.terms.shown_as(name)]
+        old_ends, ends = (
+            stored_ends(own, name, shown_ends[0].type, secret) for own in (before, after)
+        )
+        for was_at, now_at, shown_at, within in zip(
+            old_ends, ends, shown_ends, (pc.greater, pc.less), strict=True
+        ):
+            if within(now_at.take(aged), was_at.take(was)).true_count:
+                yield "a range is narrower than it was"
+            if not now_at.filter(vector >= 0).equals(shown_at.take(vector[vector >= 0])):
+                yield "a part does not show the range that the ledger records"
+            unchanged &= np.asarray(pc.equal(now_at.take(aged), was_at.take(was)).fill_null(True))
     if (after.pristine[aged] != (before.pristine[was] & unchanged)).any():
         yield "the ledger misstates which parts have lost cells"
     joined = np.intersect1d(after.part[is_new], aged)
@@ -146,7 +161,9 @@ def _shows_its_view(ledger: Ledger, vector: Array, classes: Classes, secret: Sec
         level = np.where(classes.hidden[name], levels, classes.level[name])[vector]
         for i in range(levels):
             stars, views = ledger.stars[shown, start + i], ledger.views[shown, start + i]
-            labels = digests.of_labels(classes.values[name], name, i, secret)[vector]
+            values = classes.values[classes.terms.shown_as(name)[0]]
+            values = values.is_null() if name in classes.terms.ranges else values
+            labels = digests.of_labels(values, name, i, secret)[vector]
             if (stars != (level > i)).any() or ((level == i) & (labels != views)).any():
                 return False
         start += levels

@@ -49,7 +49,7 @@ def fixed_terms(terms: Terms, policy: Policy) -> dict[str, Any]:
     )
     stated |= {"row_key": policy.row_key, "timing": policy.timing or "known"}
     return {
-        name: sorted(set(v)) if name in ("qi", "row_key", "never_suppress") else v
+        name: sorted(set(v)) if name in ("qi", "row_key", "never_suppress", "ranges") else v
         for name, v in stated.items()
     }
 
@@ -67,12 +67,6 @@ def check_terms(stored: Header, ours: Header, where: object) -> None:
                 f"and this run has {ours.terms.get(name, 'none')}. Change it back: releases under "
                 "different terms can be combined."
             )
-    for name, levels in ours.levels.items():
-        if stored.levels[name] != levels:
-            raise InputError(
-                f"`hierarchies` gives {name!r} {levels} levels, and the ledger at {where} has "
-                f"{stored.levels[name]}. Change it back."
-            )
     for name, family in ours.families.items():
         if stored.families.get(name, family) != family:
             raise InputError(
@@ -80,4 +74,13 @@ def check_terms(stored: Header, ours: Header, where: object) -> None:
                 f"{stored.families[name]}, so its rows would not be recognised. Cast it back. "
                 "If the file is as it was and kanon now reads it better, give it as Parquet with "
                 "that earlier type."
+            )
+
+
+def check_levels(stored: Header, ours: Header, where: object) -> None:
+    for name, levels in ours.levels.items():
+        if stored.levels[name] != levels:
+            raise InputError(
+                f"`hierarchies` gives {name!r} {levels} levels, and the ledger at {where} has "
+                f"{stored.levels[name]}. Change it back."
             )

@@ -37,7 +37,7 @@ class Solved(BaseModel):
     solver: str
     reason: str
     cut_short: bool = False
-    unproven: int = 0  # their cost less its bound
+    unproven: float = 0  # their cost less its bound
 
 
 class Header(BaseModel):
@@ -70,6 +70,10 @@ def _no_words() -> Array:
     return np.empty(0, np.uint64)
 
 
+def _no_bytes() -> Array:
+    return np.empty(0, np.uint8)
+
+
 def as_words(digests: Iterable[str]) -> Array:
     """The first 64 bits of each of some digests in hex."""
     return np.array([int(digest[:16], 16) for digest in digests], np.uint64)
@@ -90,6 +94,7 @@ class Ledger:
     # Format 1 has none of these.
     marks: Array = field(default_factory=_no_words)  # of the releases before the latest, in order
     files: Array = field(default_factory=_no_words)  # the start of each published file's SHA-256
+    ends: Array = field(default_factory=_no_bytes)  # sealed: by part, the ends of its ranges
 
     @classmethod
     def empty(cls, header: Header) -> "Ledger":

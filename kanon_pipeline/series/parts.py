@@ -25,6 +25,8 @@ class Today:
 
     labels: Array  # by group and column: the digest of its label
     tags: Array  # by counted column and group: the digest of its value, or 0
+    ranks: Array  # by group and range: its value's place on the scale, or -1
+    flags: Array  # by range: the column that tells its nulls from its values
     needs: Needs
     ties_people: bool  # whether a reader can see which rows are one person's
     hides: Array  # [i, j]: a star in column i brings one in column j
@@ -35,20 +37,28 @@ class Today:
 class Parts:
     """A ledger's parts on their way to the next release. The arrays are by row or by part."""
 
-    def __init__(self, ledger: Ledger, group: Array, today: Today, secret: Secret) -> None:
-        """`group` has today's group for each row of the ledger, or -1 if it is absent."""
+    def __init__(
+        self, ledger: Ledger, group: Array, ends: Array, today: Today, secret: Secret
+    ) -> None:
+        """`group` has today's group for each row of the ledger, or -1 if it is absent.
+
+        `ends` has the ranks of the ends of the ledger's ranges.
+        """
+        self._group, self._ends = group, ends
         self.ledger, self.today, self.secret = ledger, today, secret
         self.known = ledger.header.terms["timing"] == "known"
         self.part, self.present = ledger.part.copy(), group >= 0
         self.origin = list(range(len(ledger.stars)))  # by part: the ledger's part that it is from
-        self.lost: dict[int, Array] = {}  # by part: the stars that it gets now
+        self.lost: dict[int, Array] = {}  # by part: the stars that it gets now, if it shows less
 
         self.tags = np.zeros_like(ledger.steady)
         self.tags[:, self.present] = today.tags[:, group[self.present]]
         self.steady = np.where(self.present & (self.tags != ledger.steady), CHANGED, ledger.steady)
         self.edit, self.edits = self._find_edits(group)
         # A row that cannot be shown truly without a forbidden star is as good as absent.
-        self.present &= ~(self.edits @ today.fixed)[self.edit] & today.showable[group]
+        self.present &= (
+            ~(self._stars_of(self.edits) @ today.fixed)[self.edit] & today.showable[group]
+        )
 
         if self.known:
             self._send_away()
@@ -67,6 +77,15 @@ class Parts:
         return np.where(self.stars, np.uint64(0), self.ledger.views[self.origin])
 
     @property
+    def ends(self) -> Array:
+        """Each range is widened to hold the rows that it is shown for. It never narrows."""
+        ends, rows = self._ends[self.origin], np.flatnonzero(self.shown & (self.edit > 0))
+        np.minimum.at(ends[:, :, 0], self.part[rows], self.today.ranks[self._group[rows]])
+        np.maximum.at(ends[:, :, 1], self.part[rows], self.today.ranks[self._group[rows]])
+        ends[self.stars[:, self.today.flags]] = -1
+        return ends
+
+    @property
     def pristine(self) -> Array:
         pristine = self.ledger.pristine[self.origin]
         pristine[list(self.lost)] = False
@@ -81,18 +100,27 @@ class Parts:
             yield rows[start:end][np.argsort(draws[start:end])]
 
     def _find_edits(self, group: Array) -> tuple[Array, Array]:
-        """By row, a number for its edit, and by edit the stars that it needs. Edit 0 needs none."""
+        """By row, a number for its edit, and by edit the stars and then the wider ranges it needs.
+
+        Edit 0 needs none.
+        """
         ledger, rows = self.ledger, np.flatnonzero(self.present)
         pair, example = distinct(self.part[rows].astype(np.int64) << 32 | group[rows])
         part, labels = self.part[rows[example]], self.today.labels[group[rows[example]]]
         untrue = (labels != ledger.views[part]) & ~ledger.stars[part]
-        needed = np.vstack(
-            [np.zeros(untrue.shape[1], bool), untrue @ self.today.hides & ~ledger.stars[part]]
+        rank, ends = self.today.ranks[group[rows[example]]], self._ends[part]
+        outside = (
+            (rank >= 0) & (ends[:, :, 0] >= 0) & ((rank < ends[:, :, 0]) | (rank > ends[:, :, 1]))
         )
+        needed = np.c_[untrue @ self.today.hides & ~ledger.stars[part], outside]
+        needed = np.vstack([np.zeros(needed.shape[1], bool), needed])
         number, first = rank_rows(needed)
         edit = np.zeros(len(group), np.min_scalar_type(len(first)))
         edit[rows] = number[1:].astype(edit.dtype)[pair]
         return edit, needed[first]
+
+    def _stars_of(self, edits: Array) -> Array:
+        return edits[:, : len(self.today.fixed)]
 
     def _count(self, rows: Array) -> Array:
         return np.bincount(self.part[rows], minlength=len(self.origin))
@@ -125,7 +153,7 @@ class Parts:
             self._split(rows[~self.present[rows]], staying[edited_first], rows[:0])
 
     def _blank_edits(self) -> None:
-        """Hide what has become untrue of a row, in k rows of its part, or else in all of them."""
+        """Hide or widen what has become untrue of a row, in k rows of its part, or else in all of them."""
         edited = self.shown & (self.edit > 0)
         for rows in self.members(self.shown & (self._count(edited) > 0)[self.part]):
             part, edit = self.part[rows[0]], self.edit[rows]
@@ -139,12 +167,14 @@ class Parts:
                 if going.any():
                     self._split(rows[going], rows[unedited], rows[~going & ~unedited])
                     if self.part[rows[going][0]] != part:
-                        self.lost[len(self.origin) - 1] = self.edits[together].any(axis=0)
+                        self.lost[len(self.origin) - 1] = self._stars_of(self.edits[together]).max(
+                            axis=0
+                        )
             rows = rows[self.part[rows] == part]
             if self.edit[rows].any():
                 if not self.known:  # those of its rows that are away have not shown the blanks
                     part = self._new_part(rows)
-                self.lost[part] = self.edits[self.edit[rows]].any(axis=0)
+                self.lost[part] = self._stars_of(self.edits[self.edit[rows]]).max(axis=0)
 
     def _split(self, going: Array, offered: Array, staying: Array) -> None:
         """Make a part of `going` and some of `offered`, if both it and the rest are valid.

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from functools import cached_property
 
+import pyarrow as pa
+
 from kanon_pipeline.monitoring.history import Record
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.release.metrics import Metrics, Series
@@ -14,6 +16,7 @@ from kanon_pipeline.rows.groups import Groups
 from kanon_pipeline.series import compatibility, digests
 from kanon_pipeline.series.advance import Advance, Shown, Translation, shown_by
 from kanon_pipeline.series.check import check_series
+from kanon_pipeline.series.ends import stored_ends
 from kanon_pipeline.series.identify import ByPosition, Released, Rows, identify
 from kanon_pipeline.series.ledger import Header, LastRun, Ledger, Solved
 from kanon_pipeline.series.part_sizes import resized_for_departures
@@ -71,11 +74,18 @@ class SeriesPlanner:
     def encode(self, groups: Groups) -> Encoding:
         """Rows that cannot meet a demand wait, so nothing is refused for that."""
         context = self.context
-        with context.timed("group"):
-            encoding = encode(groups, context.terms, context.secret)
-        header = self._first_header(encoding)
-        if (before := self._ledgers["before"]) is not None:
+        header, before, earlier_ends = self._first_header(groups), self._ledgers["before"], {}
+        if before is not None:
             compatibility.check_terms(before.header, header, self.store.folder)
+            for name in context.terms.ranges:
+                ends = stored_ends(before, name, groups.values[name].type, context.secret)
+                earlier_ends[name] = pa.concat_arrays(ends)
+        with context.timed("group"):
+            encoding = encode(groups, context.terms, context.secret, earlier_ends)
+        levels = {name: len(encoding.spans[name]) for name in sorted(encoding.spans)}
+        header = header.model_copy(update={"levels": levels})
+        if before is not None:
+            compatibility.check_levels(before.header, header, self.store.folder)
             families = before.header.families | header.families
             header = before.header.model_copy(update={"families": families})
         self._translation = Translation(encoding, header, context.secret)
@@ -175,16 +185,21 @@ class SeriesPlanner:
         moved_on = {"release": header.release + 1, "mark": mark, "source": source}
         return header.model_copy(update=moved_on | fields)
 
-    def _first_header(self, encoding: Encoding) -> Header:
-        """That of a ledger that began with this run."""
+    def _first_header(self, groups: Groups) -> Header:
+        """That of a ledger that began with this run, but for its levels."""
         context = self.context
-        names = [*encoding.spans, *context.policy.row_key] if encoding.groups.rows else []
+        names = [*(context.terms.qi or []), *context.policy.row_key] if groups.rows else []
         families = {name: digests.family(context.source.type_of(name)) for name in names}
+        for name in context.terms.ranges:  # text of numbers is whole on one day and not on the next
+            if families.get(name) in ("integer", "float"):
+                families[name] = (
+                    "number" if groups.values[name].null_count < len(groups.keys) else None
+                )
         return Header(
             id=secrets.token_hex(8),
             secret_id=context.secret.id,
             terms=compatibility.fixed_terms(context.terms, context.policy),
-            levels={name: len(encoding.spans[name]) for name in sorted(encoding.spans)},
+            levels={},
             families={name: family for name, family in families.items() if family},
         )
 
@@ -199,7 +214,9 @@ class SeriesPlanner:
             else:
                 outcome = extend(problem, demands, advance.open_classes, budget)
             arrivals = replace(outcome.solution, group=advance.groups[outcome.solution.group])
-            if advance.parts.known and not encoding.terms.tags:  # or a move could break a demand
+            if advance.parts.known and not (
+                encoding.terms.tags or encoding.scales
+            ):  # or a move could do harm
                 arrivals = resized_for_departures(encoding.problem, arrivals)
             solved = Solved(
                 solver=outcome.solver,

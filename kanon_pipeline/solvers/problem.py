@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -32,6 +33,9 @@ class Problem:
     codes[g, j] is the value of group g in column j, and sizes[g] its number of rows. A star in
     column j costs weights[j] a row. Each class also needs distinct[d] different values of
     tags[d, g], where -1 is no value. The table as a whole must meet these demands.
+
+    With `worth`, a star costs worth[g, j] > 0 instead, and `weights` only says what is usual.
+    Groups that share a code in a column must share its worth.
     """
 
     codes: Array
@@ -41,6 +45,7 @@ class Problem:
     tags: Array
     distinct: Array
     limits: Limits | None = None
+    worth: Array | None = None
 
     @classmethod
     def of(
@@ -76,6 +81,28 @@ class Problem:
         """How many different values each column has."""
         return [int(np.count_nonzero(np.bincount(column))) for column in self.codes.T]
 
+    @cached_property
+    def blanked(self) -> Array:
+        """By group: what a row costs under all stars."""
+        if self.worth is None:
+            return np.full(self.groups, self.weights.sum())
+        return self.worth.sum(axis=1)
+
+    @cached_property
+    def offset(self) -> Array:
+        """By group: what makes its cost under any vector up to that vector's own, del(v).
+
+        A row loses all that it is worth, less what the vector shows. The second is the same for
+        all rows of a class, so with this added they all pay alike. It is 0 without `worth`.
+        """
+        return self.blanked.max(initial=0) - self.blanked
+
+    def costs(self, vectors: Array, group: Array) -> Array:
+        """What a row of each group pays under the vector beside it."""
+        if self.worth is None:
+            return star_costs(vectors, self.weights)
+        return np.einsum("ij,ij->i", self.worth[group], vectors < 0)
+
     def lift(self, vectors: Array) -> Array:
         """What classes whose rows agree on these vectors are released under."""
         return vectors if self.limits is None else self.limits.lift(vectors)
@@ -96,6 +123,7 @@ class Problem:
             codes=self.codes[groups],
             sizes=self.sizes[groups] if sizes is None else sizes,
             tags=np.ascontiguousarray(self.tags[:, groups]),
+            worth=None if self.worth is None else self.worth[groups],
         )
 
     def satisfied(self, group: Array, label: Array, rows: Array) -> Array:
@@ -117,14 +145,19 @@ class Solution:
 
     The shares are sorted by vector and group, and no two vectors are equal. No valid assignment
     costs less than `lower_bound`.
+
+    ends[v, j] has the ranks of the two ends of class v's j-th range, or -1. means[v, j] may be NaN.
     """
 
     group: Array
     vector: Array
     rows: Array
     vectors: Array
-    cost: int
-    lower_bound: int = 0
+    cost: float  # whole, unless there are ranges or means
+    lower_bound: float = 0
+    # With ranges or means, classes may differ in these alone.
+    ends: Array = field(default_factory=lambda: np.empty((0, 0, 2), np.int64))
+    means: Array = field(default_factory=lambda: np.empty((0, 0)))
 
     @classmethod
     def of(cls, problem: Problem, group: Any, label: Any, rows: Any) -> Solution:
@@ -150,8 +183,8 @@ class Solution:
         starts = run_starts(key[order])
         vector, group = vector[order[starts]], group[order[starts]]
         rows = np.add.reduceat(rows[order], starts)
-        cost = star_costs(vectors[first], problem.weights)[vector] @ rows
-        return cls(group, vector, rows, vectors[first], int(cost))
+        solution = cls(group, vector, rows, vectors[first], 0)
+        return replace(solution, cost=int(solution.paid(problem) @ rows))
 
     @classmethod
     def empty(cls, problem: Problem) -> Solution:
@@ -181,6 +214,12 @@ class Solution:
     @property
     def class_sizes(self) -> Array:
         return np.bincount(self.vector, self.rows).astype(np.int64)
+
+    def paid(self, problem: Problem) -> Array:
+        """By share: what each of its rows costs."""
+        if problem.worth is None:
+            return star_costs(self.vectors, problem.weights)[self.vector]
+        return problem.costs(self.vectors[self.vector], self.group)
 
     def only(self, kept: Array) -> Solution:
         """The shares that `kept` marks, as a part to be `joined` with others."""

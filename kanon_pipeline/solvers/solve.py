@@ -74,7 +74,7 @@ def extend(
     """
     from kanon_pipeline.solvers import approx
 
-    shares, bound = [], 0
+    shares, bound = [], 0.0
     for groups in members_by_label(rank_rows(problem.codes[:, demands.fixed])[0]):
         piece, own = problem.subset(groups), open_classes.subset(groups)
         if not piece.admits(np.arange(piece.groups)) or not own.cost.any():

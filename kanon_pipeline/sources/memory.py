@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.rows.arrays import is_bytes, storable, whole
+from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.rows.source import BATCH_ROWS, Codebook, Columns, Source
 from kanon_pipeline.storage.location import Location
 
@@ -84,7 +85,7 @@ class LoadedSource(MemorySource):
     def changed(self) -> bool:
         return repr(self.files[0].files()) != self.stamp
 
-    def remarks(self, released: Sequence[str]) -> list[str]:
+    def remarks(self, released: Sequence[str], engine: Engine) -> list[str]:
         return [text for name, text in self._remarks.items() if name is None or name in released]
 
 

@@ -1,7 +1,7 @@
 """What each demand does to the problem. `encode.py` turns the result into integers."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from itertools import product
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ from kanon_pipeline.policy.values import ClosenessRule, DiversityRule, Populatio
 from kanon_pipeline.rows.groups import Groups
 from kanon_pipeline.solvers.constraints.closeness import Closeness
 from kanon_pipeline.solvers.constraints.diversity import Distribution, Entropy, Recursive
+from kanon_pipeline.stages.scales import Scale
 from kanon_pipeline.values.hierarchy import Hierarchy, hierarchy_of
 from kanon_pipeline.values.labels import Labeller
 from kanon_pipeline.values.population import Residents, read_residents
@@ -48,7 +49,10 @@ class ProblemSpec:
     codes: dict[str, Array]  # by column and group
     values: dict[str, pa.Array]  # by column and code
 
+    earlier_ends: Mapping[str, pa.Array]  # by QI in `ranges`: what a series has shown of it
     nulls_are_blanks: bool = False
+    counts_bits: bool = False
+    scales: dict[str, Scale] = field(default_factory=dict)
     weights: dict[str, float] = field(default_factory=dict)
     pinned: list[str] = field(default_factory=list)  # the QIs that are never blank
     parents: dict[str, list[str]] = field(default_factory=dict)
@@ -93,6 +97,16 @@ def _links(spec: ProblemSpec, links: dict[str, list[str]]) -> None:
 def _levels(spec: ProblemSpec, by_column: dict[str, Any]) -> None:
     for name in by_column:
         spec.hierarchies[name] = hierarchy_of(name, spec.terms, spec.groups)
+
+
+def _scales(spec: ProblemSpec, names: list[str]) -> None:
+    for name in names:
+        values, more = spec.values[name], spec.earlier_ends.get(name)
+        spec.scales[name] = Scale.of(name, values, spec.codes[name], spec.groups.sizes, more)
+
+
+def _objective(spec: ProblemSpec, objective: str) -> None:
+    spec.counts_bits = objective == "information"
 
 
 def _diversity(spec: ProblemSpec, diversity: dict[str, int | DiversityRule]) -> None:
@@ -169,6 +183,9 @@ CHANGES: dict[str, Callable[[ProblemSpec, Any], None]] = {
     "links": _links,
     "bins": _levels,
     "hierarchies": _levels,
+    "ranges": _scales,
+    "means": _scales,
+    "objective": _objective,
     "diversity": _diversity,
     "closeness": _closeness,
     "entity": _entity,

@@ -43,12 +43,19 @@ ROW_GROUP_ROWS, ROW_GROUP_BYTES = 2**19, 2**25
 def resolution_vectors(
     source: Source, encoding: Encoding, solution: Solution, kept: Kept
 ) -> pa.Table:
-    example = solution.group[run_starts(solution.vector)]
-    levels, shown = encoding.levels(solution), {}
+    terms, example = encoding.terms, solution.group[run_starts(solution.vector)]
+    levels, shown = encoding.levels(solution), dict[str, pa.Array]()
     hidden = np.column_stack([levels[name] == len(span) for name, span in encoding.spans.items()])
     for name, blank in zip(levels, hidden.T, strict=True):
         values = encoding.groups.values[name]
-        if hierarchy := encoding.hierarchies.get(name):
+        if name in terms.ranges:
+            ends = solution.ends[:, terms.ranges.index(name)].T
+            shown |= dict(
+                zip(terms.shown_as(name), map(encoding.scales[name].at, ends), strict=True)
+            )
+        elif name in terms.means:
+            shown[name] = pa.array(solution.means[:, terms.means.index(name)], from_pandas=True)
+        elif hierarchy := encoding.hierarchies.get(name):
             at = hierarchy.find(values.take(example)) + levels[name] * len(hierarchy.index)
             labels = pa.concat_arrays(hierarchy.levels).take(pa.array(at, mask=blank))
             shown[name] = labels.cast(pa.string())
@@ -100,8 +107,8 @@ def emit_rows(
     """Hand the rows to `sink` in one part or more."""
     sizes = np.asarray(vectors[SIZE])
     starts, rows = np.cumsum(sizes) - sizes, int(sizes.sum())
-    qi, keep = terms.qi or [], terms.keep
-    names = [name for name in source.names if name in qi or name in keep]
+    qi, keep = terms.shown_as(*terms.qi or []), terms.keep
+    names = terms.shown_as(*(name for name in source.names if name not in terms.drop))
     kinds = {name: source.type_of(name) for name in keep}
     kept_width = inspected.bytes / max(1, rows)
     width = kept_width + sum(payload(whole(vectors[name])) for name in qi) / max(1, len(sizes))

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import product
 
 import numpy as np
+import pyarrow as pa
 
 from kanon_pipeline.core.errors import DemandError, InputError, counted, quoted
 from kanon_pipeline.core.numeric import Array, count_distinct, rank_rows
@@ -19,7 +21,9 @@ from kanon_pipeline.solvers.constraints.demands import Demands
 from kanon_pipeline.solvers.constraints.limits import Limit, Limits
 from kanon_pipeline.solvers.constraints.rules import Rule
 from kanon_pipeline.solvers.problem import Problem, Solution
+from kanon_pipeline.stages import information
 from kanon_pipeline.stages.demands import CHANGES, ProblemSpec
+from kanon_pipeline.stages.scales import Scale
 from kanon_pipeline.values.hierarchy import Hierarchy
 
 _MOST_WAYS = 4_096
@@ -27,7 +31,10 @@ _MOST_WAYS = 4_096
 
 @dataclass(frozen=True)
 class Encoding:
-    """A QI takes one column of the problem for each of its levels, finest first."""
+    """A QI takes one column of the problem for each of its levels, finest first.
+
+    One in `ranges` or `means` takes a column that only tells its nulls from its values.
+    """
 
     spec: ProblemSpec
     problem: Problem
@@ -36,6 +43,7 @@ class Encoding:
     unit: Fraction  # what a weight of 1 in the problem costs
     alphabets: dict[str, int]
     alike: Array  # by group, ascending: a number that it shares with those of the same QIs
+    bits: Array | None  # by group and column, where information is counted: what a star costs
 
     @property
     def qi_sizes(self) -> Array:
@@ -55,14 +63,30 @@ class Encoding:
     def hierarchies(self) -> dict[str, Hierarchy]:
         return self.spec.hierarchies
 
+    @property
+    def scales(self) -> dict[str, Scale]:
+        return self.spec.scales
+
+    def inexact(self, solution: Solution) -> dict[str, Array]:
+        """By QI and class, whether it shows less than its rows' value."""
+        inexact = {name: level > 0 for name, level in self.levels(solution).items()}
+        for name, scale in self.scales.items():
+            classes = len(solution.vectors)
+            inexact[name] |= (
+                count_distinct(solution.vector, scale.rank[solution.group], classes) > 1
+            )
+        return inexact
+
     def levels(self, solution: Solution) -> dict[str, Array]:
         """By QI, the level that each class shows. One past its coarsest level is a blank."""
         starred = solution.vectors < 0
         return {name: starred[:, span].sum(axis=1) for name, span in self.spans.items()}
 
 
-def encode(groups: Groups, terms: Terms, secret: Secret) -> Encoding:
-    spec = _sorted_spec(groups, terms, secret)
+def encode(
+    groups: Groups, terms: Terms, secret: Secret, earlier_ends: Mapping[str, pa.Array] | None = None
+) -> Encoding:
+    spec = _sorted_spec(groups, terms, secret, earlier_ends or {})
     for demand, value in terms.demands.items():
         CHANGES[demand](spec, value)
 
@@ -80,7 +104,12 @@ def encode(groups: Groups, terms: Terms, secret: Secret) -> Encoding:
         # With a code of its own, a null differs from every other row's cell, and so gets a star.
         nulls = [np.asarray(spec.groups.values[n].is_null()) for n in qi for _ in spans[n]]
         codes = np.where(np.column_stack(nulls) @ hides, first_unshown + alike[:, None], codes)
-    problem = Problem.of(codes, sizes, terms.k, weights, counts)
+    problem, bits = Problem.of(codes, sizes, terms.k, weights, counts), None
+    if spec.counts_bits:
+        bits = _bits(spec, columns, spans)
+        units = information.units_per_bit(list(map(terms.weight, qi)), groups.rows)
+        worth, unit = information.as_worth(bits, units), 1 / Fraction(units)
+        problem = replace(problem, worth=worth, weights=information.usual_costs(worth, sizes))
 
     def columns_of(names: list[str]) -> Array:
         return np.array([j for name in qi if name in names for j in spans[name]])
@@ -96,10 +125,12 @@ def encode(groups: Groups, terms: Terms, secret: Secret) -> Encoding:
         limits = Limits(*_limits(spec, problem, spans, demands), problem.weights, first_unshown)
         problem = replace(problem, limits=limits)
     alphabets = {name: len(spec.values[name]) for name in qi}
-    return Encoding(spec, problem, demands, spans, unit, alphabets, alike)
+    return Encoding(spec, problem, demands, spans, unit, alphabets, alike, bits)
 
 
-def _sorted_spec(groups: Groups, terms: Terms, secret: Secret) -> ProblemSpec:
+def _sorted_spec(
+    groups: Groups, terms: Terms, secret: Secret, earlier_ends: Mapping[str, pa.Array]
+) -> ProblemSpec:
     """The groups in order of their QIs, so that the input's order decides nothing.
 
     Solvers break ties by this order, so among groups with the same QIs the secret sets it, and
@@ -113,7 +144,9 @@ def _sorted_spec(groups: Groups, terms: Terms, secret: Secret) -> ProblemSpec:
     rank, order = rank_rows(np.column_stack([codes[name] for name in terms.qi or []]))
     if terms.tags:
         order = np.lexsort((-np.log(secret.uniform("order", groups.keys)) / groups.sizes, rank))
-    return ProblemSpec(terms, groups.reordered(order), {n: codes[n][order] for n in codes}, values)
+    return ProblemSpec(
+        terms, groups.reordered(order), {n: codes[n][order] for n in codes}, values, earlier_ends
+    )
 
 
 def _columns(spec: ProblemSpec) -> tuple[list[Array], dict[str, range]]:
@@ -121,12 +154,23 @@ def _columns(spec: ProblemSpec) -> tuple[list[Array], dict[str, range]]:
     columns: list[Array] = []
     spans = {}
     for name in spec.terms.qi or []:
-        own = [spec.codes[name]]
+        own = [spec.scales[name].rank < 0 if name in spec.scales else spec.codes[name]]
         if hierarchy := spec.hierarchies.get(name):
             own = [level[spec.codes[name]] for level in hierarchy.codes()]
         spans[name] = range(len(columns), len(columns) + len(own))
         columns += own
     return columns, spans
+
+
+def _bits(spec: ProblemSpec, columns: list[Array], spans: dict[str, range]) -> Array:
+    """What a measure loses is counted with its range, so a star in its own column costs nothing."""
+    by_qi, sizes = [], spec.groups.sizes
+    for name, span in spans.items():
+        is_free = np.asarray(spec.groups.values[name].is_null()) & spec.nulls_are_blanks
+        levels = [columns[j].astype(np.int64) for j in span]
+        bits = information.bits_by_level(levels, sizes, is_free | (name in spec.scales))
+        by_qi.append(bits * spec.terms.weight(name))
+    return np.hstack(by_qi)
 
 
 def _hides(spec: ProblemSpec, spans: dict[str, range]) -> Array:
@@ -152,7 +196,7 @@ def _with_parents(
     A solver stars a column where the rows of a class differ in it. With `county` coded as the
     pair (state, county), rows that differ in state also differ in county, so both are starred.
     """
-    codes = np.column_stack(columns)
+    codes = np.column_stack(columns).astype(np.int32)
     for child in spec.parents:
         for j in spans[child]:
             hiding = np.flatnonzero(hides[:, j])

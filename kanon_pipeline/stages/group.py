@@ -26,6 +26,8 @@ def group(context: Context) -> Groups:
         if source.skipped:
             log.warning("Skipped in the input, as not rows: %s.", quoted(source.skipped))
         context.warn([] if context.secret.kept else [NOT_KEPT])
-        context.warn(source.remarks(list(dict.fromkeys([*qi, *terms.keep, *terms.tags]))))
+        context.warn(
+            source.remarks(list(dict.fromkeys([*qi, *terms.keep, *terms.tags])), context.engine)
+        )
         context.warn(warnings.on_kept(context.kept))
         return count_groups(source, [*qi, *terms.tags], context.engine, hasher_of(context.secret))

@@ -7,9 +7,13 @@ import numpy as np
 
 from kanon_pipeline.release.metrics import FORMAT_VERSION, Metrics
 from kanon_pipeline.release.recorded import recorded
+from kanon_pipeline.solvers.problem import Solution
 from kanon_pipeline.solvers.select import Outcome
 from kanon_pipeline.stages.context import Context
+from kanon_pipeline.stages.costs import Cost, blanking_all, costs_by_column
 from kanon_pipeline.stages.encode import Encoding
+
+_ROUNDING = 1e-9  # a bound that is this near a cost in floats has reached it
 
 
 def measure(
@@ -29,13 +33,11 @@ def measure(
         )
         for name, own in zip(spans, hidden, strict=True)
     }
-    # Where nulls are blanks, every release stars them all, and those stars cost nothing.
-    free = sum(
-        int(encoding.problem.weights[span].sum()) * blank_nulls[n] for n, span in spans.items()
-    )
-    free *= terms.nulls == "blank"
-    all_stars = max(solution.lower_bound, free) * encoding.unit
-    cost, bound = (solution.cost - free) * encoding.unit, all_stars - free * encoding.unit
+    costs, withheld = costs_by_column(encoding, solution), groups.rows - rows
+    cost, bound, fewest_cells = sum(costs.values()), *_bounds(encoding, solution, blank_nulls)
+    bound = cost if bound >= cost * (1 - _ROUNDING * isinstance(cost, float)) else bound
+    lost_with_rows = withheld * sum(map(terms.weight, spans))
+    everything = blanking_all(encoding, solution) + lost_with_rows
     return Metrics(
         format_version=FORMAT_VERSION,
         k=terms.k,
@@ -63,7 +65,9 @@ def measure(
         vectors=len(sizes),
         cost=_number(cost),
         lower_bound=_number(bound),
-        cells_lower_bound=_fewest_cells(encoding, all_stars, rows),
+        cost_by_column={name: _number(own) for name, own in costs.items()},
+        loss=float((cost + lost_with_rows) / (everything or 1)),
+        cells_lower_bound=fewest_cells,
         gap=float((cost - bound) / (cost or 1)),
         optimal=cost == bound,
         values_lost=cells - sum(blank_nulls.values()),
@@ -72,13 +76,31 @@ def measure(
         policy=recorded(terms, secret),
         secret_id=secret.id,
         seconds={},
-        withheld_rows=groups.rows - rows,
+        withheld_rows=withheld,
         null_cells=sum(int(groups.sizes[groups.values[name].is_null()].sum()) for name in spans),
     )
 
 
-def _number(value: Fraction) -> int | float:
-    return int(value) if value.denominator == 1 else float(value)
+def _bounds(
+    encoding: Encoding, solution: Solution, blank_nulls: dict[str, int]
+) -> tuple[Cost, int]:
+    """On the cost, in the policy's units; and on the blanks."""
+    problem, rows, bound = encoding.problem, int(solution.rows.sum()), solution.lower_bound
+    if encoding.bits is not None:  # the solver counted up to one unit too many for each star
+        return max(0.0, float((bound - rows * problem.m) * encoding.unit)), 0
+    # Where nulls are blanks, every release stars them all, and those stars cost nothing.
+    free = sum(
+        int(problem.weights[span].sum()) * blank_nulls[n] for n, span in encoding.spans.items()
+    )
+    free *= encoding.terms.nulls == "blank"
+    if encoding.scales:
+        return max(0.0, float((bound - free) * encoding.unit)), 0
+    all_stars = max(int(bound), free) * encoding.unit
+    return all_stars - free * encoding.unit, _fewest_cells(encoding, all_stars, rows)
+
+
+def _number(value: Cost) -> int | float:
+    return int(value) if value % 1 == 0 else float(value)
 
 
 def _fewest_cells(encoding: Encoding, bound: Fraction, rows: int) -> int:

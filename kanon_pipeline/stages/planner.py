@@ -27,6 +27,7 @@ from kanon_pipeline.stages.emit import RowClasses
 from kanon_pipeline.stages.encode import Encoding, encode, require_feasible
 from kanon_pipeline.stages.kept import Kept
 from kanon_pipeline.stages.measure import measure
+from kanon_pipeline.stages.narrow import no_rows, solve_with_measures
 from kanon_pipeline.stages.people import solve_by_person, told_apart
 from kanon_pipeline.stages.redraw import redraw
 from kanon_pipeline.storage.location import Location
@@ -108,6 +109,10 @@ class SinglePlanner:
 
 
 def choose_solver(context: Context, problem: Problem) -> Choice:
+    for option in (
+        name for name in ("ranges", "means", "objective") if name in context.terms.demands
+    ):
+        return Choice("approx", f"Only approx can take `{option}` into account.")
     with context.timed("solve"):
         return select.choose(problem, context.policy.solver, Budget(context.policy.effort))
 
@@ -126,14 +131,17 @@ def run_solver(
         return solve(problem, demands, choice, budget, context.policy.blocks, context.engine.map)
 
     if not problem.groups:
-        return Outcome(Solution.empty(problem), choice.solver)
+        return Outcome(no_rows(encoding), choice.solver)
     with budget.abandoning(), context.engine.progress(f"Solving with {choice.solver}", None):
+        if encoding.scales:
+            solution = solve_with_measures(encoding, groups, problem, budget, context.secret)
+            return Outcome(solution, choice.solver)
         if context.terms.entity_is_kept:
             return solve_by_person(encoding, groups, problem, solver, context.secret)
         return solver(problem, encoding.demands.subset(groups))
 
 
 def redrawn(encoding: Encoding, solution: Solution, secret: Secret) -> Solution:
-    if encoding.terms.entity_is_kept:  # whole people were drawn, and single rows must not be
+    if encoding.terms.entity_is_kept or encoding.scales:  # these have been drawn in their own ways
         return solution
     return redraw(encoding.problem, encoding.demands, encoding.alike, solution, secret)

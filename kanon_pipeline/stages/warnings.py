@@ -1,6 +1,6 @@
 """Warnings on what a table holds. They give columns and counts, and never a value."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pyarrow as pa
@@ -8,13 +8,15 @@ import pyarrow.compute as pc
 
 from kanon_pipeline.core.errors import counted, quoted
 from kanon_pipeline.policy import Terms
+from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.rows.arrays import is_text
 from kanon_pipeline.stages.encode import Encoding
 from kanon_pipeline.stages.kept import Kept
 from kanon_pipeline.values.labels import format_of
 from kanon_pipeline.values.missing import is_marker
+from kanon_pipeline.values.suitability import suits_ranges
 
-_MANY_WITHHELD = 0.05
+_MANY_WITHHELD, _MANY_BLANKS = 0.05, 0.2
 USUAL_MARKERS = [
     *("", "na", "n/a", "n.a.", "#n/a", "<na>", "null", "\\n", "none", "nil", "nat", "?", ".", "-"),
     *("--", "unknown", "unk", "missing", "not available", "-1", "-9", "-99", "-999", "-9999"),
@@ -78,16 +80,41 @@ def on_groups(encoding: Encoding) -> Iterator[str]:
     suspects = [
         name
         for name, distinct in encoding.alphabets.items()
-        if looks_like_identifier(distinct, rows) and name not in encoding.hierarchies
+        if looks_like_identifier(distinct, rows)
+        and name not in (*encoding.hierarchies, *encoding.scales)
     ]
     if suspects:
         yield (
             f"{quoted(suspects)}: a different value in nearly every row looks like an identifier, "
-            "and will be almost wholly suppressed. Drop it, or give it `bins`."
+            "and will be almost wholly suppressed. Drop it, or give it `bins` or `ranges`."
         )
     for name in encoding.terms.tags:
         sizes = np.bincount(spec.codes[name], spec.groups.sizes).astype(np.int64)
         yield from _on_counted_values(name, spec.values[name], sizes)
+
+
+def on_blanked_measures(encoding: Encoding, metrics: Metrics) -> Iterator[str]:
+    if metrics.series and metrics.series.release > 1:  # it is too late to change its terms
+        return
+    lost = {
+        name: cells / max(1, metrics.rows) for name, cells in metrics.values_lost_by_column.items()
+    }
+    names = could_be_ranges(encoding, [name for name in lost if lost[name] > _MANY_BLANKS])
+    if names:
+        shares = ", ".join(f"{lost[name]:.0%} of {name!r}" for name in names)
+        yield (
+            f"Blanks took {shares}. With `ranges` (--ranges), each class would show its least and "
+            "greatest value there, and lose far less."
+        )
+
+
+def could_be_ranges(encoding: Encoding, names: Iterable[str]) -> list[str]:
+    """Those that are measurements or dates, unless another option stands in the way."""
+    terms = encoding.terms
+    named = terms.demanded("qi")
+    taken = {name for option in ("links", "rules", "population") for name in named.get(option, [])}
+    taken |= {*terms.measures, *(name for name, word in terms.recode.items() if not word.shift)}
+    return [n for n in names if n not in taken and suits_ranges(n, encoding.spec.values[n])]
 
 
 def _on_counted_values(name: str, values: pa.Array, rows: np.ndarray) -> Iterator[str]:

@@ -6,6 +6,8 @@ from kanon_pipeline.rows.engine import Engine, LocalEngine
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.sources.formats import open_file
 from kanon_pipeline.storage.location import Location
+from kanon_pipeline.values.labelled import with_numbers
+from kanon_pipeline.values.measures import as_measures
 from kanon_pipeline.values.missing import with_missing
 from kanon_pipeline.values.recode import recoded
 
@@ -20,5 +22,7 @@ def as_declared(
     source: Source, terms: Terms, secret: Secret | None = None, engine: Engine | None = None
 ) -> Source:
     """Without a `secret`, a fresh one is used."""
-    source = with_missing(source, {name: terms.markers(name) for name in source.names}, engine)
-    return recoded(source, terms, secret or Secret.fresh(), engine or LocalEngine())
+    source = with_missing(source, {name: terms.markers(name) for name in source.names})
+    engine = engine or LocalEngine()
+    source = recoded(with_numbers(source, terms), terms, secret or Secret.fresh(), engine)
+    return as_measures(source, terms, engine)

@@ -1,6 +1,7 @@
 """Whether two texts write one value, and whether one holds all of another."""
 
 import unicodedata
+from typing import Any
 
 from kanon_pipeline.values import dates, numbers
 
@@ -40,3 +41,12 @@ def covers(label: str | None, value: str | None) -> bool | None:
     whole = all(map(numbers.is_whole, [*wide[:2], *narrow[:2]]))
     (low, high), (first, last) = wide.ends(whole), narrow.ends(whole)
     return bool(low <= first and last <= high)
+
+
+def is_at_most(first: str | None, second: str | None) -> bool:
+    """For two numbers or two times. Text of another kind goes by its letters, as `08:30` may."""
+    if first is None or second is None:
+        return False
+    ours: Any = same_value(first)
+    theirs: Any = same_value(second)
+    return type(ours) is type(theirs) and bool(ours <= theirs)

@@ -11,26 +11,21 @@ from pyarrow import types
 
 from kanon_pipeline.core.errors import quoted
 from kanon_pipeline.rows.arrays import is_text, plain, plain_type
-from kanon_pipeline.rows.engine import Engine, LocalEngine, Scan
+from kanon_pipeline.rows.engine import Engine, Scan
 from kanon_pipeline.rows.source import Batch, Codebook, Columns, Source, View
 from kanon_pipeline.values.equality import same_value
 
 _WHOLE = re.compile(r"(-?\d+)(\.0+)?")  # a data frame with a null writes -99 as -99.0
 
 
-def with_missing(
-    source: Source, markers: Mapping[str, Sequence[str]], engine: Engine | None = None
-) -> Source:
+def with_missing(source: Source, markers: Mapping[str, Sequence[str]]) -> Source:
     """`markers` are by column."""
-    return _Missing(source, markers, engine or LocalEngine()) if any(markers.values()) else source
+    return _Missing(source, markers) if any(markers.values()) else source
 
 
 class _Missing(View):
-    def __init__(
-        self, source: Source, markers: Mapping[str, Sequence[str]], engine: Engine
-    ) -> None:
+    def __init__(self, source: Source, markers: Mapping[str, Sequence[str]]) -> None:
         super().__init__(source)
-        self._engine = engine
         self._spellings = {
             name: {marker: _spellings(marker, source.codebook(name)) for marker in own}
             for name, own in markers.items()
@@ -38,7 +33,7 @@ class _Missing(View):
         }
         self._markers = {name: list(chain(*own.values())) for name, own in self._spellings.items()}
 
-    def remarks(self, released: Sequence[str]) -> list[str]:
+    def remarks(self, released: Sequence[str], engine: Engine) -> list[str]:
         """A marker is in use if any column that it is declared for has it."""
         names = [name for name in released if name in self._spellings]
 
@@ -58,10 +53,10 @@ class _Missing(View):
         used: set[str] = set()
         if names:
             scan = Scan("Inspecting", self.inner, names, step)
-            used = self._engine.fold(scan, lambda parts: set().union(*parts), used)
+            used = engine.fold(scan, lambda parts: set().union(*parts), used)
         unused = sorted({marker for name in names for marker in self._spellings[name]} - used)
         warning = f"No cell matches {quoted(unused)} of `missing`. Check how the source writes it."
-        return self.inner.remarks(released) + [warning] * bool(used and unused)
+        return self.inner.remarks(released, engine) + [warning] * bool(used and unused)
 
     def _read(self, chunk: int, names: Sequence[str]) -> Iterator[Columns]:
         for batch in self.inner.batches(chunk, names):

@@ -63,7 +63,7 @@ def counts(texts: Sequence[str], name: str, decimal_mark: str | None = None) -> 
     So `12,345` is whole. `12.345` may be that or an estimate, and its column must settle which.
     """
     with_points = [span(text, decimal_mark or ".") for text in texts]
-    if decimal_mark or not any(found and not is_whole(found.low) for found in with_points):
+    if decimal_mark or not any("." in text for text in texts):
         return spans(texts, name, decimal_mark) if None in with_points else with_points
     return settled(
         with_points,

@@ -2,34 +2,32 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
 
-from kanon_pipeline.core.errors import input_changed
 from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.roles import require_columns
 from kanon_pipeline.policy.values import Recoding
 from kanon_pipeline.rows.arrays import plain, plain_type
 from kanon_pipeline.rows.engine import Engine, Scan
-from kanon_pipeline.rows.fingerprint import Hasher, lookup
-from kanon_pipeline.rows.groups import Groups
 from kanon_pipeline.rows.source import Batch, Columns, Source, View
 from kanon_pipeline.values import dates
 from kanon_pipeline.values.keyed import pseudonyms, shifted
 from kanon_pipeline.values.labels import Labeller
+from kanon_pipeline.values.lookup import Change, Lookup
 
 _OFFSET = re.compile(r" ?([-+]\d\d:?\d\d|[-+]\d\d|[A-Z]{2,4}T)$")
-Change = Callable[[pa.Array], pa.Array]
 
 
 def recoded(source: Source, terms: Terms, secret: Secret, engine: Engine) -> Source:
     require_columns(terms.demanded("any").get("recode", []), source.names, "recode")
     words = {name: word for name, word in terms.recode.items() if name not in terms.drop}
+    words = {n: word for n, word in words.items() if not (n in terms.measures and word.only_caps)}
     return _Recoded(source, words, terms, secret, engine) if words else source
 
 
@@ -45,7 +43,6 @@ class _Recoded(View):
         engine: Engine,
     ) -> None:
         super().__init__(source)
-        self._engine = engine
         self._words, self._secret, self._changes = words, secret, dict[str, Change]()
         for name, word in words.items():
             if not word.pseudonym and not (word.shift and _is_dated(source.type_of(name))):
@@ -57,16 +54,16 @@ class _Recoded(View):
         kind = plain_type(self.inner.type_of(name))
         return kind if self._words[name].shift and _is_dated(kind) else pa.string()
 
-    def remarks(self, released: Sequence[str]) -> list[str]:
+    def remarks(self, released: Sequence[str], engine: Engine) -> list[str]:
         shifted = [name for name, word in self._words.items() if word.shift and name in released]
-        return self.inner.remarks(released) + [
+        return self.inner.remarks(released, engine) + [
             f"Column {name!r} has one date for everybody, so it shows each person's `shift`, and "
             "that undoes it in every other column. Drop it, or keep it unshifted."
             for name in shifted
-            if self._has_one_day(name)
+            if self._has_one_day(name, engine)
         ]
 
-    def _has_one_day(self, name: str) -> bool:
+    def _has_one_day(self, name: str, engine: Engine) -> bool:
         def step(batch: Batch) -> set[object]:
             days = self._changes.get(name, plain)(batch.columns[name])
             days = days.field("day") if name in self._changes else days
@@ -76,7 +73,7 @@ class _Recoded(View):
             return set(list(set().union(*parts))[:2])
 
         scan = Scan("Recoding", self.inner, [name], step)
-        return len(self._engine.fold(scan, merge, set[object]())) == 1
+        return len(engine.fold(scan, merge, set[object]())) == 1
 
     def _read(self, chunk: int, names: Sequence[str]) -> Iterator[Columns]:
         people = [word.per for name, word in self._words.items() if name in names and word.per]
@@ -104,29 +101,13 @@ def _is_dated(kind: pa.DataType) -> bool:
 
 
 def _looked_up(source: Source, name: str, word: Recoding, terms: Terms, engine: Engine) -> Change:
-    hasher, rough = Hasher.fresh(), _roughly(plain_type(source.type_of(name)), word)
+    def labels(labeller: Labeller) -> pa.Array:
+        if word.shift:
+            return _as_days_and_times(labeller)
+        return pa.array(labeller.from_word(word, "recode"), pa.large_string()).dictionary_encode()
 
-    def step(batch: Batch) -> Groups:
-        return Groups.of_batch(
-            batch._replace(columns={name: rough(batch.columns[name])}), [name], hasher
-        )
-
-    nothing = step(Batch({name: pa.nulls(0, plain_type(source.type_of(name)))}, 0, 0))
-    groups = engine.fold(Scan("Recoding", source, [name], step), Groups.merged, nothing)
-    labeller = Labeller(name, groups.values[name], terms, groups.sizes)
-    if word.shift:
-        labels = _as_days_and_times(labeller)
-    else:
-        labels = pa.array(labeller.from_word(word, "recode"), pa.large_string()).dictionary_encode()
-    index = lookup(groups.keys)
-
-    def change(array: pa.Array) -> pa.Array:
-        at = index.get_indexer(hasher.cells(rough(array), name))
-        if at.min() < 0:
-            raise input_changed()
-        return labels.take(at)
-
-    return change
+    rough = _roughly(plain_type(source.type_of(name)), word)
+    return Lookup(source, name, terms, engine, labels, rough)
 
 
 def _roughly(kind: pa.DataType, word: Recoding) -> Change:

@@ -39,23 +39,24 @@ class Classes:
     hidden: dict[str, Array]
     level: dict[str, Array]
     hasher: Hasher  # fresh each time
-    values: dict[str, pa.Array]
+    values: dict[str, pa.Array]  # by the vectors' own columns
     format_version: int
 
     @classmethod
     def read(cls, written: Written, terms: Terms) -> Classes:
         qi, table = terms.qi or [], written.vectors
         own = [VECTOR_ID, SIZE, SUPPRESSED] + [GENERALIZED] * bool(terms.bins or terms.hierarchies)
-        _require(bool(qi) and table.names == own + qi, "the vectors have the wrong columns")
+        shown = terms.shown_as(*qi)
+        _require(bool(qi) and table.names == own + shown, "the vectors have the wrong columns")
         _require(
-            sorted(written.data.names) == sorted([*qi, *terms.keep, VECTOR_ID])
+            sorted(written.data.names) == sorted([*shown, *terms.keep, VECTOR_ID])
             and set(terms.sensitive) <= set(terms.keep)
             and (terms.entity not in written.data.names or terms.entity_is_kept),
             "the data's columns are not those that its policy releases",
         )
         kinds = {name: plain_type(table.type_of(name)) for name in table.names}
         expected = [(name, _OWN_TYPES[name]) for name in own]
-        expected += [(name, written.data.type_of(name)) for name in [*qi, VECTOR_ID]]
+        expected += [(name, written.data.type_of(name)) for name in [*shown, VECTOR_ID]]
         _require(all(kinds[n] == plain_type(kind) for n, kind in expected), "a type has changed")
 
         batches = list(table.all_batches(table.names))
@@ -81,8 +82,10 @@ class Classes:
             names, steps = column[GENERALIZED].flatten().flatten()
             level = marks(column[GENERALIZED], names, np.asarray(steps.fill_null(0)))
         for name in qi:
-            shown = np.asarray(column[name].is_valid())
-            _require(not (shown & hidden[name]).any(), f"a suppressed cell of {name!r} has a value")
+            has_value = np.any([np.asarray(column[n].is_valid()) for n in terms.shown_as(name)], 0)
+            _require(
+                not (has_value & hidden[name]).any(), f"a suppressed cell of {name!r} has a value"
+            )
             coarsened, steps = level[name] != 0, written.metrics.levels.get(name, 1)
             _require(
                 bool(np.all((level[name] >= 0) & (level[name] < steps)))
@@ -94,7 +97,7 @@ class Classes:
                 uncounted = any(label is None or is_blank(str(label)) for label in labels)
                 _require(not uncounted, f"a label of {name!r} is a blank that is not counted")
         hasher = Hasher.fresh()
-        cells = {name: hasher.cells(column[name], name) for name in qi}
+        cells = {name: hasher.rows(column, terms.shown_as(name), count) for name in qi}
         classes = cls(
             terms,
             np.asarray(column[SIZE]),
@@ -137,7 +140,7 @@ def _require(holds: bool, fault: str) -> None:
 
 def check_rows(data: Source, classes: Classes, engine: Engine) -> tuple[Check, int]:
     """Every row shows its vector, and every class has its size. Also gives the rows' checksum."""
-    qi, count = list(classes.cells), len(classes.sizes)
+    qi, count = classes.terms.shown_as(*classes.cells), len(classes.sizes)
     expected = np.r_[np.sum(list(classes.cells.values()), axis=0), STAR]
 
     def step(batch: Batch) -> tuple[Array, int]:

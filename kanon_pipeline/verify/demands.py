@@ -19,6 +19,7 @@ from kanon_pipeline.values.labels import Labeller
 from kanon_pipeline.values.missing import is_marker
 from kanon_pipeline.values.population import read_residents
 from kanon_pipeline.values.ranks import ranks
+from kanon_pipeline.verify import measures
 from kanon_pipeline.verify.checks import Check
 from kanon_pipeline.verify.classes import Classes
 from kanon_pipeline.verify.distributions import by_pair, distances, is_diverse
@@ -34,7 +35,7 @@ def check(evidence: Evidence) -> list[Check]:
     for name, value in terms.demands.items():
         role = Terms.marked(Demand)[name].role
         named = terms.demanded(role)[name] if role in ("qi", "keep") else []
-        if absent := [column for column in named if column not in evidence.data.names]:
+        if absent := [column for column in named if not evidence.shows(column)]:
             checks.append(Check(name, False, f"{quoted(absent)} is not released"))
             continue
         found = list(CHECKS[name](evidence, value)) if name in CHECKS else []
@@ -70,7 +71,7 @@ def _missing(evidence: Evidence, missing: Any) -> Iterator[Check]:
     """No marker counts as a sensitive value or a person. A release must also not show one."""
     terms, release, shown = evidence.terms, evidence.release, []
     for name in evidence.data.names:
-        if release is None or name == VECTOR_ID:
+        if release is None or name in (VECTOR_ID, *release.terms.shown_as(*release.terms.measures)):
             continue
         if markers := sorted(set(terms.markers(name)) - set(release.terms.markers(name))):
             values = count_groups(evidence.data, [name], evidence.engine).values[name]
@@ -85,7 +86,8 @@ def _nulls(evidence: Evidence, rule: str) -> Iterator[Check]:
     """In a plain table, nothing tells a null from a blank anyway."""
     release, told_apart = evidence.release, []
     if release is not None:
-        nulls = {name: np.asarray(release.values[name].is_null()) for name in release.cells}
+        first = {name: release.terms.shown_as(name)[0] for name in release.cells}
+        nulls = {name: np.asarray(release.values[own].is_null()) for name, own in first.items()}
         told_apart = [name for name in nulls if (nulls[name] & ~release.hidden[name]).any()]
     detail = (
         f"{quoted(told_apart)} has a null that is not marked" if told_apart else "each is a blank"
@@ -100,6 +102,11 @@ def _weights(evidence: Evidence, release: Classes, weights: dict[str, float]) ->
         f"{quoted(other)} was given another weight" if other else "the cost is counted with them"
     )
     yield Check("weights", not other, detail)
+
+
+def _objective(evidence: Evidence, release: Classes, objective: str) -> Iterator[Check]:
+    own = release.terms.objective
+    yield Check(f"objective {objective}", own == objective, f"its cost counts {own}")
 
 
 def _hidden(release: Classes, name: str) -> Array:
@@ -178,10 +185,15 @@ def _recode(evidence: Evidence, recode: dict[str, Recoding]) -> Iterator[Check]:
     release = evidence.release
     for name, word in recode.items():
         title = f"recode of {name!r}"
-        if name not in evidence.data.names:
+        if not evidence.shows(name):
             yield Check(title, True, "it is not released")
         elif release is not None and not _same_words([word], [release.terms.recode.get(name)]):
             yield Check(title, False, "the release was made without it")
+        elif (
+            word.only_caps
+            and name in (evidence.terms if release is None else release.terms).measures
+        ):
+            yield measures.check_caps(evidence, name, word)
         elif word.map or word.pseudonym or word.shift:
             why = "only a release folder says how its values were replaced"
             yield (
@@ -264,6 +276,9 @@ CHECKS: dict[str, Checker] = {
     "links": _needs_vectors("links", _links),
     "bins": _needs_vectors("bins", _bins),
     "hierarchies": _needs_vectors("hierarchies", _hierarchies),
+    "ranges": measures.check_ranges,
+    "means": _needs_vectors("means", measures.check_means),
+    "objective": _needs_vectors("objective", _objective),
     "diversity": _diversity,
     "closeness": _closeness,
     "entity": _entity,

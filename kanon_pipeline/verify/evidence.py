@@ -51,6 +51,10 @@ class Evidence:
     def qi(self) -> list[str]:
         return self.terms.qi or []
 
+    def shows(self, name: str) -> bool:
+        own = self.terms if self.release is None else self.release.terms
+        return set(own.shown_as(name)) <= set(self.data.names)
+
     def cells_of_classes(self, names: list[str]) -> Array | None:
         """A cell is the rows that look alike in some columns. None unless the vectors settle it."""
         if self.release is None or not set(names) <= set(self.release.cells):
@@ -81,7 +85,7 @@ class Evidence:
         if release is not None and cell is not None and counted is None:
             return Tally(cell, release.sizes, cell * 0, pa.nulls(1))
         in_vectors = [name for name in names if release is not None and name in release.cells]
-        in_rows = [name for name in names if name not in in_vectors]
+        in_rows = self.terms.shown_as(*(name for name in names if name not in in_vectors))
         columns = in_rows + [VECTOR_ID] * bool(in_vectors) + ([] if counted is None else [counted])
         # A marker is no sensitive value. In a QI it is still something that a reader sees.
         markers = {} if counted is None else {counted: self.terms.markers(counted)}

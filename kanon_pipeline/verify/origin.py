@@ -1,31 +1,31 @@
 """Whether a release is its source, row for row, with only the declared cells hidden.
 
 Rows carry no id, so this means pairing each source row with a released one that has its kept cells
-and a vector that it matches. A run hands in its own pairing, to be checked. Without one, a maximum
-flow decides whether any exists.
+and a vector that it matches. A run hands in its own pairing, to be checked. Without one,
+`pairing.py` looks for any.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from kanon_pipeline.core.errors import counted, quoted
 from kanon_pipeline.core.numeric import Array
-from kanon_pipeline.policy.roles import VECTOR_ID
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.rows.arrays import as_counted, plain, plain_type
 from kanon_pipeline.rows.engine import Engine, Scan
-from kanon_pipeline.rows.fingerprint import Hasher, distinct, lookup, mix
+from kanon_pipeline.rows.fingerprint import distinct, lookup, mix
 from kanon_pipeline.rows.groups import Groups, count_groups
 from kanon_pipeline.rows.source import Batch, Source
-from kanon_pipeline.values.hierarchy import Hierarchy, hierarchies
-from kanon_pipeline.verify.checks import Check
-from kanon_pipeline.verify.classes import STAR, Classes, at_level
+from kanon_pipeline.values.hierarchy import Hierarchy
+from kanon_pipeline.verify import exactness
+from kanon_pipeline.verify.checks import Check, Verdict
+from kanon_pipeline.verify.classes import STAR, Classes
+from kanon_pipeline.verify.exactness import Members
+from kanon_pipeline.verify.pairing import Paired, needs_members, options, pair
 from kanon_pipeline.verify.people import (
     Need,
-    Pairing,
     People,
     best_pairing,
     can_keep_whole,
@@ -33,7 +33,10 @@ from kanon_pipeline.verify.people import (
     persons,
 )
 
-_BUCKET_ROWS = 2**19
+_POOLED = (
+    "which rows make up each range or mean, since the kept columns do not settle it. They agree "
+    "with the source as far as they can"
+)
 _SPLIT = "a person's rows with the same QIs do not show the same, so one can fill in another"
 _NOBODY = People(np.empty(0, np.int64), np.empty(0, np.uint64))
 
@@ -42,13 +45,8 @@ class Claim(NamedTuple):
     """What a run says that it did with each source row."""
 
     vector_of: Callable[[Batch], Array]
+    names: list[str]  # the columns that it reads
     hierarchies: dict[str, Hierarchy]
-
-
-class Paired(NamedTuple):
-    fault: str  # empty if the release is its source
-    groups: Groups | None = None  # the source's, by its QIs and the further columns asked for
-    pairing: Pairing | None = None  # only where further columns were asked for
 
 
 def check(
@@ -60,26 +58,70 @@ def check(
     entity: str | None,
     needs: list[Need],
     engine: Engine,
-) -> tuple[Check, People | None]:
+) -> tuple[Verdict, People | None]:
     """Also finds the people in each class, if `entity` names them."""
-    people, extra = None, [] if entity is None else [entity]
-    is_tied = entity is not None and classes.terms.entity_is_kept and not written.metrics.series
+    terms, extra = classes.terms, [] if entity is None else [entity]
     if fault := differing_columns(written, classes, source, extra):
-        return Check("source", False, fault), None
-    if claim is not None:
-        fault, people = _follow(classes, source, entity, claim, checksum, engine)
-        if is_tied and not fault and _splits_a_person(classes, source, claim, engine):
-            fault = _SPLIT
+        return Verdict([Check("source", False, fault)]), None
+    is_tied = entity is not None and terms.entity_is_kept and not written.metrics.series
+    if claim is None:
+        paired = pair(written, classes, source, extra, engine)
+        fault, groups, members, coarser = (
+            paired.fault,
+            paired.groups,
+            paired.members,
+            paired.coarser,
+        )
+        people, is_split = _people_by_pairing(paired, classes, entity, needs, is_tied)
     else:
-        fault, groups, pairing = pair(written, classes, source, extra, engine)
-        if entity is not None and groups is not None and pairing is not None:
-            person = persons(groups.values[entity], entity)[pairing.group]
-            best = best_pairing(pairing, person, needs)
-            people = None if best is None else people_of(best, person)
-            if is_tied and not can_keep_whole(pairing, person):
-                fault = _SPLIT
+        fault, people = _follow(classes, source, entity, claim, checksum, engine)
+        is_split = is_tied and not fault and _splits_a_person(classes, source, claim, engine)
+        groups, members, coarser = None, None, claim.hierarchies
+        if needs_members(classes) and not fault:
+            groups, members = _claimed_members(classes, source, claim, engine)
+    fault, notes = fault or _SPLIT * is_split, []
+    if not fault and needs_members(classes) and groups is not None and members is not None:
+        fault = next(exactness.faults(written.metrics, classes, groups, members, coarser or {}), "")
+        if terms.measures and len(np.unique(members.pool)) < len(members.pool):
+            notes.append(_POOLED)
     detail = fault or "every row is there once, unchanged but for its declared cells"
-    return Check("source", not fault, detail), people
+    return Verdict([Check("source", not fault, detail)], notes), people
+
+
+def _people_by_pairing(
+    paired: Paired, classes: Classes, entity: str | None, needs: list[Need], is_tied: bool
+) -> tuple[People | None, bool]:
+    """Who is in each class, if that can be settled; and whether a person's rows must be split."""
+    groups, pairing, pool = paired.groups, paired.pairing, paired.pool
+    if entity is None or groups is None or pairing is None or pool is None:
+        return None, False
+    if classes.terms.means and len(np.unique(pool)) < len(pool):
+        return None, False
+    person = persons(groups.values[entity], entity)[pairing.group]
+    best = best_pairing(pairing, person, needs)
+    return best and people_of(best, person), is_tied and not can_keep_whole(pairing, person)
+
+
+def _claimed_members(
+    classes: Classes, source: Source, claim: Claim, engine: Engine
+) -> tuple[Groups, Members]:
+    qi, hasher, count = list(classes.cells), classes.hasher, len(classes.sizes)
+    groups = count_groups(source, qi, engine, hasher)
+    index = lookup(groups.keys)
+
+    def merge(parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+        pairs, rows = map(np.concatenate, zip(*parts, strict=True))
+        number, once = distinct(pairs)
+        return pairs[once], np.bincount(number, rows).astype(np.int64)
+
+    def step(batch: Batch) -> tuple[Array, Array]:
+        group = index.get_indexer(batch.fingerprints(qi, hasher))
+        return merge([(group * count + claim.vector_of(batch), np.ones(batch.rows))])
+
+    nothing = np.empty(0, np.int64)
+    scan = Scan("Comparing", source, list(dict.fromkeys(qi + claim.names)), step)
+    pairs, rows = engine.fold(scan, merge, (nothing, nothing))
+    return groups, Members(*np.divmod(pairs, max(1, count)), rows, np.arange(count))
 
 
 def differing_columns(written: Written, classes: Classes, source: Source, extra: list[str]) -> str:
@@ -90,22 +132,11 @@ def differing_columns(written: Written, classes: Classes, source: Source, extra:
     retyped = [
         name
         for name in released
-        if name not in (*terms.bins, *terms.hierarchies)
-        and plain_type(source.type_of(name)) != plain_type(written.data.type_of(name))
+        if name not in (*terms.bins, *terms.hierarchies, *terms.means)
+        for own in terms.shown_as(name)
+        if plain_type(source.type_of(name)) != plain_type(written.data.type_of(own))
     ]
     return f"{quoted(retyped)} has another type there" if retyped else ""
-
-
-def _options(
-    array: pa.Array, name: str, hierarchy: Hierarchy | None, hasher: Hasher
-) -> list[Array]:
-    """What each source cell may be released as, short of a blank."""
-    if hierarchy is None:
-        return [hasher.cells(array, name)]
-    at = hierarchy.find(array)
-    return [
-        at_level(hasher.cells(labels, name), i)[at] for i, labels in enumerate(hierarchy.levels)
-    ]
 
 
 def _united(parts: list[People]) -> People:
@@ -122,14 +153,15 @@ def _follow(
     checksum: int,
     engine: Engine,
 ) -> tuple[str, People]:
-    marked, hasher = {name: classes.marked(name) for name in classes.cells}, classes.hasher
+    exact = [name for name in classes.cells if name not in classes.terms.measures]
+    marked, hasher = {name: classes.marked(name) for name in exact}, classes.hasher
 
     def step(batch: Batch) -> tuple[int, int, People]:
         vector, fits, people = claim.vector_of(batch), np.ones(batch.rows, bool), _NOBODY
         for name, cells in marked.items():
             shown = cells.take(vector)
-            options = _options(batch.columns[name], name, claim.hierarchies.get(name), hasher)
-            fits &= np.any([shown == option for option in [*options, STAR]], axis=0)
+            forms = options(batch.columns[name], name, claim.hierarchies.get(name), hasher)
+            fits &= np.any([shown == form for form in [*forms, STAR]], axis=0)
         if entity is not None:
             who = as_counted(plain(batch.columns[entity]))
             known = np.asarray(who.is_valid())
@@ -157,117 +189,6 @@ def _splits_a_person(classes: Classes, source: Source, claim: Claim, engine: Eng
         rows = batch.fingerprints(names, classes.hasher)
         return _united([People(claim.vector_of(batch)[known], rows[known])])
 
-    columns = list(dict.fromkeys(names + classes.terms.keep))  # the claim may read kept ones
+    columns = list(dict.fromkeys(names + claim.names))
     rows = engine.fold(Scan("Comparing", source, columns, step), _united, _NOBODY).person
     return len(np.unique(rows)) < len(rows)
-
-
-def pair(
-    written: Written, classes: Classes, source: Source, extra: list[str], engine: Engine
-) -> Paired:
-    """Pair the release's rows with the source's, which are told apart by `extra` columns too."""
-    terms, qi, hasher = classes.terms, list(classes.cells), classes.hasher
-    names, released = list(dict.fromkeys(qi + extra)), int(classes.sizes.sum())
-    groups = count_groups(source, names, engine, hasher)
-    if groups.rows != released + (withheld := written.metrics.withheld_rows):
-        rest = f", with {withheld:,} withheld" * bool(withheld)
-        return Paired(f"it has {groups.rows:,} rows, and the release {released:,}{rest}")
-    coarser = hierarchies(terms, groups, literal=written.metrics.format_version == 1)
-    options = [_options(groups.values[name], name, coarser.get(name), hasher) for name in qi]
-    marked, keys = [classes.marked(name) for name in qi], lookup(groups.keys)
-    buckets = np.uint64(groups.rows // _BUCKET_ROWS + 1)
-
-    def scatter(node: Array, batch: Batch) -> tuple[Array, pa.Table]:
-        kept = batch.fingerprints(terms.keep, hasher)
-        number, once = distinct(mix(node) + kept)
-        table = pa.table({"kept": kept[once], "node": node[once], "rows": np.bincount(number)})
-        return (kept[once] % buckets).astype(np.int64), table
-
-    def ours(batch: Batch) -> tuple[Array, pa.Table]:
-        return scatter(-1 - np.asarray(batch.columns[VECTOR_ID]), batch)
-
-    def theirs(batch: Batch) -> tuple[Array, pa.Table]:
-        return scatter(keys.get_indexer(batch.fingerprints(names, hasher)), batch)
-
-    def gather(bucket: int, table: pa.Table) -> tuple[int, Pairing | None]:
-        kept, node, rows = map(np.asarray, table.columns)
-        number, once = distinct(mix(node) + kept)
-        kept, node, rows = kept[once], node[once], np.bincount(number, rows).astype(np.int64)
-        left, right = _matches(kept, node, options, marked)
-        sent = _maximum_flow(node >= 0, rows, left, right)
-        pairing = Pairing(rows, left, right, sent, node[left], -1 - node[right])
-        return int(sent.sum()), pairing if extra else None
-
-    scans = [
-        Scan("Comparing", source, list(dict.fromkeys(names + terms.keep)), theirs),
-        Scan("Comparing", written.data, [VECTOR_ID, *terms.keep], ours),
-    ]
-    results = engine.shuffle(scans, gather)
-    if unpaired := released - sum(paired for paired, _ in results):
-        return Paired(f"{counted(unpaired, 'released row')} cannot have come from it")
-    if wrong := _miscounted(written, groups, qi, coarser):
-        return Paired(f"the metrics' {quoted(wrong)} are not its own")
-    return Paired("", groups, _chained([p for _, p in results if p is not None]) if extra else None)
-
-
-def _miscounted(
-    written: Written, groups: Groups, qi: list[str], coarser: dict[str, Hierarchy]
-) -> list[str]:
-    """The metrics that only the source can confirm, where it does not."""
-    metrics, hasher = written.metrics, Hasher.fresh()
-    cells = [hasher.cells(groups.values[name], name) for name in qi]
-    nulls = sum(int(groups.sizes[groups.values[name].is_null()].sum()) for name in qi)
-    counted_again = {
-        "groups": len(np.unique(np.sum(cells, axis=0))),
-        "sigma": max(len(np.unique(column)) for column in cells),
-        "levels": {name: len(hierarchy.levels) for name, hierarchy in coarser.items()},
-        "null_cells": nulls if metrics.format_version > 1 else None,
-    }
-    if written.terms.nulls == "blank" and not metrics.withheld_rows:
-        counted_again["values_lost"] = metrics.suppressed_cells - nulls
-    return [name for name, value in counted_again.items() if getattr(metrics, name) != value]
-
-
-def _chained(parts: list[Pairing]) -> Pairing:
-    """One pairing from those of the buckets, whose nodes are each numbered from 0."""
-    starts = np.cumsum([0, *(len(part.rows) for part in parts)])
-    moved = [
-        p._replace(left=p.left + at, right=p.right + at)
-        for p, at in zip(parts, starts, strict=False)
-    ]
-    nothing = [np.empty(0, np.int64)] * len(Pairing._fields)
-    return Pairing(*map(np.concatenate, zip(nothing, *moved, strict=True)))
-
-
-def _matches(
-    kept: Array, node: Array, options: list[list[Array]], marked: list[Array]
-) -> tuple[Array, Array]:
-    """Pairs of a source node (a group) and a released one (-1 - a vector) that could be one row.
-
-    Each source node walks down a trie of the released ones, hashed by prefix: first the kept
-    cells, then in each column its own value, a coarser one or a star.
-    """
-    left, right = np.flatnonzero(node >= 0), np.flatnonzero(node < 0)
-    walked, prefix = kept[left], kept[right]
-    for choices, cells in zip(options, marked, strict=True):
-        prefix = mix(prefix + cells[-1 - node[right]])
-        steps = [choice[node[left]] for choice in choices] + [STAR]
-        walked = np.concatenate([mix(walked + step) for step in steps])
-        alive = lookup(np.unique(prefix)).get_indexer(walked) >= 0
-        left, walked = np.tile(left, len(steps))[alive], walked[alive]
-    return left, right[lookup(prefix).get_indexer(walked)]
-
-
-def _maximum_flow(is_source: Array, rows: Array, left: Array, right: Array) -> Array:
-    """The rows on each edge, in a pairing of as many as can be paired."""
-    from scipy.sparse import csr_array
-    from scipy.sparse.csgraph import maximum_flow
-
-    nodes = np.arange(len(rows))
-    start, end = len(rows), len(rows) + 1
-    tails = np.r_[np.where(is_source, start, nodes), left]
-    heads = np.r_[np.where(is_source, nodes, end), right]
-    capacity = np.minimum(np.r_[rows, rows[left]], 2**31 - 1).astype(np.int32)
-    graph = csr_array((capacity, (tails.astype(np.int32), heads.astype(np.int32))), (end + 1,) * 2)
-    flow = maximum_flow(graph, start, end).flow
-    return flow[left, right].astype(np.int64) if len(left) else left

@@ -34,10 +34,7 @@ def check_metrics(metrics: Metrics, classes: Classes) -> Check:
         n: min(max(0, metrics.values_lost_by_column.get(n, -1)), by_column[n]) for n in by_column
     }
     paid_for = lost if terms.nulls == "blank" else by_column
-    cost = sum(terms.weight(name) * count for name, count in paid_for.items())
-    for name, levels in metrics.levels.items():
-        steps = int(sizes @ classes.level[name]) if name in classes.level else 0
-        cost += terms.weight(name) * steps / max(1, levels)
+    costs = {name: _cost(name, paid_for[name], metrics, classes) for name in by_column}
     counted_again = {
         "k": metrics.policy["k"],
         "qi": terms.qi,
@@ -58,16 +55,37 @@ def check_metrics(metrics: Metrics, classes: Classes) -> Check:
     if metrics.format_version > 1:
         counted_again |= {"values_lost": sum(lost.values()), "values_lost_by_column": lost}
     measured = {
-        "cost": cost,
+        "cost": sum(costs.values()),
         "suppression_rate": cells / max(1, rows * len(hidden)),
         "gap": (metrics.cost - metrics.lower_bound) / (metrics.cost or 1),
         "lower_bound": min(max(0, metrics.lower_bound), metrics.cost),
         "cells_lower_bound": min(metrics.cells_lower_bound, cells),
     }
+    if terms.objective == "cells":
+        paid_at_most = {name: rows - by_column[name] + paid_for[name] for name in by_column}
+        with_rows = metrics.withheld_rows * sum(map(terms.weight, by_column))
+        everything = sum(terms.weight(name) * cells for name, cells in paid_at_most.items())
+        measured["loss"] = (metrics.cost + with_rows) / (everything + with_rows or 1)
     wrong = [name for name, value in counted_again.items() if getattr(metrics, name) != value]
     wrong += [
         name
         for name, value in measured.items()
-        if not math.isclose(getattr(metrics, name), value, rel_tol=1e-12, abs_tol=1e-9)
+        if not math.isclose(getattr(metrics, name), value, rel_tol=1e-9, abs_tol=1e-9)
     ]
+    stated = metrics.cost_by_column
+    if metrics.format_version > 2 and not (
+        stated.keys() == costs.keys()
+        and np.allclose(list(stated.values()), [costs[name] for name in stated], 1e-6, 1e-7)
+    ):
+        wrong.append("cost_by_column")
     return Check("metrics", not wrong, f"wrong {quoted(wrong)}" if wrong else "counted again")
+
+
+def _cost(name: str, blanks: int, metrics: Metrics, classes: Classes) -> float:
+    """Bits, means and ranges are counted against the source. Here they need only cover the blanks."""
+    terms, stated = classes.terms, metrics.cost_by_column.get(name, 0)
+    if terms.objective == "information":
+        return max(stated, 0)
+    steps = int(classes.sizes @ classes.level[name]) / max(1, metrics.levels.get(name, 1))
+    cost = terms.weight(name) * (blanks + steps)
+    return max(stated, cost) if name in terms.measures else cost

@@ -57,7 +57,7 @@ def verify_release(
         same, people = origin.check(
             written, classes, source, claim, checksum, asked.entity, needs, engine
         )
-        verdict += Verdict([same])
+        verdict += same
         evidence = replace(evidence, people=people, has_source=True)
     return Verdict([*demands.check(evidence), _check_columns(evidence)]) + verdict
 
@@ -84,7 +84,9 @@ def _check_columns(evidence: Evidence) -> Check:
         and (release.hidden[name].any() or release.level[name].any())
     ]
     faults = {
-        "is shown, and must be dropped": [n for n in terms.drop if n in names and n != VECTOR_ID],
+        "is shown, and must be dropped": [
+            n for n in terms.drop if evidence.shows(n) and n != VECTOR_ID
+        ],
         "must be kept, and is not there": [name for name in terms.keep if name not in names],
         "must be kept, and has cells hidden": altered,
     }

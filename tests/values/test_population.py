@@ -40,6 +40,8 @@ def test_the_whole_column_says_what_a_count_is(first, second, stated, areas):
 def test_counts_that_settle_nothing_are_refused():
     with pytest.raises(InputError, match="`decimal_mark`"):
         release("area,people\na,12.345\nb,500\n")
+    with pytest.raises(InputError, match="`decimal_mark`"):
+        release("area,people\na,36.000\nb,500\n")
 
 
 @pytest.mark.parametrize(

@@ -68,8 +68,16 @@ class Export:
 
     def check_table(self, table: Source, terms: Terms, rows: int) -> list[str]:
         """Refuse what the format cannot hold, given a source or a release. Returns warnings."""
-        qi, limits = terms.qi or [], self.format.limits
-        names = [name for name in table.names if name in qi or name in terms.keep]
+        qi = [
+            name
+            for name in table.names
+            if name in (*(terms.qi or []), *terms.shown_as(*terms.ranges))
+        ]
+        names, limits = (
+            [name for name in table.names if name in (*qi, *terms.keep)],
+            self.format.limits,
+        )
+        shown = terms.shown_as(*names)
         must_be_flat = names if self.format.only_flat else qi if self.blank else []
         if nested := [name for name in must_be_flat if not is_flat(table.type_of(name))]:
             raise InputError(
@@ -77,7 +85,7 @@ class Export:
                 f"hold {quoted(nested)}, which is nested or binary. Drop it, or export plain "
                 ".parquet."
             )
-        found = {"rows": rows, "columns": len(names), "cells": rows * len(names)}
+        found = {"rows": rows, "columns": len(shown), "cells": rows * len(shown)}
         for what, most in limits.items():
             if (count := found[what] if what in found else _longest(table, names)) > most:
                 raise InputError(
@@ -89,7 +97,7 @@ class Export:
                 f"An export as {self.suffix} can hold numbers up to {self.format.largest:g}, and "
                 f"{quoted(huge)} has a larger one. Declare it in `missing`, or export .parquet."
             )
-        pairs = zip(names, self.format.renamed(names), strict=True)
+        pairs = zip(shown, self.format.renamed(shown), strict=True)
         renamed = ", ".join(f"{old!r} is {new!r}" for old, new in pairs if old != new)
         return [f"In the export, {renamed}, with the old name as its label."] * bool(renamed)
 
@@ -103,7 +111,7 @@ class Export:
 
     def _is_an_export(self, terms: Terms) -> bool:
         """It has the QIs and no dropped column, and is k-anonymous."""
-        qi = terms.qi or []
+        qi = terms.shown_as(*terms.qi or [])
         with suppress(KanonError):
             delimiter = {".csv": ",", ".csv.gz": ",", ".tsv": "\t"}.get(self.suffix)
             table = open_file(self.file, Policy(k=terms.k, delimiter=delimiter))
@@ -154,7 +162,8 @@ def _hidden(written: Written) -> dict[str, pa.Array]:
     """By QI and class."""
     batches = written.vectors.all_batches([SUPPRESSED])
     lists = [set(own) for batch in batches for own in batch.columns[SUPPRESSED].to_pylist()]
-    return {qi: pa.array([qi in own for own in lists], pa.bool_()) for qi in written.metrics.qi}
+    hidden = {qi: pa.array([qi in own for own in lists], pa.bool_()) for qi in written.metrics.qi}
+    return {shown: own for qi, own in hidden.items() for shown in written.terms.shown_as(qi)}
 
 
 def _has_a_number_over(largest: float, table: Source, name: str) -> bool:

@@ -20,7 +20,7 @@ from kanon_pipeline.rows.fingerprint import distinct, mix
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.series.audit.reading import Reader, Seen
 from kanon_pipeline.series.audit.traces import Traces, crowd_sizes, link_of
-from kanon_pipeline.values.equality import covers
+from kanon_pipeline.values.equality import covers, is_at_most
 from kanon_pipeline.verify.distributions import is_diverse
 
 Need = tuple[str, int | DiversityRule]  # a kept column, and how varied it must be in a crowd
@@ -61,7 +61,7 @@ def audit(
     """The releases come oldest first. They are held to all the terms `asked`."""
     tables = [release.data if isinstance(release, Written) else release for release in releases]
     k = max(terms.k for terms in asked)
-    qi = list(dict.fromkeys(name for terms in asked for name in terms.qi or []))
+    qi = list(dict.fromkeys(name for terms in asked for name in terms.shown_as(*terms.qi or [])))
     kept = _kept(tables, qi, link)
     series = [r.metrics.series if isinstance(r, Written) else None for r in releases]
     timing = timing or ("secret" if {s.timing for s in series if s} == {"secret"} else "known")
@@ -75,7 +75,7 @@ def audit(
     chosen = link or _best_link(seen, kept)
     traces = Traces(seen, chosen, k, known=timing == "known")
     more, unsure = traces.showing_more(
-        lambda j, now, was: covers(reader.texts.get(now), reader.texts.get(was))
+        lambda j, now, was: _covers(qi[j], qi, reader.texts.get(now), reader.texts.get(was))
     )
     if all(isinstance(release, Written) for release in releases):  # which mark their labels
         more, unsure = more | unsure, unsure[:0]
@@ -112,6 +112,14 @@ def audit(
         broken=bool(faulty.any() and not may_be_two),
         doubts=doubts,
     )
+
+
+def _covers(name: str, qi: list[str], now: str | None, was: str | None) -> bool | None:
+    """The end of a range may move outwards."""
+    stem, _, end = name.rpartition("_")
+    if {name, f"{stem}_min", f"{stem}_max"} <= set(qi) and end in ("min", "max"):
+        return is_at_most(now, was) if end == "min" else is_at_most(was, now)
+    return covers(now, was)
 
 
 def _kept(tables: list[Source], qi: list[str], link: list[str] | None) -> list[str]:

@@ -44,15 +44,21 @@ class Reader:
         data = release.data if isinstance(release, Written) else release
         classes = Classes.read(release, release.terms) if isinstance(release, Written) else None
         names = [name for name in self.qi if name in data.names] + [VECTOR_ID] * bool(classes)
+        qi_of = (
+            {own: n for n in classes.cells for own in classes.terms.shown_as(n)} if classes else {}
+        )
         groups = count_groups(data, names, self.engine, self.hasher)
         cells = np.zeros((len(self.qi), len(groups.keys)), np.uint64)
         levels = np.full(cells.shape, BLANK, np.int8)
         for j, name in enumerate(self.qi):
             if (values := groups.values.get(name)) is None:
                 continue
-            if classes is not None and name in classes.cells:
+            if classes is not None and name in qi_of:
                 vector = np.asarray(groups.values[VECTOR_ID])
-                hidden, level = classes.hidden[name][vector], classes.level[name][vector]
+                hidden, level = (
+                    classes.hidden[qi_of[name]][vector],
+                    classes.level[qi_of[name]][vector],
+                )
             else:
                 starred = is_marker(values, ["*"]) if is_text(values.type) else values.is_null()
                 hidden, level = np.asarray(values.is_null()) | np.asarray(starred), 0

@@ -9,7 +9,7 @@ import numpy as np
 
 from kanon_pipeline.core.numeric import Array, run_starts
 from kanon_pipeline.solvers.constraints.open_classes import OpenClasses
-from kanon_pipeline.solvers.problem import Problem, Solution, star_costs
+from kanon_pipeline.solvers.problem import Problem, Solution
 
 
 class Candidates(NamedTuple):
@@ -27,7 +27,8 @@ class Candidates(NamedTuple):
     def used_by(cls, problem: Problem, solution: Solution) -> Candidates:
         """A solution's own classes. Its shares are the pairs, in the same order."""
         start = np.r_[run_starts(solution.vector), len(solution.vector)]
-        cost = star_costs(solution.vectors, problem.weights)
+        example = solution.group[start[:-1]]
+        cost = problem.costs(solution.vectors, example) + problem.offset[example]
         return cls(start, solution.group.astype(np.int32), cost, names(solution.vectors))
 
     @classmethod
@@ -35,7 +36,7 @@ class Candidates(NamedTuple):
         """The vector that takes any row."""
         everyone = np.arange(problem.groups, dtype=np.int32)
         name = names(np.full((1, problem.m), -1))
-        return cls(np.array([0, problem.groups]), everyone, problem.weights.sum()[None], name)
+        return cls(np.array([0, problem.groups]), everyone, problem.blanked.max()[None], name)
 
     @classmethod
     def of_open_classes(cls, problem: Problem, open_classes: OpenClasses) -> Candidates:

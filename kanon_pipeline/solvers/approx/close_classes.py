@@ -86,7 +86,7 @@ def solve(problem: Problem, demand: Closeness, budget: Budget) -> Solution | Non
 def _list(problem: Problem, floor: Array, budget: Budget) -> tuple[Candidates, bool] | None:
     """All patterns with all their rows, or else those near each row's floor; and which it is."""
     packed, unit = pack(problem), float(np.median(problem.weights))
-    most = problem.weights.sum() + 1.0
+    most = problem.blanked.max() + 1.0
     for reach, work in ((most, 2 * _PAIRS), (unit + 0.01, 10 * _PAIRS), (0.01, 10 * _PAIRS)):
         price = floor + reach
         mined = mine(
@@ -144,7 +144,7 @@ class _Run:
             offer(self.mixers[share], self.found, own, slack, self.reduced, wanted)
             return wanted
 
-        self.mixer.set_prices(price)
+        self.mixer.set_prices(price + self.problem.offset)
         threads = min(len(self.mixers), len(vectors) // _VECTORS_PER_THREAD + 1)
         if threads == 1:
             return offered(0)
@@ -162,7 +162,7 @@ class _Run:
             quota = 1 + int(plan.share * max(left.sum(), _LAST_ROWS * self.problem.sizes.sum()))
             # A vector empties every group that it draws on, but for one of each value.
             room = np.empty((len(left) + len(likely) * len(self.mixer.overall), 3), np.int64)
-            self.mixer.set_prices(self.mean)
+            self.mixer.set_prices(self.mean + self.problem.offset)
             slack = _SLACK * self.unit * (1 + idle) ** 2
             placed = commit(self.mixer, self.found, likely, slack, quota, room)
             shares.append(room[:placed].copy())

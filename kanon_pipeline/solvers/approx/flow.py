@@ -55,7 +55,7 @@ def new_flow(
     `open_classes` has the names of the vectors that are open already.
     """
     vector, vectors = found.vector_of_pair(), len(found.cost)
-    order = np.argsort(-price, kind="stable")
+    order = np.argsort(-price - problem.offset, kind="stable")
     rank = np.empty(problem.groups, np.int64)
     rank[order] = np.arange(problem.groups)
     member = order[np.sort(vector.astype(np.int64) << 32 | rank[found.member]).astype(np.int32)]
@@ -85,6 +85,7 @@ def new_flow(
         log=np.empty((_LOG + problem.groups, 3), np.int64),
         counters=np.zeros(5, np.int64),
     )
+    flow.counters[COST] = -problem.offset @ problem.sizes
     pairs = np.arange(found.start[-2], found.start[-1])
     _place(flow, pairs, problem.sizes[flow.member[pairs]])
     return flow

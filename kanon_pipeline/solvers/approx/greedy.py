@@ -17,7 +17,9 @@ from kanon_pipeline.solvers.problem import Budget, Problem, Solution, star_costs
 
 def _levels(problem: Problem) -> Iterator[int]:
     """Costs from one star to all: every step at first, then longer strides."""
-    level, step, most = 0, int(problem.weights.min()), int(problem.weights.sum())
+    level, step, most = 0, int(problem.weights.min()), int(problem.blanked.max())
+    if problem.worth is not None:  # its costs come in no steps
+        step = max(1, int(np.median(problem.weights)) // 2)
     while level < most:
         level = min(most, level + max(step, level // 4, most // (4 * problem.m)))
         yield level
@@ -39,7 +41,9 @@ def floors(
     Past a `trial` of work, the listing goes on only while groups meet patterns fast enough.
     """
     waiting = ~_unstarred(problem)[1]
-    floor = waiting * problem.weights.min()
+    floor = waiting * (
+        problem.weights.min() if problem.worth is None else problem.worth.min(axis=1)
+    )
     listed_up_to, spent, wanting = 0, 0, np.count_nonzero(waiting)
     for level in _levels(problem):
         if not waiting.any():

@@ -15,7 +15,7 @@ from kanon_pipeline.solvers.approx.prices import reduced_costs
 from kanon_pipeline.solvers.constraints.open_classes import OpenClasses
 from kanon_pipeline.solvers.kernels.neighbours import neighbours
 from kanon_pipeline.solvers.kernels.packing import pack
-from kanon_pipeline.solvers.problem import Budget, Problem, Solution, star_costs
+from kanon_pipeline.solvers.problem import Budget, Problem, Solution
 
 MIN_WALK = 100_000  # work that even the smallest table gets
 _TYPICAL = 20_000  # groups; a smaller table gets more work per group, and a larger one less
@@ -46,7 +46,7 @@ class Instance:
             problem, self.packed, self.walk, trial, budget
         )
         if problem.limits is not None:
-            alone = star_costs(problem.lift(problem.codes), problem.weights)
+            alone = problem.costs(problem.lift(problem.codes), np.arange(problem.groups))
             self.floor = np.maximum(self.floor, alone)
         self.open_classes, self.cap = (
             open_classes,
@@ -79,7 +79,7 @@ class Instance:
         )
         if near is not None:
             self.nearest = near.nearest
-            if self.window == problem.groups:
+            if self.window == problem.groups and problem.worth is None:
                 self.reach = near.reach
                 self.floor = np.maximum(
                     self.floor, np.minimum(near.reach, self.cap).astype(np.int64)
@@ -138,8 +138,9 @@ def _charge_for_lifting(problem: Problem, mined: Mined, price: Array) -> None:
     """
     found = mined.candidates
     lifted = problem.lift(problem.agreed(found.member, found.start[:-1]))
-    cost = np.maximum(found.cost, star_costs(lifted, problem.weights))
-    is_all_stars = cost == problem.weights.sum()
+    example = found.member[found.start[:-1]]
+    cost = np.maximum(found.cost, problem.costs(lifted, example) + problem.offset[example])
+    is_all_stars = cost == problem.blanked.max()
     name = np.where(is_all_stars, Candidates.all_stars(problem).name, found.name)
     mined.candidates = found._replace(cost=cost, name=name)
     dearer = cost > found.cost

@@ -43,9 +43,8 @@ def solve(problem: Problem, budget: Budget, prove: bool = True) -> Solution:
     best = instance.first_answer()
     if not instance.finished(best) and instance.mostly_listed():
         near_floors = best.cost < (1 + _NEAR_FLOORS) * best.lower_bound
-        best = (_by_shortcut(instance, best) if near_floors else None) or _priced(
-            instance, best, prove
-        )
+        quick = _by_shortcut(instance, best) if near_floors and problem.worth is None else None
+        best = quick or _priced(instance, best, prove)
     if best.cost > (1 + instance.plan.loose) * best.lower_bound and instance.nearest is None:
         instance.find_neighbours()
     if instance.nearest is not None and not instance.finished(best):

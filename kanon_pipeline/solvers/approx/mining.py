@@ -64,9 +64,12 @@ def mine(
     Each lists the rows that it takes and those priced within `margin` of them. With `alone`, a
     pattern is judged by its dearest row, as if the other k - 1 came free.
     """
+    price = price + problem.offset
     order = np.argsort(-price, kind="stable")  # splitting is stable, so every node stays sorted
     packed, price = packed._replace(words=packed.words[order]), price[order]
-    ordered = replace(problem, sizes=problem.sizes[order], tags=problem.tags[:, order].copy())
+    worth = None if problem.worth is None else problem.worth[order]
+    tags = problem.tags[:, order].copy()
+    ordered = replace(problem, sizes=problem.sizes[order], tags=tags, worth=worth)
     room = min(room, MAX_PAIRS) + problem.groups
     shares = range(_WALKS if problem.groups >= _SHARED_FROM else 1)
     spent = [0 for _ in shares]
@@ -75,7 +78,7 @@ def mine(
         prices, complete = market(ordered, price), True
         if alone:
             prices = prices._replace(k=1, distinct=problem.distinct[:0])
-        walk = new_walk(problem, packed, share, len(shares), room, slack, margin)
+        walk = new_walk(ordered, packed, share, len(shares), room, slack, margin)
         while sum(spent) <= work and not stop():
             if walk.counters[DEPTH] < 0:
                 return _findings(walk, complete)
@@ -93,8 +96,8 @@ def mine(
     mined = reduce(partial(Mined.joined, room=room), finished)
     found = mined.candidates
     mined.candidates = found._replace(member=order[found.member].astype(np.int32))
-    mined.cheapest[order] = mined.cheapest.copy()
-    mined.bound += float(np.sum(price * ordered.sizes))
+    mined.cheapest[order] = mined.cheapest - ordered.offset
+    mined.bound += float(np.sum((price - ordered.offset) * ordered.sizes))
     return mined
 
 

@@ -123,4 +123,5 @@ _THOROUGH = {
 
 def plan_for(problem: Problem, effort: Effort) -> Plan:
     is_plain = len(set(problem.weights.tolist())) == 1 and len(problem.distinct) == 0
+    is_plain &= problem.worth is None
     return (PLANS if is_plain else _THOROUGH)[effort]

@@ -54,6 +54,7 @@ class Pricing:
 
     def __init__(self, problem: Problem, found: Candidates, price: Array, ceiling: Array) -> None:
         self.found = found._replace(member=found.member.copy())  # reordered by price as we go
+        self.offset, price = problem.offset, price + problem.offset
         self.market = market(problem, price.copy())
         vectors = len(found.cost)
         self.state = _State(
@@ -65,13 +66,13 @@ class Pricing:
             demand=np.zeros(problem.groups),
             drift=np.zeros(problem.groups),
             pace=paces(problem.sizes, problem.k),
-            ceiling=ceiling.astype(float),
+            ceiling=(ceiling + problem.offset).astype(float),
             mean=price.copy(),
         )
 
     @property
     def price(self) -> Array:
-        return self.state.mean
+        return self.state.mean - self.offset
 
     def run(self, steps: int, first: float, last: float, stop: Callable[[], bool] = bool) -> None:
         """Take `steps` steps, whose lengths fall from `first` to `last`."""
@@ -200,7 +201,9 @@ def sort_by_price(members: Array, lo: int, hi: int, price: Array) -> None:
 
 def reduced_costs(problem: Problem, found: Candidates, price: Array) -> Array:
     reduced = np.empty(len(found.cost))
-    _evaluate(found._replace(member=found.member.copy()), market(problem, price), reduced)
+    _evaluate(
+        found._replace(member=found.member.copy()), market(problem, price + problem.offset), reduced
+    )
     return reduced
 
 

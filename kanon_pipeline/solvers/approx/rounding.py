@@ -28,7 +28,7 @@ def rounded(instance: Instance, best: Solution, listed: Candidates, price: Array
     )
     found = listing(instance, listed, best)
     flow = new_flow(problem, found, price, open_classes)
-    ceiling = np.minimum(np.full(problem.groups, problem.weights.sum()), instance.cap)
+    ceiling = np.minimum(problem.blanked, instance.cap)
     pricing = Pricing(problem, found, price, ceiling)
     each = plan.dive._replace(steps=instance.steps(plan.dive.steps, found))
     sound = dive(flow, pricing, instance.unit, plan.dive_rounds, each, stop)

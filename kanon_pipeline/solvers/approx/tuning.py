@@ -10,7 +10,7 @@ from kanon_pipeline.solvers.approx.instance import Instance
 from kanon_pipeline.solvers.approx.mining import Mined
 from kanon_pipeline.solvers.approx.plans import Round
 from kanon_pipeline.solvers.approx.prices import Pricing
-from kanon_pipeline.solvers.problem import Solution, star_costs
+from kanon_pipeline.solvers.problem import Solution
 
 _FLOOR_SHARE, _PAID_SHARE = 0.7, 0.3  # a first price lies between the floor and the greedy's cost
 _CLIMBING, _MOST_REPEATS = 0.08, 4  # while a round raises the bound by this share, steps stay long
@@ -23,7 +23,7 @@ _MARGIN = 0.7  # in stars: a row priced this close to being taken may come to be
 
 def first_prices(instance: Instance, best: Solution) -> Array:
     paid = np.zeros(instance.problem.groups)
-    paid[best.group] = star_costs(best.vectors, instance.problem.weights)[best.vector]
+    paid[best.group] = best.paid(instance.problem)
     blend = _FLOOR_SHARE * instance.floor + _PAID_SHARE * paid
     return np.minimum(blend, np.minimum(instance.floor + instance.unit, instance.cap))
 
@@ -69,8 +69,7 @@ def prove(instance: Instance, price: Array, best: Solution, mined: Mined) -> flo
         # A group with a floor of 0 is a class by itself. Its own vector would gain all that a
         # positive price adds to the bound, and other vectors more, so such a price only hurts.
         price = np.where(instance.floor == 0, np.minimum(price, 0), price)
-    slack = (
-        -1 if instance.problem.limits is None else 0
-    )  # only listed vectors are charged for lifting
+    # Only the vectors that are listed are charged for lifting.
+    slack = -1 if instance.problem.limits is None else 0
     last = instance.mine(price, slack, 0)
     return bound if last is None else max(bound, last.bound)

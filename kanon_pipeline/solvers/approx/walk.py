@@ -29,6 +29,10 @@ class Walk(NamedTuple):
     """
 
     weights: Array
+    worth: Array  # by group and column, where stars differ in cost by row; else it has no rows
+    offset: Array  # by group
+    least: Array  # scratch: the k least losses
+    starred: Array  # scratch: some columns
     columns: Array  # in the order walked
     share: int  # which of the walks this is. The root goes with the first.
     dealt: Array  # by walk: the groups in the root's children that it has been given
@@ -66,6 +70,10 @@ def new_walk(
     values = int(problem.codes.max()) + 1
     return Walk(
         weights=problem.weights,
+        worth=np.empty((0, problem.m), np.int64) if problem.worth is None else problem.worth,
+        offset=problem.offset,
+        least=np.empty(problem.k),
+        starred=np.empty(problem.m, np.int64),
         columns=np.argsort(-packed.mask, kind="stable"),  # many values first: nodes shrink soonest
         share=share,
         dealt=np.zeros(shares, np.int64),
@@ -144,7 +152,7 @@ def _visit(walk: Walk, packed: Packed, prices: Market, depth: int) -> bool:
     frame = walk.frames[depth]
     lo, hi = frame[_LO], frame[_HI]
     walk.counters[WORK] += 8
-    if reduced_cost(prices, walk.rows, lo, hi, frame[_PASSED])[0] > max(walk.slack[0], 0.0):
+    if _is_hopeless(walk, packed, prices, depth):
         return False
     first = packed.words[walk.rows[lo]]
     for w in range(len(first)):
@@ -159,10 +167,11 @@ def _visit(walk: Walk, packed: Packed, prices: Market, depth: int) -> bool:
     if depth == 0 and walk.share > 0:
         return True
 
-    cost, name = 0, 0
+    example = walk.rows[lo]
+    cost, name = walk.offset[example], 0
     for j in range(len(walk.weights)):
         if field(packed, walk.differ[depth, packed.word_of[j]], j):
-            cost += walk.weights[j]
+            cost += walk.worth[example, j] if len(walk.worth) else walk.weights[j]
         else:
             name += (field(packed, first[packed.word_of[j]], j) + 1) * walk.factors[j]
     reduced, end = reduced_cost(prices, walk.rows, lo, hi, cost)
@@ -179,6 +188,43 @@ def _visit(walk: Walk, packed: Packed, prices: Market, depth: int) -> bool:
         if reduced <= walk.slack[0]:
             _keep(walk, lo, end, cost, name, reduced)
     return True
+
+
+@inline
+def _is_hopeless(walk: Walk, packed: Packed, prices: Market, depth: int) -> bool:
+    """Whether the stars passed over already cost the frame's rows more than they could gain."""
+    frame, slack = walk.frames[depth], max(walk.slack[0], 0.0)
+    lo, hi = frame[_LO], frame[_HI]
+    if len(walk.worth) == 0:
+        return reduced_cost(prices, walk.rows, lo, hi, frame[_PASSED])[0] > slack
+    # Each row pays its own for those stars. Take all that gain, and the k least losses.
+    least, passed, stars_passed = walk.least[: prices.k], walk.starred, 0
+    for j in range(len(walk.weights)):
+        if field(packed, walk.passed[depth, packed.word_of[j]], j):
+            passed[stars_passed] = j
+            stars_passed += 1
+    least[:] = np.inf
+    gain, short = 0.0, prices.k
+    for g in walk.rows[lo:hi]:
+        loss = walk.offset[g] - prices.price[g]
+        for i in range(stars_passed):
+            loss += walk.worth[g, passed[i]]
+        if loss <= 0:
+            gain, short = gain - loss * prices.sizes[g], short - prices.sizes[g]
+            if short <= 0:
+                return False
+            continue
+        for _ in range(min(prices.sizes[g], short)):
+            at = len(least) - 1
+            if loss >= least[at]:
+                break
+            while at > 0 and least[at - 1] > loss:
+                least[at] = least[at - 1]
+                at -= 1
+            least[at] = loss
+    for loss in least[:short]:
+        gain -= loss
+    return -gain > slack
 
 
 @inline
@@ -201,7 +247,7 @@ def _split(walk: Walk, packed: Packed, prices: Market, depth: int) -> bool:
         w = packed.word_of[j]
         frame[_PASSED] += walk.weights[j]
         walk.passed[depth, w] |= walk.differ[depth, w] & (packed.mask[j] << packed.shift[j])
-        if reduced_cost(prices, walk.rows, lo, hi, frame[_PASSED])[0] > max(walk.slack[0], 0.0):
+        if _is_hopeless(walk, packed, prices, depth):
             return False
     while True:
         at += 1

@@ -30,7 +30,8 @@ def propagate_stars(vectors: Array, hides: Array) -> Array:
 
 def enforce(
     problem: Problem, solution: Solution, rules: list[Rule], fixed: Array, hides: Array
-) -> Solution:
+) -> Array:
+    """The solution's vectors, with the stars that the rules call for."""
     vectors, sizes = solution.vectors.copy(), solution.class_sizes
     counts, settled = [_counter(solution, rule) for rule in rules], False
     while not settled:
@@ -38,7 +39,7 @@ def enforce(
         for rule, count in zip(rules, counts, strict=True):
             if _enforce(vectors, sizes, rule, count, problem.weights, fixed):
                 vectors, settled = propagate_stars(vectors, hides), False
-    return Solution.under(problem, solution.group, solution.vector, solution.rows, vectors)
+    return vectors
 
 
 def _counter(solution: Solution, rule: Rule) -> Count:

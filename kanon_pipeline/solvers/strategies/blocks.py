@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from kanon_pipeline.core.numeric import Array, rank_rows
-from kanon_pipeline.solvers.problem import Budget, Problem, Solution, star_costs
+from kanon_pipeline.solvers.problem import Budget, Problem, Solution
 
 MAX_GROUPS = 500_000  # in a block, so that its candidates fit in about a gigabyte
 _CUT_ALONG = 0.75  # a column with under this share of its values in a block was cut along
@@ -45,7 +45,7 @@ def _mend(
     run: Map,
 ) -> Solution:
     """Improve the half of the classes that pay most above their floors, in blocks of `size`."""
-    paid = star_costs(best.vectors, problem.weights)[best.vector]
+    paid = best.paid(problem)
     regret = np.bincount(best.vector, (paid - floor[best.group]) * best.rows) / best.class_sizes
     shares = np.bincount(best.vector)
     worst = np.argsort(-regret, kind="stable")

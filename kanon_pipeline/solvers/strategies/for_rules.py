@@ -11,7 +11,7 @@ from kanon_pipeline.core.numeric import Array, overlay, rank_rows
 from kanon_pipeline.solvers.constraints.demands import Demands
 from kanon_pipeline.solvers.constraints.rule_cells import RuleCells
 from kanon_pipeline.solvers.constraints.rules import propagate_stars
-from kanon_pipeline.solvers.problem import Budget, Problem, Solution, star_costs
+from kanon_pipeline.solvers.problem import Budget, Problem, Solution
 from kanon_pipeline.solvers.strategies import for_closeness
 from kanon_pipeline.solvers.strategies.task import APPROX, Answer, Task, solve_parts
 
@@ -51,9 +51,10 @@ def _rules_first(task: Task, best: Solution, share: float) -> Solution:
     """Blank for the rules and then for k, if the rules alone take this share of the cost."""
     problem = task.problem
     group, rows, codes, bound = _solve_rules(problem, task.demands, task.budget)
-    if star_costs(codes, problem.weights) @ rows < share * best.cost:
+    bound *= problem.worth is None  # it counted stars by their usual cost
+    if problem.costs(codes, group) @ rows < share * best.cost:
         return best.bounded(bound)
-    blanked = replace(problem.subset(group, rows), codes=codes + 1, limits=None)
+    blanked = replace(problem.subset(group, rows), codes=codes + 1, limits=None, worth=None)
     again = replace(task, problem=blanked, part=task.part[group], choice=APPROX).solved().solution
     vectors = problem.lift(np.maximum(again.vectors - 1, -1))
     lifted = Solution.under(problem, group[again.group], again.vector, again.rows, vectors)
@@ -62,9 +63,9 @@ def _rules_first(task: Task, best: Solution, share: float) -> Solution:
 
 def _solve_rules(
     problem: Problem, demands: Demands, budget: Budget
-) -> tuple[Array, Array, Array, int]:
+) -> tuple[Array, Array, Array, float]:
     """Solve each rule on its own columns. Returns shares, their codes with stars, and a bound."""
-    group, rows, codes, bound = np.arange(problem.groups), problem.sizes, problem.codes, 0
+    group, rows, codes, bound = np.arange(problem.groups), problem.sizes, problem.codes, 0.0
     for rule in demands.rules:
         cell, first = rank_rows(codes[:, rule.columns])
         weights, fixed = problem.weights[rule.columns], demands.fixed[rule.columns]

@@ -49,7 +49,9 @@ class Task:
             wanted = [*demands.distributions, *also]
             solution = merge_until_close(problem, solution, wanted, self.part)
         if demands.rules:
-            solution = enforce(problem, solution, demands.rules, demands.fixed, demands.hides)
+            vectors = enforce(problem, solution, demands.rules, demands.fixed, demands.hides)
+            shares = solution.group, solution.vector, solution.rows
+            solution = Solution.under(problem, *shares, vectors)
         return solution.bounded(bound)
 
 

@@ -18,6 +18,7 @@ from pyarrow import types
 from kanon_pipeline.core.errors import InputError, input_changed
 from kanon_pipeline.policy.roles import VECTOR_ID
 from kanon_pipeline.rows.arrays import is_bytes, is_text, leaf_arrays, plain, plain_type
+from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.rows.source import BATCH_ROWS, Columns, Source
 from kanon_pipeline.sources.folders.listing import list_data, shown
 from kanon_pipeline.sources.folders.members import Member, merged_names
@@ -92,7 +93,7 @@ class ParquetSource(Source):
             self._types[name] = kind
         return self._types[name]
 
-    def remarks(self, released: Sequence[str]) -> list[str]:
+    def remarks(self, released: Sequence[str], engine: Engine) -> list[str]:
         retyped = {name: kind for file in self._files for name, kind in file.retyped.items()}
         return [
             f"Column {name!r} is {kind} in the source, which Arrow does not have. It is released "

@@ -4,7 +4,10 @@ import numpy as np
 
 from kanon_pipeline.solvers import approx
 from kanon_pipeline.solvers.approx import close_classes
+from kanon_pipeline.solvers.clustering.forming import form
+from kanon_pipeline.solvers.clustering.measures import Measures
 from kanon_pipeline.solvers.constraints.closeness import Closeness
+from kanon_pipeline.solvers.constraints.demands import Demands
 from kanon_pipeline.solvers.constraints.open_classes import OpenClasses
 from kanon_pipeline.solvers.problem import Budget, Problem
 
@@ -21,6 +24,11 @@ def warm_up() -> None:
     )
     odd = np.arange(problem.groups) % 2
     close_classes.solve(problem, Closeness.of(odd, problem.sizes, 0.2, ordered=False), Budget())
+    numbers, flag = random.random((problem.groups, 1)), np.array([0])
+    alone = Problem.of(problem.codes[:, :1] * 0, problem.sizes, 3)
+    for low, value in ((numbers, numbers[:, :0]), (numbers[:, :0], numbers)):
+        measures = Measures(low, low, value, flag, numbers < 0)
+        form(alone, Demands(flag > 0, flag[None] == 0), measures, False, Budget("fast"))
 
 
 if __name__ == "__main__":

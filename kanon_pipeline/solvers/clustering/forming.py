@@ -1,0 +1,115 @@
+"""Valid classes with few stars and narrow numbers. No sensitive value is seen here."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kanon_pipeline.core.numeric import Array, occurrence, rank_rows
+from kanon_pipeline.solvers.clustering import annealing, univariate
+from kanon_pipeline.solvers.clustering.classes import classes_of
+from kanon_pipeline.solvers.clustering.measures import Measures
+from kanon_pipeline.solvers.clustering.nearest import nearest
+from kanon_pipeline.solvers.clustering.splitting import split
+from kanon_pipeline.solvers.clustering.start import Shares, Start, by_stars
+from kanon_pipeline.solvers.constraints.demands import Demands
+from kanon_pipeline.solvers.problem import Budget, Effort, Problem
+
+# By effort: the annealing's tries for an item of a typical table, and the leaves that one search
+# for neighbours may visit.
+_TRIES: dict[Effort, int] = {"fast": 75, "default": 700, "high": 10_000}
+_VISITS: dict[Effort, int] = {"fast": 40, "default": 200, "high": 2_000}
+_TYPICAL = 20_000  # items; a smaller table gets more tries for each, and a larger one fewer
+_MOST_SCALE, _LEAST_SCALE = 8, 0.07
+_SLACK = 1.1  # first classes are this much over k, so that rows can move at all
+_FEWEST_NEAR, _MOST_NEAR = 20, 64
+_SINGLES = 2  # in units of k: the rows of a share that move one by one. The rest move together.
+
+
+class Formed(NamedTuple):
+    """An *item* is some rows of one group. The arrays are by item, and near ones lie together."""
+
+    items: Problem
+    measures: Measures
+    group: Array
+    label: Array
+    hidden: Array  # by column too: the stars that it has in any class
+    nearest: Array
+    bound: float
+
+
+def form(
+    problem: Problem, demands: Demands, measures: Measures, whole: bool, budget: Budget
+) -> Formed:
+    """With `whole`, no group is split."""
+    k, count = problem.k, int(np.clip(3 * problem.k, _FEWEST_NEAR, _MOST_NEAR))
+    near = nearest(problem, measures, count, _VISITS[budget.effort] * count // _FEWEST_NEAR, budget)
+    if is_exact := _is_one_mean(problem, measures):
+        group, label, rows, bound = univariate.runs(measures.value[:, 0], problem.sizes, k)
+        start = Start(Shares(group, label, rows), problem.codes[:1], bound)
+    else:
+        start = by_stars(problem, demands, measures, budget)
+        bound = start.bound
+        if measures.per_bit is None:
+            together = float(near.floor @ problem.sizes[near.order])
+            bound = max(bound + _numbers_alone(problem, measures, budget), together)
+
+    shares = start.shares if whole or is_exact else _in_items(start.shares, k)
+    place = np.argsort(near.order)[shares.group]
+    order = np.argsort(place, kind="stable")
+    group, label, rows = (own[order] for own in shares)
+    items, measures = problem.subset(group, rows), measures.subset(group)
+    neighbours = _nearest_items(place[order], near.groups, budget.seed)
+    part, hidden = rank_rows(items.codes[:, demands.fixed])[0], np.zeros(items.codes.shape, bool)
+    if demands.rules or (problem.limits is not None and problem.limits.limits):
+        # The annealing knows nothing of these, so the stars stay as they are.
+        part, hidden = label, start.vectors[label] < 0
+    elif problem.limits is not None:
+        hidden = items.codes >= problem.limits.first_unshown
+
+    if not is_exact:
+        label = split(items, measures, label, _SLACK * k)
+    if not is_exact and problem.groups > 1:
+        room = annealing.SPARE_CLASSES * annealing.regions_for(len(rows)) + len(rows) // (4 * k)
+        scale = np.clip((_TYPICAL / len(rows)) ** 0.7, _LEAST_SCALE, _MOST_SCALE)
+        classes = classes_of(items, measures, hidden, label, room)
+        tries = _TRIES[budget.effort] * scale * len(rows)
+        label = annealing.anneal(classes, neighbours, part, tries, budget)
+    return Formed(items, measures, group, label, hidden, neighbours, bound)
+
+
+def _is_one_mean(problem: Problem, measures: Measures) -> bool:
+    is_alone = problem.m == measures.value.shape[1] == 1
+    return is_alone and not measures.is_null.any() and not len(problem.distinct)
+
+
+def _numbers_alone(problem: Problem, measures: Measures, budget: Budget) -> float:
+    """A bound on what the ranges and means cost, whatever the stars do."""
+    if problem.m == len(measures.flags) or measures.is_null.any():
+        return 0.0
+    ranks = [
+        np.unique(own, return_inverse=True)[1] for own in np.c_[measures.low, measures.value].T
+    ]
+    cell, first = rank_rows(np.column_stack(ranks))
+    codes, sizes = np.zeros((len(first), problem.m)), np.bincount(cell, problem.sizes)
+    alone, count = Problem.of(codes, sizes, problem.k), min(problem.k - 1, _MOST_NEAR)
+    near = nearest(alone, measures.subset(first), count, _VISITS[budget.effort], budget)
+    return float(near.floor @ alone.sizes[near.order])
+
+
+def _in_items(shares: Shares, k: int) -> Shares:
+    count = np.minimum(shares.rows, _SINGLES * k + 1)
+    share, rows = np.repeat(np.arange(len(count)), count), np.ones(count.sum(), np.int64)
+    rows[np.cumsum(count) - 1] += shares.rows - count
+    return Shares(shares.group[share], shares.label[share], rows)
+
+
+def _nearest_items(place: Array, near: Array, seed: int) -> Array:
+    """For each item, one of each near group; and first, two of its own if it has others."""
+    count = np.bincount(place).astype(np.int32)
+    if count.max() == 1 or not near.size:
+        return near[place]
+    first, rank = (np.cumsum(count) - count).astype(np.int32), occurrence(place).astype(np.int32)
+    own = np.where(count[place] > 1, place, near[place, 0]).astype(np.int32)
+    groups = np.column_stack([own, own, near[place]])
+    turn = np.random.default_rng(seed).integers(2**20, size=groups.shape, dtype=np.int32)
+    return first[groups] + (rank[:, None] + turn) % count[groups]

@@ -1,0 +1,190 @@
+"""Each group's nearest groups, by a k-d tree (Bentley, 1975), and the bound that follows.
+
+Two rows are as far apart as the stars and the widths that a class of both would pay, plus
+(k - 1)/2k of their squared distance in the columns of means.
+
+Without means, a row pays at least its distance to its (k - 1)-th neighbour, since its class holds
+a row that far away. With them, a class's sum of squares is that of all its pairs over twice its
+size. Shared out so, a row bears at least the mean distance to its k - 1 nearest.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kanon_pipeline.core.numeric import Array, rank_rows
+from kanon_pipeline.core.threads import each
+from kanon_pipeline.solvers.clustering.measures import Measures
+from kanon_pipeline.solvers.kernels.compiling import inline, kernel
+from kanon_pipeline.solvers.kernels.packing import Packed, pack, weigh
+from kanon_pipeline.solvers.problem import Budget, Problem
+
+_LEAF = 12  # groups in a leaf, at most
+_SLICE = 8_192  # groups between two returns to Python
+_USUAL_BITS = 8  # under information, a whole column's width counts as this many
+
+
+class Nearest(NamedTuple):
+    order: Array  # the groups in the tree's order, where near ones lie together
+    groups: Array  # by place in that order: the places of its nearest, nearest first
+    floor: Array  # by place: a cost that none of its rows can go under, on average in its class
+
+
+class _Tree(NamedTuple):
+    """Node 1 is the root, and node i has the children 2i and 2i + 1. Points are in its order."""
+
+    point: Array  # by place and column: ranges, then means. NaN is a null.
+    ranges: int
+    cap: Array  # by column: where it may be blank, what that costs
+    sizes: Array
+    starts: Array  # by leaf, and the end
+    low: Array  # by node and column
+    high: Array
+    every: Array  # by node and word: the AND and the OR of its groups' words
+    some: Array
+
+
+def nearest(
+    problem: Problem, measures: Measures, count: int, visits: int, budget: Budget
+) -> Nearest:
+    """A search that needs over `visits` leaves is cut short, and then gives a lower floor."""
+    point = _points(problem, measures)
+    order, starts = _ordered(problem, np.nan_to_num(point))
+    packed = pack(problem.subset(order))
+    cap = np.where(measures.is_null.any(axis=0), problem.weights[measures.flags], np.inf)
+    tree = _tree(point[order], measures.low.shape[1], cap, problem.sizes[order], starts, packed)
+    count = min(count, problem.groups - 1)
+    found = Nearest(order, np.empty((len(order), count), np.int32), np.empty(len(order)))
+
+    def search(first: int) -> None:
+        last, most = min(len(order), first + _SLICE), 1 if budget.expired() else visits
+        _search(
+            tree,
+            packed,
+            problem.k,
+            first,
+            last,
+            most,
+            found,
+            np.empty(count + 1),
+            np.empty((128, 2)),
+        )
+
+    list(each(search, range(0, len(order), _SLICE), budget.threads))
+    return found
+
+
+def _points(problem: Problem, measures: Measures) -> Array:
+    middle = (measures.low + measures.high) / 2
+    if measures.per_bit is not None:
+        middle *= _USUAL_BITS * measures.per_bit / measures.high.max(axis=0)
+    scaled = measures.value * ((problem.k - 1) / (2 * problem.k)) ** 0.5
+    return np.where(measures.is_null, np.nan, np.c_[middle, scaled])
+
+
+def _ordered(problem: Problem, point: Array) -> tuple[Array, Array]:
+    """Halve again and again: by codes while those differ, and then along the widest column."""
+    by_codes = rank_rows(problem.codes[:, np.argsort(problem.alphabets, kind="stable")])[0]
+    order, starts = np.argsort(by_codes, kind="stable"), np.array([0, problem.groups])
+    while np.diff(starts).max() > _LEAF:
+        node, own = np.repeat(np.arange(len(starts) - 1), np.diff(starts)), point[order]
+        low = np.minimum.reduceat(own, starts[:-1])
+        width = np.maximum.reduceat(own, starts[:-1]) - low
+        widest = width.argmax(axis=1)[node]
+        along = (own[np.arange(len(own)), widest] - low[node, widest]) / (
+            2 * width[node, widest] + 1e-300
+        )
+        cell = np.cumsum(np.r_[0, (np.diff(node) > 0) | (np.diff(by_codes[order]) > 0)])
+        order = order[np.argsort(cell + along, kind="stable")]
+        starts = np.sort(np.r_[starts, (starts[:-1] + starts[1:]) // 2])
+    return order, starts
+
+
+def _tree(
+    point: Array, ranges: int, cap: Array, sizes: Array, starts: Array, packed: Packed
+) -> _Tree:
+    def by_node(combine: np.ufunc, values: Array) -> Array:
+        levels = [combine.reduceat(values, starts[:-1])]
+        while len(levels[0]) > 1:
+            levels.insert(0, combine(levels[0][::2], levels[0][1::2]))
+        return np.concatenate([levels[0], *levels])
+
+    low = by_node(np.minimum, np.nan_to_num(point, nan=-np.inf))
+    high = by_node(np.maximum, np.nan_to_num(point, nan=np.inf))
+    every, some = by_node(np.bitwise_and, packed.words), by_node(np.bitwise_or, packed.words)
+    return _Tree(point, ranges, cap.astype(float), sizes, starts, low, high, every, some)
+
+
+@kernel
+def _search(
+    tree: _Tree,
+    packed: Packed,
+    k: int,
+    first: int,
+    last: int,
+    visits: int,
+    found: Nearest,
+    apart: Array,
+    stack: Array,
+) -> None:
+    """Fill in `found` from `first` to `last`. `apart` and `stack` are scratch."""
+    count, leaves = found.groups.shape[1], len(tree.starts) - 1
+    for g in range(first, last):
+        near, depth, left, unseen = found.groups[g], 1, visits, np.inf
+        near[:], apart[:] = g, np.inf
+        stack[0, 0], stack[0, 1] = 1, 0.0
+        while depth > 0 and count > 0:
+            depth -= 1
+            node, gap = int(stack[depth, 0]), stack[depth, 1]
+            if gap >= apart[count - 1]:
+                continue
+            if left <= 0:
+                unseen = min(unseen, gap)
+            elif node < leaves:
+                one, other = _gap(tree, packed, g, 2 * node), _gap(tree, packed, g, 2 * node + 1)
+                nearer = 2 * node + (other < one)
+                stack[depth, 0], stack[depth, 1] = nearer ^ 1, max(one, other)
+                stack[depth + 1, 0], stack[depth + 1, 1] = nearer, min(one, other)
+                depth += 2
+            else:
+                left -= 1
+                for i in range(tree.starts[node - leaves], tree.starts[node - leaves + 1]):
+                    distance, at = _distance(tree, packed, g, i), count - 1
+                    if distance < apart[at] and i != g:
+                        while at > 0 and apart[at - 1] > distance:
+                            near[at], apart[at] = near[at - 1], apart[at - 1]
+                            at -= 1
+                        near[at], apart[at] = i, distance
+        wanted, total, reach = k - tree.sizes[g], 0.0, 0.0
+        for i in range(count):
+            if wanted > 0 and min(apart[i], unseen) < np.inf:
+                reach, rows = min(apart[i], unseen), min(wanted, tree.sizes[near[i]])
+                total, wanted = total + reach * rows, wanted - rows
+        mean = (total + reach * max(wanted, 0)) / (k - 1)
+        found.floor[g] = reach if tree.ranges == tree.point.shape[1] else mean
+
+
+@inline
+def _distance(tree: _Tree, packed: Packed, g: int, other: int) -> float:
+    distance = 0.0
+    for w in range(packed.words.shape[1]):
+        distance += weigh(packed, w, packed.words[g, w] ^ packed.words[other, w])
+    for j in range(tree.point.shape[1]):
+        gap = abs(tree.point[g, j] - tree.point[other, j])
+        if gap > 0:  # not so beside a null
+            distance += min(gap if j < tree.ranges else gap * gap, tree.cap[j])
+    return distance
+
+
+@inline
+def _gap(tree: _Tree, packed: Packed, g: int, node: int) -> float:
+    """No group in the node is nearer than this."""
+    distance = 0.0
+    for w in range(packed.words.shape[1]):
+        word = packed.words[g, w]
+        distance += weigh(packed, w, (tree.every[node, w] & ~word) | (word & ~tree.some[node, w]))
+    for j in range(tree.point.shape[1]):
+        gap = max(tree.low[node, j] - tree.point[g, j], tree.point[g, j] - tree.high[node, j])
+        if gap > 0:
+            distance += min(gap if j < tree.ranges else gap * gap, tree.cap[j])
+    return distance

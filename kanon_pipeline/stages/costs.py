@@ -1,0 +1,62 @@
+"""What a solution costs in each QI, in the policy's own units."""
+
+from fractions import Fraction
+
+import numpy as np
+
+from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.solvers.problem import Solution
+from kanon_pipeline.stages.encode import Encoding
+
+Cost = Fraction | float  # exact, where it only counts stars
+
+
+def costs_by_column(encoding: Encoding, solution: Solution) -> dict[str, Cost]:
+    return {name: _cost(encoding, solution, name) for name in encoding.spans}
+
+
+def blanking_all(encoding: Encoding, solution: Solution) -> Cost:
+    """What the same rows would cost with a blank in every QI."""
+    terms, vectors = encoding.terms, np.full_like(solution.vectors, -1)
+    ends = np.full((len(vectors), len(terms.ranges), 2), -1)
+    blank = Solution(solution.group, solution.vector, solution.rows, vectors, 0, ends=ends)
+    return sum(costs_by_column(encoding, blank).values())
+
+
+def _cost(encoding: Encoding, solution: Solution, name: str) -> Cost:
+    terms, span, weight = encoding.terms, encoding.spans[name], encoding.terms.weight(name)
+    stars = (solution.vectors[:, span] < 0)[solution.vector]  # by share and level
+    rows = solution.rows
+    if terms.nulls == "blank":  # every release blanks the nulls, and for nothing
+        rows = rows * np.asarray(encoding.groups.values[name].is_valid())[solution.group]
+    if encoding.bits is not None:
+        if name in terms.ranges:
+            return weight * float(rows @ _bits_of_ranges(encoding, solution, name, stars[:, 0]))
+        return float(rows @ (encoding.bits[solution.group][:, span] * stars).sum(axis=1))
+    blanks = Fraction(str(weight)) * int(rows @ stars.sum(axis=1)) / len(span)
+    if name not in encoding.scales or stars.all():
+        return blanks
+    scale = encoding.scales[name]
+    if name in terms.ranges:
+        ends, place = solution.ends[:, terms.ranges.index(name)], np.r_[scale.place, 0]
+        # In a series, a range may be wider than the column now is.
+        spread = np.minimum(place[ends[:, 1]] - place[ends[:, 0]], 1)[solution.vector]
+    else:
+        value = scale.standard[solution.group]
+        mean = np.bincount(solution.vector, value * solution.rows) / solution.class_sizes
+        is_varied = (
+            np.bincount(
+                solution.vector, value != value[np.searchsorted(solution.vector, solution.vector)]
+            )
+            > 0
+        )
+        spread = (value - mean[solution.vector]) ** 2 * is_varied[solution.vector]
+    return float(blanks) + weight * float(rows @ (spread * ~stars[:, 0]))
+
+
+def _bits_of_ranges(encoding: Encoding, solution: Solution, name: str, is_blank: Array) -> Array:
+    scale = encoding.scales[name]
+    (begins, stops), own = scale.bounds, scale.rank[solution.group]
+    low, high = solution.ends[solution.vector, encoding.terms.ranges.index(name)].T
+    covered = np.where(is_blank, encoding.groups.rows, stops[high] - begins[low])
+    return np.log2(covered / (stops[own] - begins[own]))

@@ -1,0 +1,39 @@
+"""What a star costs in bits: the non-uniform entropy of Gionis and Tassa (2009).
+
+A cell loses log₂(rows that its shown form covers / rows with its true value). Each level that it
+gives up adds its own step to that, so the cost of a star depends only on the row and the column.
+"""
+
+import numpy as np
+
+from kanon_pipeline.core.numeric import Array
+
+_FINEST = 2**20  # whole units in the dearest column's bit
+
+
+def bits_by_level(levels: list[Array], sizes: Array, is_free: Array) -> Array:
+    """By group and level of one QI, from its codes at each: what it loses with a star there."""
+    covered = [np.bincount(codes, sizes)[codes] for codes in levels]
+    covered.append(np.full(len(sizes), sizes.sum()))
+    return np.diff(np.log2(covered), axis=0).T * ~is_free[:, None]
+
+
+def units_per_bit(weights: list[float], rows: int) -> float:
+    """As fine as lets the cost of a whole table be counted exactly."""
+    most = sum(weights) * np.log2(rows + 2) * (rows + 1)
+    return float(min(_FINEST / max(weights), 2**52 / most))
+
+
+def as_worth(bits: Array, units: float) -> Array:
+    """In whole units, and at most one too many: the solvers need every star to cost something."""
+    return (bits * units).astype(np.int64) + 1
+
+
+def usual_costs(worth: Array, sizes: Array) -> Array:
+    """By column, as a power of two, since columns of one weight are compared together."""
+    return (
+        2
+        ** np.rint(
+            np.log2((worth * sizes[:, None].astype(float)).sum(axis=0) / max(1, sizes.sum()) + 1)
+        )
+    ).astype(np.int64)

@@ -1,0 +1,50 @@
+"""A labelled column of SPSS or Stata is read as its labels, unless the policy needs its numbers."""
+
+from collections.abc import Iterator, Sequence
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from kanon_pipeline.policy import Terms
+from kanon_pipeline.policy.values import Recoding
+from kanon_pipeline.rows.arrays import plain
+from kanon_pipeline.rows.source import Codebook, Columns, Source, View
+from kanon_pipeline.sources.typed_cells import typed
+from kanon_pipeline.values import numbers
+
+
+def with_numbers(source: Source, terms: Terms) -> Source:
+    books = {name: book for name in source.names if (book := source.codebook(name)) and book.shown}
+    wanted = {name: book for name, book in books.items() if _needs_numbers(name, book, terms)}
+    return _Coded(source, wanted) if wanted else source
+
+
+def _needs_numbers(name: str, book: Codebook, terms: Terms) -> bool:
+    """Labels that are bands, as `20-29` is, serve `recode` and `bins` better than their codes."""
+    if any(isinstance(code, str) for code in book.shown):
+        return False
+    words = (
+        [terms.recode[name]] if name in terms.recode else map(Recoding.of, terms.bins.get(name, []))
+    )
+    has_bands = any(word.width or word.edges or word.only_caps for word in words)
+    return name in terms.measures or (has_bands and not all(map(numbers.span, book.shown.values())))
+
+
+class _Coded(View):
+    def __init__(self, source: Source, books: dict[str, Codebook]) -> None:
+        super().__init__(source)
+        self._texts = {
+            n: pa.array(book.shown.values(), pa.large_string()) for n, book in books.items()
+        }
+        self._codes = {name: typed(list(book.shown)) for name, book in books.items()}
+
+    def type_of(self, name: str) -> pa.DataType:
+        return self._codes[name].type if name in self._codes else self.inner.type_of(name)
+
+    def _read(self, chunk: int, names: Sequence[str]) -> Iterator[Columns]:
+        for batch in self.inner.batches(chunk, names):
+            yield batch.columns | {
+                name: codes.take(pc.index_in(plain(batch.columns[name]), self._texts[name]))
+                for name, codes in self._codes.items()
+                if name in names
+            }

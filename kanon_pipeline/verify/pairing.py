@@ -1,0 +1,224 @@
+"""Pair a release's rows with its source's, when no run says how.
+
+Each source row needs a released one with its kept cells and a vector that it matches. A maximum
+flow decides whether all can have one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from kanon_pipeline.core.errors import counted, quoted
+from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.policy.roles import VECTOR_ID
+from kanon_pipeline.release.folder import Written
+from kanon_pipeline.rows.engine import Engine, Scan
+from kanon_pipeline.rows.fingerprint import Hasher, distinct, lookup, mix
+from kanon_pipeline.rows.groups import Groups, count_groups
+from kanon_pipeline.rows.source import Batch, Source
+from kanon_pipeline.values.hierarchy import Hierarchy, hierarchies
+from kanon_pipeline.verify.boxes import Boxes
+from kanon_pipeline.verify.classes import STAR, Classes, at_level
+from kanon_pipeline.verify.exactness import Members
+from kanon_pipeline.verify.people import Pairing
+
+_BUCKET_ROWS = 2**19
+
+
+class Paired(NamedTuple):
+    fault: str  # empty if the release is its source
+    groups: Groups | None = None  # the source's, by its QIs and the further columns asked for
+    pairing: Pairing | None = None  # only with further columns, or a cost that needs the source
+    pool: Array | None = None  # see `Members`
+    coarser: dict[str, Hierarchy] | None = None
+
+    @property
+    def members(self) -> Members | None:
+        if self.pairing is None or self.pool is None:
+            return None
+        return Members(self.pairing.group, self.pairing.vector, self.pairing.sent, self.pool)
+
+
+def needs_members(classes: Classes) -> bool:
+    return bool(classes.terms.measures) or classes.terms.objective == "information"
+
+
+def options(array: pa.Array, name: str, hierarchy: Hierarchy | None, hasher: Hasher) -> list[Array]:
+    """What each source cell may be released as, short of a blank."""
+    if hierarchy is None:
+        return [hasher.cells(array, name)]
+    at = hierarchy.find(array)
+    return [
+        at_level(hasher.cells(labels, name), i)[at] for i, labels in enumerate(hierarchy.levels)
+    ]
+
+
+def pair(
+    written: Written, classes: Classes, source: Source, extra: list[str], engine: Engine
+) -> Paired:
+    """Pair the release's rows with the source's, which are told apart by `extra` columns too."""
+    terms, qi, hasher = classes.terms, list(classes.cells), classes.hasher
+    names, released = list(dict.fromkeys(qi + extra)), int(classes.sizes.sum())
+    groups = count_groups(source, names, engine, hasher)
+    if groups.rows != released + (withheld := written.metrics.withheld_rows):
+        rest = f", with {withheld:,} withheld" * bool(withheld)
+        return Paired(f"it has {groups.rows:,} rows, and the release {released:,}{rest}")
+    coarser = hierarchies(terms, groups, literal=written.metrics.format_version == 1)
+    matcher, keys = _Matcher(groups, classes, coarser), lookup(groups.keys)
+    buckets, is_wanted = np.uint64(groups.rows // _BUCKET_ROWS + 1), extra or needs_members(classes)
+
+    def scatter(node: Array, batch: Batch) -> tuple[Array, pa.Table]:
+        kept = batch.fingerprints(terms.keep, hasher)
+        number, once = distinct(mix(node) + kept)
+        table = pa.table({"kept": kept[once], "node": node[once], "rows": np.bincount(number)})
+        return (kept[once] % buckets).astype(np.int64), table
+
+    def ours(batch: Batch) -> tuple[Array, pa.Table]:
+        return scatter(-1 - np.asarray(batch.columns[VECTOR_ID]), batch)
+
+    def theirs(batch: Batch) -> tuple[Array, pa.Table]:
+        return scatter(keys.get_indexer(batch.fingerprints(names, hasher)), batch)
+
+    def gather(bucket: int, table: pa.Table) -> tuple[int, Pairing | None, Array]:
+        """A node is a group of the source, or -1 - a class, with some kept cells."""
+        kept, given, rows = map(np.asarray, table.columns)
+        number, once = distinct(mix(matcher.without_means(given)) + kept)
+        kept, node, rows = kept[once], given[once], np.bincount(number, rows).astype(np.int64)
+        left, right = matcher.matches(kept, node)
+        sent = _maximum_flow(node >= 0, rows, left, right)
+        pairing = Pairing(rows, left, right, sent, node[left], -1 - node[right])
+        # Classes could trade rows if they are one node, or if one source node matches both.
+        first_match = np.zeros(len(node), np.int64)
+        first_match[left] = node[right]
+        links = np.c_[
+            np.r_[given[given < 0], node[right]], np.r_[node[number][given < 0], first_match[left]]
+        ]
+        return (
+            int(sent.sum()),
+            pairing if is_wanted else None,
+            -1 - links[links[:, 0] != links[:, 1]][: None if is_wanted else 0],
+        )
+
+    scans = [
+        Scan("Comparing", source, list(dict.fromkeys(names + terms.keep)), theirs),
+        Scan("Comparing", written.data, [VECTOR_ID, *terms.keep], ours),
+    ]
+    results = engine.shuffle(scans, gather)
+    if unpaired := released - sum(paired for paired, *_ in results):
+        return Paired(f"{counted(unpaired, 'released row')} cannot have come from it")
+    if wrong := _miscounted(written, groups, qi, coarser):
+        return Paired(f"the metrics' {quoted(wrong)} are not its own")
+    if not is_wanted:
+        return Paired("", groups)
+    pairing = _chained([own for _, own, _ in results if own is not None])
+    return Paired("", groups, pairing, _pools([links for *_, links in results], classes), coarser)
+
+
+class _Matcher:
+    def __init__(self, groups: Groups, classes: Classes, coarser: dict[str, Hierarchy]) -> None:
+        terms, hasher = classes.terms, classes.hasher
+        self.options, self.marked = [], []
+        for name in classes.cells:
+            if name in terms.means:  # any value may be part of a mean, and a null may not
+                values, shown = groups.values[name], classes.values[name]
+                self.options.append([np.asarray(values.is_null()).astype(np.uint64) + 1])
+                self.marked.append(
+                    np.where(
+                        classes.hidden[name],
+                        STAR,
+                        np.asarray(shown.is_null()).astype(np.uint64) + 1,
+                    )
+                )
+            elif name not in terms.ranges:
+                self.options.append(options(groups.values[name], name, coarser.get(name), hasher))
+                self.marked.append(classes.marked(name))
+        self.boxes = Boxes.of(groups, classes) if terms.ranges else None
+        looks = [*self.marked, *map(classes.marked, terms.ranges)]
+        self.twin = distinct(np.sum([mix(own, j) for j, own in enumerate(looks)], axis=0))[0]
+
+    def without_means(self, node: Array) -> Array:
+        """Equal for classes that differ only in their means, since they match the same rows."""
+        return (
+            np.where(node < 0, -1 - self.twin[(-1 - node).clip(min=0)], node)
+            if len(self.twin)
+            else node
+        )
+
+    def matches(self, kept: Array, node: Array) -> tuple[Array, Array]:
+        """Pairs of a source node and a released one that could be one row.
+
+        Each source node walks down a trie of the released ones, hashed by prefix: first the kept
+        cells, then in each column its own value, a coarser one or a star. Ranges come last.
+        """
+        left, right = np.flatnonzero(node >= 0), np.flatnonzero(node < 0)
+        walked, prefix = kept[left], kept[right]
+        for choices, cells in zip(self.options, self.marked, strict=True):
+            prefix = mix(prefix + cells[-1 - node[right]])
+            steps = [choice[node[left]] for choice in choices] + [STAR]
+            walked = np.concatenate([mix(walked + step) for step in steps])
+            alive = lookup(np.unique(prefix)).get_indexer(walked) >= 0
+            left, walked = np.tile(left, len(steps))[alive], walked[alive]
+        leaves, first, wanted = np.unique(prefix, return_index=True, return_inverse=True)
+        leaf = lookup(leaves).get_indexer(walked)
+        left, leaf = left[leaf >= 0], leaf[leaf >= 0]
+        if self.boxes is None:
+            return left, right[first[leaf]]
+        if len(leaves) == len(right):  # as when an id is kept
+            inside = self.boxes.holds(node[left], -1 - node[right[first[leaf]]])
+            return left[inside], right[first[leaf]][inside]
+        ours, theirs = self.boxes.matches(node[left], leaf, -1 - node[right], wanted)
+        return left[ours], right[theirs]
+
+
+def _pools(links: list[Array], classes: Classes) -> Array:
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    one, other = np.concatenate([np.empty((0, 2), np.int64), *links]).T
+    graph = coo_array((np.ones(len(one)), (one, other)), (len(classes.sizes),) * 2)
+    return connected_components(graph, directed=False)[1]
+
+
+def _miscounted(
+    written: Written, groups: Groups, qi: list[str], coarser: dict[str, Hierarchy]
+) -> list[str]:
+    """The metrics that only the source can confirm, where it does not."""
+    metrics, hasher = written.metrics, Hasher.fresh()
+    cells = [hasher.cells(groups.values[name], name) for name in qi]
+    nulls = sum(int(groups.sizes[groups.values[name].is_null()].sum()) for name in qi)
+    counted_again = {
+        "groups": len(np.unique(np.sum(cells, axis=0))),
+        "sigma": max(len(np.unique(column)) for column in cells),
+        "levels": {name: len(hierarchy.levels) for name, hierarchy in coarser.items()},
+        "null_cells": nulls if metrics.format_version > 1 else None,
+    }
+    if written.terms.nulls == "blank" and not metrics.withheld_rows:
+        counted_again["values_lost"] = metrics.suppressed_cells - nulls
+    return [name for name, value in counted_again.items() if getattr(metrics, name) != value]
+
+
+def _chained(parts: list[Pairing]) -> Pairing:
+    """One pairing from those of the buckets, whose nodes are each numbered from 0."""
+    starts = np.cumsum([0, *(len(part.rows) for part in parts)])
+    moved = [
+        p._replace(left=p.left + at, right=p.right + at)
+        for p, at in zip(parts, starts, strict=False)
+    ]
+    nothing = [np.empty(0, np.int64)] * len(Pairing._fields)
+    return Pairing(*map(np.concatenate, zip(nothing, *moved, strict=True)))
+
+
+def _maximum_flow(is_source: Array, rows: Array, left: Array, right: Array) -> Array:
+    """The rows on each edge, in a pairing of as many as can be paired."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import maximum_flow
+
+    nodes = np.arange(len(rows))
+    start, end = len(rows), len(rows) + 1
+    tails = np.r_[np.where(is_source, start, nodes), left]
+    heads = np.r_[np.where(is_source, nodes, end), right]
+    capacity = np.minimum(np.r_[rows, rows[left]], 2**31 - 1).astype(np.int32)
+    graph = csr_array((capacity, (tails.astype(np.int32), heads.astype(np.int32))), (end + 1,) * 2)
+    flow = maximum_flow(graph, start, end).flow
+    return flow[left, right].astype(np.int64) if len(left) else left
