@@ -1,6 +1,7 @@
 """Public tables, against proven optima and the best figures of other tools."""
 
 import json
+import runpy
 
 import pyarrow.parquet as pq
 import pytest
@@ -96,3 +97,39 @@ def test_the_hierarchies_of_arx_load_unchanged():
     table = pq.read_table(ADULT, columns=ADULT_QI)[:3000]
     release = anonymize(table, k=5, hierarchies=hierarchies(ADULT_QI), effort="fast")
     assert {"Bachelors", "Higher education", None} <= set(release.table["education"].to_pylist())
+
+
+@pytest.mark.parametrize(
+    "name, option, columns, k, peer, target",
+    [
+        ("adult", "ranges", ["age"], 5, 17.67, 6.11),
+        ("cmc", "ranges", ["wife_age", "children_born"], 5, 25.87, 12.29),
+        ("bank", "ranges", ["age", "balance"], 5, 3.14, 0.68),
+        ("numeric/housing", "ranges", None, 5, 6.17, 3.83),
+        ("numeric/casc", "means", None, 3, 5.69, 4.88),
+        ("numeric/eia", "means", None, 10, 3.84, 2.09),
+    ],
+)
+def test_the_loss_of_ranges_and_means(
+    tmp_path, monkeypatch, name, option, columns, k, peer, target
+):
+    monkeypatch.syspath_prepend(SHARED / "tools")
+    loss, table = (
+        runpy.run_path(str(SHARED / "tools/check_numbers.py"))["loss"],
+        pq.read_table(SHARED / f"data/{name}.parquet"),
+    )
+    known = json.loads((SHARED / "data/reference.json").read_text()).get(name, {"qi": []})
+    measured = {option: columns or table.column_names[1:]}
+    qi = list(dict.fromkeys(known["qi"] + measured[option]))
+    for effort, most in (("fast", peer), ("default", target)):
+        release = anonymize(table, k, qi, ["row_id"], others="drop", effort=effort, **measured)
+        release.write(tmp_path / "out")
+        assert loss(table, tmp_path / "out", k, qi, **measured) == pytest.approx(
+            release.metrics.loss
+        )
+        assert 100 * release.metrics.loss <= most
+
+
+def test_the_bits_lost_on_adult():
+    metrics = anonymize(pq.read_table(ADULT, columns=ADULT_QI), 5, objective="information").metrics
+    assert metrics.cost < 131_845 and metrics.gap <= 0.03

@@ -10,6 +10,7 @@ from statistics import median
 import jinja2
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.core.numeric import Array
@@ -21,6 +22,8 @@ from kanon_pipeline.rows.groups import Groups
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.stages.warnings import USUAL_MARKERS, looks_like_identifier
 from kanon_pipeline.values import dates, numbers
+from kanon_pipeline.values.missing import is_marker as is_marker_of
+from kanon_pipeline.values.suitability import is_named_as_a_measurement, suits_ranges, words_of
 
 TEMPLATES = {"safe-harbor": 5, "public-cases": 11}  # each with its k
 _SAMPLE_ROWS, _SAMPLE_VALUES = 100_000, 20_000
@@ -61,6 +64,7 @@ class _Column:
     date_format: str = ""  # a guess, where the values settle none
     length: int = 0
     remark: str = ""
+    is_measure: bool = False  # a measurement or a date, and no code
 
     @property
     def quoted(self) -> str:
@@ -81,6 +85,9 @@ def draft_policy(source: Source, policy: Policy, template: str | None = None) ->
     for column in columns:
         column.role = _role(column, policy, template)
     links = _links(columns, codes, policy)
+    ranges = [c for c in columns if c.is_measure and c.role == "qi" and template is None]
+    links = [(child, [p for p in parents if p not in ranges]) for child, parents in links]
+    links = [(child, parents) for child, parents in links if parents and child not in ranges]
     if template == "public-cases":  # which links the county itself
         links = [(child, parents) for child, parents in links if child.kind != "county"]
     released = [column for column in columns if column.role != "drop"]
@@ -103,6 +110,7 @@ def draft_policy(source: Source, policy: Policy, template: str | None = None) ->
         year=date.today().year,
         columns=columns,
         links=links,
+        ranges=ranges,
         marked=[column for column in released if column.markers],
         undated=[column for column in released if column.date_format],
         ages=of_kind("age"),
@@ -161,7 +169,7 @@ def _examined(name: str, sample: Groups, rows: int, source: Source) -> _Column:
     # Among numbers that go below zero, -1 is just a number.
     signed = any(text.startswith("-") and text not in USUAL_MARKERS for text in texts)
     is_marker = {
-        text: text.lower() in USUAL_MARKERS and not (signed and text[1:].isdecimal())
+        text: text.lower() in (*USUAL_MARKERS, "nan") and not (signed and text[1:].isdecimal())
         for text in texts
     }
     column.markers = sorted(
@@ -169,19 +177,23 @@ def _examined(name: str, sample: Groups, rows: int, source: Source) -> _Column:
     )
     texts = [text for text in texts if not is_marker[text]]
 
-    words = set(re.findall(r"[a-z]+", _spaced(name)))
+    words = set(words_of(name))
     named = [kind for kind, known in _NAMES.items() if words.intersection(known.split())]
     column.kind = _kind(column, named, texts, values.type)
+    real = (
+        values.filter(pc.invert(is_marker_of(values, column.markers))) if column.markers else values
+    )
+    if column.kind in ("", "age", "date", "birth"):
+        is_sure = bool(column.date_format) or (
+            column.kind == "age" and len(real) > 1 and all(map(_is_a_number, texts))
+        )
+        column.is_measure = is_sure or suits_ranges(name, real)
     if name in source.index:
         column.why = "it numbers the rows"
     elif not column.kind or column.kind in ("identifier", "key"):
         present = rows - int(sample.sizes[values.is_null()].sum())
         column.why = _suspicion(column, texts, present)
     return column
-
-
-def _spaced(name: str) -> str:
-    return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
 
 
 def _kind(column: _Column, named: list[str], texts: list[str], kind: pa.DataType) -> str:
@@ -194,7 +206,7 @@ def _kind(column: _Column, named: list[str], texts: list[str], kind: pa.DataType
         return "birth" if "birth" in named else "date"
     if "birth" in named and texts and all(re.fullmatch(r"(18|19|20)\d\d", text) for text in texts):
         return "birth"
-    if "birth" in named or re.search(r"(?<![a-z])date(?![a-z])", _spaced(column.name)):
+    if "birth" in named or "date" in words_of(column.name):
         return "unread"  # a date in a form that was not recognised, or a place of birth
     if "age" in named:
         return "age" if _mostly(numbers.span, texts) else "trait"
@@ -203,6 +215,10 @@ def _kind(column: _Column, named: list[str], texts: list[str], kind: pa.DataType
         return "postcode"
     known = [one for one in named if one not in ("birth", "postcode", "identifier", "key")]
     return next(iter(known + [one for one in named if one in ("identifier", "key")]), "")
+
+
+def _is_a_number(text: str) -> bool:
+    return (span := numbers.span(text)) is not None and span.low == span.high
 
 
 def _mostly(test: Callable[[str], object], texts: list[str]) -> bool:
@@ -215,6 +231,11 @@ def _suspicion(column: _Column, texts: list[str], rows: int) -> str:
         if _mostly(re.compile(form).fullmatch, texts):
             return f"it holds {what}"
     codes = all(re.fullmatch(r"[\w-]*\d{4}[\w-]*", text) for text in texts)
+    if column.is_measure and (
+        any(re.search(r"[.,]\d*[1-9]", text) for text in texts)
+        or is_named_as_a_measurement(column.name)
+    ):
+        return ""
     if looks_like_identifier(column.distinct, rows) or (codes and column.distinct >= rows > 4):
         return "different in nearly every row"
     is_key = column.kind == "key" and column.distinct > rows / 20

@@ -1,16 +1,28 @@
 """Look at a table before releasing it: its shape, and what each k would cost."""
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
-from kanon_pipeline.core.errors import DemandError
-from kanon_pipeline.rows.groups import Groups
+import numpy as np
+
+from kanon_pipeline.core.errors import DemandError, KanonError
+from kanon_pipeline.rows.groups import Groups, count_groups
 from kanon_pipeline.stages import warnings
 from kanon_pipeline.stages.context import Context
-from kanon_pipeline.stages.encode import encode
+from kanon_pipeline.stages.encode import Encoding, encode
 from kanon_pipeline.stages.group import group
 from kanon_pipeline.stages.planner import SinglePlanner
 
-_COSTS = {"suppressed_cells", "suppression_rate", "suppressed_by_column", "cost", "lower_bound"}
+_RARE = 0.05  # of the rows
+_COSTS = {
+    "loss",
+    "suppressed_cells",
+    "suppression_rate",
+    "suppressed_by_column",
+    "cost",
+    "lower_bound",
+}
 
 
 def profile(context: Context, ks: list[int], solve: bool) -> dict[str, Any]:
@@ -31,7 +43,54 @@ def profile(context: Context, ks: list[int], solve: bool) -> dict[str, Any]:
         "warnings": [*context.warnings, *warnings.on_groups(shape)],
         **cases[0],
         "cases": cases,
+        "choices": _choices(context, shape) if solve and "impossible" not in cases[0] else [],
     }
+
+
+def _choices(context: Context, shape: Encoding) -> list[dict[str, Any]]:
+    """What the first k costs with blanks alone, with ranges, and when information is counted."""
+    policy = context.policy
+    plain = {"ranges": [], "means": [], "objective": "cells", "solver": "auto"}
+    ranges = [*policy.measures, *warnings.could_be_ranges(shape, shape.spans)]
+    narrowed = {
+        "ranges": ranges,
+        "bins": {name: own for name, own in policy.bins.items() if name not in ranges},
+        "hierarchies": {
+            name: own for name, own in policy.hierarchies.items() if name not in ranges
+        },
+        "blocks": None,
+    }
+    choices: dict[str, dict[str, Any]] = {
+        "blanks": {},
+        "ranges": narrowed,
+        "information": {"objective": "information", "ledger": None},
+    }
+    found = []
+    for choice, changes in choices.items():
+        if choice != "ranges" or ranges:
+            own = replace(context, policy=policy.model_copy(update=plain | changes), warnings=[])
+            own.stored = context.stored
+            with suppress(KanonError):  # as when a value that the sample missed is no number
+                found.append({"choice": choice, "ranges": own.policy.ranges} | _kept(own))
+    return found
+
+
+def _kept(context: Context) -> dict[str, Any]:
+    planner = SinglePlanner(context)
+    encoding = planner.encode(
+        count_groups(
+            context.source, [*(context.terms.qi or []), *context.terms.tags], context.engine
+        )
+    )
+    solution, metrics = planner.solve(encoding, planner.choose(encoding))
+    rare = shown = 0
+    for name, inexact in encoding.inexact(solution).items():
+        code = encoding.spec.codes[name]
+        is_rare = np.bincount(code, encoding.groups.sizes) < _RARE * encoding.groups.rows
+        rows = solution.rows * is_rare[code[solution.group]] * (name not in encoding.scales)
+        rare, shown = rare + int(rows.sum()), shown + int(rows @ ~inexact[solution.vector])
+    figures = metrics.model_dump(include={"loss", "suppressed_cells", "suppression_rate"})
+    return figures | {"rare_values_shown": shown / rare if rare else None}
 
 
 def _case(context: Context, groups: Groups, k: int, solve: bool) -> dict[str, Any]:

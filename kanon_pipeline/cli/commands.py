@@ -155,13 +155,23 @@ def profile(
         ks = [policy.k for policy in policies]
         found = profiling.profile(context, ks, solve=cost or len(ks) > 1)
     columns = [(name, f"{count:,}") for name, count in found["values_by_column"].items()]
-    heads = ("k", "rows under k", "solver", "cells", "rate", "least possible", "costliest QI")
+    heads = (
+        "k",
+        "rows under k",
+        "solver",
+        "loss",
+        "cells",
+        "rate",
+        "least possible",
+        "costliest QI",
+    )
     cases = [_case_row(case) for case in found["cases"]]
     width = max(map(len, cases))
     blocks = [
         _SHAPE.format(**found),
         table([("quasi-identifier", "values"), *columns], "<>"),
-        table([(*row, *[""] * width)[:width] for row in [heads, *cases]], ">><>>><"[:width]),
+        table([(*row, *[""] * width)[:width] for row in [heads, *cases]], ">><>>>><"[:width]),
+        _choices(found),
         found.get("solver_reason", ""),
         *(case.get("impossible", "") for case in found["cases"]),
         *found["warnings"],
@@ -169,10 +179,29 @@ def profile(
     return found, "\n\n".join(filter(None, blocks)), None
 
 
+def _choices(found: dict[str, Any]) -> str:
+    if not found["choices"]:
+        return "Add --cost to compare blanks with `ranges` and with `objective: information`."
+    flags = {"blanks": "", "ranges": "--ranges {}", "information": "--objective information"}
+    rows = [(f"at k={found['k']}, with", "loss", "blanks", "rare values shown", "")]
+    for own in found["choices"]:
+        rare = "" if own["rare_values_shown"] is None else f"{own['rare_values_shown']:.0%}"
+        flag = flags[own["choice"]].format(",".join(own["ranges"]))
+        rows.append(
+            (own["choice"], f"{own['loss']:.2%}", f"{own['suppressed_cells']:,}", rare, flag)
+        )
+    note = "The loss of information is in bits, so it cannot be compared with the others. Rare values\nare those under 5% of the rows, outside ranges."
+    return f"{table(rows, '<>>><')}\n{note}"
+
+
 def _case_row(case: dict[str, Any]) -> list[str]:
     row = [str(case["k"]), f"{case['rows_under_k']:,}", case.get("solver", "impossible")]
     if "cost" in case:
-        row += [f"{case['suppressed_cells']:,}", f"{case['suppression_rate']:.2%}"]
+        row += [
+            f"{case['loss']:.2%}",
+            f"{case['suppressed_cells']:,}",
+            f"{case['suppression_rate']:.2%}",
+        ]
         row += [f"{round(case['lower_bound'], 3):,}", case["costliest_qi"] or ""]
     return row
 

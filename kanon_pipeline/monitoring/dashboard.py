@@ -9,7 +9,7 @@ from typing import NamedTuple
 from kanon_pipeline.monitoring.gates import RECENT_RUNS, usual_rates
 from kanon_pipeline.monitoring.history import Record
 from kanon_pipeline.monitoring.html import render
-from kanon_pipeline.monitoring.metrics import bound_rate, column_rates
+from kanon_pipeline.monitoring.metrics import bound_loss, column_rates
 
 RUNS_IN_LIST, RUNS_IN_CHART = 30, 180
 
@@ -34,7 +34,7 @@ class Chart:
         measured = sorted(((r, r.metrics) for r in runs if r.metrics), key=lambda p: when(p[0]))
         if not measured:
             return cls([], [], [])
-        highest = max(max(metrics.suppression_rate for _, metrics in measured), 1e-4)
+        highest = max(max(metrics.loss for _, metrics in measured), 1e-4)
         power = 10 ** math.floor(math.log10(highest / 5))
         step = next(size * power for size in (1, 2, 5, 10) if 5 * size * power >= highest)
         steps = math.ceil(highest / step)
@@ -49,8 +49,8 @@ class Chart:
         points = [
             Point(
                 across(when(run)),
-                height(metrics.suppression_rate),
-                height(bound_rate(metrics)),
+                height(metrics.loss),
+                height(bound_loss(metrics)),
                 run,
             )
             for run, metrics in measured

@@ -23,9 +23,21 @@ def _environment() -> jinja2.Environment:
     )
     environment.filters["number"] = lambda value: f"{round(value, 3):,}"
     environment.filters["percent"] = _percent
+    environment.filters["rough"] = _rough
     environment.filters["excess"] = excess
     return environment
 
 
 def _percent(share: float) -> str:
     return "<0.01%" if 0 < share < 0.00005 else f"{share:.2%}"
+
+
+def _rough(number: float, sign: str = "") -> str:
+    """To about three digits."""
+    return (
+        f"{number:{sign},.0f}"
+        if 100 <= abs(number) < 1e15
+        else f"{number:{sign}.3g}"
+        if number
+        else "0"
+    )

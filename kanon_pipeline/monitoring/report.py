@@ -10,6 +10,7 @@ from kanon_pipeline import __version__
 from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.core.secret import Secret
+from kanon_pipeline.monitoring.distortion import drifts, moved_pairs
 from kanon_pipeline.monitoring.html import render
 from kanon_pipeline.monitoring.usefulness import Loss, rows_with_one_value
 from kanon_pipeline.policy import Terms
@@ -81,7 +82,10 @@ def write_report(
         losses={
             name: Loss.of(name, groups, classes, name in written.metrics.levels)
             for name in classes.cells
+            if name not in terms.measures
         },
+        drifts=drifts(groups, classes) if verdict.holds else {},
+        pairs=moved_pairs(groups, classes) if verdict.holds else [],
         one_value=rows_with_one_value(written, classes, engine),
         values=values,
         source_name=source.title,

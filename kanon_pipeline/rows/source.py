@@ -49,6 +49,7 @@ class Source(ABC):
     skipped: Sequence[str] = ()  # what lay beside the data and was not read
     distributable = False  # whether other machines can each read some of the chunks
     names_may_be_data = False  # whether they are a first row that was taken for a header
+    usual_decimal_mark: str | None = None  # where the way that it was saved suggests one
     title: str = "a table in memory"
     files: Sequence[Any] = ()  # their locations, in name order
     stamp: str = ""  # changes when the files do

@@ -68,13 +68,15 @@ class Location:
     def kind(self) -> str | None:
         """`file`, `directory`, or None where there is nothing."""
         self.fs.invalidate_cache()
-        return "directory" if self.fs.isdir(self.path) else "file" if self._exists() else None
-
-    def _exists(self) -> bool:
-        try:
-            return bool(self.fs.info(self.path))
+        try:  # in one look, since another run may be making it
+            info = self.fs.info(self.path)
         except (FileNotFoundError, NotADirectoryError):
-            return False
+            return None
+        return (
+            "directory"
+            if info["type"] == "directory" or (self.local and self.fs.isdir(self.path))
+            else "file"
+        )
 
     def require_a_place(self, option: str) -> None:
         """Refuse a file that could not be written, before any work is done for it."""

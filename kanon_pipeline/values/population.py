@@ -63,7 +63,7 @@ def read_residents(floor: Population, terms: Terms) -> Residents:
         groups = count_groups(source, [*columns, *counts, *others * len(counts)], LocalEngine())
     people = groups.sizes.astype(float)
     if floor.count is not None:
-        people *= _counts(groups.values[floor.count], floor)
+        people *= _counts(groups.values[floor.count], floor, source.usual_decimal_mark)
     keys = {}
     for name, column in zip(floor.qi, columns, strict=True):
         code, values = ranked(groups.values[column], column)
@@ -117,10 +117,15 @@ def _columns(floor: Population, names: Sequence[str]) -> list[str]:
     return columns
 
 
-def _counts(values: pa.Array, floor: Population) -> Array:
+def _counts(values: pa.Array, floor: Population, usual_mark: str | None) -> Array:
     texts = [text or "0" for text in values.cast(pa.large_string()).to_pylist()]
     decimal_mark = floor.decimal_mark if is_bytes(values.type) else "."
-    spans = numbers.counts(texts, floor.count or "", decimal_mark)
+    try:
+        spans = numbers.counts(texts, floor.count or "", decimal_mark)
+    except InputError:
+        if usual_mark is None:
+            raise
+        spans = numbers.counts(texts, floor.count or "", usual_mark)
     counts = np.array([float(s.low) if s and s.low == s.high else -1 for s in spans])
     if bad := np.count_nonzero(~(np.isfinite(counts) & (counts >= 0))):
         raise InputError(

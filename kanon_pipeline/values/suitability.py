@@ -24,6 +24,10 @@ def words_of(name: str) -> list[str]:
     return re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
 
+def is_named_as_a_measurement(name: str) -> bool:
+    return not set(words_of(name)).isdisjoint(_MEASUREMENTS.split())
+
+
 def suits_ranges(name: str, values: pa.Array) -> bool:
     """`values` are the column's different ones. In doubt, numbers are taken for codes."""
     values, words = values.drop_null(), words_of(name)
@@ -43,7 +47,7 @@ def suits_ranges(name: str, values: pa.Array) -> bool:
         return False
     if words and words[-1] in _CODES.split():
         return False
-    if not set(words).isdisjoint(_MEASUREMENTS.split()):
+    if is_named_as_a_measurement(name):
         return True
     has_zeros = any(re.match(r"0\d", text) for text in column.texts)
     lengths = set(map(len, column.texts))

@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from kanon_pipeline.core.errors import counted, quoted
-from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.core.numeric import Array, rank_rows
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.rows.groups import Groups, ranked
 from kanon_pipeline.values.hierarchy import Hierarchy
@@ -87,12 +87,12 @@ def _faults_of_ranges(
     if outside := members.rows[~boxes.holds(members.group, members.vector)].sum():
         yield f"{counted(outside, 'row')} outside the range of their class"
     for j, name in enumerate(classes.terms.ranges if tight else []):
-        point, is_loose = boxes.point[members.group, j], np.zeros(len(classes.sizes), bool)
+        # A row that was paired with one class may be in another of its pool with the same range.
+        box = rank_rows(np.c_[members.pool, boxes.low[:, j], boxes.high[:, j]])[0]
+        point, is_loose = boxes.point[members.group, j], np.zeros(len(box), bool)
         for ends in (boxes.low[:, j], boxes.high[:, j]):
-            is_loose |= np.bincount(members.vector, point == ends[members.vector], len(ends)) == 0
-        if loose := np.count_nonzero(
-            is_loose & ~classes.hidden[name] & np.isin(np.arange(len(is_loose)), members.vector)
-        ):
+            is_loose |= ~np.isin(box, box[members.vector[point == ends[members.vector]]])
+        if loose := np.count_nonzero(is_loose & ~classes.hidden[name]):
             yield f"{counted(loose, 'class', 'classes')} with a range of {name!r} wider than its rows"
 
 
@@ -108,7 +108,7 @@ def _wrong_means(name: str, classes: Classes, groups: Groups, members: Members) 
     share = np.where(members.rows > 0, value * (members.rows / rows[own]), 0)
     true, size = (np.bincount(own, weights, len(rows)) for weights in (share, np.abs(share)))
     stated = np.bincount(pool, shown * (sizes / rows[pool]))
-    agree = (np.abs(true - stated) <= _ROUNDING * size * np.sqrt(rows)) | (
+    agree = (np.abs(true - stated) <= _ROUNDING * (size + 1e-300) * np.sqrt(rows)) | (
         np.isnan(true) & np.isnan(stated)
     )
     has_values = np.bincount(own, members.rows * ~np.isnan(value), len(rows)) > 0

@@ -99,7 +99,7 @@ def test_a_draft_follows_the_roles_given_and_proposes_the_rest(kanon):
     draft = yaml.safe_load(Path("p.yaml").read_text())
     assert (draft["keep"], draft["drop"]) == (["diagnosis"], ["mrn", "contact", "city"])
     assert draft["missing"] == {"age": ["NA"]} and draft["recode"]["age"] == {"top": 90}
-    assert draft["bins"]["zip"] == [{"prefix": 4}, {"prefix": 3}] and "born" in draft["bins"]
+    assert draft["bins"]["zip"] == [{"prefix": 4}, {"prefix": 3}] and "born" in draft["ranges"]
     kanon("anonymize", "t.csv", "out", "--policy", "p.yaml", "--effort", "fast")
 
 

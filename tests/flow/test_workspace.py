@@ -46,7 +46,15 @@ def test_a_stage_that_is_run_again_undoes_those_after_it(kanon):
     assert not Path("out").exists()
 
 
-@pytest.mark.parametrize("series", [{}, {"ledger": "ledger", "row_key": "row_id"}])
+@pytest.mark.parametrize(
+    "series",
+    [
+        {},
+        {"means": "age"},
+        {"objective": "information"},
+        *({"ledger": "ledger", "row_key": "row_id", "ranges": own} for own in ([], ["age"])),
+    ],
+)
 def test_every_way_in_takes_a_new_step_and_gives_the_same_bytes(kanon, monkeypatch, series):
     def in_stages():
         for stage in STAGES:

@@ -2,8 +2,24 @@
 
 import math
 from collections import Counter, defaultdict
+from typing import NamedTuple
 
 import scipy.stats
+
+
+class Range(NamedTuple):
+    low: object
+    high: object
+
+
+def shows_no_more(cell, was):
+    if cell in (None, was) or was is None:
+        return cell in (None, was)
+    return (
+        cell.low <= was.low <= was.high <= cell.high
+        if isinstance(cell, Range)
+        else cell[0] > was[0]
+    )
 
 
 def looks(release, qi):
@@ -11,6 +27,8 @@ def looks(release, qi):
     vectors = release.resolution_vectors.to_pylist()
 
     def cell(vector, name):
+        if f"{name}_min" in vector and name not in vector["kanon_suppressed"]:
+            return Range(vector[f"{name}_min"], vector[f"{name}_max"])
         level = dict(vector.get("kanon_generalized", [])).get(name, 0)
         return None if name in vector["kanon_suppressed"] else (level, vector[name])
 
@@ -38,9 +56,16 @@ class Reader:
         now = {key: (source[key], look) for key, (_, look) in looks(release, self.qi).items()}
         assert len(now) == release.metrics.rows == len(source) - release.metrics.withheld_rows
         self.seen.append(now)
+        for row, look in now.values():
+            ranges = [
+                (row[n], cell)
+                for n, cell in zip(self.qi, look, strict=True)
+                if isinstance(cell, Range)
+            ]
+            assert all(value == low or low <= value <= high for value, (low, high) in ranges)
         for key, (_, look) in now.items():
             for was, cell in zip(self.first.setdefault(key, look), look, strict=True):
-                assert cell in (None, was) or (was is not None and cell[0] > was[0]), "shows more"
+                assert shows_no_more(cell, was), "shows more"
 
         crowds = defaultdict(list)
         for key in self.first if self.timing == "known" else now:

@@ -231,6 +231,7 @@ def test_without_a_ledger_replacing_a_different_release_warns(kanon):
     "policy",
     [
         {"keep": ["row_id"]},
+        {"keep": ["row_id"], "ranges": ["age"]},
         {
             "keep": ["illness"],
             "bins": {"age": [4]},
@@ -238,7 +239,7 @@ def test_without_a_ledger_replacing_a_different_release_warns(kanon):
             "entity": "person",
         },
     ],
-    ids=["by id", "by what is kept"],
+    ids=["by id", "with ranges", "by what is kept"],
 )
 def test_a_published_release_is_adopted(kanon, policy, timing):
     table = EVERYONE.append_column("person", [np.arange(400) // 2])
@@ -266,3 +267,13 @@ def test_a_release_is_not_adopted_from_another_source(kanon):
         "ledger", "adopt", "out", "--source", write("in.parquet", EVERYONE[1:51]), *SERIES, expect=3
     )
     assert not FILE.exists()
+
+
+def test_ranges_of_text_go_on_when_a_fraction_comes_and_goes_and_are_sealed(kanon):
+    for ages in ("7310001 7310002", "7310001.5 7310002 5.5 6", "7310001 7310002 6 6"):
+        Path("in.csv").write_text(
+            "row_id,age\n" + "".join(f"p{i},{age}\n" for i, age in enumerate(ages.split()))
+        )
+        kanon("anonymize", "in.csv", "out", "--k", 2, "--qi", "age", "--ranges", "age", *SERIES)
+        assert (7310001).to_bytes(8, "little") not in FILE.read_bytes()
+    assert released("out")["age_min"].to_pylist() == [5, 5, 7310001, 7310001]

@@ -4,6 +4,7 @@ import json
 import random
 import runpy
 import sys
+from collections import Counter
 from itertools import count
 
 import numpy as np
@@ -53,6 +54,13 @@ POLICIES["tied"] = {
     "recode": {"person": {"pseudonym": True}},
     "keep": ["id", "illness", "person"],
 }
+POLICIES["ranges"] = {"ranges": ["age"]}
+POLICIES["ranges and more"] = (
+    POLICIES["ranges"]
+    | POLICIES["diversity"]
+    | POLICIES["entity"]
+    | {"never_suppress": ["state"], "nulls": "blank"}
+)
 POLICIES["entropy"] = {"diversity": {"illness": {"entropy": 1.8}}}
 POLICIES["regulated"] = {
     "nulls": "blank",
@@ -149,6 +157,17 @@ def test_what_each_event_costs(kanon, timing, rows, withheld, cells):
     assert metrics.optimal
     if not cells:  # those who waited return with the rest
         assert release(alike(range(10)), ledger="l", timing=timing).table.equals(first.table)
+
+
+@pytest.mark.parametrize("timing", ["known", "secret"])
+def test_an_edit_outside_a_range_widens_it_in_k_rows_for_good(kanon, timing):
+    def ranges(age):
+        rows = alike(range(9)) + alike([9], age=age)
+        shown = looks(release(rows, ledger="l", timing=timing, ranges="age"), QI).values()
+        return Counter(look[0] for _, look in shown)
+
+    assert ranges(1) == {(1, 1): 10}
+    assert ranges(5) == ranges(2) == ranges(1) == {(1, 1): 7, (1, 5): 3}
 
 
 def test_the_secret_picks_who_stays_away_with_one_who_left(kanon, monkeypatch):

@@ -124,3 +124,11 @@ def test_what_each_tool_writes_is_released_and_read_by_all_four(cluster, kanon):
             assert [(r["n"], pd.isna(r["x"]), r["seen"].microsecond, r["paid"]) for r in rows] == [
                 (1, True, 123456, 1.5)
             ] * 2
+
+
+@pytest.mark.parametrize("flags", [["--ranges", "age", "--missing", "mumps"], ["--means", "age"]])
+def test_ranges_and_means_are_the_local_engines(kanon, spark, flags):
+    run = ["anonymize", write("in.parquet", people()), "--effort", "fast", *PEOPLE_FLAGS, *flags]
+    kanon(*run, "local")
+    kanon(*run, "cluster", *SPARK)
+    assert published("cluster") == published("local")

@@ -1,6 +1,13 @@
 # A draft from the first {{ rows }} rows. Review every column: move to `keep` only those
 # that an outsider could not know about a person. They are released as they are.
 {% include "roles.yaml" %}
+{% set dates = dates | reject("in", ranges) | list %}
+{% if ranges %}
+ranges:  # each class shows its least and its greatest value, in place of a blank
+{% for column in ranges %}
+  - {{ column.quoted }}
+{% endfor %}
+{% endif %}
 {% if ages or dates %}
 recode:  # applied to every row
 {% for column in ages %}
@@ -10,6 +17,7 @@ recode:  # applied to every row
   {{ column.quoted }}: {period: month}
 {% endfor %}
 {% endif %}
+{% set ages = ages | reject("in", ranges) | list %}
 {% if (ages + dates + postcodes) | selectattr("role", "eq", "qi") | list %}
 bins:  # tried before a blank, in the rows that need it
 {% for column in ages if column.role == "qi" %}

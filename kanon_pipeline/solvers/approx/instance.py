@@ -37,7 +37,7 @@ class Instance:
     ) -> None:
         self.problem, self.budget, self.plan = problem, budget, plan_for(problem, budget.effort)
         self.packed = pack(problem)
-        self.unit = float(np.median(problem.weights))
+        self.unit = float(np.median(problem.weights)) * self.plan.star
         groups = problem.groups
         self.scale = (groups * _TYPICAL) ** 0.5 if groups > _TINY else groups * 6
         self.walk = self.plan.mining * max(self.scale, problem.groups / 4) + MIN_WALK

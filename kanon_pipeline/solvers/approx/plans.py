@@ -34,6 +34,8 @@ class Plan:
     swaps: int  # tries for annealing on swaps
     wide_swaps: int  # the same where swaps are all there is, on a table of moderate size
     passes: int  # over such a table's sets of k rows, for the bound
+    star: float = 1  # what the lengths above take for a star, in units of the usual one
+    warmth: float = 1  # of the annealing on which vectors are open
 
 
 PLANS = {
@@ -121,7 +123,32 @@ _THOROUGH = {
 }
 
 
+# Under information a rare row's stars cost several times the usual, and hardly any two choices tie.
+# So the steps are longer and settle before the dive, and the annealing has hills to cross.
+_INFORMATION = {
+    "fast": replace(_THOROUGH["fast"], star=2),
+    "default": replace(
+        _THOROUGH["default"],
+        guide=[*_THOROUGH["default"].guide, Round(steps=50, first=0.1, last=0.02)],
+        dive_rounds=40,
+        dive=Round(steps=16, first=0.08, last=0.015),
+        dive_width=(0.3, 3.0),
+        search=9_000,
+        star=2,
+        warmth=2.2,
+    ),
+    "high": replace(
+        _THOROUGH["high"],
+        dive=Round(steps=25, first=0.08, last=0.01),
+        search=80_000,
+        star=2,
+        warmth=2.5,
+    ),
+}
+
+
 def plan_for(problem: Problem, effort: Effort) -> Plan:
     is_plain = len(set(problem.weights.tolist())) == 1 and len(problem.distinct) == 0
-    is_plain &= problem.worth is None
+    if problem.worth is not None:
+        return _INFORMATION[effort]
     return (PLANS if is_plain else _THOROUGH)[effort]

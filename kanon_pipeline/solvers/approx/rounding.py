@@ -46,7 +46,7 @@ def rounded(instance: Instance, best: Solution, listed: Candidates, price: Array
         gap = 1 - best.lower_bound / max(1, cost)
         return 0 if gap <= plan.gap or stop() else min(1, max(0.1, gap / _FULL_SEARCH))
 
-    improve(flow, reduced, instance.unit, work, instance.budget.seed, share)
+    improve(flow, reduced, instance.unit * plan.warmth, work, instance.budget.seed, share)
     if instance.open_classes is None:
         return best.or_better(solution_of(problem, flow))
     # Every vector that is open can take later rows, so at equal cost, open more.

@@ -75,7 +75,7 @@ def anneal(classes: Classes, nearest: Array, part: Array, tries: float, budget: 
         if budget.expired() or not share.any():
             break
         share /= share.sum()
-        turns = (share * tries * smallness**0.6 / _STAGES + random.random(count)).astype(np.int64)
+        turns = (share * tries * smallness**0.9 / _STAGES + random.random(count)).astype(np.int64)
         # Regions have about equal work, and a class goes where its first item does.
         first = np.full(len(classes.load), count)
         np.minimum.at(first, classes.label, np.arange(count))

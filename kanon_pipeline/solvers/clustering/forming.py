@@ -72,7 +72,7 @@ def form(
         room = annealing.SPARE_CLASSES * annealing.regions_for(len(rows)) + len(rows) // (4 * k)
         scale = np.clip((_TYPICAL / len(rows)) ** 0.7, _LEAST_SCALE, _MOST_SCALE)
         classes = classes_of(items, measures, hidden, label, room)
-        tries = _TRIES[budget.effort] * scale * len(rows)
+        tries = _TRIES[budget.effort] * scale * len(rows) / (1 if measures.per_bit is None else 2)
         label = annealing.anneal(classes, neighbours, part, tries, budget)
     return Formed(items, measures, group, label, hidden, neighbours, bound)
 

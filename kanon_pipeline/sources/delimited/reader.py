@@ -83,6 +83,7 @@ class DelimitedSource(Source):
             declared = re.fullmatch(r'"?sep=(.)"?\s*', lines.readline(100))  # Excel's hint
         self._skip += bool(declared)
         self._delimiter = policy.delimiter or (declared[1] if declared else self._find_delimiter())
+        self.usual_decimal_mark = "," if self._delimiter == ";" else None
         self._first_rows = self._sample(self._delimiter)
         self.names, self._has_header = read_header(self._first_rows, policy, location)
         self.index = [name for name in self.names[:1] if name == PANDAS_INDEX]
