@@ -190,7 +190,10 @@ def _choices(found: dict[str, Any]) -> str:
         rows.append(
             (own["choice"], f"{own['loss']:.2%}", f"{own['suppressed_cells']:,}", rare, flag)
         )
-    note = "The loss of information is in bits, so it cannot be compared with the others. Rare values\nare those under 5% of the rows, outside ranges."
+    note = (
+        "The loss of information is in bits, so it cannot be compared with the others.\n"
+        "Rare values are those under 5% of the rows, outside ranges."
+    )
     return f"{table(rows, '<>>><')}\n{note}"
 
 

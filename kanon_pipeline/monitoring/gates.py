@@ -73,7 +73,8 @@ def other_faults(metrics: Metrics, policy: Policy) -> Iterator[str]:
             else f"The lower bound is {bound_loss(metrics):.2%}, so more effort might pass."
         )
         most = f" Most is lost in {quoted(dearest[:3])}." * bool(dearest and metrics.cost)
-        yield f"The loss is {metrics.loss:.2%}, over `max_loss` ({policy.max_loss:.2%}).{most} {outlook}"
+        over = f"The loss is {metrics.loss:.2%}, over `max_loss` ({policy.max_loss:.2%})."
+        yield f"{over}{most} {outlook}"
     if policy.max_withheld is not None and withheld_rate(metrics) > policy.max_withheld:
         yield (
             f"{withheld_rate(metrics):.2%} of the rows are withheld, over `max_withheld` "

@@ -153,7 +153,7 @@ class Parts:
             self._split(rows[~self.present[rows]], staying[edited_first], rows[:0])
 
     def _blank_edits(self) -> None:
-        """Hide or widen what has become untrue of a row, in k rows of its part, or else in all of them."""
+        """Hide or widen what has become untrue of a row, in k rows of its part or else in all."""
         edited = self.shown & (self.edit > 0)
         for rows in self.members(self.shown & (self._count(edited) > 0)[self.part]):
             part, edit = self.part[rows[0]], self.edit[rows]

@@ -23,13 +23,13 @@ class Scale:
     def of(
         cls, name: str, values: pa.Array, code: Array, sizes: Array, more: pa.Array | None
     ) -> "Scale":
-        """`values` are by code, ascending with any null last. `more` are others that may be shown."""
+        """`values` are by code, ascending with any null last. `more` may be shown too."""
         known = values.drop_null()
         if pa.types.is_floating(known.type) and (odd := ~np.isfinite(np.asarray(known))).any():
             raise InputError(
                 f"Column {name!r} has NaN or an infinity in "
-                f"{counted(np.bincount(code, sizes)[: len(known)][odd].sum(), 'row')}, which no range or "
-                "mean can hold. Declare `NaN`, `inf` and `-inf` in `missing`."
+                f"{counted(np.bincount(code, sizes)[: len(known)][odd].sum(), 'row')}, which no "
+                "range or mean can hold. Declare `NaN`, `inf` and `-inf` in `missing`."
             )
         every = (
             known if more is None else pa.concat_arrays([known, more.drop_null()]).unique().sort()
@@ -57,6 +57,6 @@ class Scale:
 
     @property
     def bounds(self) -> tuple[Array, Array]:
-        """By rank: where its rows begin and end among all, in order. The nulls, at -1, come first."""
+        """By rank: where its rows begin and end among all. The nulls, at -1, come first."""
         ends = self.nulls + np.cumsum(self.rows)
         return np.r_[ends - self.rows, 0], np.r_[ends, self.nulls]

@@ -14,8 +14,9 @@ from kanon_pipeline.values.measures import is_number
 _CODES = """id ids code codes key no nr zip zipcode postcode postal plz fips type category class
     status group region area district county state country tract ward icd drg naics sic isco phone
     occupation industry education race ethnicity diagnosis diag source flight clinic hospital"""
-_MEASUREMENTS = """age year years income salary wage wages pay height weight bmi balance amount price
-    cost value days months hours minutes nights duration children size count latitude longitude"""
+_MEASUREMENTS = """age year years income salary wage wages pay height weight bmi balance amount
+    price cost value days months hours minutes nights duration children size count latitude
+    longitude"""
 _FEWEST, _FEWEST_UNNAMED = 5, 13  # different values; months and most categories have fewer
 _SAMPLE = 2_000
 

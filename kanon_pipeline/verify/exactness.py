@@ -93,7 +93,7 @@ def _faults_of_ranges(
         for ends in (boxes.low[:, j], boxes.high[:, j]):
             is_loose |= ~np.isin(box, box[members.vector[point == ends[members.vector]]])
         if loose := np.count_nonzero(is_loose & ~classes.hidden[name]):
-            yield f"{counted(loose, 'class', 'classes')} with a range of {name!r} wider than its rows"
+            yield f"{counted(loose, 'class', 'classes')} with too wide a range of {name!r}"
 
 
 def _floats(values: pa.Array) -> Array:

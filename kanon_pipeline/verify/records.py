@@ -82,7 +82,7 @@ def check_metrics(metrics: Metrics, classes: Classes) -> Check:
 
 
 def _cost(name: str, blanks: int, metrics: Metrics, classes: Classes) -> float:
-    """Bits, means and ranges are counted against the source. Here they need only cover the blanks."""
+    """Bits, means and ranges need the source. Here they need only cover the blanks."""
     terms, stated = classes.terms, metrics.cost_by_column.get(name, 0)
     if terms.objective == "information":
         return max(stated, 0)

@@ -46,7 +46,7 @@ def test_the_daily_dag_logs_its_cost_and_links_to_the_page(airflow, daily):
     assert (record.run_id, record.published) == (daily["dag_run_id"], True)
     log = json.dumps(airflow.get(f"{daily['path']}/anonymize/logs/1"))
     for words in (
-        f"Cost {record.metrics.cost:,}",
+        f"Cost {round(record.metrics.cost, 3):,}",
         "lower bound",
         "Solver approx",
         "Cells by column",

@@ -127,7 +127,7 @@ def test_what_each_tool_writes_is_released_and_read_by_all_four(cluster, kanon):
 
 
 @pytest.mark.parametrize("flags", [["--ranges", "age", "--missing", "mumps"], ["--means", "age"]])
-def test_ranges_and_means_are_the_local_engines(kanon, spark, flags):
+def test_ranges_and_means_are_the_local_engines(kanon, cluster, flags):
     run = ["anonymize", write("in.parquet", people()), "--effort", "fast", *PEOPLE_FLAGS, *flags]
     kanon(*run, "local")
     kanon(*run, "cluster", *SPARK)

@@ -297,7 +297,7 @@ def test_the_secret_picks_which_rows_of_a_group_give_way(monkeypatch):
 
 
 def test_no_width_of_a_range_makes_a_sensitive_value_certain(monkeypatch):
-    """The reader knows the ages, and sees the ranges. Whether 30 and 31 agree must stay in doubt."""
+    """The reader knows the ages and sees the ranges. Whether 30 and 31 agree stays in doubt."""
     seen = defaultdict(Counter)
     for i in range(24):
         monkeypatch.setenv("KANON_SECRET", f"{i:040}")

@@ -4,8 +4,8 @@ It moves and swaps items between near classes, and opens and closes classes. Eve
 valid, and there is no guarantee on the cost. Time: the tries that it is given.
 
 Classes in a table's tail may cost a thousand times those in its middle. So the heat of a move is a
-share of what its classes pay for numbers, and dear classes are tried most. The table is cut into regions that
-threads work on apart, in another place at each stage.
+share of what its classes pay for numbers, and dear classes are tried most. The table is cut into
+regions that threads work on apart, in another place at each stage.
 """
 
 from typing import NamedTuple

@@ -87,7 +87,7 @@ def _kinds(problem: Problem, identities: Identities) -> tuple[Array, Array, Prob
 
 
 def _dealt(formed: Formed, kind: Array, sizes: Array, draw: Draw) -> tuple[Array, Array, Array]:
-    """Deal each kind's rows out to its items, as the secret has it. Gives items, groups and rows."""
+    """Deal each kind's rows out to its items, by the secret. Gives items, groups and rows."""
     items = formed.items.sizes
     if len(kind) == kind.max() + 1:
         return np.arange(len(items)), np.argsort(kind)[formed.group], items
@@ -95,7 +95,7 @@ def _dealt(formed: Formed, kind: Array, sizes: Array, draw: Draw) -> tuple[Array
     by_size = np.lexsort((items, formed.group))
     is_largest = np.r_[np.diff(formed.group[by_size]) > 0, True]
     drawn = np.bincount(formed.group[by_size], items[by_size] * ~is_largest).astype(np.int64)
-    # A group's i-th row to be drawn gets the i-th least of as many exponential draws as it has rows.
+    # A group's i-th row to be drawn gets the i-th least of one exponential draw for each row.
     group = np.repeat(np.arange(len(kind)), np.minimum(sizes, drawn[kind]))
     rank = occurrence(group)
     steps = np.cumsum(-np.log(draw(len(group), -1)) / (sizes[group] - rank))

@@ -66,7 +66,7 @@ def by_stars(problem: Problem, demands: Demands, measures: Measures, budget: Bud
 def _solved(
     problem: Problem, demands: Demands, budget: Budget, effort: Effort
 ) -> tuple[Array, Solution]:
-    """Groups that differ only in their numbers are one *cell*. Gives each group's, and a solution."""
+    """Groups that differ only in numbers are one *cell*. Gives each one's, and a solution."""
     cell, first = rank_rows(np.column_stack([problem.codes, *problem.tags]))
     sizes = np.ones(len(first)) if len(problem.distinct) else np.bincount(cell, problem.sizes)
     cells, own = problem.subset(first, sizes.astype(np.int64)), replace(budget, effort=effort)
