@@ -1,66 +1,141 @@
-"""`python -m benchmarks.series [rows] [reference]`: a ledger's cost in time, memory and cells."""
+"""`python -m benchmarks.series [rows] [growing] [year] [five_years]`: what a ledger costs."""
 
+import shutil
 import sys
 import tempfile
+from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 
-from benchmarks.common import SHARED, apart, header, reference, row, table_path, tool
+from benchmarks.common import SHARED, apart, header, reference, row, table_path, timed, tool
 from benchmarks.scale import generate, release
-from kanon_pipeline import anonymize
+from kanon_pipeline import Release, anonymize
 
 ROWS = 10_000_000
 
 
-def earlier(source: Path, target: Path) -> None:
-    pq.write_table(pq.read_table(source)[: ROWS * 99 // 100], target)
+def two_weeks(before: Path, now: Path) -> None:
+    """Of the second week's rows 1% are new, and as many have gone."""
+    generate(now, ROWS * 101 // 100)
+    table = pq.read_table(now)
+    pq.write_table(table[:ROWS], before)
+    pq.write_table(table[ROWS // 100 :], now)
 
 
 def rows() -> None:
     header("ledger", "seconds", "× no ledger", "MiB", "ledger MiB", "seconds by stage")
+    cases = [(None, None), *product(("known", "secret"), ("withhold", "freeze"))]
     with tempfile.TemporaryDirectory() as name:
         folder, plain = Path(name), 0.0
-        apart(generate, folder / "now.parquet", ROWS)
-        apart(earlier, folder / "now.parquet", folder / "before.parquet")
-        for timing in ("none", "known", "secret"):
-            options: dict[str, Any] = {}
-            if timing != "none":
-                options = {"ledger": folder / timing, "row_key": "row_id", "timing": timing}
-                apart(release, folder / "before.parquet", folder / f"{timing}-out", "fast", options)
-            metrics, seconds, mib = apart(
-                release, folder / "now.parquet", folder / f"{timing}-out", "fast", options
+        apart(two_weeks, before := folder / "before.parquet", now := folder / "now.parquet")
+        for timing, departures in cases:
+            ledger, out, options = (
+                folder / f"{timing}-{departures}",
+                folder / "out",
+                dict[str, Any](),
             )
+            if timing:
+                options = {
+                    "ledger": ledger,
+                    "row_key": "row_id",
+                    "timing": timing,
+                    "departures": departures,
+                }
+                shutil.rmtree(out)
+                apart(release, before, out, "fast", options)
+            metrics, seconds, mib = apart(release, now, out, "fast", options)
             plain = plain or seconds
-            size = sum(file.stat().st_size for file in folder.glob(f"{timing}/*")) >> 20
+            size = sum(file.stat().st_size for file in ledger.glob("*")) >> 20
             stages = ", ".join(f"{stage} {spent:.1f}" for stage, spent in metrics.seconds.items())
-            row(timing, f"{seconds:.1f}", f"{seconds / plain:.2f}", mib, size, stages)
+            row(ledger.name, f"{seconds:.1f}", f"{seconds / plain:.2f}", mib, size, stages)
 
 
-def reference_series() -> None:
+def year() -> None:
+    """The cells that are shown and true after 52 weeks, as an independent reader counts them."""
     sys.path.append(str(SHARED / "tools"))
-    made = tool("check_series")
-    header("series", "table", "no ledger", "known", "secret")
-    for series in ("growing", "changing"):
-        for name in ("adult", "bank"):
-            qi = reference()[name]["qi"]
-            table = pq.read_table(table_path(name), columns=["row_id", *qi])
-            sources = list(made[series](table, qi) if series == "changing" else made[series](table))
-            cells = [f"{anonymize(sources[-1], 5, drop='row_id').metrics.cost:,} cells"]
-            for timing in ("known", "secret"):
-                with tempfile.TemporaryDirectory() as ledger:
-                    options: dict[str, Any] = {
-                        "ledger": ledger,
-                        "row_key": "row_id",
-                        "timing": timing,
-                    }
-                    *_, last = (anonymize(source, 5, **options).metrics for source in sources)
-                cells.append(f"{last.cost:,} cells, {last.withheld_rows:,} withheld")
-            row(series, name, *cells)
+    made = tool("check_frozen")
+    header("table", "timing", "departures", "week 0", "week 52", "withheld", "frozen", "departed")
+    for name, timing, departures in product(
+        ("adult", "bank"), ("known", "secret"), ("withhold", "freeze")
+    ):
+        qi = reference()[name]["qi"]
+        table = pq.read_table(table_path(name), columns=["row_id", *qi])
+        sources = list(made["a_year"](table, qi))
+        with tempfile.TemporaryDirectory() as folder:
+            weeks = [_week(source, folder, timing, departures) for source in sources]
+            if (timing, departures) == ("known", "freeze"):
+                folders = [Path(folder, str(week)) for week in range(len(weeks))]
+                for week, place in zip(weeks, folders, strict=True):
+                    week.write(place)
+                made["check_frozen"](sources, folders, 5, qi)
+        shares = (f"{_true_cells(sources[i], weeks[i].table, qi):.1%}" for i in (0, -1))
+        last = weeks[-1].metrics
+        row(
+            name,
+            timing,
+            departures,
+            *shares,
+            last.withheld_rows,
+            last.frozen_rows,
+            last.departed_rows,
+        )
+
+
+def five_years() -> None:
+    """Time for each released row. The table is drawn again, so that rows keep arriving."""
+    qi = reference()["adult"]["qi"]
+    table = pa.concat_tables([pq.read_table(table_path("adult"), columns=qi)] * 2)
+    table, size = table.append_column("row_id", [range(len(table))]), 18_000
+    random, present, pace = np.random.default_rng(0), np.arange(size), []
+    with tempfile.TemporaryDirectory() as folder:
+        for arrived in range(size, size + 261 * 90, 90):
+            made, seconds = timed(partial(_week, table.take(present), folder, "known", "freeze"), 0)
+            pace.append(seconds / made.metrics.rows)
+            present = np.r_[random.permutation(present)[90:], arrived : arrived + 90]
+    header("weeks 256 to 260 over weeks 1 to 5, for each row", "rows", "frozen", "departed")
+    last = made.metrics
+    row(
+        f"{np.median(pace[-5:]) / np.median(pace[1:6]):.2f}",
+        last.rows,
+        last.frozen_rows,
+        last.departed_rows,
+    )
+
+
+def _week(source: pa.Table, folder: str, timing: Any, departures: Any) -> Release:
+    series: dict[str, Any] = {"timing": timing, "departures": departures, "row_key": "row_id"}
+    return anonymize(
+        source, 5, keep="row_id", effort="fast", ledger=Path(folder, "ledger"), **series
+    )
+
+
+def _true_cells(source: pa.Table, released: pa.Table, qi: list[str]) -> float:
+    both = source.to_pandas().merge(released.to_pandas(), on="row_id")
+    same = (both[f"{name}_x"].astype(object) == both[f"{name}_y"].astype(object) for name in qi)
+    return float(sum(own.sum() for own in same) / (len(source) * len(qi)))
+
+
+def growing() -> None:
+    sys.path.append(str(SHARED / "tools"))
+    header("table", "no ledger", "known", "secret")
+    for name in ("adult", "bank"):
+        table = pq.read_table(table_path(name), columns=["row_id", *reference()[name]["qi"]])
+        sources = list(tool("check_series")["growing"](table))
+        cells = [anonymize(sources[-1], 5, drop="row_id").metrics.cost]
+        for timing in ("known", "secret"):
+            with tempfile.TemporaryDirectory() as ledger:
+                options: dict[str, Any] = {"ledger": ledger, "row_key": "row_id", "timing": timing}
+                *_, last = (anonymize(source, 5, **options).metrics for source in sources)
+            cells.append(last.cost)
+        row(name, *cells)
 
 
 if __name__ == "__main__":
-    parts = {"rows": rows, "reference": reference_series}
+    parts = {"rows": rows, "growing": growing, "year": year, "five_years": five_years}
     for part in sys.argv[1:] or parts:
         parts[part]()

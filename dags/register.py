@@ -39,5 +39,8 @@ with DAG(
         keep=["diagnosis", "first_bill"],
         ledger=f"{DATA}/ledgers/register",
         row_key="patient_id",
-        max_withheld=0.5,
+        # A patient who leaves stays in the releases, as last shown, until `erase` names them.
+        departures="freeze",
+        max_frozen=0.2,
+        max_withheld=0.05,
     )

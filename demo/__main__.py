@@ -48,7 +48,7 @@ def compare_series() -> None:
         source, bare = data / f"incoming/register/{day}.parquet", data / f"releases/bare/{day}"
         anonymize_files(source, bare, policy=metrics.policy, secret_file=HOME / "secret")
     rows: list[tuple[str, ...]] = [
-        ("", "hidden cells revealed", "rows told apart", "cells", "withheld")
+        ("", "hidden cells revealed", "rows told apart", "cells", "withheld", "frozen")
     ]
     for label, name in (("without a ledger", "bare"), ("with a ledger", "register")):
         folders = [str(data / f"releases/{name}/{day}") for day in WEEKS]
@@ -58,10 +58,11 @@ def compare_series() -> None:
             found["rows_under_k"],
             last.suppressed_cells,
             last.withheld_rows,
+            last.frozen_rows,
         )
         rows.append((label, *(f"{figure:,}" for figure in figures)))
     print(f"\n`kanon audit` on {len(WEEKS)} weeks of a register, and what the last one cost:\n")
-    print(table(rows, "<>>>>"))
+    print(table(rows, "<>>>>>"))
 
 
 def once(file: str, qi: str, k: int) -> None:

@@ -51,7 +51,7 @@ class KanonOperator(BaseOperator):
     template_fields: Sequence[str] = (
         *("source", "destination", "source_conn_id", "destination_conn_id", "policy", "k"),
         *("solver", "effort", "max_cells", "max_rate", "dataset", "run_id", "report"),
-        *("export", "ledger", "ledger_conn_id", "upstream_results"),
+        *("export", "ledger", "ledger_conn_id", "erase", "upstream_results"),
     )
     operator_extra_links = (CostLink(),) if HAS_COST_PAGE else ()
     ui_color = "#dbe8fb"
@@ -191,6 +191,8 @@ class KanonOperator(BaseOperator):
 
         if option == "ledger":
             return self.location(where, self.ledger_conn_id, option)
+        if option == "erase":  # it is as private as the ledger
+            return self.location(where, None, option, self.ledger_conn_id)
         inherited = self.destination_conn_id
         if not inherited and is_remote(destination := self.destination):
             path = ObjectStoragePath(destination) if isinstance(destination, str) else destination

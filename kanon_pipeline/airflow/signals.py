@@ -7,7 +7,7 @@ from typing import Any
 from kanon_pipeline.airflow.compat import Asset, conf, gauge
 from kanon_pipeline.monitoring.history import Record
 from kanon_pipeline.policy import Terms
-from kanon_pipeline.policy.roles import VECTOR_ID
+from kanon_pipeline.policy.roles import FROZEN_COLUMNS, VECTOR_ID
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.storage.location import Location
 
@@ -21,6 +21,7 @@ _ON_ASSET = {
     "gap",
     "loss",
     "withheld_rows",
+    "frozen_rows",
 }
 
 
@@ -32,7 +33,7 @@ def send_stats(record: Record) -> None:
             include={"suppressed_cells", "suppression_rate", "loss", "gap", "rows"}
         )
         if metrics.series:
-            gauges["withheld_rows"] = metrics.withheld_rows
+            gauges |= metrics.model_dump(include={"withheld_rows", "frozen_rows", "departed_rows"})
         gauges["seconds"] = sum(metrics.seconds.values())
     dataset = stat_name(record.dataset)
     prefix = "kanon" if conf.getboolean("metrics", "otel_on") else f"kanon.{dataset}"
@@ -92,7 +93,7 @@ def lineage(source: Location, destination: Location, metrics: Metrics | None) ->
         columns = {own: derived(n, n in metrics.qi) for n in released for own in terms.shown_as(n)}
         read = {"schema": schema(released + dropped)}
         written = {
-            "schema": schema([*columns, VECTOR_ID]),
+            "schema": schema([*columns, *(FROZEN_COLUMNS if metrics.freezes else ()), VECTOR_ID]),
             "columnLineage": column_lineage_dataset.ColumnLineageDatasetFacet(columns),
             "kanon": KanonDatasetFacet(metrics.k, metrics.qi, dropped, metrics.suppressed_cells),
         }

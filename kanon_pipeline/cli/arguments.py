@@ -47,7 +47,9 @@ _WATCHING = _Group(
     "history dataset run_id report export blank",
     "Rates are fractions: 0.2 is 20%.",
 )
-_SERIES = _Group("a series of releases", "ledger row_key timing max_withheld")
+_SERIES = _Group(
+    "a series of releases", "ledger row_key timing departures erase max_withheld max_frozen"
+)
 _READING = _Group("reading the input", "missing sheet encoding delimiter skip_rows columns")
 _ENGINE = _Group("engine", "engine spark_master")
 
@@ -120,8 +122,8 @@ def parser() -> argparse.ArgumentParser:
     _add_option(sub, "k")
     _add_option(sub, "qi")
     sub.add_argument("--policy", metavar="FILE", help="hold it to this policy, not its own")
+    _add_option(sub, "ledger", help="also check that this ledger made it, with its frozen rows")
     _add_option(sub, "secret_file")
-
     purpose = "Describe a table, compare values of k, or draft a policy."
     sub = command("profile", purpose, _COLUMNS, _NARROWING, _SOLVING, _READING, _ENGINE)
     sub.add_argument("input", metavar="INPUT")
@@ -144,8 +146,8 @@ def parser() -> argparse.ArgumentParser:
         "--values", action="store_true", help="list the loss by value, which is private"
     )
     sub.add_argument("--policy", metavar="FILE", help="hold it to this policy, not its own")
+    _add_option(sub, "ledger", help="also check that this ledger made it, with its frozen rows")
     _add_option(sub, "secret_file")
-
     sub = command("export", "Write a verified release as one file.")
     sub.add_argument("output", metavar="RELEASE", help="a release folder")
     sub.add_argument(

@@ -47,7 +47,7 @@ _FIGURES = {
     "rate": "{0.suppression_rate:.2%}",
     "gap": "{0.gap:.2%}",
 }
-_SERIES_FIGURES = {"withheld": "{0.withheld_rows:,}"}
+_SERIES_FIGURES = {"withheld": "{0.withheld_rows:,}", "frozen": "{0.frozen_rows:,}"}
 _ANY_SECRET = Secret(b"a profile releases nothing")
 
 

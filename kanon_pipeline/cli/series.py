@@ -42,6 +42,8 @@ def audit(releases: list[str], link: list[str] | None, k: str | None, **options:
         "rows that show more than at first": f"{found.rows_showing_more:,}",
         "rows whose crowd misses a demand": f"{found.rows_missing_a_demand:,}",
     }
+    if found.frozen_rows_changed:
+        figures["frozen rows that changed"] = f"{found.frozen_rows_changed:,}"
     if found.people_under_k:
         logging.getLogger(__name__).warning(
             "A pseudonym ties each person's rows together, and that tells %s apart among fewer "
@@ -55,7 +57,8 @@ def audit(releases: list[str], link: list[str] | None, k: str | None, **options:
             "series",
             False,
             f"linking tells {counted(found.rows_under_k, 'row')} apart among fewer than {found.k}, "
-            f"{found.rows_showing_more:,} show more than they first did, and "
+            f"{found.rows_showing_more:,} show more than they first did, "
+            f"{found.frozen_rows_changed:,} changed while frozen, and "
             f"{found.rows_missing_a_demand:,} are in a crowd that misses `diversity` or `entity`",
         )
     else:
@@ -93,9 +96,16 @@ def ledger_show(ledger: str) -> Result:
         "releases": header.release,
         "rows": len(found.keys),
         "rows_shown": int(found.shown.sum()),
+        "rows_frozen": int(found.frozen.sum()),
+        "keys_erased": len(found.erased),
         "parts": len(found.stars),
     }
-    about = {"id": header.id, "format_version": FORMAT_VERSION, "secret_id": header.secret_id}
+    about = {
+        "departures": header.departures,
+        "id": header.id,
+        "format_version": FORMAT_VERSION,
+        "secret_id": header.secret_id,
+    }
     lines = [(name.replace("_", " "), f"{count:,}") for name, count in counts.items()]
     lines += [(name, str(value)) for name, value in (header.terms | about).items()]
     if last is not None:

@@ -24,6 +24,7 @@ class Job:
     ledger: Store | None
     secret: Secret
     monitor: RunMonitor
+    erase: Location | None = None
 
     def __post_init__(self) -> None:
         """These are refused before the run begins, since its history would record the failure."""
@@ -33,6 +34,8 @@ class Job:
         files = {option: Location.of(path) for option, path in paths.items() if path}
         if self.ledger is not None:
             files["ledger"] = self.ledger.folder
+        if self.erase is not None:
+            files["erase"] = self.erase
         check_outside(self.destination, files)
         for what, written in (
             ("report", self.report),
@@ -54,11 +57,12 @@ class Job:
     ) -> "Job":
         """`locate` finds what an option of the policy names."""
         policy = monitor.policy
-        named = {option: getattr(policy, option) for option in ("report", "export", "ledger")}
+        named = {name: getattr(policy, name) for name in ("report", "export", "ledger", "erase")}
         found = {option: locate(option, where) for option, where in named.items() if where}
         export = Export(found["export"], policy.blank) if "export" in found else None
         ledger = Store(found["ledger"]) if "ledger" in found else None
-        return cls(source, destination, found.get("report"), export, ledger, secret, monitor)
+        report, erase = found.get("report"), found.get("erase")
+        return cls(source, destination, report, export, ledger, secret, monitor, erase)
 
     @property
     def policy(self) -> Policy:

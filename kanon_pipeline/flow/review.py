@@ -9,14 +9,19 @@ from kanon_pipeline.monitoring import gates
 from kanon_pipeline.monitoring.history import History
 from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.policy.options import Gate
-from kanon_pipeline.policy.roles import VECTOR_ID, require_columns, resolve
+from kanon_pipeline.policy.roles import (
+    FROZEN_COLUMNS,
+    FROZEN_SINCE,
+    VECTOR_ID,
+    require_columns,
+    resolve,
+)
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.release.recorded import opened
 from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.series.store import Store
-from kanon_pipeline.series.witnesses import check_current
 from kanon_pipeline.sources.formats import open_file
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.values.declared import as_declared
@@ -58,18 +63,20 @@ class Review:
             verdict = verify_release(written, engine, self.source, asked=asked)
             if not set(policy.qi or []) <= set(own.qi or []):
                 verdict += verify_table(written.data, Terms(k=policy.k, qi=policy.qi), engine)
-            return verdict
+            return verdict + Verdict([*_check_ledger(written, policy)], _on_frozen(written, policy))
         asked, unnamed = _asked(policy, shown, own.drop)
         verdict = verify_release(written, engine, self.source, asked=asked, has_policy=True)
         return verdict + Verdict(
-            [*_check_series(written, policy), *_check_gates(written.metrics, policy)], unnamed
+            [*_check_series(written, policy), *_check_gates(written.metrics, policy)],
+            unnamed + _on_frozen(written, policy),
         )
 
 
 def review_table(data: Source, policy: Policy, engine: Engine) -> Verdict:
     named = [*policy.drop, *policy.keep, *policy.tags, *policy.row_key]
     absent = [name for name in dict.fromkeys(named) if name not in data.names]
-    shown = [name for name in data.names if name != VECTOR_ID or name in (policy.qi or [])]
+    own = [VECTOR_ID, *(FROZEN_COLUMNS if FROZEN_SINCE in data.names else ())]
+    shown = [name for name in data.names if name not in own or name in (policy.qi or [])]
     for name in policy.ranges:  # its two ends stand for it
         if set(ends := policy.shown_as(name)) <= set(shown) and name not in shown:
             shown = [name, *(other for other in shown if other not in ends)]
@@ -99,23 +106,45 @@ def _asked(policy: Policy, shown: Sequence[str], absent: Sequence[str]) -> tuple
 
 def _check_series(written: Written, policy: Policy) -> Iterator[Check]:
     """The run checked the promise itself. Afterwards, only the ledger's word for it is left."""
-    if policy.ledger is None and policy.timing is None:
+    if not (policy.ledger or policy.timing or policy.departures):
         return
     if (series := written.metrics.series) is None:
         yield Check("ledger", False, "the release was made without one")
         return
-    timing = policy.timing or "known"
-    yield Check(f"timing {timing}", series.timing == timing, f"it was made with {series.timing}")
-    if policy.ledger is not None:
-        store = Store(Location.of(policy.ledger))
-        ledger = store.load()
-        try:
-            check_current(ledger, [("this release", series)], store.folder)
-        except InputError:
-            yield Check("ledger", False, f"that at {store.folder} does not have this release")
-            return
-        same = ledger is not None and ledger.header.terms["row_key"] == sorted(policy.row_key)
-        yield Check("ledger", same, "it has this release" if same else "it has another `row_key`")
+    for name, asked in (
+        ("timing", policy.timing or "known"),
+        ("departures", policy.departures or "withhold"),
+    ):
+        own = getattr(series, name)
+        yield Check(f"{name} {asked}", own == asked, f"it was made with {own}")
+    yield from _check_ledger(written, policy)
+
+
+def _check_ledger(written: Written, policy: Policy) -> Iterator[Check]:
+    """A ledger knows the files of each release whose frozen rows a run compared with the last."""
+    if policy.ledger is None:
+        return
+    if (series := written.metrics.series) is None:
+        yield Check("ledger", False, "the release was made without one")
+        return
+    store, fault = Store(Location.of(policy.ledger)), ""
+    ledger = store.load()
+    if (
+        ledger is None
+        or ledger.header.id != series.ledger_id
+        or not ledger.has_release(series.release, series.mark)
+    ):
+        fault = f"that at {store.folder} does not have this release"
+    elif policy.row_key and ledger.header.terms["row_key"] != sorted(policy.row_key):
+        fault = "it has another `row_key`"
+    elif written.metrics.freezes and not ledger.has_files(written.metrics.files.values()):
+        fault = "these are not the files that it released, so frozen rows may have changed"
+    yield Check("ledger", not fault, fault or "it has this release")
+
+
+def _on_frozen(written: Written, policy: Policy) -> list[str]:
+    note = "the frozen rows with what was last released. Give --ledger, or use `kanon audit`"
+    return [note] * bool(written.metrics.frozen_rows and policy.ledger is None)
 
 
 def _check_gates(metrics: Metrics, policy: Policy) -> Iterator[Check]:

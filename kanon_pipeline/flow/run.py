@@ -13,8 +13,10 @@ from kanon_pipeline.series.witnesses import Witnesses
 from kanon_pipeline.solvers.problem import Solution
 from kanon_pipeline.solvers.select import Choice
 from kanon_pipeline.stages.context import Context
+from kanon_pipeline.stages.emit import Placement
 from kanon_pipeline.stages.encode import Encoding
-from kanon_pipeline.stages.planner import Placement, Planner, SinglePlanner
+from kanon_pipeline.stages.planner import Planner, SinglePlanner
+from kanon_pipeline.storage.location import Location
 from kanon_pipeline.verify import Verdict
 
 
@@ -27,14 +29,19 @@ class Run:
     verdict: Verdict
 
     def __init__(
-        self, context: Context, output: Output, monitor: RunMonitor, ledger: Store | None
+        self,
+        context: Context,
+        output: Output,
+        monitor: RunMonitor,
+        ledger: Store | None,
+        erase: Location | None,
     ) -> None:
         self.context, self.output, self.monitor = context, output, monitor
         self.ending = ExitStack()  # locks and drafts, to let go of when the last step has ended
         self.planner: Planner = SinglePlanner(context)
         if ledger is not None:
             witnesses = Witnesses(output.destination, monitor.history, monitor.record.dataset)
-            self.planner = SeriesPlanner(context, ledger, monitor.record, witnesses)
+            self.planner = SeriesPlanner(context, ledger, monitor.record, witnesses, erase)
 
     @cached_property
     def encoding(self) -> Encoding:

@@ -13,7 +13,7 @@ from kanon_pipeline.flow.run import Run
 from kanon_pipeline.policy.conflicts import refuse_conflicts
 from kanon_pipeline.series.compatibility import check_options
 from kanon_pipeline.stages import warnings
-from kanon_pipeline.stages.emit import emit_rows, resolution_vectors
+from kanon_pipeline.stages.emit import emit_rows
 from kanon_pipeline.stages.giveaways import on_giveaways
 from kanon_pipeline.stages.group import group
 from kanon_pipeline.verify import verify_release
@@ -54,18 +54,17 @@ def hold_to_gates(run: Run) -> None:
 
 
 def write_draft(run: Run) -> None:
-    context, (rows, classes, kept) = run.context, run.placement
+    context, placement = run.context, run.placement
     with context.timed("emit"):
-        vectors = resolution_vectors(rows, run.encoding, run.solution, kept)
-        sink = run.output.begin(vectors, until=run.ending)
-        emit_rows(rows, context.terms, vectors, classes, kept, context.engine, sink)
+        sink = run.output.begin(placement.vectors, until=run.ending)
+        emit_rows(placement, context.terms, context.engine, sink)
 
 
 def verify_draft(run: Run) -> None:
-    context, (rows, classes, _) = run.context, run.placement
+    context, (rows, classes, *_) = run.context, run.placement
     written = replace(run.output.read(run.metrics), opened=context.terms)
     with context.timed("verify"):
-        claim = Claim(classes, classes.names, run.encoding.hierarchies)
+        claim = Claim(classes, classes.names, run.encoding.hierarchies, context.source)
         (verdict := verify_release(written, context.engine, rows, claim)).require()
         (verdict := verdict + run.planner.check(run.encoding, written)).require()
     if context.source.changed():

@@ -17,12 +17,13 @@ from kanon_pipeline.series.store import Store
 from kanon_pipeline.sources.formats import open_file
 from kanon_pipeline.sources.memory import MemorySource
 from kanon_pipeline.stages.context import Context
+from kanon_pipeline.storage.location import Location
 
 
 def run_of(output: FolderOutput, engine: Engine) -> Run:
     job = output.job
     context = Context(partial(open_file, job.source, job.policy), job.policy, job.secret, engine)
-    return Run(context, output, job.monitor, job.ledger)
+    return Run(context, output, job.monitor, job.ledger, job.erase)
 
 
 def release_files(job: Job, engine: Engine) -> Metrics:
@@ -35,6 +36,7 @@ def release_table(
 ) -> tuple[MemoryOutput, Metrics]:
     secret, engine = find_secret(policy.secret_file), LocalEngine(spill_after=math.inf)
     context = Context(partial(MemorySource, table), policy, secret, engine)
-    run = Run(context, output := MemoryOutput(), RunMonitor(policy, "in memory"), ledger)
+    erase = None if policy.erase is None else Location.of(policy.erase)
+    run = Run(context, output := MemoryOutput(), RunMonitor(policy, "in memory"), ledger, erase)
     with explained():
         return output, walk(run).metrics

@@ -142,7 +142,7 @@ class Workspace:
 
     def _stamp(self, run: Run) -> str:
         context, policy, ledger = run.context, self.job.policy, self.job.ledger
-        series = ledger and (ledger.digest, policy.row_key, policy.timing)
+        series = ledger and (ledger.digest, policy.row_key, policy.timing, policy.departures)
         stamp = f"{portable(context.source.stamp)} {context.terms!r} {context.secret.id} {series}"
         return hashlib.sha256(stamp.encode()).hexdigest()
 

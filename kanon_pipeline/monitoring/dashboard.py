@@ -75,7 +75,8 @@ def overview(runs: Sequence[Record], page_url: Callable[..., str]) -> str:
         datasets.setdefault(run.dataset, []).append(run)
     rows = [(own[-1], Chart.of(own)) for own in datasets.values()]
     rows.sort(key=lambda row: row[0].status == "passed")
-    return render("overview.html", rows=rows, page_url=page_url, when=when)
+    in_series = any(run.metrics and run.metrics.series for run, _ in rows)
+    return render("overview.html", rows=rows, in_series=in_series, page_url=page_url, when=when)
 
 
 def detail(

@@ -9,6 +9,7 @@ from kanon_pipeline.monitoring.metrics import (
     bound_loss,
     bound_rate,
     column_rates,
+    frozen_rate,
     withheld_rate,
 )
 from kanon_pipeline.policy import Policy
@@ -79,6 +80,11 @@ def other_faults(metrics: Metrics, policy: Policy) -> Iterator[str]:
         yield (
             f"{withheld_rate(metrics):.2%} of the rows are withheld, over `max_withheld` "
             f"({policy.max_withheld:.2%}). Check that the source is the whole table, or raise it."
+        )
+    if policy.max_frozen is not None and frozen_rate(metrics) > policy.max_frozen:
+        yield (
+            f"This run freezes {frozen_rate(metrics):.2%} of the rows, over `max_frozen` "
+            f"({policy.max_frozen:.2%}). Check that the source is the whole table, or raise it."
         )
 
 

@@ -15,6 +15,11 @@ def withheld_rate(metrics: Metrics) -> float:
     return metrics.withheld_rows / max(1, metrics.rows + metrics.withheld_rows)
 
 
+def frozen_rate(metrics: Metrics) -> float:
+    """The share of the released rows that this run froze."""
+    return metrics.newly_frozen_rows / max(1, metrics.rows)
+
+
 def bound_rate(metrics: Metrics) -> float:
     """The suppression rate that no release of this table can go under."""
     return metrics.cells_lower_bound / max(1, metrics.rows * metrics.m)
@@ -74,6 +79,14 @@ def summary(metrics: Metrics) -> str:
             f"Release {series.release} of its series, with timing {series.timing}: "
             f"{counted(metrics.withheld_rows, 'row')} withheld ({withheld_rate(metrics):.2%})"
         )
+    if metrics.freezes:
+        lines.append(
+            f"Frozen as last shown: {counted(metrics.frozen_rows, 'row')}, of which "
+            f"{metrics.newly_frozen_rows:,} in this release, and {metrics.departed_rows:,} have "
+            "left the source"
+        )
+    if metrics.erased_rows:
+        lines.append(f"Erased: {counted(metrics.erased_rows, 'row')}")
     if coarsened := metrics.generalized_by_column.items():
         lines.append("Coarsened: " + ", ".join(f"{name!r} {cells:,}" for name, cells in coarsened))
     return "\n".join([*lines, assumption(metrics).strip()]).strip()

@@ -54,6 +54,7 @@ Role = Literal["qi", "keep", "drop", "any"]
 Solver = Literal["auto", "fpt", "milp", "approx", "forest", "cover"]
 Objective = Literal["cells", "information"]
 Timing = Literal["known", "secret"]
+Departures = Literal["withhold", "freeze"]
 Effort = Literal["fast", "default", "high"]
 
 
@@ -300,6 +301,18 @@ class Policy(Terms):
         ),
     ] = None
 
+    departures: Annotated[
+        Departures | None,
+        About(
+            "With `ledger`: `withhold` (the default) k rows when one leaves, or `freeze` them as "
+            "last shown. A frozen row stays even if it is deleted from the source: see `erase`.",
+            "withhold|freeze",
+        ),
+    ] = None
+    erase: Annotated[
+        Place | None,
+        About("With `ledger`: a table of row keys, to take out of the series for good.", "FILE"),
+    ] = None
     solver: Annotated[
         Solver, About("`auto` (the default), `fpt`, `milp`, `approx`, `forest` or `cover`.", "NAME")
     ] = "auto"
@@ -347,6 +360,11 @@ class Policy(Terms):
         Share | None,
         Gate(),
         About("With `ledger`: the highest share of rows that may wait.", "RATE"),
+    ] = None
+    max_frozen: Annotated[
+        Share | None,
+        Gate(),
+        About("With `departures: freeze`: the highest share of rows that one run freezes.", "RATE"),
     ] = None
     on_gate: Annotated[
         Literal["fail", "warn"],
@@ -534,7 +552,10 @@ class CommonKeywords(TypedDict, total=False):
     ledger: Where | None
     row_key: ColumnNames | None
     timing: Timing | None
+    departures: Departures | None
+    erase: Where | None
     max_withheld: float | None
+    max_frozen: float | None
     seed: int | None
     time_limit: float | None
     blocks: int | None

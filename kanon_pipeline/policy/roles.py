@@ -16,6 +16,7 @@ VECTOR_ID = "kanon_vector_id"
 SIZE = "kanon_size"
 SUPPRESSED = "kanon_suppressed"
 GENERALIZED = "kanon_generalized"
+WEIGHT, FROZEN_SINCE = FROZEN_COLUMNS = ("kanon_weight", "kanon_frozen_since")
 
 
 def require_columns(names: Sequence[str], columns: Sequence[str], option: str) -> None:
@@ -44,7 +45,8 @@ def resolve(policy: Policy, columns: Sequence[str], index: Sequence[str] = ()) -
         )
     _require_qi(policy, columns, qi)
     own = {VECTOR_ID, SIZE, SUPPRESSED, GENERALIZED}
-    if taken := [name for name in qi if name in own] + [name for name in keep if name == VECTOR_ID]:
+    in_data = {VECTOR_ID, *(FROZEN_COLUMNS if policy.departures == "freeze" else ())}
+    if taken := [name for name in qi if name in own | in_data] + [n for n in keep if n in in_data]:
         raise InputError(f"A release has its own column {quoted(taken)}. Rename or drop yours.")
     if taken := [name for name in policy.shown_as(*policy.ranges) if name in (*qi, *keep)]:
         raise InputError(f"`ranges` adds a column {quoted(taken)}. Rename or drop yours.")

@@ -19,6 +19,7 @@ class Series(BaseModel):
     location: str  # a digest of where the ledger was
     timing: str
     adopted: bool = False  # whether the ledger was started from a release
+    departures: str = "withhold"
 
 
 class Metrics(BaseModel):
@@ -67,6 +68,15 @@ class Metrics(BaseModel):
     # Formats 1 and 2 have none of these. Their `loss` is worked out as they are read.
     loss: float = 0.0
     cost_by_column: dict[str, int | float] = {}
+    frozen_rows: int = 0
+    departed_rows: int = 0
+    newly_frozen_rows: int = 0
+    erased_rows: int = 0
+
+    @property
+    def freezes(self) -> bool:
+        """Whether its rows have `kanon_weight` and `kanon_frozen_since`."""
+        return self.series is not None and self.series.departures == "freeze"
 
     @model_validator(mode="before")
     @classmethod

@@ -144,9 +144,10 @@ def split(bucket: Array, table: pa.Table) -> list[tuple[int, bytes]]:
     return [(int(bucket[start]), serialised(table[start:end])) for start, end in spans]
 
 
-def serialised(table: pa.Table) -> bytes:
+def serialised(table: pa.Table, compression: str | None = None) -> bytes:
     sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, table.schema) as writer:
+    options = pa.ipc.IpcWriteOptions(compression=compression, use_threads=False)
+    with pa.ipc.new_stream(sink, table.schema, options=options) as writer:
         writer.write_table(table)
     return sink.getvalue().to_pybytes()
 

@@ -1,10 +1,12 @@
 """Check the promise against the ledger, before anything is published.
 
-It reads the source and the written vectors again, and shares nothing with `parts.py` or the stages
+It reads the source and the written files again, and shares nothing with `parts.py` or the stages
 but the ledger's format. If each step from one ledger to the next passes, the whole series holds.
 """
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -12,159 +14,299 @@ import pyarrow.compute as pc
 
 from kanon_pipeline.core.errors import counted
 from kanon_pipeline.core.numeric import Array
-from kanon_pipeline.core.secret import Secret
+from kanon_pipeline.policy.roles import FROZEN_SINCE, VECTOR_ID, WEIGHT
 from kanon_pipeline.release.folder import Written
-from kanon_pipeline.rows.engine import Engine, Scan, chained
-from kanon_pipeline.rows.fingerprint import distinct
-from kanon_pipeline.rows.source import Batch, Source
-from kanon_pipeline.series import digests
+from kanon_pipeline.rows.arrays import whole
+from kanon_pipeline.rows.engine import Scan, chained
+from kanon_pipeline.rows.fingerprint import Hasher, distinct, lookup, mix
+from kanon_pipeline.rows.source import Batch, Columns
+from kanon_pipeline.series import digests, stored_rows
 from kanon_pipeline.series.digests import CHANGED
 from kanon_pipeline.series.ends import stored_ends
 from kanon_pipeline.series.ledger import Ledger
+from kanon_pipeline.series.sealed import unseal
 from kanon_pipeline.stages.context import Context
 from kanon_pipeline.verify import Check
 from kanon_pipeline.verify.classes import Classes
 from kanon_pipeline.verify.distributions import is_diverse
 
 
-class _Released(NamedTuple):
-    """The released rows, in order of their keys."""
+class Claim(NamedTuple):
+    """What a run says that it did."""
+
+    vector_of: Callable[[Batch], Array]  # the live class of each source row, or -1
+    class_of_part: Array  # live or frozen, or -1
+    erased: Array  # the keys that it was asked to erase
+
+
+class _Today(NamedTuple):
+    """The source. The arrays of live rows are in order of their keys."""
 
     keys: Array
     vector: Array
     tags: Array
+    other_keys: Array  # of the rows that are withheld or frozen
+    checksum: int  # of the live rows' keys with their kept cells, where the ledger holds them
 
 
 def check_series(
-    before: Ledger,
-    after: Ledger,
-    written: Written,
-    vector_of: Callable[[Batch], Array],
-    context: Context,
+    before: Ledger, after: Ledger, written: Written, claim: Claim, context: Context
 ) -> Check:
-    """`vector_of` gives the class of each source row, or -1 if it is withheld."""
-    secret = context.secret
-    released, withheld = _read(after, context.source, vector_of, secret, context.engine)
-    classes = Classes.read(written, written.terms)
-    fault = next(_faults(before, after, released, classes, secret), None)
-    if withheld != written.metrics.withheld_rows:
-        fault = fault or "the withheld rows are miscounted"
+    step = _Step(before, after, written, claim, context)
+    faults = chain(step.of_rows(), step.of_parts(), step.of_ranges(), step.of_traces())
+    fault = next(chain(faults, step.of_frozen_parts(), step.of_stored_rows()), None)
     k, timing = after.header.terms["k"], after.header.terms["timing"]
     holds = f"with timing {timing}, linking all releases so far leaves each row among {k} or more"
     return Check("series", fault is None, fault or holds)
 
 
-def _read(
-    ledger: Ledger,
-    source: Source,
-    vector_of: Callable[[Batch], Array],
-    secret: Secret,
-    engine: Engine,
-) -> tuple[_Released, int]:
-    row_key = ledger.header.terms["row_key"]
-    names = [name for name, _ in ledger.header.counted]
+class _Step:
+    """From one ledger to the next. Each `of_` method yields faults, if those before found none."""
 
-    def step(batch: Batch) -> list[tuple[Array, Array, Array]]:
-        tags = [digests.of_tags(batch.columns[name], name, secret) for name in names]
-        keys = digests.of_keys(batch.columns, row_key, secret)
-        return [(keys, vector_of(batch), np.array(tags, np.uint32).reshape(len(names), batch.rows))]
+    def __init__(
+        self, before: Ledger, after: Ledger, written: Written, claim: Claim, context: Context
+    ) -> None:
+        self.before, self.after, self.written, self.claim = before, after, written, claim
+        self.context, self.secret = context, context.secret
+        self.classes, self.hasher = Classes.read(written, written.terms), Hasher.fresh()
+        self.known, self.parts = after.header.terms["timing"] == "known", len(after.stars)
+        self.freezes = after.header.departures == "freeze"
+        self.today, self.frozen = self._read(), after.frozen
+        self.live, self.vector = after.shown & ~self.frozen, claim.class_of_part
+        self.old = after.find(before.keys)  # by earlier row: where it is now, or -1
+        self.stays = self.old >= 0
 
-    scan = Scan("Checking the series", source, list(dict.fromkeys(row_key + names)), step)
-    nothing = (ledger.keys[:0], ledger.part[:0], ledger.steady[:, :0])
-    pieces = engine.fold(scan, chained, [nothing])
-    keys, vector, tags = (np.concatenate(arrays, axis=-1) for arrays in zip(*pieces, strict=True))
-    del pieces
-    order = np.argsort(keys)
-    order = order[vector[order] >= 0]
-    return _Released(keys[order], vector[order], tags[:, order]), len(keys) - len(order)
+    @cached_property
+    def origin(self) -> Array:
+        """By part: the earlier part that its rows were in, or -1."""
+        origin = np.full(self.parts, -1, np.int32)
+        origin[self.after.part[self.old[self.stays]]] = self.before.part[self.stays]
+        return origin
 
+    @cached_property
+    def aged(self) -> Array:
+        return np.flatnonzero(self.origin >= 0)
 
-def _faults(
-    before: Ledger, after: Ledger, released: _Released, classes: Classes, secret: Secret
-) -> Iterator[str]:
-    terms, parts = after.header.terms, len(after.stars)
-    known, needs = terms["timing"] == "known", [need for _, need in after.header.counted]
+    def of_rows(self) -> Iterator[str]:
+        before, after, today = self.before, self.after, self.today
+        if (after.keys[1:] <= after.keys[:-1]).any():
+            yield "the ledger holds a row twice"
+        if not np.isin(np.r_[before.erased, before.keys[~self.stays]], after.erased).all():
+            yield "the ledger has forgotten rows"
+        if (after.find(after.erased) >= 0).any() or not after.is_erased(self.claim.erased).all():
+            yield "a row that is to be erased is still there"
+        if not np.array_equal(after.keys[self.live], today.keys):
+            yield "the ledger does not record the rows that were released"
+        if (self._is_new() & ~self.live).any():
+            yield "the ledger records a row that was never released"
+        if (
+            len(today.other_keys) - self._frozen_in_source.sum()
+            != self.written.metrics.withheld_rows
+        ):
+            yield "the withheld rows are miscounted"
 
-    def invalid(part: Array, tags: Array) -> Array:
+    def of_parts(self) -> Iterator[str]:
+        before, after, aged, was = self.before, self.after, self.aged, self.origin[self.aged]
+        part = after.part[self.live]
+        is_shown = np.bincount(after.part[after.shown], minlength=self.parts) > 0
+        if (self.vector[part] != self.today.vector).any() or (is_shown != (self.vector >= 0)).any():
+            yield "the rows of a part do not all show the same"
+        if not self._show_their_views():
+            yield "a part does not show what the ledger records"
+        if short := np.count_nonzero(self._invalid(part, self.today.tags)):
+            yield f"{counted(short, 'part')} shown with too few rows, values or people"
+        if (self.origin[after.part[self.old[self.stays]]] != before.part[self.stays]).any():
+            yield "rows that showed different things were put in one part"
+        differs = before.stars[was] | (after.views[aged] != before.views[was])
+        if (differs & ~after.stars[aged]).any():
+            yield "a row shows something that it did not show before"
+        if (after.closed & is_shown).any() or (before.closed[was] & ~after.closed[aged]).any():
+            yield "a part that was closed for an erasure is open again"
+        joined = np.intersect1d(after.part[self._is_new()], aged)
+        if len(joined) and (self.known or not after.pristine[joined].all()):
+            yield "new rows joined rows that a reader can tell from them"
+
+    def of_ranges(self) -> Iterator[str]:
+        before, after, aged, was = self.before, self.after, self.aged, self.origin[self.aged]
+        terms, is_shown = self.classes.terms, self.vector >= 0
+        unchanged = (after.stars[aged] == before.stars[was]).all(axis=1)
+        for name in terms.ranges:
+            shown = [self.classes.values[end] for end in terms.shown_as(name)]
+            old, new = (
+                stored_ends(own, name, shown[0].type, self.secret) for own in (before, after)
+            )
+            for side, is_within in enumerate((pc.greater, pc.less)):
+                was_at, now_at = old[side].take(was), new[side].take(aged)
+                if is_within(now_at, was_at).true_count:
+                    yield "a range is narrower than it was"
+                if not new[side].filter(is_shown).equals(shown[side].take(self.vector[is_shown])):
+                    yield "a part does not show the range that the ledger records"
+                unchanged &= np.asarray(pc.equal(now_at, was_at).fill_null(True))
+        if (after.pristine[aged] != (before.pristine[was] & unchanged)).any():
+            yield "the ledger misstates which parts have lost cells"
+
+    def of_traces(self) -> Iterator[str]:
+        """A reader who knows the timing tells the pieces of a part apart, in every release."""
+        before, after = self.before, self.after
+        if not self.known:
+            return
+        if (self.vector[after.part[~after.shown]] >= 0).any():
+            yield "a part is shown without all of its rows"
+        piece, steady = np.full(len(self.old), -1, np.int32), before.steady.copy()
+        piece[self.stays] = after.part[self.old[self.stays]]
+        steady[:, self.stays] = after.steady[:, self.old[self.stays]]
+        for now, true in ((steady, before.steady), (after.steady[:, self.live], self.today.tags)):
+            if ((now != true) & (now != CHANGED)).any():
+                yield "a value that changed is recorded as steady"
+        # What is erased of a part, and what is closed with it, is one piece.
+        is_gone = np.r_[after.closed, True][piece]
+        piece[is_gone] = self.parts + before.part[is_gone]
+        origin = np.full(self.parts + len(before.stars), len(before.stars))
+        origin[piece] = before.part
+        is_split = np.bincount(origin)[origin] > 1
+        if short := np.count_nonzero(is_split & self._invalid(piece, steady, len(origin))):
+            yield f"{counted(short, 'part')} split off with too few rows, values or people"
+
+    def of_frozen_parts(self) -> Iterator[str]:
+        before, after, classes = self.before, self.after, self.classes
+        parts, vector = np.flatnonzero(after.frozen_since), self.vector[after.frozen_since > 0]
+        if (self.vector[after.part[self.live]] >= len(classes.live.sizes)).any():
+            yield "a live row is marked as frozen"
+        if not len(parts):
+            return
+        earlier = before.find(after.keys[self.frozen])
+        if before.header.departures != "freeze" or not before.shown[earlier].all():
+            yield "a frozen row was not in the last release"
+        part, was = after.part[self.frozen], self.origin[parts]
+        tags = stored_rows.last_tags(before, earlier, self.context)[:, earlier]
+        if short := np.count_nonzero(self._invalid(part, tags)):
+            yield f"{counted(short, 'part')} frozen with too few rows, values or people"
+        there, rows = (
+            np.bincount(part, w, self.parts)[parts] for w in (self._frozen_in_source, None)
+        )
+        since = np.where(before.frozen_since[was], before.frozen_since[was], after.header.release)
+        for name, true in ((WEIGHT, there / rows), (FROZEN_SINCE, since)):
+            if classes.values[name].take(vector).to_pylist() != true.tolist():
+                yield f"a frozen part has a wrong {name}"
+        for name, (shown, last) in self._stored_cells(before, parts, was).items():
+            if ((shown != last) & ~classes.hidden[name][vector]).any():
+                yield "a frozen part shows a cell that it did not show last"
+
+    def of_stored_rows(self) -> Iterator[str]:
+        """The frozen rows are those that were stored, and what is stored now is this release."""
+        before, after, context = self.before, self.after, self.context
+        if not self.freezes:
+            if after.live_rows or after.frozen_rows or len(after.cells):
+                yield "the ledger holds rows that it has no use for"
+            return
+        keys, vector = after.keys[self.frozen], self.vector[after.part[self.frozen]]
+        index, by_key, by_class = lookup(keys), 0, 0
+        for piece in stored_rows.opened(before.live_rows + before.frozen_rows, context, keys):
+            by_key += self._checksum(piece.keys, piece.kept)
+            by_class += self._checksum(vector[index.get_indexer(piece.keys)], piece.kept)
+        if (by_class - self._written_frozen_rows()) % 2**64:
+            yield "a frozen row is not as it was last released"
+        for pieces, true in ((after.frozen_rows, by_key), (after.live_rows, self.today.checksum)):
+            stored = (self._checksum(p.keys, p.kept) for p in stored_rows.opened(pieces, context))
+            if (sum(stored) - true) % 2**64:
+                yield "the ledger does not hold the rows as they were released"
+        parts = np.flatnonzero(self.vector >= 0)
+        if any((a != b).any() for a, b in self._stored_cells(after, parts, parts).values()):
+            yield "the ledger does not hold the cells as they were released"
+
+    def _read(self) -> _Today:
+        ledger, secret, context = self.after, self.secret, self.context
+        row_key, names = ledger.header.terms["row_key"], [n for n, _ in ledger.header.counted]
+        held = context.terms.keep if self.freezes else []
+
+        def step(batch: Batch) -> list[tuple[Array, ...]]:
+            tags = [digests.of_tags(batch.columns[name], name, secret) for name in names]
+            keys, vector = (
+                digests.of_keys(batch.columns, row_key, secret),
+                self.claim.vector_of(batch),
+            )
+            live, by_column = vector >= 0, np.array(tags, np.uint32).reshape(len(names), batch.rows)
+            words = self._words(keys, {name: batch.columns[name] for name in held})[live]
+            own = keys[live], vector[live].astype(np.int32), by_column[:, live]
+            return [(*own, keys[~live], words.sum(keepdims=True))]
+
+        scan = Scan("Checking the series", context.source, [*{*row_key, *names, *held}], step)
+        nothing = (ledger.keys[:0], ledger.part[:0], ledger.steady[:, :0], *[ledger.keys[:0]] * 2)
+        pieces = context.engine.fold(scan, chained, [nothing])
+        keys, vector, tags, others, sums = (
+            np.concatenate(own, axis=-1) for own in zip(*pieces, strict=True)
+        )
+        del pieces
+        order = np.argsort(keys)
+        return _Today(keys[order], vector[order], tags[:, order], others, int(sums.sum()))
+
+    def _words(self, names: Array, kept: Columns) -> Array:
+        """One for each row, given a number that names it and its kept cells."""
+        return mix(mix(names, self.hasher.key) + self.hasher.rows(kept, list(kept), len(names)))
+
+    def _checksum(self, names: Array, kept: Columns) -> int:
+        return int(self._words(names, kept).sum())
+
+    def _written_frozen_rows(self) -> int:
+        keep, first = self.context.terms.keep, len(self.classes.live.sizes)
+
+        def step(batch: Batch) -> int:
+            vector = np.asarray(batch.columns[VECTOR_ID])
+            if vector.max() < first:
+                return 0
+            return int(
+                self._words(vector, {n: batch.columns[n] for n in keep})[vector >= first].sum()
+            )
+
+        scan = Scan("Checking the series", self.written.data, [VECTOR_ID, *keep], step)
+        return self.context.engine.fold(scan, sum, 0)
+
+    def _stored_cells(
+        self, ledger: Ledger, parts: Array, at: Array
+    ) -> dict[str, tuple[Array, Array]]:
+        """By QI that is no range: fingerprints of what some parts show, and of a ledger's cells."""
+        stored, classes, found = unseal(ledger.cells, self.secret), self.classes, {}
+        for name in (name for name in classes.cells if name not in classes.terms.ranges):
+            held = stored_rows.in_type(
+                whole(stored[name]).take(at), classes.values[name].type, name
+            )
+            found[name] = classes.cells[name][self.vector[parts]], classes.hasher.cells(held, name)
+        return found
+
+    @cached_property
+    def _frozen_in_source(self) -> Array:
+        return lookup(self.today.other_keys).get_indexer(self.after.keys[self.frozen]) >= 0
+
+    def _is_new(self) -> Array:
+        is_new = np.ones(len(self.after.keys), bool)
+        is_new[self.old[self.stays]] = False
+        return is_new
+
+    def _invalid(self, part: Array, tags: Array, parts: int | None = None) -> Array:
+        header, parts = self.after.header, parts or self.parts
         rows = np.bincount(part, minlength=parts)
-        lacking = rows < terms["k"]
-        for values, need in zip(tags, needs, strict=True):
+        lacking = rows < header.terms["k"]
+        for values, (_, need) in zip(tags, header.counted, strict=True):
             code = np.where(values > CHANGED, distinct(values)[0], -1)
             for unknown in (0, np.bincount(part, values == CHANGED, parts)):
                 lacking |= ~is_diverse(part, code, np.ones(len(part)), parts, need, unknown)
         return lacking & (rows > 0)
 
-    old = after.find(before.keys)
-    if (old < 0).any() or (after.keys[1:] <= after.keys[:-1]).any():
-        yield "the ledger has forgotten rows, or holds one twice"
-    if not np.array_equal(after.keys[after.shown], released.keys):
-        yield "the ledger does not record the rows that were released"
-    is_new = np.ones(len(after.keys), bool)
-    is_new[old] = False
-    if (is_new & ~after.shown).any():
-        yield "the ledger records a row that was never released"
-
-    part = after.part[after.shown]
-    vector, origin = np.full(parts, -1, np.int32), np.full(parts, -1, np.int32)
-    vector[part], origin[after.part[old]] = released.vector, before.part
-    if (vector[part] != released.vector).any():
-        yield "the rows of a part do not all show the same"
-    if not _shows_its_view(after, vector, classes, secret):
-        yield "a part does not show what the ledger records"
-    if short := np.count_nonzero(invalid(part, released.tags)):
-        yield f"{counted(short, 'part')} shown with too few rows, values or people"
-
-    if (origin[after.part[old]] != before.part).any():
-        yield "rows that showed different things were put in one part"
-    aged, was = np.flatnonzero(origin >= 0), origin[origin >= 0]
-    if ((before.stars[was] | (after.views[aged] != before.views[was])) & ~after.stars[aged]).any():
-        yield "a row shows something that it did not show before"
-    unchanged = (after.stars[aged] == before.stars[was]).all(axis=1)
-    for name in classes.terms.ranges:
-        shown_ends = [classes.values[end] for end in classes.terms.shown_as(name)]
-        old_ends, ends = (
-            stored_ends(own, name, shown_ends[0].type, secret) for own in (before, after)
-        )
-        for was_at, now_at, shown_at, within in zip(
-            old_ends, ends, shown_ends, (pc.greater, pc.less), strict=True
-        ):
-            if within(now_at.take(aged), was_at.take(was)).true_count:
-                yield "a range is narrower than it was"
-            if not now_at.filter(vector >= 0).equals(shown_at.take(vector[vector >= 0])):
-                yield "a part does not show the range that the ledger records"
-            unchanged &= np.asarray(pc.equal(now_at.take(aged), was_at.take(was)).fill_null(True))
-    if (after.pristine[aged] != (before.pristine[was] & unchanged)).any():
-        yield "the ledger misstates which parts have lost cells"
-    joined = np.intersect1d(after.part[is_new], aged)
-    if len(joined) and (known or not after.pristine[joined].all()):
-        yield "new rows joined rows that a reader can tell from them"
-
-    if known:
-        if (vector[after.part[~after.shown]] >= 0).any():
-            yield "a part is shown without all of its rows"
-        steady = after.steady[:, old]
-        if ((steady != before.steady) & (steady != CHANGED)).any() or (
-            (after.steady[:, after.shown] != released.tags)
-            & (after.steady[:, after.shown] != CHANGED)
-        ).any():
-            yield "a value that changed is recorded as steady"
-        split = np.zeros(parts, bool)
-        split[aged] = np.bincount(was)[was] > 1
-        if short := np.count_nonzero(split & invalid(after.part, after.steady)):
-            yield f"{counted(short, 'part')} split off with too few rows, values or people"
-
-
-def _shows_its_view(ledger: Ledger, vector: Array, classes: Classes, secret: Secret) -> bool:
-    shown, start = np.flatnonzero(vector >= 0), 0
-    vector = vector[shown]
-    for name, levels in ledger.header.levels.items():
-        level = np.where(classes.hidden[name], levels, classes.level[name])[vector]
-        for i in range(levels):
-            stars, views = ledger.stars[shown, start + i], ledger.views[shown, start + i]
+    def _show_their_views(self) -> bool:
+        """The labels of a frozen part keep their spelling, so they are held to its stored cells."""
+        ledger, classes = self.after, self.classes
+        shown, start = np.flatnonzero(self.vector >= 0), 0
+        vector, is_live = self.vector[shown], ledger.frozen_since[shown] == 0
+        for name, levels in ledger.header.levels.items():
+            level = np.where(classes.hidden[name], levels, classes.level[name])[vector]
             values = classes.values[classes.terms.shown_as(name)[0]]
             values = values.is_null() if name in classes.terms.ranges else values
-            labels = digests.of_labels(values, name, i, secret)[vector]
-            if (stars != (level > i)).any() or ((level == i) & (labels != views)).any():
-                return False
-        start += levels
-    return True
+            for i in range(levels):
+                stars, views = ledger.stars[shown, start + i], ledger.views[shown, start + i]
+                labels = digests.of_labels(values, name, i, self.secret)[vector]
+                if (stars != (level > i)).any() or (
+                    is_live & (level == i) & (labels != views)
+                ).any():
+                    return False
+            start += levels
+        return True

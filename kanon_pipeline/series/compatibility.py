@@ -16,7 +16,10 @@ def check_options(policy: Policy) -> None:
         given = {
             "row_key": policy.row_key or None,
             "timing": policy.timing,
+            "departures": policy.departures,
+            "erase": policy.erase,
             "max_withheld": policy.max_withheld,
+            "max_frozen": policy.max_frozen,
         }
         for name, value in given.items():
             if value is not None:
@@ -26,6 +29,8 @@ def check_options(policy: Policy) -> None:
         raise InputError(
             "`ledger` needs `row_key`: the columns that identify a row from run to run."
         )
+    if policy.max_frozen is not None and policy.departures != "freeze":
+        raise InputError("`max_frozen` applies to frozen rows. Set `departures` to freeze too.")
     for name in _REFUSED:
         if name in policy.demands:
             raise InputError(f"`{name}` cannot be kept across a series. Remove it, or `ledger`.")

@@ -8,13 +8,13 @@ import pyarrow as pa
 
 from kanon_pipeline.core.errors import InputError, counted, input_changed, quoted
 from kanon_pipeline.core.numeric import Array
-from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.rows.arrays import as_counted, plain
-from kanon_pipeline.rows.engine import Engine, Scan, chained
-from kanon_pipeline.rows.fingerprint import lookup
+from kanon_pipeline.rows.engine import Scan, chained
+from kanon_pipeline.rows.fingerprint import lookup, mix
 from kanon_pipeline.rows.groups import Groups
 from kanon_pipeline.rows.source import CHUNK_BITS, Batch, Columns, Source, View
 from kanon_pipeline.series import digests
+from kanon_pipeline.stages.context import Context
 from kanon_pipeline.stages.group import hasher_of
 
 
@@ -26,23 +26,36 @@ class Rows:
     group: Array
     number: Array  # where it comes in the source
     starts: Array  # by chunk: the number of its first row
+    kept: Array  # one word: a checksum of the kept cells where a ledger holds them, or else 0
 
 
-def identify(
-    source: Source, groups: Groups, row_key: list[str], secret: Secret, engine: Engine
-) -> Rows:
+def identify(context: Context, groups: Groups) -> Rows:
+    source, row_key, secret = context.source, context.policy.row_key, context.secret
+    held = context.terms.keep if context.policy.departures == "freeze" else None
     names, index, hasher = list(groups.values), lookup(groups.keys), hasher_of(secret)
 
-    def step(batch: Batch) -> list[tuple[int, Array, Array, int]]:
+    def step(batch: Batch) -> list[tuple[int, Array, Array, int, Array]]:
         group = index.get_indexer(batch.fingerprints(names, hasher)).astype(np.int32)
         absent = [np.asarray(as_counted(plain(batch.columns[name])).is_null()) for name in row_key]
         keys = digests.of_keys(batch.columns, row_key, secret)
-        return [(batch.position, keys, group, int(np.any(absent, axis=0).sum()))]
+        kept = keys[:0] if held is None else mix(keys + batch.fingerprints(held, hasher))
+        nulls = int(np.any(absent, axis=0).sum())
+        return [(batch.position, keys, group, nulls, kept.sum(keepdims=True))]
 
-    scan = Scan("Identifying", source, list(dict.fromkeys(names + row_key)), step)
-    nothing = [(0, np.empty(0, np.uint64), np.empty(0, np.int32), 0)]
-    pieces = engine.fold(scan, chained, nothing)
-    positions, keys, group, nulls = zip(*sorted(pieces, key=lambda piece: piece[0]), strict=True)
+    scan = Scan("Identifying", source, list(dict.fromkeys(names + row_key + (held or []))), step)
+    nothing = [
+        (
+            0,
+            np.empty(0, np.uint64),
+            np.empty(0, np.int32),
+            0,
+            np.array([held is not None], np.uint64),
+        )
+    ]
+    pieces = nothing + context.engine.fold(scan, chained, nothing[:0])
+    positions, keys, group, nulls, kept = zip(
+        *sorted(pieces, key=lambda piece: piece[0]), strict=True
+    )
     if sum(nulls):
         raise InputError(
             f"`row_key` {quoted(row_key)} is null in {counted(sum(nulls), 'row')}. Give each row "
@@ -52,7 +65,7 @@ def identify(
     rows = in_key_order(np.concatenate(keys), np.concatenate(group), row_key)
     if len(rows[0]) != groups.rows or rows[1].min(initial=0) < 0:
         raise input_changed()
-    return Rows(*rows, starts=(np.cumsum(sizes) - sizes).astype(np.int64))
+    return Rows(*rows, (np.cumsum(sizes) - sizes).astype(np.int64), np.sum(kept, axis=0))
 
 
 def in_key_order(keys: Array, group: Array, row_key: list[str]) -> tuple[Array, Array, Array]:
@@ -88,7 +101,7 @@ class ByPosition:
 
 
 class Released(View):
-    """A source without its withheld rows."""
+    """A source without the rows that are withheld or frozen."""
 
     def __init__(self, source: Source, classes: ByPosition) -> None:
         super().__init__(source)

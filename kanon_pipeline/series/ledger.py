@@ -6,7 +6,7 @@ It divides the rows ever released into *parts*, each with one *view*: what its r
 import hashlib
 import io
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from datetime import datetime
 from typing import Any
@@ -17,10 +17,12 @@ from pydantic import BaseModel, ConfigDict
 from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.policy.values import DiversityRule
+from kanon_pipeline.rows.fingerprint import lookup
 from kanon_pipeline.series.digests import CHANGED
 
 FORMAT_VERSION = 2
 _MAGIC = b"kanon ledger "
+_IN_PIECES = ("live_rows", "frozen_rows")
 
 
 class LastRun(BaseModel):
@@ -53,6 +55,7 @@ class Header(BaseModel):
     source: str = ""  # a keyed digest of the rows that the latest release was made from
     adopted: str | None = None  # the SHA-256 of the release that it was started from
     upgraded_at: int | None = None  # its last release in format 1, if it began in that
+    departures: str = "withhold"  # under `freeze`, the ledger holds the latest release's rows
     solved: Solved = Solved(solver="approx", reason="The release was adopted.")
     last_run: LastRun | None = None
 
@@ -72,6 +75,14 @@ def _no_words() -> Array:
 
 def _no_bytes() -> Array:
     return np.empty(0, np.uint8)
+
+
+def _no_numbers() -> Array:
+    return np.empty(0, np.int32)
+
+
+def _no_flags() -> Array:
+    return np.empty(0, bool)
 
 
 def as_words(digests: Iterable[str]) -> Array:
@@ -95,6 +106,14 @@ class Ledger:
     marks: Array = field(default_factory=_no_words)  # of the releases before the latest, in order
     files: Array = field(default_factory=_no_words)  # the start of each published file's SHA-256
     ends: Array = field(default_factory=_no_bytes)  # sealed: by part, the ends of its ranges
+    family: Array = field(default_factory=_no_numbers)  # by part: the first that it was split from
+    closed: Array = field(default_factory=_no_flags)  # by part: never to be shown again
+    frozen_since: Array = field(default_factory=_no_numbers)  # by part: a release, or 0
+    erased: Array = field(default_factory=_no_words)  # ascending: the digests of erased keys
+    matched: Array = field(default_factory=_no_flags)  # by erased key: whether a row has had it
+    cells: Array = field(default_factory=_no_bytes)  # sealed: by part, what it shows
+    live_rows: tuple[Array, ...] = ()  # sealed pieces, as `stored_rows.py` writes them
+    frozen_rows: tuple[Array, ...] = ()
 
     @classmethod
     def empty(cls, header: Header) -> "Ledger":
@@ -118,6 +137,14 @@ class Ledger:
         at[self.keys[at] != keys] = -1
         return at
 
+    @property
+    def frozen(self) -> Array:
+        """By row: whether the latest release has it frozen."""
+        return self.shown & (self.frozen_since > 0)[self.part]
+
+    def is_erased(self, keys: Array) -> Array:
+        return lookup(self.erased).get_indexer(keys) >= 0
+
     def reordered(self, rows: Array) -> "Ledger":
         by_row = {
             name: getattr(self, name)[..., rows] for name in ("keys", "part", "shown", "steady")
@@ -137,6 +164,9 @@ class Ledger:
         upgraded = self.header.upgraded_at
         return upgraded is None or self.header.release >= upgraded + 2
 
+    def has_files(self, digests: Iterable[str]) -> bool:
+        return bool(np.isin(as_words(digests), self.files).all())
+
     def with_files(self, digests: Iterable[str]) -> "Ledger":
         return replace(self, files=np.union1d(self.files, as_words(digests)))
 
@@ -147,11 +177,39 @@ class Ledger:
         return np.where(person > CHANGED, person, -1), self.part[followed]
 
     def to_bytes(self) -> bytes:
-        header = np.frombuffer(self.header.model_dump_json().encode(), np.uint8)
-        arrays = {own.name: getattr(self, own.name) for own in fields(self)[1:]}
-        np.savez(archive := io.BytesIO(), header=header, **arrays)
+        return b"".join(self.in_pieces())
+
+    def in_pieces(self) -> list[bytes | memoryview]:
+        """Its bytes, without the copy that joining them would make."""
+        arrays: dict[str, Any] = {
+            "header": np.frombuffer(self.header.model_dump_json().encode(), np.uint8)
+        }
+        for name in (own.name for own in fields(self)[1:]):
+            own = getattr(self, name)
+            is_many = name in _IN_PIECES
+            arrays |= {f"{name}.{i}": one for i, one in enumerate(own)} if is_many else {name: own}
+        np.savez(archive := io.BytesIO(), **arrays)
         digest = hashlib.sha256(body := archive.getbuffer()).hexdigest()
-        return b"".join([_MAGIC, f"{FORMAT_VERSION} {digest}\n".encode(), body])
+        return [_MAGIC, f"{FORMAT_VERSION} {digest}\n".encode(), body]
+
+    @classmethod
+    def _from_archive(cls, archive: Mapping[str, Array], version: int) -> "Ledger":
+        header = Header.model_validate_json(archive["header"].tobytes())
+        arrays: dict[str, Any] = {name: archive[name] for name in archive if name != "header"}
+        for name in _IN_PIECES:
+            count = sum(own.startswith(f"{name}.") for own in arrays)
+            arrays[name] = tuple(arrays.pop(f"{name}.{i}") for i in range(count))
+        if version == 1:
+            header, parts = (
+                header.model_copy(update={"upgraded_at": header.release}),
+                len(arrays["stars"]),
+            )
+            arrays["family"], arrays["closed"] = (
+                np.arange(parts, dtype=np.int32),
+                np.zeros(parts, bool),
+            )
+            arrays["frozen_since"] = np.zeros(parts, np.int32)
+        return cls(header, **arrays)
 
     @classmethod
     def from_bytes(cls, content: bytes, where: object) -> "Ledger":
@@ -161,11 +219,7 @@ class Ledger:
             if hashlib.sha256(memoryview(content)[stream.tell() :]).hexdigest() != digest.decode():
                 raise ValueError
             if 1 <= int(version) <= FORMAT_VERSION:
-                archive = np.load(stream)
-                header = Header.model_validate_json(archive["header"].tobytes())
-                if int(version) == 1:
-                    header = header.model_copy(update={"upgraded_at": header.release})
-                return cls(header, **{name: archive[name] for name in archive if name != "header"})
+                return cls._from_archive(np.load(stream), int(version))
             if int(version) < 1:
                 raise ValueError
         except (KeyError, TypeError, ValueError, zipfile.BadZipFile):

@@ -38,16 +38,16 @@ class Parts:
     """A ledger's parts on their way to the next release. The arrays are by row or by part."""
 
     def __init__(
-        self, ledger: Ledger, group: Array, ends: Array, today: Today, secret: Secret
+        self, ledger: Ledger, group: Array, erased: Array, ends: Array, today: Today, secret: Secret
     ) -> None:
-        """`group` has today's group for each row of the ledger, or -1 if it is absent.
+        """`group` has today's group for each row of the ledger, or -1 if it is absent or `erased`.
 
         `ends` has the ranks of the ends of the ledger's ranges.
         """
         self._group, self._ends = group, ends
         self.ledger, self.today, self.secret = ledger, today, secret
         self.known = ledger.header.terms["timing"] == "known"
-        self.part, self.present = ledger.part.copy(), group >= 0
+        self.part, self.present, self.erased = ledger.part.copy(), group >= 0, erased
         self.origin = list(range(len(ledger.stars)))  # by part: the ledger's part that it is from
         self.lost: dict[int, Array] = {}  # by part: the stars that it gets now, if it shows less
 
@@ -61,9 +61,21 @@ class Parts:
         )
 
         if self.known:
+            self._take_out_erased()
+        self._close()
+        if self.known:
             self._send_away()
         self.shown = self.present & self._can_show()[self.part]
         self._blank_edits()
+
+    @property
+    def in_source(self) -> Array:
+        return self._group >= 0
+
+    @property
+    def closed(self) -> Array:
+        """A part that is split off later is open."""
+        return np.r_[self._closed, np.zeros(len(self.origin) - len(self._closed), bool)]
 
     @property
     def stars(self) -> Array:
@@ -122,32 +134,53 @@ class Parts:
     def _stars_of(self, edits: Array) -> Array:
         return edits[:, : len(self.today.fixed)]
 
-    def _count(self, rows: Array) -> Array:
+    def count(self, rows: Array) -> Array:
         return np.bincount(self.part[rows], minlength=len(self.origin))
 
-    def _can_show(self) -> Array:
-        valid = self._count(self.present) >= self.today.needs.k
-        for tags, need in zip(self.tags, self.today.needs.counted, strict=True):
-            code = np.where(self.present & (tags > 0), distinct(tags)[0], -1)
+    def are_valid(self, rows: Array, tags: Array) -> Array:
+        """By part: whether these of its rows, with these tags, meet every demand."""
+        valid = self.count(rows) >= self.today.needs.k
+        for own, need in zip(tags, self.today.needs.counted, strict=True):
+            code = np.where(rows & (own > 0), distinct(own)[0], -1)
             if isinstance(need, int):
                 valid &= count_distinct(self.part, code, len(valid)) >= need
             else:
-                every = np.arange(len(code))
-                valid &= (
-                    diversity_of(need, code).excess(
-                        every, self.part.astype(np.int64), every * 0 + 1
-                    )
-                    == 0
+                each = np.arange(len(code))
+                excess = diversity_of(need, code).excess(
+                    each, self.part.astype(np.int64), np.ones_like(each)
                 )
-        return valid & (self._count(~self.present) == 0) if self.known else valid
+                valid[: len(excess)] &= excess == 0
+        return valid
+
+    def _can_show(self) -> Array:
+        valid = self.are_valid(self.present, self.tags) & ~self.closed
+        return valid & (self.count(~self.present) == 0) if self.known else valid
+
+    def _take_out_erased(self) -> None:
+        """Split off the erased rows with k in all. Those who have left already are the cheapest."""
+        is_hit = (self.count(self.erased) > 0) & ~self.ledger.closed
+        for rows in self.members(is_hit[self.part]):
+            others = rows[~self.erased[rows]]
+            absent_first = others[np.argsort(self.in_source[others], kind="stable")]
+            self._split(rows[self.erased[rows]], absent_first, rows[:0])
+
+    def _close(self) -> None:
+        """A part that can never be shown again forgets its view, which was an erased row's too."""
+        erased, others = self.count(self.erased), self.count(~self.erased)
+        self._closed = self.ledger.closed[self.origin] | (
+            (erased > 0) & (self.known | (others == 0))
+        )
+        stars = self.ledger.stars[self.origin]
+        for part in np.flatnonzero(self._closed & ~stars.all(axis=1)).tolist():
+            self.lost[part] = np.ones(stars.shape[1], bool)
 
     def _send_away(self) -> None:
         """Split a part that has lost rows, so that k stay away and the rest can be shown."""
-        here, away = self._count(self.present), self._count(~self.present)
+        here, away = self.count(self.present), self.count(~self.present)
         divisible = (
             (away > 0) & (here >= self.today.needs.k) & (here + away >= 2 * self.today.needs.k)
         )
-        for rows in self.members(divisible[self.part]):
+        for rows in self.members((divisible & ~self.closed)[self.part]):
             staying = rows[self.present[rows]]
             edited_first = np.argsort(self.edit[staying] == 0, kind="stable")  # it spares blanks
             self._split(rows[~self.present[rows]], staying[edited_first], rows[:0])
@@ -155,7 +188,7 @@ class Parts:
     def _blank_edits(self) -> None:
         """Hide or widen what has become untrue of a row, in k rows of its part or else in all."""
         edited = self.shown & (self.edit > 0)
-        for rows in self.members(self.shown & (self._count(edited) > 0)[self.part]):
+        for rows in self.members(self.shown & (self.count(edited) > 0)[self.part]):
             part, edit = self.part[rows[0]], self.edit[rows]
             kinds, counts = np.unique(edit[edit > 0], return_counts=True)
             common = (

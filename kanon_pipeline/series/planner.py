@@ -5,34 +5,43 @@ import secrets
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import chain
 
+import numpy as np
 import pyarrow as pa
 
+from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.monitoring.history import Record
+from kanon_pipeline.policy.roles import FROZEN_COLUMNS
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.release.metrics import Metrics, Series
 from kanon_pipeline.rows.groups import Groups
-from kanon_pipeline.series import compatibility, digests
-from kanon_pipeline.series.advance import Advance, Shown, Translation, shown_by
-from kanon_pipeline.series.check import check_series
+from kanon_pipeline.series import compatibility, digests, erasure, stored_rows
+from kanon_pipeline.series.advance import Advance
+from kanon_pipeline.series.check import Claim, check_series
 from kanon_pipeline.series.ends import stored_ends
+from kanon_pipeline.series.freezing import Frozen, sealed_cells
 from kanon_pipeline.series.identify import ByPosition, Released, Rows, identify
 from kanon_pipeline.series.ledger import Header, LastRun, Ledger, Solved
 from kanon_pipeline.series.part_sizes import resized_for_departures
 from kanon_pipeline.series.respelling import recognising
+from kanon_pipeline.series.shown import Shown, shown_by
 from kanon_pipeline.series.store import Save, Store
+from kanon_pipeline.series.translation import Translation
 from kanon_pipeline.series.witnesses import Witnesses
 from kanon_pipeline.solvers.problem import Solution
 from kanon_pipeline.solvers.select import Choice, Outcome
 from kanon_pipeline.solvers.solve import extend
 from kanon_pipeline.stages import warnings
 from kanon_pipeline.stages.context import Context
+from kanon_pipeline.stages.emit import Placement, resolution_vectors
 from kanon_pipeline.stages.encode import Encoding, encode
-from kanon_pipeline.stages.kept import inspect_kept
+from kanon_pipeline.stages.kept import inspect_kept, with_more_rows
 from kanon_pipeline.stages.measure import measure
 from kanon_pipeline.stages.people import told_apart
-from kanon_pipeline.stages.planner import Placement, choose_solver, redrawn, run_solver
+from kanon_pipeline.stages.planner import choose_solver, redrawn, run_solver
+from kanon_pipeline.stages.views import Views
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.verify import Verdict
 
@@ -54,7 +63,7 @@ class SeriesPlanner:
     store: Store
     record: Record
     witnesses: Witnesses
-
+    erase: Location | None = None
     # "before" is the ledger that this run began from, or None in a first run. Solving adds "after".
     _ledgers: dict[str, Ledger | None] = field(init=False, default_factory=dict)
     _saved: dict[str, Ledger | None] = field(init=False, default_factory=dict)  # in the workspace
@@ -87,7 +96,8 @@ class SeriesPlanner:
         if before is not None:
             compatibility.check_levels(before.header, header, self.store.folder)
             families = before.header.families | header.families
-            header = before.header.model_copy(update={"families": families})
+            today = {"families": families, "departures": header.departures}
+            header = before.header.model_copy(update=today)
         self._translation = Translation(encoding, header, context.secret)
         if before is not None:
             self._ledgers["before"] = self._translation.relabelled(before)
@@ -105,25 +115,18 @@ class SeriesPlanner:
         return choose_solver(self.context, advance.problem)
 
     def solve(self, encoding: Encoding, choice: Choice) -> tuple[Solution, Metrics]:
-        self.decide(self._solved(self.advance, encoding, choice) if self.advance else self._before)
-        del self.advance  # it holds several arrays with an entry for each row
-        shown, header = self._shown, self._after.header
-        timing, solved, rows = header.terms["timing"], header.solved, encoding.groups.rows
-        self.context.warn(warnings.on_withheld(shown.too_few, shown.waiting, rows, timing))
-        if self.context.terms.entity_is_kept:
-            exposed = told_apart(*self._after.people_in_parts(), self.context.terms.k)
-            self.context.warn(warnings.on_people(exposed, self.context.terms))
-        outcome = Outcome(shown.solution, solved.solver)
-        metrics = measure(self.context, encoding, outcome, solved.reason, solved.cut_short)
-        series = Series(
-            ledger_id=header.id,
-            release=header.release,
-            mark=header.mark,
-            location=self.store.digest,
-            timing=timing,
-            adopted=header.adopted is not None,
-        )
-        return shown.solution, metrics.model_copy(update={"series": series})
+        context, advance = self.context, self.advance
+        self.decide(self._solved(advance, encoding, choice) if advance else self._before)
+        origin = np.array(advance.parts.origin, np.int64) if advance else None
+        del self.advance, advance  # it holds several arrays with an entry for each row
+        if origin is not None and self._after.header.departures == "freeze":
+            self.decide(self._with_its_rows(origin, encoding))
+        shown, rows = self._shown, encoding.groups.rows
+        context.warn(warnings.on_withheld(shown.too_few, shown.waiting, rows, context.policy))
+        if context.terms.entity_is_kept:
+            exposed = told_apart(*self._after.people_in_parts(), context.terms.k)
+            context.warn(warnings.on_people(exposed, context.terms))
+        return shown.solution, self._metrics(encoding)
 
     def decide(self, after: Ledger) -> None:
         """Take this as the next ledger. `commit` stores it."""
@@ -131,17 +134,29 @@ class SeriesPlanner:
 
     def place(self, encoding: Encoding, solution: Solution) -> Placement:
         """Nothing of a withheld row may be written, not even as an unused category."""
-        context, classes = self.context, self._classes(encoding)
+        context, classes, frozen = self.context, self._classes(encoding), self._frozen
         with context.timed("emit"):
+            rows, views = context.source, Views.of(encoding, solution)
             if classes.vector.min(initial=0) >= 0:
-                return Placement(context.source, classes, context.kept)
-            rows = Released(context.source, classes)
-            kept = inspect_kept(rows, context.terms, context.engine)
-            return Placement(rows, classes.of_released(), kept)
+                kept = context.kept
+            else:
+                rows, classes = Released(rows, classes), classes.of_released()
+                kept = inspect_kept(rows, context.terms, context.engine)
+            if frozen is None:
+                return Placement(
+                    rows, classes, kept, resolution_vectors(rows, encoding, views, kept)
+                )
+            stored = stored_rows.FrozenRows(self._after, self._class_of_part, context)
+            cells = (batch.columns for batch in stored.all_batches(stored.names))
+            kept = with_more_rows(kept, rows, context.terms, chain([frozen.views.cells], cells))
+            vectors = resolution_vectors(rows, encoding, views.followed_by(frozen.views), kept)
+            for name, column in zip(FROZEN_COLUMNS, frozen.columns(len(views.sizes)), strict=True):
+                vectors = vectors.append_column(name, column)
+            return Placement(rows, classes, kept, vectors, stored)
 
     def check(self, encoding: Encoding, written: Written) -> Verdict:
-        classes = self._classes(encoding)
-        return Verdict([check_series(self._before, self._after, written, classes, self.context)])
+        claim = Claim(self._classes(encoding), self._class_of_part, self._listed)
+        return Verdict([check_series(self._before, self._after, written, claim, self.context)])
 
     def commit(self, metrics: Metrics) -> None:
         """The ledger goes first: taking a release as seen when it was not is safe."""
@@ -173,14 +188,16 @@ class SeriesPlanner:
         """None if the source has not changed, so that the latest release is made again."""
         rows = self._rows
         with self.context.timed("solve"):
-            if self._translation.digest(rows) == self._before.header.source:
+            if self._source_digest == self._before.header.source:
                 return None
             if (before := self._ledgers["before"]) is not None:
                 self._ledgers["before"] = recognising(before, rows, self.context)
-            return Advance(self._before, rows, self._translation)
+            ledger = erasure.with_erased(self._before, self._listed, rows.keys)
+            last_tags = partial(stored_rows.last_tags, ledger, context=self.context)
+            return Advance(ledger, rows, self._translation, last_tags)
 
     def next_header(self, **fields: object) -> Header:
-        header, source = self._translation.header, self._translation.digest(self._rows)
+        header, source = self._translation.header, self._source_digest
         mark = hashlib.sha256(f"{header.id} {header.mark} {source}".encode()).hexdigest()[:16]
         moved_on = {"release": header.release + 1, "mark": mark, "source": source}
         return header.model_copy(update=moved_on | fields)
@@ -200,6 +217,7 @@ class SeriesPlanner:
             secret_id=context.secret.id,
             terms=compatibility.fixed_terms(context.terms, context.policy),
             levels={},
+            departures=context.policy.departures or "withhold",
             families={name: family for name, family in families.items() if family},
         )
 
@@ -227,13 +245,77 @@ class SeriesPlanner:
             header = self.next_header(solved=solved)
             return advance.finish(redrawn(encoding, arrivals, context.secret), header)
 
+    def _with_its_rows(self, origin: Array, encoding: Encoding) -> Ledger:
+        """The next ledger with its release in it. `origin` has the earlier part of each part."""
+        context, before, after, shown = self.context, self._before, self._after, self._shown
+        with context.timed("emit"):
+            views = Views.of(encoding, shown.solution)
+            return replace(
+                after,
+                cells=sealed_cells(
+                    before, after, origin, views, shown.class_of_part, context.secret
+                ),
+                live_rows=stored_rows.of_live_rows(self._classes(encoding), context),
+                frozen_rows=stored_rows.of_frozen_rows(before, after.keys[after.frozen], context),
+            )
+
+    def _metrics(self, encoding: Encoding) -> Metrics:
+        after, frozen, header = self._after, self._frozen, self._after.header
+        outcome, solved = Outcome(self._shown.solution, header.solved.solver), header.solved
+        views, departed = (frozen.views, frozen.departed) if frozen else (None, 0)
+        metrics = measure(
+            self.context, encoding, outcome, solved.reason, solved.cut_short, views, departed
+        )
+        matched = int(np.isin(self._listed, after.erased[after.matched]).sum())
+        self.context.warn(erasure.on_unmatched(len(self._listed) - matched))
+        series = Series(
+            ledger_id=header.id,
+            release=header.release,
+            mark=header.mark,
+            location=self.store.digest,
+            timing=header.terms["timing"],
+            adopted=header.adopted is not None,
+            departures=header.departures,
+        )
+        figures = {"series": series, "erased_rows": matched, "departed_rows": departed}
+        if frozen is not None:
+            sizes = frozen.views.sizes
+            figures["frozen_rows"] = int(sizes.sum())
+            figures["newly_frozen_rows"] = int(sizes[frozen.since == header.release].sum())
+        return metrics.model_copy(update=figures)
+
     @cached_property
     def _rows(self) -> Rows:
         context, groups = self.context, self._translation.encoding.groups
         with context.timed("group"):
-            return identify(
-                context.source, groups, context.policy.row_key, context.secret, context.engine
-            )
+            return identify(context, groups)
+
+    @cached_property
+    def _listed(self) -> Array:
+        """The digests of the keys in `erase`."""
+        if self.erase is None:
+            return np.empty(0, np.uint64)
+        return erasure.keys_to_erase(self.erase, self.context)
+
+    @cached_property
+    def _source_digest(self) -> str:
+        return self._translation.digest(self._rows, np.union1d(self._before.erased, self._listed))
+
+    @cached_property
+    def _frozen(self) -> Frozen | None:
+        if self._after.header.departures != "freeze":
+            return None
+        encoding, secret = self._translation.encoding, self.context.secret
+        return Frozen.of(self._after, self._shown.in_source, encoding, secret)
+
+    @property
+    def _class_of_part(self) -> Array:
+        """The frozen classes come after the live ones."""
+        live, frozen = self._shown, self._frozen
+        if frozen is None:
+            return live.class_of_part
+        after_live = frozen.class_of_part + len(live.solution.vectors)
+        return np.where(frozen.class_of_part >= 0, after_live, live.class_of_part)
 
     @cached_property
     def _shown(self) -> Shown:

@@ -38,6 +38,7 @@ def recognising(ledger: Ledger, rows: Rows, context: Context) -> Ledger:
         return ledger
     at = ledger.find(rows.keys)
     absent, strangers = np.delete(ledger.keys, at[at >= 0]), np.sort(rows.number[at < 0])
+    absent = np.r_[absent, np.setdiff1d(ledger.erased[ledger.matched], rows.keys[at < 0])]
     if not len(absent) or not len(strangers):
         return ledger
     words = {n: word for n, word in context.terms.recode.items() if n not in context.policy.drop}
@@ -54,7 +55,7 @@ def recognising(ledger: Ledger, rows: Rows, context: Context) -> Ledger:
     everyone = slice(None)
     before = {name: earlier_pseudonyms(as_stored[name], secret) for name in replaced}
     earlier = digests.of_keys(as_read | before, row_key, secret)
-    if (known := np.isin(earlier, absent)).any():
+    if (known := np.isin(earlier, absent) & (ledger.find(earlier) >= 0)).any():
         context.warn([_CORRECTED])
         return _rekeyed(ledger, earlier[known], keys({}, everyone)[known])
 

@@ -13,7 +13,7 @@ _TAG = 16  # what AES-SIV adds to each
 
 
 def seal(table: pa.Table, secret: Secret) -> Array:
-    content = serialised(table) if table.num_columns else b""
+    content = serialised(table, compression="zstd") if table.num_columns else b""
     pieces = (secret.seal(content[at : at + _PIECE]) for at in range(0, len(content), _PIECE))
     return np.frombuffer(b"".join(pieces), np.uint8)
 

@@ -49,22 +49,22 @@ class Store:
         with locked(self.folder / _LOCK, "ledger") as confirm:
 
             def save(ledger: Ledger) -> None:
-                content = ledger.to_bytes()
+                content = ledger.in_pieces()
                 confirm()
                 self._write(content)
 
             yield save
 
-    def _write(self, content: bytes) -> None:
+    def _write(self, content: list[bytes | memoryview]) -> None:
         if not self.folder.local:  # an object appears whole or not at all
-            self.folder.fs.pipe_file((self.folder / FILE).path, content)
+            self.folder.fs.pipe_file((self.folder / FILE).path, b"".join(content))
             return
         draft = Path(self.folder.path, _DRAFT)
         try:
             with open(
                 draft, "wb", opener=lambda path, flags: os.open(path, flags, 0o660)
             ) as stream:
-                stream.write(content)
+                stream.writelines(content)
             sync(draft)
             draft.replace(draft.with_name(FILE))
         finally:

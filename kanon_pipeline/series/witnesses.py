@@ -4,13 +4,11 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
-import numpy as np
-
 from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.monitoring.history import History
 from kanon_pipeline.release.folder import METRICS, joint_digest, release_files, standing
 from kanon_pipeline.release.metrics import Series
-from kanon_pipeline.series.ledger import Ledger, as_words
+from kanon_pipeline.series.ledger import Ledger
 from kanon_pipeline.series.store import Store
 from kanon_pipeline.storage.location import Location, sha256
 
@@ -68,8 +66,8 @@ def _check_bare_files(ledger: Ledger | None, destination: Location, where: objec
         names = [name for name in release_files(destination)[0] if name != METRICS]
         if not names or (ledger is not None and not ledger.knows_its_files):
             return
-        digests = as_words(sha256([destination / name]) for name in names)
-        if ledger is None or not np.isin(digests, ledger.files).all():
+        digests = (sha256([destination / name]) for name in names)
+        if ledger is None or not ledger.has_files(digests):
             fault = "is missing" if ledger is None else "is outdated, or of another series"
             raise InputError(
                 f"The ledger at {where} {fault}: the destination {destination} has the files of a "

@@ -7,6 +7,8 @@ import numpy as np
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.solvers.problem import Solution
 from kanon_pipeline.stages.encode import Encoding
+from kanon_pipeline.stages.scales import Scale
+from kanon_pipeline.stages.views import Views
 
 Cost = Fraction | float  # exact, where it only counts stars
 
@@ -21,6 +23,25 @@ def blanking_all(encoding: Encoding, solution: Solution) -> Cost:
     ends = np.full((len(vectors), len(terms.ranges), 2), -1)
     blank = Solution(solution.group, solution.vector, solution.rows, vectors, 0, ends=ends)
     return sum(costs_by_column(encoding, blank).values())
+
+
+def costs_of_views(encoding: Encoding, views: Views) -> dict[str, Cost]:
+    """For rows whose true values are not at hand, as frozen ones. Every blank is paid for."""
+    terms, costs = encoding.terms, dict[str, Cost]()
+    for name, span in encoding.spans.items():
+        stars = int(views.sizes @ views.levels[name])
+        costs[name] = Fraction(str(terms.weight(name))) * stars / len(span)
+        if name in terms.ranges:
+            scale = encoding.scales[name]
+            ends = [scale.ranks_of(views.cells[end]) for end in terms.shown_as(name)]
+            costs[name] += terms.weight(name) * float(views.sizes @ _widths(scale, *ends))
+    return costs
+
+
+def _widths(scale: Scale, low: Array, high: Array) -> Array:
+    """In a series, a range may be wider than the column now is."""
+    place = np.r_[scale.place, 0]
+    return np.minimum(place[high] - place[low], 1)
 
 
 def _cost(encoding: Encoding, solution: Solution, name: str) -> Cost:
@@ -38,9 +59,7 @@ def _cost(encoding: Encoding, solution: Solution, name: str) -> Cost:
         return blanks
     scale = encoding.scales[name]
     if name in terms.ranges:
-        ends, place = solution.ends[:, terms.ranges.index(name)], np.r_[scale.place, 0]
-        # In a series, a range may be wider than the column now is.
-        spread = np.minimum(place[ends[:, 1]] - place[ends[:, 0]], 1)[solution.vector]
+        spread = _widths(scale, *solution.ends[:, terms.ranges.index(name)].T)[solution.vector]
     else:
         value = scale.standard[solution.group]
         mean = np.bincount(solution.vector, value * solution.rows) / solution.class_sizes

@@ -5,23 +5,24 @@ no way into the output. Rows are sorted by class, then by a hash of their kept c
 """
 
 from collections.abc import Callable, Iterator
-from typing import Protocol
+from functools import partial
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
 
-from kanon_pipeline.core.numeric import Array, run_starts, stable_order
+from kanon_pipeline.core.numeric import Array, stable_order
 from kanon_pipeline.policy import Terms
-from kanon_pipeline.policy.roles import GENERALIZED, SIZE, SUPPRESSED, VECTOR_ID
+from kanon_pipeline.policy.roles import FROZEN_COLUMNS, GENERALIZED, SIZE, SUPPRESSED, VECTOR_ID
 from kanon_pipeline.rows import fingerprint
 from kanon_pipeline.rows.arrays import Path, payload, plain, plain_type, restore, whole
 from kanon_pipeline.rows.engine import Engine, Scan
 from kanon_pipeline.rows.fingerprint import FIXED, Hasher
 from kanon_pipeline.rows.groups import take
 from kanon_pipeline.rows.source import Batch, Source
-from kanon_pipeline.solvers.problem import Solution
 from kanon_pipeline.stages.encode import Encoding
 from kanon_pipeline.stages.kept import Kept
+from kanon_pipeline.stages.views import Views
 
 Sink = Callable[[int, Iterator[pa.Table]], None]  # takes a part's number and its row groups
 
@@ -36,40 +37,36 @@ class RowClasses(Protocol):
     def __call__(self, batch: Batch) -> Array: ...
 
 
+class Placement(NamedTuple):
+    """The rows to release, the class of each, and what those classes show."""
+
+    rows: Source
+    classes: RowClasses
+    kept: Kept
+    vectors: pa.Table
+    frozen: Source | None = None  # more rows, from a ledger: each has its kept cells and its class
+
+
 PART_ROWS, PART_BYTES = 2**21, 2**26  # a part is sorted in memory: bytes are of kept cells
 ROW_GROUP_ROWS, ROW_GROUP_BYTES = 2**19, 2**25
 
 
-def resolution_vectors(
-    source: Source, encoding: Encoding, solution: Solution, kept: Kept
-) -> pa.Table:
-    terms, example = encoding.terms, solution.group[run_starts(solution.vector)]
-    levels, shown = encoding.levels(solution), dict[str, pa.Array]()
+def resolution_vectors(source: Source, encoding: Encoding, views: Views, kept: Kept) -> pa.Table:
+    levels, shown = views.levels, dict(views.cells)
     hidden = np.column_stack([levels[name] == len(span) for name, span in encoding.spans.items()])
-    for name, blank in zip(levels, hidden.T, strict=True):
-        values = encoding.groups.values[name]
-        if name in terms.ranges:
-            ends = solution.ends[:, terms.ranges.index(name)].T
-            shown |= dict(
-                zip(terms.shown_as(name), map(encoding.scales[name].at, ends), strict=True)
-            )
-        elif name in terms.means:
-            shown[name] = pa.array(solution.means[:, terms.means.index(name)], from_pandas=True)
-        elif hierarchy := encoding.hierarchies.get(name):
-            at = hierarchy.find(values.take(example)) + levels[name] * len(hierarchy.index)
-            labels = pa.concat_arrays(hierarchy.levels).take(pa.array(at, mask=blank))
-            shown[name] = labels.cast(pa.string())
-        else:
-            values = values.take(pa.array(example, mask=blank))
-            shown[name] = _as_released(values, source.type_of(name), name, kept.categories)
+    for name in levels:
+        if name in encoding.hierarchies:
+            shown[name] = shown[name].cast(pa.string())
+        elif name not in encoding.scales:
+            shown[name] = _as_released(shown[name], source.type_of(name), name, kept.categories)
 
     def listed(marked: Array) -> tuple[Array, pa.Array]:
         ends = np.r_[0, np.cumsum(marked.sum(axis=1))].astype(np.int32)
         return ends, pa.array(list(levels)).take(np.nonzero(marked)[1])
 
     own = {
-        VECTOR_ID: np.arange(len(example)),
-        SIZE: solution.class_sizes,
+        VECTOR_ID: np.arange(len(views.sizes)),
+        SIZE: views.sizes,
         SUPPRESSED: pa.ListArray.from_arrays(*listed(hidden)),
     }
     if encoding.hierarchies:
@@ -95,20 +92,15 @@ def _as_released(
     return restore(values, kind, in_use, (name,))
 
 
-def emit_rows(
-    source: Source,
-    terms: Terms,
-    vectors: pa.Table,
-    assignment: RowClasses,
-    inspected: Kept,
-    engine: Engine,
-    sink: Sink,
-) -> None:
+def emit_rows(placement: Placement, terms: Terms, engine: Engine, sink: Sink) -> None:
     """Hand the rows to `sink` in one part or more."""
+    source, assignment, inspected, vectors, frozen = placement
     sizes = np.asarray(vectors[SIZE])
     starts, rows = np.cumsum(sizes) - sizes, int(sizes.sum())
     qi, keep = terms.shown_as(*terms.qi or []), terms.keep
     names = terms.shown_as(*(name for name in source.names if name not in terms.drop))
+    if frozen is not None:
+        qi, names = [*qi, *FROZEN_COLUMNS], [*names, *FROZEN_COLUMNS]
     kinds = {name: source.type_of(name) for name in keep}
     kept_width = inspected.bytes / max(1, rows)
     width = kept_width + sum(payload(whole(vectors[name])) for name in qi) / max(1, len(sizes))
@@ -117,9 +109,9 @@ def emit_rows(
 
     hasher = Hasher.fresh()
 
-    def scatter(batch: Batch) -> tuple[Array, pa.Table]:
+    def scatter(classes: Callable[[Batch], Array], batch: Batch) -> tuple[Array, pa.Table]:
         """Identical rows travel as one, so no part is too large to sort."""
-        vector, kept = assignment(batch), batch.fingerprints(keep, FIXED)
+        vector, kept = classes(batch), batch.fingerprints(keep, FIXED)
         number, example = fingerprint.distinct(fingerprint.mix(vector) + kept)
         if len(example) < batch.rows:  # some look identical: ask a hasher that cannot be fooled
             surely = batch.fingerprints(keep, hasher)
@@ -152,5 +144,11 @@ def emit_rows(
         sink(0, iter([assemble(np.empty(0, np.int64), nothing)]))
         return
     columns = list(dict.fromkeys([*assignment.names, *keep]))
-    scan = Scan("Rewriting", source, columns, scatter)
-    engine.shuffle([scan], lambda part, table: sink(part, row_groups(table)))
+    scans = [Scan("Rewriting", source, columns, partial(scatter, assignment))]
+    if frozen is not None:
+        scans.append(Scan("Rewriting", frozen, frozen.names, partial(scatter, own_class)))
+    engine.shuffle(scans, lambda part, table: sink(part, row_groups(table)))
+
+
+def own_class(batch: Batch) -> Array:
+    return np.asarray(batch.columns[VECTOR_ID])

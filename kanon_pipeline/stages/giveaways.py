@@ -18,7 +18,7 @@ from kanon_pipeline.rows.engine import Engine, Scan
 from kanon_pipeline.rows.fingerprint import Hasher, distinct
 from kanon_pipeline.rows.groups import take
 from kanon_pipeline.rows.source import Batch, Columns, Source, View
-from kanon_pipeline.stages.planner import Placement
+from kanon_pipeline.stages.emit import Placement
 
 _SAMPLE_ROWS, _SAMPLE_CHUNKS = 2**16, 4
 _RUN = 64  # rows that are sampled together, since one person's often lie side by side

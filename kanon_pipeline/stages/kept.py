@@ -1,6 +1,7 @@
 """A pass over the kept columns, to learn what the groups cannot tell."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -70,6 +71,26 @@ def inspect_kept(source: Source, terms: Terms, engine: Engine) -> Kept:
     categories = {path: values for path, values, _ in _united(notes.categories)}
     distinct = {name: _estimate(lowest) for name, lowest in notes.lowest.items()}
     return Kept(notes.bytes, categories, notes.filled, distinct)
+
+
+def with_more_rows(
+    kept: Kept, source: Source, terms: Terms, batches: Iterable[Mapping[str, pa.Array]]
+) -> Kept:
+    """With room for some plain cells from elsewhere. Their new categories come last."""
+    exact = [name for name in terms.qi or [] if name not in (*terms.bins, *terms.hierarchies)]
+    shared = _shared_dictionaries(source, terms.keep + exact)
+    size, categories = kept.bytes, dict(kept.categories)
+    for columns in batches:
+        size += sum(payload(columns[name]) for name in terms.keep if name in columns)
+        for path in (path for path in shared if path[0] in columns):
+            values = columns[str(path[0])]
+            for child in path[1:]:
+                values = (
+                    values.flatten()[child] if pa.types.is_struct(values.type) else values.flatten()
+                )
+            values = values.drop_null().unique().sort()
+            categories[path] = pa.concat_arrays([categories.get(path, values[:0]), values]).unique()
+    return replace(kept, bytes=size, categories=categories)
 
 
 def _lowest(keys: Array) -> Array:

@@ -10,34 +10,43 @@ from kanon_pipeline.release.recorded import recorded
 from kanon_pipeline.solvers.problem import Solution
 from kanon_pipeline.solvers.select import Outcome
 from kanon_pipeline.stages.context import Context
-from kanon_pipeline.stages.costs import Cost, blanking_all, costs_by_column
+from kanon_pipeline.stages.costs import Cost, blanking_all, costs_by_column, costs_of_views
 from kanon_pipeline.stages.encode import Encoding
+from kanon_pipeline.stages.views import Views
 
 _ROUNDING = 1e-9  # a bound that is this near a cost in floats has reached it
 
 
 def measure(
-    context: Context, encoding: Encoding, outcome: Outcome, reason: str, cut_short: bool
+    context: Context,
+    encoding: Encoding,
+    outcome: Outcome,
+    reason: str,
+    cut_short: bool,
+    frozen: Views | None = None,
+    departed: int = 0,
 ) -> Metrics:
+    """`frozen` has classes beside the solution's. `departed` of their rows are in no group."""
     policy, secret = context.policy, context.secret
     terms, solution, spans = encoding.terms, outcome.solution, encoding.spans
     groups, sizes, levels = encoding.groups, solution.class_sizes, encoding.levels(solution)
-    rows = int(sizes.sum())
+    blank_nulls = {name: _blank_nulls(encoding, solution, name) for name in spans}
+    costs, everything = costs_by_column(encoding, solution), blanking_all(encoding, solution)
+    bound, fewest_cells = _bounds(encoding, solution, blank_nulls)
+    whole_row = sum(map(terms.weight, spans))
+    if frozen is not None:  # the bound takes them as given
+        sizes = np.r_[sizes, frozen.sizes]
+        for name, own in costs_of_views(encoding, frozen).items():
+            levels[name] = np.r_[levels[name], frozen.levels[name]]
+            costs[name], bound = costs[name] + own, bound + own
+            fewest_cells += int(frozen.sizes[frozen.levels[name] == len(spans[name])].sum())
+        everything += whole_row * int(frozen.sizes.sum())
+
+    rows, cost = int(sizes.sum()), sum(costs.values())
     hidden = np.array([levels[name] == len(span) for name, span in spans.items()])
     by_column = dict(zip(spans, (hidden @ sizes).tolist(), strict=True))
-    cells = sum(by_column.values())
-    blank_nulls = {
-        name: int(
-            solution.rows
-            @ (own[solution.vector] & np.asarray(groups.values[name].is_null())[solution.group])
-        )
-        for name, own in zip(spans, hidden, strict=True)
-    }
-    costs, withheld = costs_by_column(encoding, solution), groups.rows - rows
-    cost, bound, fewest_cells = sum(costs.values()), *_bounds(encoding, solution, blank_nulls)
+    cells, withheld = sum(by_column.values()), groups.rows - (rows - departed)
     bound = cost if bound >= cost * (1 - _ROUNDING * isinstance(cost, float)) else bound
-    lost_with_rows = withheld * sum(map(terms.weight, spans))
-    everything = blanking_all(encoding, solution) + lost_with_rows
     return Metrics(
         format_version=FORMAT_VERSION,
         k=terms.k,
@@ -66,7 +75,7 @@ def measure(
         cost=_number(cost),
         lower_bound=_number(bound),
         cost_by_column={name: _number(own) for name, own in costs.items()},
-        loss=float((cost + lost_with_rows) / (everything or 1)),
+        loss=float((cost + withheld * whole_row) / (everything + withheld * whole_row or 1)),
         cells_lower_bound=fewest_cells,
         gap=float((cost - bound) / (cost or 1)),
         optimal=cost == bound,
@@ -79,6 +88,12 @@ def measure(
         withheld_rows=withheld,
         null_cells=sum(int(groups.sizes[groups.values[name].is_null()].sum()) for name in spans),
     )
+
+
+def _blank_nulls(encoding: Encoding, solution: Solution, name: str) -> int:
+    is_blank = solution.vectors[:, encoding.spans[name][-1]] < 0
+    is_null = np.asarray(encoding.groups.values[name].is_null())
+    return int(solution.rows @ (is_blank[solution.vector] & is_null[solution.group]))
 
 
 def _bounds(

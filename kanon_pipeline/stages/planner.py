@@ -5,7 +5,7 @@ The other is `series/planner.py`. The steps of a run use either in the same way.
 
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.rows.groups import Groups
-from kanon_pipeline.rows.source import Source
 from kanon_pipeline.solvers import select
 from kanon_pipeline.solvers.constraints.demands import Demands
 from kanon_pipeline.solvers.problem import Budget, Problem, Solution
@@ -23,23 +22,15 @@ from kanon_pipeline.solvers.solve import solve
 from kanon_pipeline.stages import warnings
 from kanon_pipeline.stages.assign import assign
 from kanon_pipeline.stages.context import Context
-from kanon_pipeline.stages.emit import RowClasses
+from kanon_pipeline.stages.emit import Placement, resolution_vectors
 from kanon_pipeline.stages.encode import Encoding, encode, require_feasible
-from kanon_pipeline.stages.kept import Kept
 from kanon_pipeline.stages.measure import measure
 from kanon_pipeline.stages.narrow import no_rows, solve_with_measures
 from kanon_pipeline.stages.people import solve_by_person, told_apart
 from kanon_pipeline.stages.redraw import redraw
+from kanon_pipeline.stages.views import Views
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.verify import Verdict
-
-
-class Placement(NamedTuple):
-    """The rows to release, the class of each, and what their kept columns hold."""
-
-    rows: Source
-    classes: RowClasses
-    kept: Kept
 
 
 class Planner(Protocol):
@@ -97,7 +88,9 @@ class SinglePlanner:
         context = self.context
         with context.timed("emit"):
             classes = assign(context.source, encoding, solution, context.secret, context.engine)
-            return Placement(context.source, classes, context.kept)
+            views = Views.of(encoding, solution)
+            vectors = resolution_vectors(context.source, encoding, views, context.kept)
+            return Placement(context.source, classes, context.kept, vectors)
 
     def check(self, encoding: Encoding, written: Written) -> Verdict:
         return Verdict([])

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kanon_pipeline.core.errors import counted, quoted
-from kanon_pipeline.policy import Terms
+from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.rows.arrays import is_text
 from kanon_pipeline.stages.encode import Encoding
@@ -27,7 +27,7 @@ def looks_like_identifier(distinct: float, rows: int) -> bool:
     return rows >= 20 and distinct > 0.9 * rows
 
 
-def on_withheld(too_few: int, waiting: int, rows: int, timing: str) -> Iterator[str]:
+def on_withheld(too_few: int, waiting: int, rows: int, policy: Policy) -> Iterator[str]:
     if too_few + waiting <= _MANY_WITHHELD * rows:
         return
     sentences = [
@@ -40,12 +40,18 @@ def on_withheld(too_few: int, waiting: int, rows: int, timing: str) -> Iterator[
             f"{waiting:,} wait because others of their part have left or changed, and showing "
             "them would give that away. Check that the source is the whole table."
         )
-        sentences.append(
-            "If the reader cannot know when people come and go, a series with `timing: secret` "
-            "withholds far fewer. Keeping the rows of those who left in the source helps too."
-            if timing == "known"
-            else "New rows will bring some back. Keeping the rows of those who left helps too."
-        )
+        if policy.departures == "freeze":
+            sentences.append("`freeze` holds only rows that its previous release had.")
+        else:
+            sentences.append(
+                "With `departures: freeze`, such rows would stay as they were last shown, and so "
+                "would those who left, unless `erase` names them."
+            )
+        if policy.timing != "secret":
+            sentences.append(
+                "If the reader cannot know when people come and go, a series with `timing: secret` "
+                "withholds far fewer."
+            )
     yield " ".join(sentences)
 
 

@@ -60,7 +60,7 @@ class _Missing(View):
 
     def _read(self, chunk: int, names: Sequence[str]) -> Iterator[Columns]:
         for batch in self.inner.batches(chunk, names):
-            yield {n: _nulled(batch.columns[n], self._markers.get(n, ())) for n in names}
+            yield {n: nulled(batch.columns[n], self._markers.get(n, ())) for n in names}
 
 
 def _spellings(marker: str, codebook: Codebook | None) -> list[str]:
@@ -107,7 +107,7 @@ def _parsed(text: str, kind: pa.DataType) -> pa.Scalar:
     return pa.scalar(text.removesuffix(".0") if types.is_integer(kind) else text).cast(kind)
 
 
-def _nulled(array: pa.Array, markers: Sequence[str]) -> pa.Array:
+def nulled(array: pa.Array, markers: Sequence[str]) -> pa.Array:
     if not markers:
         return array
     if types.is_dictionary(array.type):

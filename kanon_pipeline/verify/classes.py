@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -11,12 +13,21 @@ import pyarrow.compute as pc
 from kanon_pipeline.core.errors import VerificationError, counted
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.policy import Terms
-from kanon_pipeline.policy.roles import GENERALIZED, SIZE, SUPPRESSED, VECTOR_ID
+from kanon_pipeline.policy.roles import (
+    FROZEN_COLUMNS,
+    FROZEN_SINCE,
+    GENERALIZED,
+    SIZE,
+    SUPPRESSED,
+    VECTOR_ID,
+    WEIGHT,
+)
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.rows.arrays import plain, plain_type
 from kanon_pipeline.rows.engine import Engine, Scan
 from kanon_pipeline.rows.fingerprint import Hasher, mix
-from kanon_pipeline.rows.source import Batch, Source
+from kanon_pipeline.rows.groups import take
+from kanon_pipeline.rows.source import Batch, Columns, Source, View
 from kanon_pipeline.values.hierarchy_file import is_blank
 from kanon_pipeline.verify.checks import Check
 
@@ -26,6 +37,8 @@ _OWN_TYPES = {
     SIZE: pa.int64(),
     SUPPRESSED: pa.list_(pa.string()),
     GENERALIZED: pa.map_(pa.string(), pa.int64()),
+    WEIGHT: pa.float64(),
+    FROZEN_SINCE: pa.int64(),
 }
 
 
@@ -41,12 +54,14 @@ class Classes:
     hasher: Hasher  # fresh each time
     values: dict[str, pa.Array]  # by the vectors' own columns
     format_version: int
+    frozen: Classes | None = None  # those that `live` has set aside
 
     @classmethod
     def read(cls, written: Written, terms: Terms) -> Classes:
         qi, table = terms.qi or [], written.vectors
         own = [VECTOR_ID, SIZE, SUPPRESSED] + [GENERALIZED] * bool(terms.bins or terms.hierarchies)
-        shown = terms.shown_as(*qi)
+        marks_of_frozen = list(FROZEN_COLUMNS) * written.metrics.freezes
+        shown = terms.shown_as(*qi) + marks_of_frozen
         _require(bool(qi) and table.names == own + shown, "the vectors have the wrong columns")
         _require(
             sorted(written.data.names) == sorted([*shown, *terms.keep, VECTOR_ID])
@@ -55,7 +70,7 @@ class Classes:
             "the data's columns are not those that its policy releases",
         )
         kinds = {name: plain_type(table.type_of(name)) for name in table.names}
-        expected = [(name, _OWN_TYPES[name]) for name in own]
+        expected = [(name, _OWN_TYPES[name]) for name in own + marks_of_frozen]
         expected += [(name, written.data.type_of(name)) for name in [*shown, VECTOR_ID]]
         _require(all(kinds[n] == plain_type(kind) for n, kind in expected), "a type has changed")
 
@@ -109,7 +124,33 @@ class Classes:
             written.metrics.format_version,
         )
         _require(len(np.unique(classes.looks(qi))) == count, "a vector is listed twice")
+        if marks_of_frozen:
+            weight, is_live = np.asarray(column[WEIGHT]), np.asarray(column[FROZEN_SINCE].is_null())
+            _require(bool(np.all(np.diff(is_live * 1) <= 0)), "a frozen class is before a live one")
+            there = weight * classes.sizes
+            is_share = (weight > 0) & (weight <= 1) & np.isclose(there, np.rint(there), 0, 1e-6)
+            _require(bool(np.where(is_live, weight == 1, is_share).all()), "a weight is wrong")
         return classes
+
+    @cached_property
+    def marks_of_frozen(self) -> list[str]:
+        """The columns that a reader sees beside the QIs, if the series freezes rows."""
+        return [name for name in FROZEN_COLUMNS if name in self.values and name not in self.cells]
+
+    @cached_property
+    def live(self) -> Classes:
+        """Those that are true to today's source. They keep their numbers."""
+        count = self.values[FROZEN_SINCE].null_count if self.marks_of_frozen else len(self.sizes)
+        if count == len(self.sizes):
+            return self
+        return replace(self._some(slice(count)), frozen=self._some(slice(count, None)))
+
+    def _some(self, span: slice) -> Classes:
+        by_name = {
+            own: {name: array[span] for name, array in getattr(self, own).items()}
+            for own in ("cells", "hidden", "level", "values")
+        }
+        return replace(self, sizes=self.sizes[span], **by_name)  # type: ignore[arg-type]
 
     def marked(self, name: str) -> Array:
         """Each class's cell as a reader can tell it apart: by value, level and suppression."""
@@ -118,15 +159,25 @@ class Classes:
     def looks(self, names: list[str]) -> Array:
         """Equal for the classes that cannot be told apart in these columns."""
         cells = (mix(self.marked(name), j) for j, name in enumerate(set(names)))
-        return sum(cells, np.zeros(len(self.sizes), np.uint64))
+        return sum(cells, self.hasher.rows(self.values, self.marks_of_frozen, len(self.sizes)))
 
     def checksum(self, vector: Array, batch: Batch) -> int:
-        """Of the kept cells, with the class of each row. Sums are compared modulo 2^64."""
-        return int(
-            mix(
-                mix(vector, self.hasher.key) + batch.fingerprints(self.terms.keep, self.hasher)
-            ).sum()
-        )
+        """Of the live rows' kept cells, each with its class. Sums are compared modulo 2^64."""
+        words = mix(mix(vector, self.hasher.key) + batch.fingerprints(self.terms.keep, self.hasher))
+        return int(words.sum(where=vector < len(self.live.sizes)))
+
+
+class LiveRows(View):
+    """A release's rows without the frozen ones."""
+
+    def __init__(self, data: Source, classes: Classes) -> None:
+        super().__init__(data)
+        self._classes, self.rows = len(classes.live.sizes), int(classes.live.sizes.sum())
+
+    def _read(self, chunk: int, names: Sequence[str]) -> Iterator[Columns]:
+        for batch in self.inner.batches(chunk, list(dict.fromkeys([*names, VECTOR_ID]))):
+            live = np.flatnonzero(np.asarray(batch.columns[VECTOR_ID]) < self._classes)
+            yield {name: take(batch.columns[name], live) for name in names}
 
 
 def at_level(cells: Array, level: Array | int) -> Array:
@@ -141,7 +192,8 @@ def _require(holds: bool, fault: str) -> None:
 def check_rows(data: Source, classes: Classes, engine: Engine) -> tuple[Check, int]:
     """Every row shows its vector, and every class has its size. Also gives the rows' checksum."""
     qi, count = classes.terms.shown_as(*classes.cells), len(classes.sizes)
-    expected = np.r_[np.sum(list(classes.cells.values()), axis=0), STAR]
+    qi += classes.marks_of_frozen
+    expected = np.r_[classes.hasher.rows(classes.values, qi, count), STAR]
 
     def step(batch: Batch) -> tuple[Array, int]:
         vector = np.asarray(batch.columns[VECTOR_ID].fill_null(-1))

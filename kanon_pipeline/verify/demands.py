@@ -26,6 +26,8 @@ from kanon_pipeline.verify.distributions import by_pair, distances, is_diverse
 from kanon_pipeline.verify.evidence import Evidence
 
 Checker = Callable[[Evidence, Any], Iterator[Check]]
+# Frozen rows have the labels of an earlier day. Their people are counted by the series' own check.
+_OF_THEIR_TIME = ("recode", "hierarchies", "entity")
 
 
 def check(evidence: Evidence) -> list[Check]:
@@ -38,7 +40,8 @@ def check(evidence: Evidence) -> list[Check]:
         if absent := [column for column in named if not evidence.shows(column)]:
             checks.append(Check(name, False, f"{quoted(absent)} is not released"))
             continue
-        found = list(CHECKS[name](evidence, value)) if name in CHECKS else []
+        own = evidence.live if name in _OF_THEIR_TIME else evidence
+        found = list(CHECKS[name](own, value)) if name in CHECKS else []
         checks += found or [Check(name, False, "the verifier has no check for this demand")]
     return checks
 

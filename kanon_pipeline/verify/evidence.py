@@ -1,6 +1,6 @@
 """What a check may look at: a table's rows and, if it is a release, its vectors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,14 +8,14 @@ import pyarrow as pa
 
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.policy import Terms
-from kanon_pipeline.policy.roles import VECTOR_ID
+from kanon_pipeline.policy.roles import FROZEN_COLUMNS, FROZEN_SINCE, VECTOR_ID
 from kanon_pipeline.rows.arrays import as_counted
 from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.rows.fingerprint import Hasher
 from kanon_pipeline.rows.groups import count_groups, ranked
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.values.missing import with_missing
-from kanon_pipeline.verify.classes import Classes
+from kanon_pipeline.verify.classes import Classes, LiveRows
 from kanon_pipeline.verify.people import People
 
 
@@ -50,6 +50,13 @@ class Evidence:
     @property
     def qi(self) -> list[str]:
         return self.terms.qi or []
+
+    @property
+    def live(self) -> "Evidence":
+        """Without the frozen rows, which were held to the files and the source of their time."""
+        if self.release is None or self.release.live is self.release:
+            return self
+        return replace(self, data=LiveRows(self.data, self.release), release=self.release.live)
 
     def shows(self, name: str) -> bool:
         own = self.terms if self.release is None else self.release.terms
@@ -86,6 +93,12 @@ class Evidence:
             return Tally(cell, release.sizes, cell * 0, pa.nulls(1))
         in_vectors = [name for name in names if release is not None and name in release.cells]
         in_rows = self.terms.shown_as(*(name for name in names if name not in in_vectors))
+        if release is None and FROZEN_SINCE in self.data.names:  # as in an export
+            in_rows += [
+                name for name in FROZEN_COLUMNS if name in self.data.names and name not in in_rows
+            ]
+        elif release is not None and not in_vectors:
+            in_rows += release.marks_of_frozen
         columns = in_rows + [VECTOR_ID] * bool(in_vectors) + ([] if counted is None else [counted])
         # A marker is no sensitive value. In a QI it is still something that a reader sees.
         markers = {} if counted is None else {counted: self.terms.markers(counted)}

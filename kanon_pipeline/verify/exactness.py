@@ -131,8 +131,11 @@ def _cost(
     place, blank = places(values, least, greatest), is_blank[members.vector]
     free = members.rows[blank & np.isnan(place[members.group])].sum() * (terms.nulls == "blank")
     if name in terms.ranges:
-        low, high = (places(classes.values[end], least, greatest) for end in terms.shown_as(name))
-        spread = classes.sizes @ np.nan_to_num(high - low).clip(max=1)
+        spread = 0.0
+        for some in filter(None, (classes, classes.frozen)):
+            low, high = (places(some.values[end], least, greatest) for end in terms.shown_as(name))
+            spread += some.sizes @ np.nan_to_num(high - low).clip(max=1)
+        spread += classes.frozen.sizes @ classes.frozen.hidden[name] if classes.frozen else 0
     elif _is_alone(members.pool).all():
         known = ~np.isnan(place)
         variance = np.cov(place[known], fweights=groups.sizes[known], ddof=0) if known.any() else 0

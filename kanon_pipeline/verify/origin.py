@@ -47,6 +47,7 @@ class Claim(NamedTuple):
     vector_of: Callable[[Batch], Array]
     names: list[str]  # the columns that it reads
     hierarchies: dict[str, Hierarchy]
+    table: Source  # with any rows that are withheld or frozen, which count for a column's width
 
 
 def check(
@@ -106,7 +107,7 @@ def _claimed_members(
     classes: Classes, source: Source, claim: Claim, engine: Engine
 ) -> tuple[Groups, Members]:
     qi, hasher, count = list(classes.cells), classes.hasher, len(classes.sizes)
-    groups = count_groups(source, qi, engine, hasher)
+    groups = count_groups(claim.table, qi, engine, hasher)
     index = lookup(groups.keys)
 
     def merge(parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:

@@ -61,8 +61,10 @@ def pair(
     terms, qi, hasher = classes.terms, list(classes.cells), classes.hasher
     names, released = list(dict.fromkeys(qi + extra)), int(classes.sizes.sum())
     groups = count_groups(source, names, engine, hasher)
-    if groups.rows != released + (withheld := written.metrics.withheld_rows):
-        rest = f", with {withheld:,} withheld" * bool(withheld)
+    metrics = written.metrics
+    waiting = metrics.withheld_rows + metrics.frozen_rows - metrics.departed_rows
+    if groups.rows != released + waiting:
+        rest = f", with {waiting:,} withheld or frozen" * bool(waiting)
         return Paired(f"it has {groups.rows:,} rows, and the release {released:,}{rest}")
     coarser = hierarchies(terms, groups, literal=written.metrics.format_version == 1)
     matcher, keys = _Matcher(groups, classes, coarser), lookup(groups.keys)
@@ -193,7 +195,7 @@ def _miscounted(
         "levels": {name: len(hierarchy.levels) for name, hierarchy in coarser.items()},
         "null_cells": nulls if metrics.format_version > 1 else None,
     }
-    if written.terms.nulls == "blank" and not metrics.withheld_rows:
+    if written.terms.nulls == "blank" and not (metrics.withheld_rows or metrics.frozen_rows):
         counted_again["values_lost"] = metrics.suppressed_cells - nulls
     return [name for name, value in counted_again.items() if getattr(metrics, name) != value]
 

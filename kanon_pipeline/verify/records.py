@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from kanon_pipeline.core.errors import counted, quoted
+from kanon_pipeline.policy.roles import FROZEN_COLUMNS
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.storage.location import sha256
@@ -52,6 +53,7 @@ def check_metrics(metrics: Metrics, classes: Classes) -> Check:
         "rows_fully_suppressed": int(sizes[hidden.all(axis=0)].sum()),
         "optimal": metrics.lower_bound == metrics.cost,
     }
+    counted_again |= _of_frozen_rows(metrics, classes.live.frozen)
     if metrics.format_version > 1:
         counted_again |= {"values_lost": sum(lost.values()), "values_lost_by_column": lost}
     measured = {
@@ -79,6 +81,17 @@ def check_metrics(metrics: Metrics, classes: Classes) -> Check:
     ):
         wrong.append("cost_by_column")
     return Check("metrics", not wrong, f"wrong {quoted(wrong)}" if wrong else "counted again")
+
+
+def _of_frozen_rows(metrics: Metrics, frozen: Classes | None) -> dict[str, int]:
+    if frozen is None or metrics.series is None:
+        return {"frozen_rows": 0, "departed_rows": 0, "newly_frozen_rows": 0}
+    weight, since = (np.asarray(frozen.values[name]) for name in FROZEN_COLUMNS)
+    return {
+        "frozen_rows": int(frozen.sizes.sum()),
+        "departed_rows": round(frozen.sizes @ (1 - weight)),
+        "newly_frozen_rows": int(frozen.sizes[since >= metrics.series.release].sum()),
+    }
 
 
 def _cost(name: str, blanks: int, metrics: Metrics, classes: Classes) -> float:

@@ -51,11 +51,19 @@ def verify_release(
     if source is None:
         verdict += Verdict([], [_NO_SOURCE])
     else:
+        live = evidence.live
         wanted = [(evidence.qi, asked.k), *((rule.qi, rule.k) for rule in asked.rules)]
-        cells = [(evidence.cells_of_classes(qi), k) for qi, k in wanted]
+        cells = [(live.cells_of_classes(qi), k) for qi, k in wanted]
         needs = [(cell, k) for cell, k in cells if cell is not None]
         same, people = origin.check(
-            written, classes, source, claim, checksum, asked.entity, needs, engine
+            replace(written, data=live.data),
+            classes.live,
+            source,
+            claim,
+            checksum,
+            asked.entity,
+            needs,
+            engine,
         )
         verdict += same
         evidence = replace(evidence, people=people, has_source=True)

@@ -50,29 +50,53 @@ class Reader:
     def __init__(self, k, qi, timing, counted):
         """`counted` has the different values that a crowd needs, by column of the source."""
         self.k, self.qi, self.timing, self.counted = k, qi, timing, counted
-        self.seen, self.first = [], {}
+        self.seen, self.first, self.last, self.erased = [], {}, {}, set()
 
-    def read(self, source, release):
-        now = {key: (source[key], look) for key, (_, look) in looks(release, self.qi).items()}
-        assert len(now) == release.metrics.rows == len(source) - release.metrics.withheld_rows
+    def read(self, source, release, erased=()):
+        """Of each row it keeps the truth that was released, its look, and its two marks."""
+        shown, now, metrics = looks(release, self.qi), {}, release.metrics
+        self.erased |= set(erased)
+        assert not self.erased & set(shown), "erased, and shown"
+        for key, (row, look) in shown.items():
+            marks = row.get("kanon_weight", 1), row.get("kanon_frozen_since")
+            if marks[1] is None:
+                now[key] = source[key], look, marks
+                assert marks[0] == 1 and row.get("illness") in (None, source[key].get("illness"))
+            else:
+                now[key] = self.seen[-1][key][0], look, marks
+                self.check_frozen(key, row, look, metrics.series.release)
+        assert len(now) == metrics.rows
+        assert len(source.keys() - now.keys()) == metrics.withheld_rows
+        assert len(now.keys() - source.keys()) == metrics.departed_rows
+        assert sum(marks[1] is not None for *_, marks in now.values()) == metrics.frozen_rows
         self.seen.append(now)
-        for row, look in now.values():
-            ranges = [
-                (row[n], cell)
-                for n, cell in zip(self.qi, look, strict=True)
-                if isinstance(cell, Range)
-            ]
-            assert all(value == low or low <= value <= high for value, (low, high) in ranges)
-        for key, (_, look) in now.items():
-            for was, cell in zip(self.first.setdefault(key, look), look, strict=True):
+        self.last = shown
+        for key, (row, look, _) in now.items():
+            for name, was, cell in zip(
+                self.qi, self.first.setdefault(key, look), look, strict=True
+            ):
                 assert shows_no_more(cell, was), "shows more"
+                if isinstance(cell, Range):
+                    assert row[name] == cell.low or cell.low <= row[name] <= cell.high
+        self.check_crowds(source)
 
-        crowds = defaultdict(list)
-        for key in self.first if self.timing == "known" else now:
-            trace = tuple(seen[key][1] if key in seen else "absent" for seen in self.seen)
-            crowds[trace if self.timing == "known" else (self.first[key], trace[-1])].append(key)
+    def check_frozen(self, key, row, look, number):
+        last_row, last_look = self.last[key]
+        assert row["illness"] == last_row["illness"] and row.get("person") == last_row.get("person")
+        assert row["kanon_frozen_since"] == (last_row["kanon_frozen_since"] or number)
+        for cell, was in zip(look, last_look, strict=True):
+            assert shows_no_more(cell, was) if isinstance(cell, Range) else cell in (None, was)
+
+    def check_crowds(self, source):
+        crowds, now, known = defaultdict(list), self.seen[-1], self.timing == "known"
+        for key in self.first if known else now:
+            trace = tuple(seen[key][1:] if key in seen else "absent" for seen in self.seen)
+            crowds[trace if known else (self.first[key], trace[-1])].append(key)
         for crowd in crowds.values():
             assert len(crowd) >= self.k, "told apart"
-            for seen in self.seen if self.timing == "known" else [now]:
+            if crowd[0] in now:
+                weight = now[crowd[0]][2][0]
+                assert math.isclose(len(crowd) * weight, len(source.keys() & crowd)), "weight"
+            for seen in self.seen if known else [now]:
                 for name, least in self.counted.items() if crowd[0] in seen else ():
                     assert is_diverse([seen[key][0][name] for key in crowd], least), name

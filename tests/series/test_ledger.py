@@ -49,7 +49,7 @@ def test_many_withheld_rows_get_a_warning_and_a_gate_that_leaves_the_ledger_alon
     before = snapshot("ledger")
     assert "over `max_withheld`" in day(250, "--max-withheld", 0.1, expect=3).err
     assert snapshot("ledger") == before
-    assert "have left or changed" in (said := day(250).err) and "`timing: secret`" in said
+    assert "have left or changed" in (said := day(250).err) and "`departures: freeze`" in said
 
 
 @pytest.mark.parametrize(

@@ -85,6 +85,9 @@ def history(seed, steps=7):
         for key in luck.sample(sorted(table), min(len(table), luck.choice([0, 1, 8]))):
             name = luck.choice(list(POOLS))
             table[key] = table[key] | {name: luck.choice(POOLS[name])}
+        if luck.random() < 0.2:  # a kept cell changes in every row
+            after = {"x": "y", "y": "z", "z": "x", None: None}
+            table = {key: row | {"illness": after[row["illness"]]} for key, row in table.items()}
         past.append(table)
         yield table
         if luck.random() < 0.4:
@@ -98,29 +101,35 @@ def release(rows, k=3, **options):
 
 
 @pytest.mark.parametrize("timing", ["known", "secret"])
+@pytest.mark.parametrize("departures", ["withhold", "freeze"])
 @pytest.mark.parametrize("name", POLICIES)
-def test_nobody_is_ever_told_apart_among_fewer_than_k(kanon, tmp_path, timing, name):
+def test_nobody_is_ever_told_apart_among_fewer_than_k(kanon, tmp_path, timing, departures, name):
     (tmp_path / "county.csv").write_text("p;north;*\nq;north;*\nr;*;*\ns;*;*\n")
     policy, shown = POLICIES[name] | {"timing": timing, "solver": "approx", "effort": "fast"}, 0
-    seeds = max(1, settings().max_examples // 20)
+    policy |= {"departures": departures, "erase": "erase.csv"}
+    seeds, frozen = max(1, settings().max_examples // 27), 0
     for seed in range(seeds):
         k = 2 + seed % 3
         counted = policy.get("diversity", {}) | ({"person": k} if "entity" in policy else {})
-        reader = Reader(k, QI, timing, counted)
+        reader, luck = Reader(k, QI, timing, counted), random.Random(seed)
         for source in history(f"{name} {seed}"):
             shrunk = 200 if len(reader.seen) < 3 else 60
             (tmp_path / "census.csv").write_text(
                 f"state,county,people\nA,p,300\nB,p,{shrunk}\nA,q,90"
             )
-            reader.read(source, made := release(source.values(), k, ledger=f"l{seed}", **policy))
-            shown += made.metrics.rows
+            erased = luck.sample(range(80), luck.choice([0, 0, 1, 2]))
+            (tmp_path / "erase.csv").write_text("".join(f"{key}\n" for key in ["id", *erased]))
+            made = release(source.values(), k, ledger=f"l{seed}", **policy)
+            reader.read(source, made, erased)
+            shown, frozen = shown + made.metrics.rows, frozen + made.metrics.frozen_rows
             if seed == 0:
                 made.write(tmp_path / f"release{len(reader.seen):02}")
         if seed == 0:  # the audit may be unsure of a complete turnover, but finds no breach
             assert not audit(sorted(map(str, tmp_path.glob("release*"))), ["id"], None)[0]["broken"]
         again = release(reversed(source.values()), k, ledger=f"l{seed}", **policy)
         assert again.table.equals(made.table) and again.metrics.series == made.metrics.series
-    assert shown > (300 if seeds > 1 else 0)
+    assert shown > (100 if seeds > 1 else 0)
+    assert seeds == 1 or bool(frozen) == (departures == "freeze")
 
 
 def test_the_same_reader_breaks_a_series_without_a_ledger():

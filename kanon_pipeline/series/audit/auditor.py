@@ -12,7 +12,7 @@ import numpy as np
 from kanon_pipeline.core.errors import InputError, counted, quoted
 from kanon_pipeline.core.numeric import Array, occurrence
 from kanon_pipeline.policy import Terms
-from kanon_pipeline.policy.roles import VECTOR_ID, require_columns
+from kanon_pipeline.policy.roles import FROZEN_COLUMNS, FROZEN_SINCE, VECTOR_ID, require_columns
 from kanon_pipeline.policy.values import DiversityRule
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.rows.engine import Engine
@@ -42,6 +42,7 @@ class Audit:
     rows_under_k: int
     rows_showing_more: int  # than they first did
     rows_missing_a_demand: int
+    frozen_rows_changed: int  # against the release before
     people_under_k: int  # where a pseudonym ties their rows; this only warns
     broken: bool
     doubts: list[str]  # what the releases do not settle
@@ -68,9 +69,9 @@ def audit(
     needs = _needs(asked, tables)
     people = [n for t in asked for n in ([t.entity] if t.entity else t.pseudonyms) if n in kept]
 
-    reader = Reader(
-        tables, qi, list(dict.fromkeys([*(link or kept), *people, *dict(needs)])), engine
-    )
+    compared = kept if any(FROZEN_SINCE in table.names for table in tables) else []
+    wanted = [*(link or kept), *compared, *people, *dict(needs)]
+    reader = Reader(tables, qi, list(dict.fromkeys(wanted)), engine)
     seen = [reader.read(release) for release in releases]
     chosen = link or _best_link(seen, kept)
     traces = Traces(seen, chosen, k, known=timing == "known")
@@ -81,7 +82,8 @@ def audit(
         more, unsure = more | unsure, unsure[:0]
     missing = _missing_a_demand(traces, needs)
     faulty = traces.under_k | missing | (more & (not traces.known))
-
+    numbers = [own.release if own else None for own in series]
+    changed = _changed_frozen_rows(seen, numbers, compared) + int((more & traces.ever_frozen).sum())
     doubts = list(_doubts(traces, chosen, needs))
     if unsure.any() and not traces.known:
         doubts.append(
@@ -108,8 +110,9 @@ def audit(
         rows_under_k=int(traces.under_k.sum()),
         rows_showing_more=int(more.sum()),
         rows_missing_a_demand=int(missing.sum()),
+        frozen_rows_changed=changed,
         people_under_k=max(map(traces.people_told_apart, set(people)), default=0),
-        broken=bool(faulty.any() and not may_be_two),
+        broken=bool(changed or (faulty.any() and not may_be_two)),
         doubts=doubts,
     )
 
@@ -130,6 +133,8 @@ def _kept(tables: list[Source], qi: list[str], link: list[str] | None) -> list[s
     if both := [name for name in link or [] if name in qi]:
         raise InputError(f"{quoted(both)} is a quasi-identifier. Give --link only kept columns.")
     numbering = {VECTOR_ID, *(name for table in tables for name in table.index)}
+    if any(FROZEN_SINCE in table.names for table in tables):
+        numbering |= set(FROZEN_COLUMNS)
     kept = [name for name in shared if name not in (*qi, *numbering)]
     if not kept and not link:
         raise InputError(
@@ -155,6 +160,20 @@ def _best_link(seen: list[Seen], kept: list[str]) -> list[str]:
         [n] for n in kept if all((crowd_sizes(release.kept[n]) == 1).all() for release in seen)
     ]
     return max([kept, *unique], key=rows_linked)
+
+
+def _changed_frozen_rows(seen: list[Seen], numbers: list[int | None], kept: list[str]) -> int:
+    """Those whose kept cells no row had in the release before. `numbers` show a skipped one."""
+    changed = 0
+    for (earlier, number), (later, _) in pairwise(zip(seen, numbers, strict=True)):
+        since = later.frozen_since[later.vector]
+        comparable = (since > 0) & (since <= (np.inf if number is None else number + 1))
+        if kept and comparable.any():
+            had, have = link_of(earlier, kept), link_of(later, kept)[comparable]
+            value = distinct(np.r_[had, have])[0]
+            surplus = np.bincount(value, np.r_[-np.ones(len(had)), np.ones(len(have))])
+            changed += int(surplus.clip(min=0).sum())
+    return changed
 
 
 def _lacking(crowd: Array, release: Seen, rows: Array, needs: list[Need]) -> Array:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.core.numeric import Array
-from kanon_pipeline.policy.roles import VECTOR_ID
+from kanon_pipeline.policy.roles import FROZEN_COLUMNS, VECTOR_ID
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.rows.arrays import as_counted, is_text, plain, plain_type
 from kanon_pipeline.rows.engine import Engine, Scan, chained
@@ -14,7 +15,7 @@ from kanon_pipeline.rows.fingerprint import Hasher, lookup, mix
 from kanon_pipeline.rows.groups import count_groups
 from kanon_pipeline.rows.source import Batch, Source
 from kanon_pipeline.values import ids
-from kanon_pipeline.values.missing import is_marker
+from kanon_pipeline.values.missing import is_marker, nulled
 from kanon_pipeline.verify.classes import Classes
 
 BLANK = np.iinfo(np.int8).max  # the level of a hidden cell
@@ -28,6 +29,7 @@ class Seen(NamedTuple):
     look: Array  # by class: all that it shows
     cells: Array  # by QI and class
     levels: Array  # by QI and class; a plain table has only 0 and BLANK
+    frozen_since: Array  # by class; 0 for a live one
 
 
 class Reader:
@@ -44,6 +46,8 @@ class Reader:
         data = release.data if isinstance(release, Written) else release
         classes = Classes.read(release, release.terms) if isinstance(release, Written) else None
         names = [name for name in self.qi if name in data.names] + [VECTOR_ID] * bool(classes)
+        freezes = classes.marks_of_frozen if classes else set(FROZEN_COLUMNS) <= set(data.names)
+        names += list(FROZEN_COLUMNS) * bool(freezes)
         qi_of = (
             {own: n for n in classes.cells for own in classes.terms.shown_as(n)} if classes else {}
         )
@@ -77,7 +81,11 @@ class Reader:
         pieces = self.engine.fold(scan, chained, nothing)
         vector, *columns = map(np.concatenate, zip(*pieces, strict=True))
         look = np.sum([mix(own, j) for j, own in enumerate(cells, 1)], axis=0)
-        return Seen(dict(zip(kept, columns, strict=True)), vector, look, cells, levels)
+        since = np.zeros(len(look))
+        if freezes:  # a live row looks as it would without these columns
+            weight, since = (_numbers(groups.values[name], name) for name in FROZEN_COLUMNS)
+            look += mix(mix(weight.view(np.uint64)) + since.view(np.uint64)) * (since > 0)
+        return Seen(dict(zip(kept, columns, strict=True)), vector, look, cells, levels, since)
 
     def _qi_cells(self, values: pa.Array, name: str) -> Array:
         if values.type.num_fields or pa.types.is_large_binary(values.type):
@@ -91,3 +99,12 @@ class Reader:
         values = as_counted(plain(array))
         values = ids.loosely(values) if name in self.as_text else values
         return self.hasher.cells(values, name) * np.asarray(values.is_valid())
+
+
+def _numbers(values: pa.Array, name: str) -> Array:
+    try:
+        return np.asarray(nulled(values, [""]).cast(pa.float64()).fill_null(0))
+    except pa.ArrowException:
+        raise InputError(
+            f"Column {name!r} does not hold numbers. Audit the release folders."
+        ) from None

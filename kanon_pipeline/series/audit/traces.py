@@ -47,6 +47,14 @@ class Traces:
         own = self.linkable[self.numbers[release]]
         return self.numbers[release][own], self.seen[release].vector[own]
 
+    @property
+    def ever_frozen(self) -> Array:
+        frozen = np.zeros(self.count, bool)
+        for i, release in enumerate(self.seen):
+            rows, vector = self.linked(i)
+            frozen[rows] |= release.frozen_since[vector] > 0
+        return frozen
+
     def _follow(self) -> None:
         trace, first = np.zeros((2, self.count), np.uint64)
         strangers = np.full(self.count, np.iinfo(np.int32).max)

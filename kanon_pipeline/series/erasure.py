@@ -1,0 +1,119 @@
+"""`erase`: take rows out of a series for good. `parts.py` picks the rows that must go with them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from kanon_pipeline.core.errors import InputError, counted, quoted
+from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.policy import Policy
+from kanon_pipeline.rows.arrays import as_counted, is_text, plain, plain_type
+from kanon_pipeline.rows.source import Source
+from kanon_pipeline.series import digests
+from kanon_pipeline.series.ledger import Ledger
+from kanon_pipeline.series.parts import Today
+from kanon_pipeline.sources.formats import open_file
+from kanon_pipeline.sources.memory import MemorySource
+from kanon_pipeline.stages.context import Context
+from kanon_pipeline.storage.location import Location
+from kanon_pipeline.values import ids
+from kanon_pipeline.values.declared import as_declared
+
+
+def keys_to_erase(file: Location, context: Context) -> Array:
+    """Their digests, ascending. The keys are read as those of the source are."""
+    policy, row_key = context.policy, context.policy.row_key
+    table = open_file(file, Policy(k=policy.k, row_key=row_key, encoding=policy.encoding))
+    if absent := [name for name in row_key if name not in table.names]:
+        raise InputError(
+            f"`erase` has no column {quoted(absent)}. It needs a header, and every column of "
+            "`row_key`."
+        )
+    own = {
+        "recode": {n: word for n, word in policy.recode.items() if n in row_key},
+        "ranges": [name for name in policy.ranges if name in row_key],
+    }
+    stored = MemorySource(pa.table({n: _as_in(context.stored, table, n) for n in row_key}))
+    declared = as_declared(stored, policy.model_copy(update=own), context.secret, context.engine)
+    keys = [np.empty(0, np.uint64)]
+    for batch in declared.all_batches(row_key):
+        if any(as_counted(plain(column)).null_count for column in batch.columns.values()):
+            raise InputError("`erase` has a row without a key. Fill it in, or remove that row.")
+        keys.append(digests.of_keys(batch.columns, row_key, context.secret))
+    return np.unique(np.concatenate(keys))
+
+
+def _as_in(source: Source, table: Source, name: str) -> pa.Array:
+    """A column of the table in the type that it has in the source."""
+    kind, own = plain_type(source.type_of(name)), plain_type(table.type_of(name))
+    batches = (plain(batch.columns[name]) for batch in table.all_batches([name]))
+    values = pa.concat_arrays([pa.nulls(0, own), *batches])
+    if pa.types.is_null(kind) or own == kind:
+        return values
+    try:
+        if pa.types.is_integer(kind):  # a key may be too large for the source's own width
+            return ids.loosely(values).cast(pa.uint64() if kind == pa.uint64() else pa.int64())
+        return ids.as_text(values) if is_text(kind) else values.cast(kind)
+    except pa.ArrowException:  # its message quotes the value
+        raise InputError(
+            f"Column {name!r} of `erase` has a key that is not {kind}, as those of the source are. "
+            "Correct it, or save the table as Parquet with that type."
+        ) from None
+
+
+def with_erased(ledger: Ledger, listed: Array, source_keys: Array) -> Ledger:
+    """A key that matches no row is remembered too, since its row may yet come back."""
+    erased = np.union1d(ledger.erased, listed)
+    at = np.searchsorted(source_keys, erased).clip(max=len(source_keys) - 1)
+    matched = (ledger.find(erased) >= 0) | np.isin(erased, ledger.erased[ledger.matched])
+    if len(source_keys):
+        matched |= source_keys[at] == erased
+    return replace(ledger, erased=erased, matched=matched)
+
+
+def on_unmatched(count: int) -> list[str]:
+    return [
+        f"`erase` has {counted(count, 'key')} that no row of the source or the ledger has. Check "
+        "that they are spelt as in the source. A row that arrives with one will not be released."
+    ] * bool(count)
+
+
+def without_their_values(
+    ledger: Ledger, ends: Array, erased: Array, group: Array, today: Today
+) -> tuple[Ledger, Array]:
+    """Move the ends of ranges that may be the values of `erased` rows. Gives the new ends too.
+
+    A row that has left has no value to compare. So an end within its range is moved unless a row
+    that stays has it: in the same family of parts, or for another family anywhere. It moves out to
+    the next value that stays. Where there is none, the range becomes a blank.
+    """
+    if not erased.any() or not len(today.flags):
+        return ledger, ends
+    ends, stars, family = ends.copy(), ledger.stars.copy(), ledger.family.astype(np.int64)
+    staying, theirs = np.flatnonzero((group >= 0) & ~erased), np.unique(ledger.part[erased])
+    is_kin, moved = np.isin(family, family[theirs]), np.zeros(len(ends), bool)
+    for j, flag in enumerate(today.flags):
+        ranks = today.ranks[group[staying], j]
+        values, held = np.unique(ranks[ranks >= 0]), family[ledger.part[staying]] << 32 | ranks + 1
+        low, high = ends[theirs, j].T
+        high = np.where(stars[theirs, flag], np.iinfo(np.int64).max, high)
+        low, high, own = np.sort(low), np.sort(high), ends[:, j]
+        is_within = np.searchsorted(low, own, "right") > np.searchsorted(high, own)
+        is_held = np.isin(family[:, None] << 32 | own + 1, held)
+        suspect = (own >= 0) & is_within & ~is_held & (is_kin[:, None] | ~np.isin(own, values))
+        beyond = np.c_[
+            np.searchsorted(values, own[:, 0]) - 1, np.searchsorted(values, own[:, 1], "right")
+        ]
+        own[suspect] = np.r_[values, -1][beyond[suspect]]
+        stars[(suspect & (own < 0)).any(axis=1), flag] = True
+        own[stars[:, flag]] = -1
+        moved |= suspect.any(axis=1)
+    changed = replace(
+        ledger,
+        stars=stars,
+        views=np.where(stars, np.uint64(0), ledger.views),
+        pristine=ledger.pristine & ~moved,
+        closed=ledger.closed | (stars @ today.fixed),
+    )
+    return changed, ends

@@ -1,0 +1,116 @@
+"""Between today's problem, which has codes, and a ledger's views, which have digests."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+
+from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.core.secret import Secret
+from kanon_pipeline.rows.fingerprint import lookup, mix
+from kanon_pipeline.series import digests
+from kanon_pipeline.series.companions import Needs
+from kanon_pipeline.series.identify import Rows
+from kanon_pipeline.series.ledger import Header, Ledger
+from kanon_pipeline.series.parts import Today
+from kanon_pipeline.stages.encode import Encoding
+from kanon_pipeline.values.bins import other_spellings
+
+
+@dataclass(frozen=True)
+class Translation:
+    """Between a problem, whose columns are in the table's order, and a ledger's views."""
+
+    encoding: Encoding
+    header: Header
+    secret: Secret
+
+    @cached_property
+    def columns(self) -> Array:
+        """The problem's column for each of the ledger's."""
+        return np.array([j for name in self.header.levels for j in self.encoding.spans[name]])
+
+    @cached_property
+    def today(self) -> Today:
+        encoding, columns, groups = self.encoding, self.columns, self.encoding.groups
+        tags = [digests.of_tags(groups.values[n], n, self.secret) for n, _ in self.header.counted]
+        ranges = encoding.terms.ranges
+        problem, showable = encoding.problem, np.ones(len(groups.keys), bool)
+        if problem.limits is not None:
+            showable = problem.limits.allows(np.where(encoding.demands.fixed, problem.codes, -1))
+        return Today(
+            labels=np.column_stack([c for name in self.header.levels for c in self._labels(name)]),
+            tags=np.array(tags, np.uint32).reshape(len(tags), len(groups.keys)),
+            ranks=np.array([encoding.scales[n].rank for n in ranges], np.int64)
+            .reshape(len(ranges), len(groups.keys))
+            .T,
+            flags=np.argsort(columns)[[encoding.spans[name][0] for name in ranges]],
+            needs=Needs(
+                k=encoding.problem.k,
+                counted=[need for _, need in self.header.counted],
+                sensitive=len(encoding.terms.diversity),
+            ),
+            ties_people=encoding.terms.entity_is_kept,
+            hides=encoding.demands.hides[np.ix_(columns, columns)],
+            fixed=encoding.demands.fixed[columns],
+            showable=np.r_[showable, False],
+        )
+
+    def _labels(self, name: str) -> list[Array]:
+        spec = self.encoding.spec
+        if name in spec.scales:
+            return [digests.of_labels(spec.groups.values[name].is_null(), name, 0, self.secret)]
+        hierarchy, levels = spec.hierarchies.get(name), list[Array]()
+        for level, labels in enumerate(hierarchy.levels if hierarchy else [spec.values[name]]):
+            own = digests.of_labels(labels, name, level, self.secret)
+            # Values that have no label at this level must not pass for having the same one.
+            levels.append(np.where(labels.is_null(), mix(levels[-1]), own) if level else own)
+        return [level[spec.codes[name]] for level in levels]
+
+    def relabelled(self, ledger: Ledger) -> Ledger:
+        """With today's spelling of each band: one new fraction turns `30-39` into `[30, 40)`."""
+        views, spec, column = ledger.views.copy(), self.encoding.spec, 0
+        for name, levels in self.header.levels.items():
+            hierarchy, word = spec.hierarchies.get(name), spec.terms.recode.get(name)
+            for level in range(levels):
+                is_banded = (
+                    name in spec.terms.bins if level else word and (word.width or word.edges)
+                )
+                if is_banded:
+                    labels = hierarchy.levels[level] if hierarchy else spec.values[name]
+                    self._respell(views[:, column + level], labels, name, level)
+            column += levels
+        return ledger if np.array_equal(views, ledger.views) else replace(ledger, views=views)
+
+    def _respell(self, views: Array, labels: pa.Array, name: str, level: int) -> None:
+        todays = set(labels.drop_null().to_pylist())
+        pairs = {old: new for new in todays for old in other_spellings(new) if old not in todays}
+        old, new = (
+            digests.of_labels(pa.array(own, pa.large_string()), name, level, self.secret)
+            for own in (pairs.keys(), pairs.values())
+        )
+        at = lookup(old).get_indexer(views)
+        views[at >= 0] = new[at[at >= 0]]
+
+    def vectors(self, stars: Array, group: Array) -> Array:
+        """The problem's vector for each view, given a group that it is true of."""
+        return np.where(stars[:, np.argsort(self.columns)], -1, self.encoding.problem.codes[group])
+
+    def digest(self, rows: Rows, erased: Array) -> str:
+        """Equal for two sources that would get the same plan."""
+        tags = (mix(own, d) for d, own in enumerate(self.today.tags))
+        of_group = self.today.labels.sum(axis=1) + sum(tags)
+        floors = (own for floor in self.encoding.spec.floors for own in floor.allowed.values())
+        of_group += sum(mix(allowed, 2 * i) for i, allowed in enumerate(floors))
+        values = self.encoding.groups.values
+        of_group += sum(
+            digests.of_labels(values[n], n, 1, self.secret) for n in self.encoding.scales
+        )
+        total = mix(rows.keys + of_group[rows.group]).sum(keepdims=True)
+        weights = mix(
+            self.encoding.problem.weights[self.columns] + (np.arange(len(self.columns)) << 32)
+        )
+        total += mix(erased, 1).sum(keepdims=True) + rows.kept
+        terms = weights.sum(keepdims=True)
+        return f"{self.secret.words('source', total, terms)[0]:016x}"
