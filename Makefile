@@ -35,7 +35,7 @@ bench: .venv/.development
 	$(BIN)/python -m benchmarks.reference $(ARGS)
 
 lock: $(BIN)/uv
-	$(BIN)/uv pip compile --quiet pyproject.toml --all-extras --group dev --group bench \
+	$(BIN)/uv pip compile --quiet pyproject.toml --all-extras --group dev --group bench --group docs \
 		--universal --python-version 3.11 --no-header --no-annotate -o requirements.lock
 
 $(BIN)/uv:
@@ -48,5 +48,5 @@ $(BIN)/uv:
 	@touch $@
 
 .venv/.development: pyproject.toml requirements.lock | $(BIN)/uv
-	$(INSTALL) --editable '.[excel,stats,postgres,s3,spark]' --group dev --group bench
+	$(INSTALL) --editable '.[excel,stats,sql,delta,iceberg,s3,spark]' --group dev --group bench --group docs
 	@touch $@

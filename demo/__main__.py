@@ -16,7 +16,7 @@ from kanon_pipeline.advice.draft import draft_policy
 from kanon_pipeline.cli.display import table
 from kanon_pipeline.cli.series import audit
 from kanon_pipeline.monitoring.history import History
-from kanon_pipeline.monitoring.metrics import summary
+from kanon_pipeline.monitoring.summary import summary
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.roles import require_columns
 from kanon_pipeline.release.folder import read_metrics

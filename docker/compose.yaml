@@ -19,6 +19,8 @@ x-airflow: &airflow
     AIRFLOW__API_AUTH__JWT_SECRET: ${JWT_SECRET:?run docker/make-env.sh}
     AIRFLOW__DATABASE__SQL_ALCHEMY_CONN: postgresql+psycopg://airflow:${POSTGRES_PASSWORD:?run docker/make-env.sh}@postgres/airflow
     AIRFLOW__KANON__HISTORY: postgresql://airflow:${POSTGRES_PASSWORD:?run docker/make-env.sh}@postgres/kanon
+    AIRFLOW_CONN_CLINIC: postgres://airflow:${POSTGRES_PASSWORD:?run docker/make-env.sh}@postgres/clinic
+    AIRFLOW_CONN_PUBLIC_DATA: postgres://airflow:${POSTGRES_PASSWORD:?run docker/make-env.sh}@postgres/public_data
     NUMBA_CACHE_DIR: /opt/airflow/data/.kernels
   volumes:
     - data:/opt/airflow/data
@@ -41,8 +43,8 @@ services:
       POSTGRES_USER: airflow
       POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:?run docker/make-env.sh}
     configs:
-      - source: history
-        target: /docker-entrypoint-initdb.d/history.sql
+      - source: databases
+        target: /docker-entrypoint-initdb.d/databases.sql
     volumes:
       - postgres:/var/lib/postgresql/data
     healthcheck:
@@ -91,8 +93,8 @@ services:
       test: [CMD, airflow, jobs, check, --job-type, DagProcessorJob, --local]
 
 configs:
-  history:
-    content: CREATE DATABASE kanon;
+  databases:
+    file: databases.sql
 
 volumes:
   data:

@@ -29,6 +29,7 @@ from kanon_pipeline.release.publish import check_destination, staged
 from kanon_pipeline.rows.engine import LocalEngine, Progress, silent
 from kanon_pipeline.series.store import Store
 from kanon_pipeline.series.witnesses import Remember, writing_later
+from kanon_pipeline.sources.formats import source_of
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.verify import verify_release
 from kanon_pipeline.verify.verifier import self_contained
@@ -111,7 +112,7 @@ def anonymize(
 
 @spelt_out()
 def anonymize_files(source: Where, destination: Where, **options: Unpack[FileKeywords]) -> Metrics:
-    """Do what `kanon anonymize` does: stream a file or folder into a verified release folder.
+    """Do what `kanon anonymize` does: stream a table into a verified release folder.
 
     `policy` is a policy file or mapping, and every keyword overrides it. Raises a `KanonError` if
     no release can be made.
@@ -122,9 +123,9 @@ def anonymize_files(source: Where, destination: Where, **options: Unpack[FileKey
 def run_files(
     source: Where, destination: Where, policy: Policy, progress: Progress = silent
 ) -> Metrics:
-    source, destination = Location.of(source), Location.of(destination)
+    destination = Location.of(destination)
     monitor = RunMonitor(policy, destination.name)
-    job = Job.of(source, destination, monitor, find_secret(policy.secret_file))
+    job = Job.of(source_of(source, policy), destination, monitor, find_secret(policy.secret_file))
     with engine_for(policy, progress) as engine:
         return release_files(job, engine)
 

@@ -6,12 +6,16 @@ import shutil
 import socket
 import subprocess
 import tempfile
+import time
 from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
+import sqlalchemy
 
 from tests.helpers import need
+
+SERVERS = ("postgres", "mariadb")
 
 
 def free_port():
@@ -80,3 +84,73 @@ def browser():
     with sync_playwright() as playwright:
         flags = ["--no-first-run", *(f"--disable-{feature}" for feature in quiet)]
         yield playwright.chromium.launch(executable_path=path, args=flags)
+
+
+@pytest.fixture(scope="session")
+def mariadb_server():
+    server = need(shutil.which("mariadbd", path=f"{os.environ['PATH']}:/usr/sbin"), "MariaDB")
+    need(find_spec("pymysql"), "pymysql")
+    password, port = secrets.token_hex(8), free_port()
+    with tempfile.TemporaryDirectory() as folder:
+        own = ["--no-defaults", f"--datadir={folder}/db", "--innodb-log-file-size=8M"]
+        own += ["--user=root"] * (os.geteuid() == 0)
+        subprocess.run(
+            ["mariadb-install-db", *own, "--skip-test-db"], check=True, capture_output=True
+        )
+        Path(folder, "start.sql").write_text(
+            f"GRANT ALL ON *.* TO kanon@'127.0.0.1' IDENTIFIED BY '{password}';"
+        )
+        own += ["--bind-address=127.0.0.1", f"--port={port}", f"--socket={folder}/socket"]
+        own += [
+            "--skip-name-resolve",
+            f"--init-file={folder}/start.sql",
+            "--character-set-server=utf8mb4",
+        ]
+        with (
+            Path(folder, "log").open("w") as log,
+            subprocess.Popen([server, *own], stderr=log) as running,
+        ):
+            while "ready for connections" not in Path(folder, "log").read_text():
+                assert running.poll() is None
+                time.sleep(0.1)
+            yield f"mysql+pymysql://kanon:{password}@127.0.0.1:{port}"
+            running.kill()
+
+
+@pytest.fixture
+def mariadb(mariadb_server):
+    """The URL of an empty database."""
+    execute(mariadb_server, f"CREATE DATABASE {(name := f'test_{secrets.token_hex(4)}')}")
+    return f"{mariadb_server}/{name}"
+
+
+@pytest.fixture
+def sqlite(tmp_path):
+    return f"sqlite:///{tmp_path}/clinic.db"
+
+
+@pytest.fixture(
+    params=[pytest.param(name, marks=pytest.mark.slow) for name in SERVERS] + ["sqlite"]
+)
+def database(request):
+    """The URL of an empty database of each kind."""
+    return request.getfixturevalue(request.param)
+
+
+def engine_of(url):
+    url = url.replace("postgresql:", "postgresql+psycopg:")
+    return sqlalchemy.create_engine(url, poolclass=sqlalchemy.NullPool)
+
+
+def execute(url, *statements):
+    """Gives the rows of the last."""
+    with engine_of(url).begin() as connection:
+        for statement in statements:
+            result = connection.exec_driver_sql(
+                statement, execution_options={"no_parameters": True}
+            )
+        return list(map(tuple, result)) if result.returns_rows else None
+
+
+def load(url, name, table):
+    table.to_pandas().to_sql(name, engine_of(url), index=False, if_exists="replace")

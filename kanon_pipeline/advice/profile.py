@@ -8,7 +8,7 @@ import numpy as np
 
 from kanon_pipeline.core.errors import DemandError, KanonError
 from kanon_pipeline.rows.groups import Groups, count_groups
-from kanon_pipeline.stages import warnings
+from kanon_pipeline.stages import risk, warnings
 from kanon_pipeline.stages.context import Context
 from kanon_pipeline.stages.encode import Encoding, encode
 from kanon_pipeline.stages.group import group
@@ -34,6 +34,8 @@ def profile(context: Context, ks: list[int], solve: bool) -> dict[str, Any]:
         {"k": k, "rows_under_k": int(sizes[sizes < k].sum()), **_case(context, groups, k, solve)}
         for k in ks
     ]
+    before = risk.in_source(context, shape)
+    cases = [_risks(before, case.pop("risk", None)) | case for case in cases]
     return {
         "rows": groups.rows,
         "groups": len(sizes),
@@ -44,6 +46,14 @@ def profile(context: Context, ks: list[int], solve: bool) -> dict[str, Any]:
         **cases[0],
         "cases": cases,
         "choices": _choices(context, shape) if solve and "impossible" not in cases[0] else [],
+    }
+
+
+def _risks(before: risk.Risk, after: risk.Risk | None) -> dict[str, Any]:
+    """As in the metrics. Without a solution there is no figure for after."""
+    pairs = zip(risk.NAMES, before, after or (None, None), strict=True)
+    return {
+        name: None if old is None else {"before": old, "after": new} for name, old, new in pairs
     }
 
 
@@ -102,7 +112,8 @@ def _case(context: Context, groups: Groups, k: int, solve: bool) -> dict[str, An
     choice = planner.choose(encoding)
     case: dict[str, Any] = {"solver": choice.solver, "solver_reason": choice.reason}
     if solve:
-        metrics = planner.solve(encoding, choice)[1]
+        solution, metrics = planner.solve(encoding, choice)
+        case["risk"] = risk.in_release(planner.context, planner.place(encoding, solution))
         costliest, cells = max(metrics.suppressed_by_column.items(), key=lambda item: item[1])
         case |= metrics.model_dump(include=_COSTS) | {"costliest_qi": costliest if cells else None}
     return case

@@ -71,10 +71,11 @@ class TaskArguments(TypedDict, total=False):
 
 
 class JobArguments(RoleKeywords, CommonKeywords, FileOnlyKeywords, TaskArguments, total=False):
-    source: Required[Where | Template]
+    source: Where | Template | None
     destination: Required[Where | Template]
     source_conn_id: str | None
     destination_conn_id: str | None
+    export_conn_id: str | None
     history_conn_id: str | None
     ledger_conn_id: str | None
     k: int | Template | None

@@ -26,7 +26,8 @@ from kanon_pipeline.airflow.compat import (
 )
 from kanon_pipeline.airflow.links import CostLink
 from kanon_pipeline.core import stopping
-from kanon_pipeline.core.errors import KanonError, Overlap, TransientError
+from kanon_pipeline.core.errors import InputError, KanonError, Overlap, TransientError
+from kanon_pipeline.core.text import without_password
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.signatures import spelt_out
 
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from kanon_pipeline.monitoring.history import Record
     from kanon_pipeline.monitoring.monitor import RunMonitor
     from kanon_pipeline.storage.location import Location
+    from kanon_pipeline.storage.places import Place
 
 _UNSHOWN = ("history", "secret_file")
 
@@ -52,30 +54,41 @@ class KanonOperator(BaseOperator):
         *("source", "destination", "source_conn_id", "destination_conn_id", "policy", "k"),
         *("solver", "effort", "max_cells", "max_rate", "dataset", "run_id", "report"),
         *("export", "ledger", "ledger_conn_id", "erase", "upstream_results"),
+        *("source_table", "source_query", "export_table", "export_conn_id"),
     )
+    template_ext: Sequence[str] = (".sql",)
+    template_fields_renderers = {"source_query": "sql"}  # noqa: RUF012
     operator_extra_links = (CostLink(),) if HAS_COST_PAGE else ()
     ui_color = "#dbe8fb"
     publishes = False
     record: "Record | None" = None
+    _job: "Job | None" = None
     _running = _killed = False
 
     source: Any
     destination: Any
     source_conn_id: str | None
     destination_conn_id: str | None
+    export_conn_id: str | None
     history_conn_id: str | None
     ledger_conn_id: str | None
     policy: Any
+    source_table: str | None
+    source_query: str | None
 
     @spelt_out(leaving=AIRFLOWS_OWN)
     def __init__(self, **arguments: Unpack[JobArguments]) -> None:
-        """`source` and `destination` are paths or URLs. `policy` is a policy file or mapping."""
+        """`source` and `destination` are paths or URLs. `policy` is a policy file or mapping.
+
+        With a SQL connection in `source_conn_id` or `export_conn_id`, no URL is needed there.
+        """
         given: dict[str, Any] = dict(arguments)
         ours = {name: given.pop(name, None) for name in OUR_OWN}
         super().__init__(**given)
         ours["upstream_results"] = self._results_to_wait_for(ours)
         for name, value in ours.items():
             setattr(self, name, value)
+        self._hide_passwords()
         if self._is_in_a_dag():
             XComArg.apply_upstream_relationship(self, [ours[name] for name in _UNSHOWN])
         if self.publishes and not self.outlets and self._is_in_a_dag():
@@ -89,6 +102,23 @@ class KanonOperator(BaseOperator):
     def _results_to_wait_for(cls, arguments: dict[str, Any]) -> list[XComArg]:
         others = set(OUR_OWN) - {*cls.template_fields, *_UNSHOWN}
         return results_in([value for name, value in arguments.items() if name in others])
+
+    def render_template_fields(self, *given: Any, **named: Any) -> None:
+        for name, url in self._urls.items():
+            setattr(self, name, url)
+        try:
+            super().render_template_fields(*given, **named)
+        finally:
+            self._hide_passwords()
+
+    def _hide_passwords(self) -> None:
+        """Airflow stores and shows template fields, so a URL's password is kept apart from them."""
+        self._urls = {}
+        for name in ("source", "export"):
+            url = getattr(self, name)
+            if isinstance(url, str) and (shown := without_password(url)) != url:
+                self._urls[name] = url
+                setattr(self, name, shown)
 
     def _is_in_a_dag(self) -> bool:
         """Not so for one run of a mapped task: it is built when the outlets are already fixed."""
@@ -104,7 +134,6 @@ class KanonOperator(BaseOperator):
 
     def execute(self, context: Any) -> Any:
         from kanon_pipeline.airflow import signals
-        from kanon_pipeline.monitoring.metrics import summary
 
         context, self.record = context or {}, None  # no context, where a unit test calls this
         try:
@@ -114,12 +143,20 @@ class KanonOperator(BaseOperator):
             record = self.record
             if record and (record.published or record.status in ("stopped", "failed")):
                 signals.send_stats(record)
-                for line in summary(record.metrics).splitlines() if record.metrics else ():
-                    self.log.info("%s", line)
+                self._log_summary(record)
         if record and record.published:
-            self.log.info("Verified and published at %s", destination := self.locations()[1])
-            signals.announce(context, self.outlets, record, destination)
+            signals.announce(context, self.outlets, record, self._destination())
         return result
+
+    def _log_summary(self, record: "Record") -> None:
+        from kanon_pipeline.monitoring.summary import announcement, summary
+
+        if (metrics := record.metrics) is not None:
+            text = summary(metrics)
+            if record.published and (job := self._job):
+                text = announcement(metrics, job.destination, job.export, verbose=True)
+            for line in text.splitlines():
+                self.log.info("%s", line)
 
     def on_kill(self) -> None:
         """Airflow calls this from its handler of SIGTERM, and would then let the task go on."""
@@ -141,9 +178,43 @@ class KanonOperator(BaseOperator):
         finally:
             self._running = False
 
-    def locations(self) -> "tuple[Location, Location]":
-        source = self.location(self.source, self.source_conn_id, "source")
-        return source, self.location(self.destination, self.destination_conn_id, "destination")
+    def locations(self) -> "tuple[Place, Location]":
+        return self._source(bool(self.source_table or self.source_query)), self._destination()
+
+    def _source(self, is_database: bool) -> "Place":
+        from kanon_pipeline.airflow.settings import database_of
+        from kanon_pipeline.storage.places import is_database_url, place_of
+
+        where = self._urls.get("source", self.source)
+        if not where and not self.source_conn_id:
+            raise InputError("Give `source`, or a SQL connection in `source_conn_id`.")
+        if (
+            is_database
+            or is_database_url(where)
+            or not where
+            or str(where).startswith("iceberg://")
+        ):
+            if where and self.source_conn_id:
+                raise InputError(
+                    "Give a database or a catalog in `source` or in `source_conn_id`, and not in "
+                    "both."
+                )
+            return place_of(where, is_database) if where else database_of(self.source_conn_id or "")
+        return self.location(where, self.source_conn_id, "source")
+
+    def _destination(self) -> "Location":
+        return self.location(self.destination, self.destination_conn_id, "destination")
+
+    def _export_place(self, policy: Policy) -> "Place | None":
+        from kanon_pipeline.airflow.settings import database_of
+
+        if not self.export_conn_id:
+            return None
+        if policy.export is None:
+            return database_of(self.export_conn_id)
+        if policy.export_table is not None:
+            raise InputError("Give a database in `export` or in `export_conn_id`, and not in both.")
+        return self.location(policy.export, self.export_conn_id, "export")
 
     def location(
         self, where: Any, conn_id: str | None, option: str, default: str | None = None
@@ -163,7 +234,12 @@ class KanonOperator(BaseOperator):
             options = self._options(context)
             monitor = self._monitor(Policy.of(**options), context)
             secret = airflow_secret(monitor.policy.secret_file)
-            return Job.of(*self.locations(), monitor, secret, self._locate)
+            source, export = (
+                self._source(monitor.policy.reads_a_database),
+                self._export_place(monitor.policy),
+            )
+            self._job = Job.of(source, self._destination(), monitor, secret, self._locate, export)
+            return self._job
         except Exception as error:
             self._record_failure(error, options, context, to_history=not isinstance(error, Overlap))
             raise
@@ -176,7 +252,8 @@ class KanonOperator(BaseOperator):
         for name in _UNSHOWN:
             if isinstance(options[name], str | XComArg) and context:
                 options[name] = self.render_template(options[name], context)
-        return options | {"policy": self._policy_file()}
+        hidden = {"export": self._urls["export"]} if "export" in self._urls else {}
+        return options | hidden | {"policy": self._policy_file()}
 
     def _policy_file(self) -> Any:
         """A relative path is sought where Airflow seeks a .sql file, and then as it stands."""
@@ -225,10 +302,22 @@ class KanonOperator(BaseOperator):
         return self._monitor(unrecorded, context, with_history=False).failed(error)
 
     def get_openlineage_facets_on_start(self) -> Any:
-        from kanon_pipeline.airflow.signals import lineage
+        from kanon_pipeline.airflow.lineage import lineage
 
         metrics = self.record.metrics if self.record else None
-        return lineage(*self.locations(), metrics) if self.publishes else None
+        if not self.publishes:
+            return None
+        if (job := self._job) is None:
+            return lineage(*self.locations(), self.source_table, self.source_query)
+        policy = job.policy
+        return lineage(
+            job.source,
+            job.destination,
+            policy.source_table,
+            policy.source_query,
+            metrics,
+            job.export,
+        )
 
     def get_openlineage_facets_on_complete(self, task_instance: Any) -> Any:
         return self.get_openlineage_facets_on_start()

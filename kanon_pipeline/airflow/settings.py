@@ -13,8 +13,41 @@ from kanon_pipeline.airflow.compat import (
     connection_of,
 )
 from kanon_pipeline.core.errors import InputError
+from kanon_pipeline.storage.places import Database
 
 _LIBPQ = ("sslmode", "sslcert", "sslkey", "sslrootcert", "options")
+
+
+def database_of(conn_id: str) -> Database:
+    """By its hook, where the connection's provider is installed, and else by its fields."""
+    found = _connection(conn_id)
+    if (kind := found.conn_type) == "sqlite":
+        return Database.of(found.host or found.schema or "")
+    try:
+        hook = found.get_hook()
+    except Exception:  # each version of Airflow has its own way to say that there is none
+        hook = None
+    if kind in ("postgres", "postgresql"):
+        url = _url(found, "postgresql")
+        if hook is not None and found.extra_dejson.get("iam"):
+            url = hook.sqlalchemy_url.set(drivername=url.drivername, query=url.query)
+        return Database(url)
+    if hook is None:
+        return Database(_url(found, kind or ""))
+    if not hasattr(hook, "get_sqlalchemy_engine"):
+        raise InputError(f"The connection {conn_id!r} is not to a SQL database. Name another.")
+    return Database(_url(found, kind), hook.get_sqlalchemy_engine)
+
+
+def _url(connection: Any, driver: str) -> URL:
+    extra = connection.extra_dejson if driver == "postgresql" else {}
+    query = {name: str(value) for name, value in extra.items() if name in _LIBPQ}
+    login, password, host = (
+        own or None for own in (connection.login, connection.password, connection.host)
+    )
+    return URL.create(
+        driver, login, password, host, connection.port, connection.schema or None, query
+    )
 
 
 def history_url(conn_id: str | None = None) -> str:
@@ -25,10 +58,7 @@ def history_url(conn_id: str | None = None) -> str:
         return found.host or found.schema
     if found.conn_type not in ("postgres", "postgresql"):
         raise InputError(f"The history needs a Postgres or SQLite connection, unlike {conn_id!r}.")
-    query = {name: str(value) for name, value in found.extra_dejson.items() if name in _LIBPQ}
-    login, password, host = found.login or None, found.password or None, found.host or None
-    url = URL.create("postgresql", login, password, host, found.port, found.schema, query)
-    return url.render_as_string(hide_password=False)
+    return _url(found, "postgresql").render_as_string(hide_password=False)
 
 
 def storage_path(where: Any, conn_id: str | None, option: str, default: str | None = None) -> Any:

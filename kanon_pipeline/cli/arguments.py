@@ -37,22 +37,23 @@ class _Group(NamedTuple):
 
 
 _COLUMNS = _Group(
-    "columns", "qi keep drop others", 'Put a name that has a comma in "double quotes".'
+    "what to protect", "qi keep drop others", 'Put a name that has a comma in "double quotes".'
 )
-_NARROWING = _Group("keeping more than blanks would", "ranges means objective")
-_SOLVING = _Group("solving", "nulls solver effort seed time_limit blocks secret_file")
+_NARROWING = _Group("keep more than blanks would", "ranges means objective nulls")
+_SURVEY = _Group("measure a survey's risk", "survey_weight household")
+_READING = _Group(
+    "read the input", "source_table source_query missing sheet encoding delimiter skip_rows columns"
+)
+_SENDING = _Group("hand the release on", "export export_table labels blank report")
+_SERIES = _Group("release again and again", "ledger row_key timing departures erase secret_file")
 _WATCHING = _Group(
-    "gates and records",
-    "max_loss max_column_rate max_rate max_rise max_cells on_gate "
-    "history dataset run_id report export blank",
+    "stop a release that loses too much",
+    "max_loss max_column_rate max_rate max_rise max_cells max_withheld max_frozen on_gate",
     "Rates are fractions: 0.2 is 20%.",
 )
-_SERIES = _Group(
-    "a series of releases", "ledger row_key timing departures erase max_withheld max_frozen"
-)
-_READING = _Group("reading the input", "missing sheet encoding delimiter skip_rows columns")
-_ENGINE = _Group("engine", "engine spark_master")
-
+_HISTORY = _Group("keep a history", "history dataset run_id")
+_SOLVING = _Group("trade time for cells", "effort time_limit solver seed blocks")
+_ENGINE = _Group("run on a cluster", "engine spark_master")
 _LIST: dict[str, Any] = {"type": _names, "action": "extend"}
 _PARSING: dict[str, dict[str, Any]] = {
     "qi": _LIST,
@@ -63,6 +64,7 @@ _PARSING: dict[str, dict[str, Any]] = {
     "missing": _LIST,
     "columns": _LIST,
     "row_key": _LIST,
+    "labels": {"action": "store_const", "const": True},
     "max_column_rate": {"action": _Limits},
 }
 EXAMPLES = {
@@ -107,14 +109,28 @@ def parser() -> argparse.ArgumentParser:
                 _add_option(section, option)
         return sub
 
-    groups = (_COLUMNS, _NARROWING, _SERIES, _SOLVING, _WATCHING, _READING, _ENGINE)
+    groups = (
+        _COLUMNS,
+        _NARROWING,
+        _SURVEY,
+        _READING,
+        _SENDING,
+        _SERIES,
+        _WATCHING,
+        _HISTORY,
+        _SOLVING,
+        _ENGINE,
+    )
     sub = command("anonymize", "Suppress as few cells as possible, verify, and publish.", *groups)
     sub.add_argument(
-        "input", metavar="INPUT", help="Parquet, CSV, a workbook, or SPSS, Stata or SAS"
+        "input",
+        metavar="INPUT",
+        help="a file or folder, a database's URL, or a Delta Lake or Iceberg table",
     )
     sub.add_argument("output", metavar="OUTPUT", help="the release folder, replaced whole")
     sub.add_argument("--policy", metavar="FILE", help=_POLICY)
     _add_option(sub, "k")
+    sub.add_argument("--verbose", action="store_true", help="also give the solver's reasons")
 
     sub = command("verify", "Check a release, or with --k and --qi any table.", _READING, _ENGINE)
     sub.add_argument("output", metavar="OUTPUT", help="a release folder, or a table")
@@ -125,7 +141,8 @@ def parser() -> argparse.ArgumentParser:
     _add_option(sub, "ledger", help="also check that this ledger made it, with its frozen rows")
     _add_option(sub, "secret_file")
     purpose = "Describe a table, compare values of k, or draft a policy."
-    sub = command("profile", purpose, _COLUMNS, _NARROWING, _SOLVING, _READING, _ENGINE)
+    sub = command("profile", purpose, _COLUMNS, _NARROWING, _SURVEY, _READING, _SOLVING, _ENGINE)
+    _add_option(sub, "secret_file")
     sub.add_argument("input", metavar="INPUT")
     sub.add_argument("--policy", metavar="FILE", help=_POLICY)
     sub.add_argument("--k", type=_names, metavar="K[,K…]", help="with several, what each costs")
@@ -148,11 +165,15 @@ def parser() -> argparse.ArgumentParser:
     sub.add_argument("--policy", metavar="FILE", help="hold it to this policy, not its own")
     _add_option(sub, "ledger", help="also check that this ledger made it, with its frozen rows")
     _add_option(sub, "secret_file")
-    sub = command("export", "Write a verified release as one file.")
+    sub = command("export", "Write a verified release as one file, or to a database.", _READING)
     sub.add_argument("output", metavar="RELEASE", help="a release folder")
     sub.add_argument(
-        "file", metavar="FILE", help=".csv, .tsv, .csv.gz, .xlsx, .parquet, .sav or .dta"
+        "file",
+        metavar="FILE",
+        help=".csv, .tsv, .csv.gz, .xlsx, .parquet, .sav, .dta, .zip for a package, or a URL",
     )
+    _add_option(sub, "export_table")
+    _add_option(sub, "labels")
     _add_option(sub, "blank")
     sub.add_argument("--source", metavar="INPUT", help="also compare the release with its source")
 

@@ -22,17 +22,18 @@ from kanon_pipeline.core.secret import Secret, find_secret
 from kanon_pipeline.flow.engines import engine_for
 from kanon_pipeline.flow.review import Review, review_table
 from kanon_pipeline.monitoring.history import History
-from kanon_pipeline.monitoring.metrics import summary
 from kanon_pipeline.monitoring.report import check_report_location, write_report
+from kanon_pipeline.monitoring.summary import announcement, risk_lines
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.roles import require_columns
-from kanon_pipeline.release.exports import Export
+from kanon_pipeline.release.exports import export_to
 from kanon_pipeline.release.folder import is_release, read_release
 from kanon_pipeline.rows.engine import LocalEngine
-from kanon_pipeline.sources.formats import open_file
+from kanon_pipeline.sources.formats import open_table, source_of
 from kanon_pipeline.stages.context import Context
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.storage.mirror import Mirror
+from kanon_pipeline.storage.places import place_of
 from kanon_pipeline.verify import Verdict, verify_release
 from kanon_pipeline.verify.verifier import self_contained
 
@@ -59,17 +60,23 @@ def run(command: str, as_json: bool, **arguments: Any) -> None:
         verdict.require()
 
 
-def anonymize(input: str, output: str, **options: Any) -> Result:
-    metrics = run_files(input, output, Policy.of(**options), progress)
-    text = f"{summary(metrics)}\nVerified and published at {Location.of(output)}"
-    return metrics.model_dump(), text, None
+def anonymize(input: str, output: str, verbose: bool, **options: Any) -> Result:
+    metrics = run_files(input, output, policy := Policy.of(**options), progress)
+    export = (
+        "the exported table" if policy.export_table else policy.export and place_of(policy.export)
+    )
+    return metrics.model_dump(), announcement(metrics, Location.of(output), export, verbose), None
 
 
 def verify(output: str, source: str | None, **options: Any) -> Result:
-    location = Location.of(output)
-    if is_release(location) or (options["k"] is None and options["policy"] is None):
-        if location.kind() == "file":
-            raise InputError(f"{location} is not a release folder. For a table, give --k and --qi.")
+    location, names_terms = (
+        place_of(output),
+        options["k"] is not None or options["policy"] is not None,
+    )
+    is_a_folder = isinstance(location, Location) and location.kind() != "file"
+    if not is_a_folder and not names_terms:
+        raise InputError(f"{location} is not a release folder. For a table, give --k and --qi.")
+    if isinstance(location, Location) and (is_release(location) or not names_terms):
         review = Review.of(read_release(Mirror().of(location)), source, options)
         with engine_for(review.policy, progress) as engine:
             verdict = review.verdict(engine)
@@ -80,14 +87,14 @@ def verify(output: str, source: str | None, **options: Any) -> Result:
     else:
         policy = Policy.of(**options)
         with engine_for(policy, progress) as engine:
-            verdict = review_table(open_file(location, policy), policy, engine)
+            verdict = review_table(open_table(source_of(output, policy), policy), policy, engine)
     return _shown(verdict)
 
 
 def report(output: str, source: str, out: str | None, values: bool, **options: Any) -> Result:
     location = Location.of(output)
     page = Location.of(out) if out else location.parent / f"{location.name}-report.html"
-    check_report_location(page, location, Location.of(source))
+    check_report_location(page, location, place_of(source))
     review = Review.of(read_release(Mirror().of(location)), source, options)
     written = review.written
     assert review.source is not None
@@ -99,10 +106,21 @@ def report(output: str, source: str, out: str | None, values: bool, **options: A
     return {"report": str(page), "holds": verdict.holds}, f"Report written to {page}", verdict
 
 
-def export(output: str, file: str, blank: str | None, source: str | None) -> Result:
-    release, wanted = Location.of(output), Export(Location.of(file), blank or "")
-    wanted.check_place(release, *([] if source is None else [Location.of(source)]))
-    review = Review.of(read_release(Mirror().of(release)), source, {})
+def export(
+    output: str,
+    file: str,
+    blank: str | None,
+    export_table: str | None,
+    source: str | None,
+    labels: bool | None = None,
+    **reading: Any,
+) -> Result:
+    release = Location.of(output)
+    wanted = export_to(
+        place_of(file, export_table is not None), export_table, blank or "", bool(labels)
+    )
+    wanted.check_place(release, *([] if source is None else [place_of(source)]))
+    review = Review.of(read_release(Mirror().of(release)), source, reading)
     written = review.written
     wanted.refuse_if_source(written)
     for warning in wanted.check_table(written.data, written.terms, written.metrics.rows):
@@ -114,8 +132,8 @@ def export(output: str, file: str, blank: str | None, source: str | None) -> Res
         review.verdict(engine).require()
     with wanted.drafted(written):
         pass
-    text = f"Exported {counted(written.metrics.rows, 'row')} to {wanted.file}, and read them back"
-    return {"export": str(wanted.file), "rows": written.metrics.rows}, text, None
+    text = f"Exported {counted(written.metrics.rows, 'row')} to {wanted}, and read them back"
+    return {"export": str(wanted.place), "rows": written.metrics.rows}, text, None
 
 
 def _shown(verdict: Verdict) -> Result:
@@ -141,7 +159,7 @@ def profile(
     if template is not None and draft is None:
         draft = "-"
     if draft is not None:
-        text = draft_policy(open_file(Location.of(input), policy), policy, template)
+        text = draft_policy(open_table(source_of(input, policy), policy), policy, template)
         if draft == "-":
             return {"draft": text}, text.rstrip(), None
         if Path(draft).exists():
@@ -150,7 +168,7 @@ def profile(
         return {"draft": text}, f"Draft policy written to {draft}. Review it before use.", None
     with engine_for(policy, progress) as engine:
         context = Context(
-            partial(open_file, Location.of(input), policy), policy, _ANY_SECRET, engine
+            partial(open_table, source_of(input, policy), policy), policy, _ANY_SECRET, engine
         )
         ks = [policy.k for policy in policies]
         found = profiling.profile(context, ks, solve=cost or len(ks) > 1)
@@ -171,6 +189,7 @@ def profile(
         _SHAPE.format(**found),
         table([("quasi-identifier", "values"), *columns], "<>"),
         table([(*row, *[""] * width)[:width] for row in [heads, *cases]], ">><>>>><"[:width]),
+        "\n".join(risk_lines(found)),
         _choices(found),
         found.get("solver_reason", ""),
         *(case.get("impossible", "") for case in found["cases"]),

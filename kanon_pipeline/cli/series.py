@@ -14,7 +14,7 @@ from kanon_pipeline.series import audit as auditing
 from kanon_pipeline.series.adopt import adopt
 from kanon_pipeline.series.ledger import FORMAT_VERSION
 from kanon_pipeline.series.store import Store
-from kanon_pipeline.sources.formats import open_file
+from kanon_pipeline.sources.formats import open_table
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.values.missing import with_missing
 from kanon_pipeline.verify import Check, Verdict, verify_release
@@ -76,7 +76,7 @@ def audit(releases: list[str], link: list[str] | None, k: str | None, **options:
 def _audited(location: Location, policy: Policy, engine: LocalEngine) -> Written | Source:
     """A release is verified first, since the audit goes by its vectors."""
     if not is_release(location):
-        table = open_file(location, policy)
+        table = open_table(location, policy)
         return with_missing(table, {name: policy.markers(name) for name in table.names})
     written = read_release(location)
     verify_release(written, engine, asked=self_contained(written.terms)).require()
@@ -84,7 +84,7 @@ def _audited(location: Location, policy: Policy, engine: LocalEngine) -> Written
 
 
 def ledger_adopt(release: str, source: str, **options: Any) -> Result:
-    adopt(Location.of(release), Location.of(source), options, LocalEngine(progress))
+    adopt(Location.of(release), source, options, LocalEngine(progress))
     return ledger_show(options["ledger"])
 
 

@@ -1,6 +1,7 @@
 """Text files as people save them: which encoding is this?"""
 
 import codecs
+import re
 from pathlib import Path
 from typing import IO
 
@@ -51,3 +52,13 @@ def decoded(stream: IO[bytes], title: str, max_bytes: int) -> str:
             "Save it as UTF-8."
         ) from None
     return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
+
+
+def without_password(url: str) -> str:
+    """A URL with stars for a password, before its host or in a setting. Other text stays."""
+    if "://" not in url:
+        return url
+    url = re.sub(r"^([\w+]+://[^:/]*):.*@", r"\1:***@", url)
+    return re.sub(
+        r"(?i)([?&;](\w*password|pwd|\w*secret|\w*token|odbc_connect)=)[^&]*", r"\1***", url
+    )

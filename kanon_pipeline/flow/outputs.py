@@ -7,12 +7,13 @@ from typing import Protocol
 
 import pyarrow as pa
 
-from kanon_pipeline.core.errors import InputError, TransientError
+from kanon_pipeline.core.errors import InputError, KanonError, TransientError
 from kanon_pipeline.flow.job import Job
 from kanon_pipeline.monitoring.report import check_report_location, write_report
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.release import folder
-from kanon_pipeline.release.exports.export import FORMATS
+from kanon_pipeline.release.codebook import Codebook
+from kanon_pipeline.release.exports.file import FORMATS
 from kanon_pipeline.release.folder import Written, read_release, with_digests
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.release.publish import Stage, check_destination, staged
@@ -37,6 +38,9 @@ class Output(Protocol):
     def begin(self, vectors: pa.Table, until: ExitStack) -> Sink:
         """Start a draft that lasts until that stack is closed. The sink takes its rows."""
 
+    def describe(self, codebook: Codebook | None) -> None:
+        """Add the source's labels to the draft."""
+
     def read(self, metrics: Metrics) -> Written:
         """The draft, as the verifier will see it."""
 
@@ -53,6 +57,7 @@ class FolderOutput:
     """A release folder, with its export and its report. The draft lies beside it."""
 
     _stage: Stage
+    _draft: Location
     _written: Written
 
     def __init__(self, job: Job) -> None:
@@ -65,6 +70,8 @@ class FolderOutput:
         check_report_location(job.report, job.destination, job.source)
         if job.export is not None:
             job.export.check_place(job.source, job.destination)
+        elif job.policy.labels:
+            raise InputError("`labels` is for an export to SPSS or Stata. Set `export` too.")
         elif job.policy.blank:
             raise InputError("`blank` is the text of a blank in an export. Set `export` too.")
         if job.ledger is not None and job.ledger.folder.overlaps(job.source):
@@ -73,7 +80,7 @@ class FolderOutput:
     def check_table(self, source: Source, terms: Terms, rows: int) -> list[str]:
         export, name = self.job.export, self.job.destination.name
         found = [] if export is None else export.check_table(source, terms, rows)
-        if name.lower().endswith((*FORMATS, ".xls", ".ods", ".txt", ".zip")):
+        if name.lower().endswith((*FORMATS, ".xls", ".ods", ".txt")):
             found.append(
                 f"{name!r} is named like a file, but a release is a folder. For one file, add "
                 "`export` (--export)."
@@ -82,13 +89,14 @@ class FolderOutput:
 
     def begin(self, vectors: pa.Table, until: ExitStack) -> Sink:
         self._stage = until.enter_context(staged(self.job.destination))
-        return begin_folder(self._stage.folder, vectors)
+        self._draft = self._stage.folder
+        return begin_folder(self._draft, vectors)
+
+    def describe(self, codebook: Codebook | None) -> None:
+        folder.write_codebook(self._draft, codebook)
 
     def read(self, metrics: Metrics) -> Written:
-        return self._read(self._stage.folder, metrics)
-
-    def _read(self, draft: Location, metrics: Metrics) -> Written:
-        draft = Mirror().of(draft) if self.job.policy.engine == "local" else draft
+        draft = Mirror().of(self._draft) if self.job.policy.engine == "local" else self._draft
         self._written = read_release(draft, with_digests(metrics, draft))
         return self._written
 
@@ -115,13 +123,16 @@ class FolderOutput:
                 yield
                 self._stage.publish()
                 is_published = True
-        except OSError as error:
+        except (OSError, KanonError) as error:
             if not is_published or export is None:
                 raise
             self.job.monitor.published(metrics)
+            cause = (
+                str(error).rstrip(".") if isinstance(error, KanonError) else type(error).__name__
+            )
             raise TransientError(
                 f"The release is published at {self.destination}, but its export could not be "
-                f"written to {export.file} ({type(error).__name__}). Run again, or `kanon export`."
+                f"written to {export} ({cause}). Run again, or `kanon export`."
             ) from None
 
     def report(self, context: Context, verdict: Verdict) -> None:
@@ -162,6 +173,9 @@ class MemoryOutput:
 
     def publishing(self, metrics: Metrics) -> AbstractContextManager[None]:
         return nullcontext()
+
+    def describe(self, codebook: Codebook | None) -> None:
+        """A table in memory has no labels."""
 
     def check(self) -> None:
         """There is no place that could be unfit."""

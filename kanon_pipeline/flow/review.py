@@ -22,7 +22,7 @@ from kanon_pipeline.release.recorded import opened
 from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.series.store import Store
-from kanon_pipeline.sources.formats import open_file
+from kanon_pipeline.sources.formats import open_table, source_of
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.values.declared import as_declared
 from kanon_pipeline.values.missing import with_missing
@@ -46,7 +46,12 @@ class Review:
         table = None
         if source is not None:  # read as the run read it, or its cells would differ
             table = as_declared(
-                open_file(Location.of(source), policy, written.metrics.format_version),
+                open_table(
+                    source_of(source, policy),
+                    policy,
+                    written.metrics.format_version,
+                    written.metrics.source_version,
+                ),
                 written.terms,
                 secret,
             )
@@ -73,7 +78,7 @@ class Review:
 
 
 def review_table(data: Source, policy: Policy, engine: Engine) -> Verdict:
-    named = [*policy.drop, *policy.keep, *policy.tags, *policy.row_key]
+    named = [*policy.drop, *policy.keep, *policy.tags, *policy.private_columns]
     absent = [name for name in dict.fromkeys(named) if name not in data.names]
     own = [VECTOR_ID, *(FROZEN_COLUMNS if FROZEN_SINCE in data.names else ())]
     shown = [name for name in data.names if name not in own or name in (policy.qi or [])]

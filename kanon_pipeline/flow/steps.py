@@ -12,7 +12,8 @@ from kanon_pipeline.core.errors import input_changed
 from kanon_pipeline.flow.run import Run
 from kanon_pipeline.policy.conflicts import refuse_conflicts
 from kanon_pipeline.series.compatibility import check_options
-from kanon_pipeline.stages import warnings
+from kanon_pipeline.stages import risk, warnings
+from kanon_pipeline.stages.codebook import codebook_of
 from kanon_pipeline.stages.emit import emit_rows
 from kanon_pipeline.stages.giveaways import on_giveaways
 from kanon_pipeline.stages.group import group
@@ -57,6 +58,7 @@ def write_draft(run: Run) -> None:
     context, placement = run.context, run.placement
     with context.timed("emit"):
         sink = run.output.begin(placement.vectors, until=run.ending)
+        run.output.describe(codebook_of(placement, context))
         emit_rows(placement, context.terms, context.engine, sink)
 
 
@@ -76,7 +78,14 @@ def look_for_giveaways(run: Run) -> None:
     context, placement = run.context, run.placement
     hidden = run.encoding.inexact(run.solution)
     with context.timed("verify"):
-        context.warn(on_giveaways(placement, hidden, context.terms, context.engine))
+        context.warn(on_giveaways(placement, hidden, context))
+
+
+def measure_risk(run: Run) -> None:
+    context, placement = run.context, run.placement
+    with context.timed("verify"):
+        found = risk.in_source(context, run.encoding), risk.in_release(context, placement)
+    run.metrics = run.metrics.model_copy(update=risk.as_metrics(*found))
 
 
 def publish(run: Run) -> None:
@@ -98,7 +107,7 @@ STAGES: dict[str, list[Callable[[Run], None]]] = {
     "choose": [choose_solver],
     "solve": [solve, say_what_would_help],
     "emit": [hold_to_gates, write_draft],
-    "verify": [verify_draft, look_for_giveaways],
+    "verify": [verify_draft, look_for_giveaways, measure_risk],
     "publish": [take_turn, publish, report],
 }
 

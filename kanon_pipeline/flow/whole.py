@@ -1,6 +1,7 @@
 """A whole run in one process, on files or in memory. `workspace.py` runs it stage by stage."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 from kanon_pipeline.core.failures import explained
@@ -13,16 +14,18 @@ from kanon_pipeline.monitoring.monitor import RunMonitor
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.rows.engine import Engine, LocalEngine
+from kanon_pipeline.rows.source import Source
 from kanon_pipeline.series.store import Store
-from kanon_pipeline.sources.formats import open_file
+from kanon_pipeline.sources.formats import open_table
 from kanon_pipeline.sources.memory import MemorySource
 from kanon_pipeline.stages.context import Context
 from kanon_pipeline.storage.location import Location
 
 
-def run_of(output: FolderOutput, engine: Engine) -> Run:
+def run_of(output: FolderOutput, engine: Engine, opener: Callable[[], Source] | None = None) -> Run:
     job = output.job
-    context = Context(partial(open_file, job.source, job.policy), job.policy, job.secret, engine)
+    opener = opener or partial(open_table, job.source, job.policy)
+    context = Context(opener, job.policy, job.secret, engine)
     return Run(context, output, job.monitor, job.ledger, job.erase)
 
 

@@ -11,6 +11,7 @@ import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import fields, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -24,22 +25,29 @@ from kanon_pipeline.flow.outputs import FolderOutput, begin_folder
 from kanon_pipeline.flow.run import Run
 from kanon_pipeline.flow.steps import STAGES, walk
 from kanon_pipeline.flow.whole import run_of
-from kanon_pipeline.release.folder import Written, read_release, standing
+from kanon_pipeline.policy import Policy
+from kanon_pipeline.policy.roles import resolve
+from kanon_pipeline.release.folder import read_release, standing, write_parquet
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.release.publish import staged
-from kanon_pipeline.rows.arrays import whole
+from kanon_pipeline.rows.arrays import plain, restore, whole
 from kanon_pipeline.rows.engine import Engine, joined, serialised
 from kanon_pipeline.rows.groups import Groups
+from kanon_pipeline.rows.source import Columns, Source
 from kanon_pipeline.series.planner import Overtaken
 from kanon_pipeline.solvers.problem import Solution
 from kanon_pipeline.solvers.select import Choice
+from kanon_pipeline.sources.formats import is_read_once, open_table
+from kanon_pipeline.sources.parquet.reader import ParquetSource
 from kanon_pipeline.stages.emit import Sink
 from kanon_pipeline.storage.location import Location, portable, sha256
 from kanon_pipeline.storage.mirror import Mirror
 from kanon_pipeline.verify import Verdict
 
 log = logging.getLogger(__name__)
-COPIES = "source"  # of an input in an object store, where the workspace is on a disk
+COPIES = (
+    "source"  # of an input in a database, in a lake, or for a local workspace in an object store
+)
 _STATE, _GROUPS, _SOLUTION, _SECRET = "state.json", "groups.arrow", "solution.npz", "secret"
 _RESULTS = ("choice", "metrics", "verdict")  # of a run, and small enough for the state
 _OPTIONAL = "choose"  # a DAG may leave this stage out, and the next then takes its steps too
@@ -50,6 +58,8 @@ class _State(BaseModel):
     """What the stages so far have found. It holds no cell value."""
 
     began_with: str  # a digest of the input's stamp, the terms and the secret's id
+    source_title: str = ""
+    source_version: int | None = None
     done: list[str] = []
     seconds: dict[str, float] = {}
     warnings: list[str] = []
@@ -61,14 +71,15 @@ class _State(BaseModel):
 
 class Workspace:
     def __init__(self, folder: Location, job: Job, engine: Engine) -> None:
-        if folder.local and job.policy.engine == "local":
+        if folder.local and job.policy.engine == "local" and isinstance(job.source, Location):
             job = replace(job, source=Mirror(Path(folder.path, COPIES)).of(job.source))
         self.folder, self.job, self.engine = folder, job, engine
 
     def take(self, stage: str) -> Run:
         """Take the steps of one stage, from where the earlier ones left the run."""
-        run = run_of(_WorkspaceOutput(self.job, self.folder), self.engine)
         earlier = list(STAGES)[: list(STAGES).index(stage)]
+        opener = partial(self._open, is_first=not earlier)
+        run = run_of(_WorkspaceOutput(self.job, self.folder), self.engine, opener)
         done = self._load(run) if earlier else []
         missing = [name for name in earlier if name not in done]
         for name in (name for name in missing if name != _OPTIONAL):
@@ -96,6 +107,23 @@ class Workspace:
         ours = [r.metrics for r in runs if r.run_id == monitor.record.run_id and r.published]
         return next((one for one in ours if one == standing(self.job.destination)), None)
 
+    def _open(self, is_first: bool) -> Source:
+        """A database or a lake is read by the first stage alone, so all see the same rows."""
+        job, copy = self.job, self.folder / COPIES / "snapshot.parquet"
+        if not is_read_once(job.source):
+            return open_table(job.source, job.policy)
+        if is_first:
+            source = open_table(job.source, job.policy)
+            self.folder.make_folder(0o700)
+            copy.parent.make_folder(0o700)
+            write_parquet(copy, _needed_cells(source, job.policy))
+            title, version = source.title, source.version
+        else:
+            title, version = (state := self._state()).source_title, state.source_version
+        source = ParquetSource(Mirror().of(copy))
+        source.title, source.version, source.files, source.index = title, version, (), ()
+        return source
+
     def _save(self, run: Run, done: list[str]) -> None:
         context, folder = run.context, self.folder
         if done[-1] == "group":
@@ -111,6 +139,8 @@ class Workspace:
         run.planner.save(folder)
         state = _State(
             began_with=self._stamp(run),
+            source_title=context.source.title,
+            source_version=context.source.version,
             done=done,
             seconds=context.seconds,
             warnings=context.warnings,
@@ -178,9 +208,6 @@ class _WorkspaceOutput(FolderOutput):
         self._draft.make_folder()
         return begin_folder(self._draft, vectors)
 
-    def read(self, metrics: Metrics) -> Written:
-        return self._read(self._draft, metrics)
-
     @contextmanager
     def publishing(self, metrics: Metrics) -> Iterator[None]:
         with staged(self.job.destination) as self._stage:
@@ -194,6 +221,22 @@ class _WorkspaceOutput(FolderOutput):
                 self._written = read_release(Mirror().of(self._stage.folder), metrics)
             with super().publishing(metrics):
                 yield
+
+
+def _needed_cells(source: Source, policy: Policy) -> Iterator[pa.Table]:
+    """With nulls for the columns that the run drops unread."""
+    terms = resolve(policy, source.names, source.index)
+    used = {*terms.tags, *policy.private_columns, *(word.per for word in terms.recode.values())}
+    names = [name for name in source.names if name in used or name not in terms.drop]
+    kinds = {name: source.type_of(name) for name in names}
+
+    def table(columns: Columns, rows: int) -> pa.Table:
+        typed = {n: restore(plain(columns[n]), kind, {}, (n,)) for n, kind in kinds.items()}
+        return pa.table({name: typed.get(name, pa.nulls(rows)) for name in source.names})
+
+    if not source.rows:
+        yield table({name: pa.nulls(0, kind) for name, kind in kinds.items()}, 0)
+    yield from (table(batch.columns, batch.rows) for batch in source.all_batches(names))
 
 
 def _groups_to_bytes(groups: Groups) -> bytes:

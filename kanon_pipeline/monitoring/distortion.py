@@ -43,7 +43,9 @@ def drifts(groups: Groups, classes: Classes) -> dict[str, Drift]:
         if (own := _estimates(name, groups, classes)) is None or np.isnan(own.shown).all():
             continue
         true, shown = _summary(own.true, groups.sizes), _summary(own.shown, classes.sizes)
-        mean, *quartiles = ((shown - true) * own.span).round(9).tolist()
+        mean, *quartiles = (
+            round(move * own.span, 9) if move else 0.0 for move in (shown - true).tolist()
+        )
         width = (
             _summary(own.width, classes.sizes)[2] * own.span
             if name in classes.terms.ranges

@@ -20,6 +20,7 @@ from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.rows.groups import count_groups
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.storage.location import Location, sha256
+from kanon_pipeline.storage.places import Place
 from kanon_pipeline.verify import Verdict
 from kanon_pipeline.verify.classes import Classes
 
@@ -48,7 +49,7 @@ class Risk:
         )
 
 
-def check_report_location(report: Location | None, destination: Location, source: Location) -> None:
+def check_report_location(report: Location | None, destination: Location, source: Place) -> None:
     if report is None:
         return
     if report.overlaps(destination) or report.overlaps(source) or report.kind() == "directory":
@@ -108,7 +109,9 @@ def _policy(terms: Terms) -> dict[str, Any]:
     """Without paths, or the cell values that a mapping of labels lists."""
 
     def named(where: str, table: Any) -> str:
-        return table.rpartition("/")[2] if is_file(table) else "(written in the policy)"
+        if is_file(table):
+            return table.rpartition("/")[2]
+        return "(a database)" if where.startswith("population") else "(written in the policy)"
 
     return terms.with_tables(named).model_dump(exclude_defaults=True, mode="json")
 

@@ -313,6 +313,13 @@ class Policy(Terms):
         Place | None,
         About("With `ledger`: a table of row keys, to take out of the series for good.", "FILE"),
     ] = None
+    survey_weight: Annotated[
+        str | None, About("The column that says how many people each row stands for.", "NAME")
+    ] = None
+    household: Annotated[
+        str | None,
+        About("The column that names each row's household, to measure its risk.", "NAME"),
+    ] = None
     solver: Annotated[
         Solver, About("`auto` (the default), `fpt`, `milp`, `approx`, `forest` or `cover`.", "NAME")
     ] = "auto"
@@ -387,12 +394,30 @@ class Policy(Terms):
 
     export: Annotated[
         Place | None,
-        About("Also write the release as this one file. Its suffix picks the format.", "FILE"),
+        Field(repr=False),  # it may hold a password
+        About(
+            "Also write the release to this file, whose suffix picks the format, or database.",
+            "FILE|URL",
+        ),
+    ] = None
+    export_table: Annotated[
+        Label | None, About("Where `export` is a database: the table to make or refill.", "NAME")
     ] = None
     blank: Annotated[
         str, About("The text of a suppressed cell in an export. Default: none.", "TEXT")
     ] = ""
 
+    labels: Annotated[
+        bool, About("Export to SPSS or Stata with the source's codes and labels, for values shown.")
+    ] = False
+    source_table: Annotated[
+        Label | None, About("In a database: the table or view to read, as `schema.table`.", "NAME")
+    ] = None
+    source_query: Annotated[
+        str | None,
+        Field(repr=False),
+        About("In a database: a query, whose rows are the table.", "SQL"),
+    ] = None
     sheet: Annotated[
         str | None, About("The sheet to read, in a workbook with several.", "NAME")
     ] = None
@@ -420,10 +445,19 @@ class Policy(Terms):
     ] = None
 
     @property
+    def private_columns(self) -> list[str]:
+        """Those that a run reads for its own use. They are dropped unless given a role."""
+        return [*self.row_key, *filter(None, [self.survey_weight, self.household])]
+
+    @property
+    def reads_a_database(self) -> bool:
+        return self.source_table is not None or self.source_query is not None
+
+    @property
     def named_columns(self) -> list[str]:
         """All that any option names."""
         demanded = (names for role in get_args(Role) for names in self.demanded(role).values())
-        listed = chain(self.qi or [], self.keep, self.drop, self.row_key, self.date_format)
+        listed = chain(self.qi or [], self.keep, self.drop, self.private_columns, self.date_format)
         return list(dict.fromkeys(chain(listed, *demanded)))
 
     @classmethod
@@ -503,6 +537,8 @@ class RecodingKeywords(TypedDict, total=False):
 
 class PopulationKeywords(RuleKeywords):
     table: FilePath
+    source_table: NotRequired[str]
+    source_query: NotRequired[str]
     count: NotRequired[str]
     decimal_mark: NotRequired[DecimalMark]
 
@@ -556,6 +592,8 @@ class CommonKeywords(TypedDict, total=False):
     erase: Where | None
     max_withheld: float | None
     max_frozen: float | None
+    survey_weight: str | None
+    household: str | None
     seed: int | None
     time_limit: float | None
     blocks: int | None
@@ -575,6 +613,10 @@ class FileOnlyKeywords(TypedDict, total=False):
     max_rise: float | None
     report: Where | None
     export: Where | None
+    export_table: str | None
+    labels: bool | None
+    source_table: str | None
+    source_query: str | None
     blank: str | None
     engine: Literal["local", "spark"] | None
     spark_master: str | None

@@ -9,6 +9,7 @@ from kanon_pipeline.core.errors import InputError, quoted, suggestion
 from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.policy.conflicts import refuse_conflicts
 from kanon_pipeline.policy.options import Demand
+from kanon_pipeline.policy.values import is_in_a_database
 
 MAX_QI = 1_000
 SEALED = "sealed:"  # starts a mapping of labels as a release records it
@@ -29,13 +30,15 @@ def require_columns(names: Sequence[str], columns: Sequence[str], option: str) -
 def resolve(policy: Policy, columns: Sequence[str], index: Sequence[str] = ()) -> Terms:
     """The policy's terms with `qi`, `keep` and `drop` spelt out in the table's order.
 
-    Columns in `index` only number the rows. They and the `row_key` are dropped unless named.
+    Columns in `index` only number the rows. They are dropped unless named, as private ones are.
     """
     refuse_conflicts(policy)
     if repeated := [name for name, count in Counter(columns).items() if count > 1]:
         raise InputError(f"More than one column is named {quoted(repeated)}. Rename them.")
     require_columns(policy.row_key, columns, "row_key")
-    qi, keep, drop = _roles(policy, columns, [*index, *policy.row_key])
+    for option in ("survey_weight", "household"):
+        require_columns([*filter(None, [getattr(policy, option)])], columns, option)
+    qi, keep, drop = _roles(policy, columns, [*index, *policy.private_columns])
     if not qi:
         raise InputError("No column is left as a quasi-identifier. Name at least one in `qi`.")
     if len(qi) > MAX_QI:
@@ -59,8 +62,8 @@ def resolve(policy: Policy, columns: Sequence[str], index: Sequence[str] = ()) -
 
 
 def is_file(table: object) -> bool:
-    """Whether labels are given by a path, and not in place."""
-    return isinstance(table, str) and not table.startswith(SEALED)
+    """Whether a table is given by a path, and not in place or in a database."""
+    return isinstance(table, str) and not table.startswith(SEALED) and not is_in_a_database(table)
 
 
 def _roles(policy: Policy, columns: Sequence[str], index: Sequence[str]) -> list[list[str]]:

@@ -2,10 +2,12 @@
 
 import codecs
 import os
+import re
 from collections.abc import Mapping
 from decimal import Decimal
 from itertools import pairwise
 from typing import TYPE_CHECKING, Annotated, Any, Literal
+from urllib.parse import parse_qsl, urlencode
 
 from pydantic import (
     AfterValidator,
@@ -71,6 +73,9 @@ def _delimiter(text: str) -> str:
     if len(text) != 1 or text in '"\r\n':
         raise ValueError("give one character, or `tab`")
     return text
+
+
+_IN_A_DATABASE = ("source_table", "source_query")
 
 
 def _path(value: Any) -> Any:
@@ -200,12 +205,39 @@ _RECODINGS: list[tuple[set[str], set[str]]] = [  # the words that make one, and 
 ]
 
 
+def is_in_a_database(table: str) -> bool:
+    return re.search(f"#({'|'.join(_IN_A_DATABASE)})=[^#]*$", table) is not None
+
+
 class Population(Model):
     table: PathText
     qi: Annotated[Names, Field(min_length=1)]
     count: str | None = None  # without it, each row of the table is one person
     decimal_mark: DecimalMark | None = None  # of the counts
     k: Annotated[int, Field(ge=1, lt=2**62)]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _as_one_address(cls, given: Any) -> Any:
+        """A database's table or query joins its URL, so that a release can seal them as one."""
+        if not isinstance(given, dict) or "table" not in given:
+            return given
+        chosen = {name: given[name] for name in _IN_A_DATABASE if given.get(name)}
+        rest = {name: value for name, value in given.items() if name not in _IN_A_DATABASE}
+        return rest | {"table": f"{given['table']}#{urlencode(chosen)}"} if chosen else rest
+
+    @property
+    def title(self) -> str:
+        """For a message, so without a database's password or query."""
+        return "in the database" if is_in_a_database(self.table) else self.table
+
+    @property
+    def address(self) -> tuple[str, dict[str, Any]]:
+        """Where the table is, and the options that pick it there."""
+        if not is_in_a_database(self.table):
+            return self.table, {}
+        place, _, chosen = self.table.rpartition("#")
+        return place, dict(parse_qsl(chosen))
 
 
 class DiversityRule(Model):

@@ -15,6 +15,7 @@ import pyarrow.parquet as pq
 
 from kanon_pipeline.core.errors import InputError, KanonError, VerificationError, quoted
 from kanon_pipeline.policy import Terms
+from kanon_pipeline.release.codebook import Codebook
 from kanon_pipeline.release.metrics import FORMAT_VERSION, Metrics
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.sources.parquet.reader import ParquetSource
@@ -22,6 +23,7 @@ from kanon_pipeline.storage.location import Location, sha256
 
 DRAFTS = "drafts"  # beside a release that is being written
 DATA, VECTORS, METRICS = "data", "resolution_vectors.parquet", "metrics.json"
+CODEBOOK = "codebook.json"  # only where the source has labels
 PART = re.compile(r"data/part-\d+\.parquet")
 # What a file manager leaves in any folder that it shows, and how each of those files begins.
 LITTER = {
@@ -45,6 +47,20 @@ class Written:
     @property
     def terms(self) -> Terms:
         return self.opened or Terms.model_validate(self.metrics.policy)
+
+    @property
+    def codebook(self) -> Codebook | None:
+        if CODEBOOK not in self.files:
+            return None
+        try:
+            return Codebook.model_validate_json(self.files[CODEBOOK].read())
+        except ValueError:
+            raise VerificationError(f"{CODEBOOK} is damaged. Run the job again.") from None
+
+
+def write_codebook(folder: Location, codebook: Codebook | None) -> None:
+    if codebook is not None:
+        (folder / CODEBOOK).write(codebook.model_dump_json(indent=2).encode() + b"\n")
 
 
 def write_part(folder: Location, number: int, row_groups: Iterator[pa.Table]) -> None:
@@ -124,7 +140,7 @@ def _is_litter(file: Location) -> bool:
 def release_files(folder: Location) -> tuple[list[str], list[str]]:
     """The files in a folder that belong to a release, and those that do not."""
     names = [name for name in folder.files() if not _is_litter(folder / name)]
-    ours = [name for name in names if name in (VECTORS, METRICS) or PART.fullmatch(name)]
+    ours = [name for name in names if name in (VECTORS, METRICS, CODEBOOK) or PART.fullmatch(name)]
     if folder.local:  # a run writes only plain files
         paths = {name: Path(folder.path, name) for name in ours}
         ours = [name for name in ours if stat.S_ISREG(paths[name].lstat().st_mode)]

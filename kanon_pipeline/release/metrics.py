@@ -22,6 +22,15 @@ class Series(BaseModel):
     departures: str = "withhold"
 
 
+class Expected(BaseModel):
+    """The number of people who would be re-identified, in the source and in the release."""
+
+    model_config = ConfigDict(frozen=True)
+
+    before: float
+    after: float
+
+
 class Metrics(BaseModel):
     """The fields are described in `docs/release.md`."""
 
@@ -72,6 +81,9 @@ class Metrics(BaseModel):
     departed_rows: int = 0
     newly_frozen_rows: int = 0
     erased_rows: int = 0
+    source_version: int | None = None
+    reidentifications: Expected | None = None
+    household_reidentifications: Expected | None = None
 
     @property
     def freezes(self) -> bool:

@@ -21,17 +21,25 @@ from kanon_pipeline.core.errors import (
     quoted,
 )
 from kanon_pipeline.policy.roles import VECTOR_ID
-from kanon_pipeline.release.folder import DATA, DRAFTS, METRICS, read_metrics, release_files
+from kanon_pipeline.release.folder import (
+    CODEBOOK,
+    DATA,
+    DRAFTS,
+    METRICS,
+    read_metrics,
+    release_files,
+)
 from kanon_pipeline.storage.access import copy_access, hand_over, has_own_access, same_access
 from kanon_pipeline.storage.location import Location, sync
 from kanon_pipeline.storage.lock import locked
+from kanon_pipeline.storage.places import Place
 
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 _LOOKS = 5
 _OLD_DRAFT = re.compile(r"part-[0-9a-f]+")  # where version 0.1 kept them
 
 
-def check_destination(destination: Location, source: Location | None = None) -> None:
+def check_destination(destination: Location, source: Place | None = None) -> None:
     """Refuse a folder whose replacement could destroy anything but an earlier release."""
     cure = "Choose a folder of its own for the release."
     if source is not None and destination.overlaps(source):
@@ -51,10 +59,10 @@ def check_destination(destination: Location, source: Location | None = None) -> 
     raise TransientError(f"{destination} keeps changing, so it cannot be checked. Run again.")
 
 
-def check_outside(destination: Location, files: Mapping[str, Location]) -> None:
+def check_outside(destination: Location, files: Mapping[str, Place]) -> None:
     """Refuse to keep any of these, by option, where a release will replace it."""
     for option, file in files.items():
-        if file.overlaps(destination) or file.overlaps(_work_folder(destination)):
+        if destination.overlaps(file) or _work_folder(destination).overlaps(file):
             raise Overlap(
                 f"`{option}` overlaps the output {destination}, which each run replaces whole. "
                 "Put it elsewhere."
@@ -97,6 +105,8 @@ def _is_ours(folder: Location, name: str) -> bool | None:
     with suppress(VerificationError, pa.ArrowException):
         if name == METRICS:
             return bool(read_metrics(folder))
+        if name == CODEBOOK:  # it is ours if the rest is
+            return None
         with (folder / name).arrow() as stream:
             return VECTOR_ID in pq.read_schema(stream).names
     return None

@@ -1,7 +1,8 @@
 """The policy as a release records it.
 
-A mapping of labels that is written in the policy lists cell values, and the record goes to the
-metrics, the history and XCom. So it is recorded sealed with the secret.
+A mapping of labels that is written in the policy lists cell values, and the address of a
+population in a database may hold a password or a query. The record goes to the metrics, the history
+and XCom. So those are recorded sealed with the secret.
 """
 
 import base64
@@ -13,13 +14,13 @@ from typing import Any
 from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.core.secret import Secret, find_secret
 from kanon_pipeline.policy import Policy, Terms
-from kanon_pipeline.policy.roles import SEALED
+from kanon_pipeline.policy.roles import SEALED, is_file
 from kanon_pipeline.release.folder import Written
 
 
 def recorded(terms: Terms, secret: Secret) -> dict[str, Any]:
     def sealed(where: str, table: Any) -> str:
-        if isinstance(table, str):
+        if is_file(table) or is_sealed(table):
             return table
         content = secret.seal(zlib.compress(json.dumps(table).encode()))
         return SEALED + base64.b64encode(content).decode()

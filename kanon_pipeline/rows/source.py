@@ -36,7 +36,9 @@ class Codebook:
 
     title: str | None = None
     shown: dict[Any, str] = field(default_factory=dict)  # by code, for all that are in use
-    labels: dict[Any, str] = field(default_factory=dict)  # by code, for those that have one
+    labels: dict[Any, str] = field(
+        default_factory=dict
+    )  # by code, for all that have one, in use or not
 
 
 class Source(ABC):
@@ -53,6 +55,7 @@ class Source(ABC):
     title: str = "a table in memory"
     files: Sequence[Any] = ()  # their locations, in name order
     stamp: str = ""  # changes when the files do
+    version: int | None = None  # of a table in a lake
 
     @abstractmethod
     def type_of(self, name: str) -> pa.DataType: ...
@@ -89,7 +92,7 @@ class View(Source):
     def __init__(self, inner: Source) -> None:
         self.inner = inner
         self.names, self.index, self.rows = inner.names, inner.index, inner.rows
-        self.chunks, self.stamp = inner.chunks, inner.stamp
+        self.chunks, self.stamp, self.version = inner.chunks, inner.stamp, inner.version
         self.title, self.files = inner.title, inner.files
         self.skipped, self.distributable = inner.skipped, inner.distributable
 

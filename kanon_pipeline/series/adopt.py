@@ -21,7 +21,7 @@ from kanon_pipeline.series.planner import SeriesPlanner
 from kanon_pipeline.series.store import Store
 from kanon_pipeline.series.witnesses import Witnesses
 from kanon_pipeline.solvers.problem import Solution
-from kanon_pipeline.sources.formats import open_file
+from kanon_pipeline.sources.formats import open_table, source_of
 from kanon_pipeline.stages.context import Context
 from kanon_pipeline.stages.encode import Encoding
 from kanon_pipeline.stages.group import group
@@ -32,7 +32,7 @@ from kanon_pipeline.verify.pairing import pair
 from kanon_pipeline.verify.people import best_pairing, persons
 
 
-def adopt(release: Location, source: Location, options: Mapping[str, Any], engine: Engine) -> None:
+def adopt(release: Location, where: str, options: Mapping[str, Any], engine: Engine) -> None:
     """Each class of the release becomes a part. `options` has `ledger` and `row_key`."""
     written = read_release(release)
     if written.metrics.series:
@@ -44,10 +44,11 @@ def adopt(release: Location, source: Location, options: Mapping[str, Any], engin
     policy = Policy.of(written.terms.model_dump(exclude_defaults=True), **options)
     compatibility.check_options(policy)
     compatibility.check_secret(secret := find_secret(policy.secret_file))
-    store = Store(Location.of(policy.ledger))
+    store, source = Store(Location.of(policy.ledger)), source_of(where, policy)
     if store.folder.overlaps(release) or store.folder.overlaps(source):
         raise InputError("`ledger` overlaps the release or its source. Put it elsewhere.")
-    context = Context(partial(open_file, source, policy), policy, secret, engine)
+    opener = partial(open_table, source, policy, version=written.metrics.source_version)
+    context = Context(opener, policy, secret, engine)
     verify_release(written, engine, context.source).require()
 
     planner = SeriesPlanner(context, store, Record(release.name, "adopted"), Witnesses())

@@ -1,30 +1,65 @@
 """Open whatever the user points at."""
 
+from typing import Any
+
 from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.rows.source import Source
+from kanon_pipeline.sources.databases.reader import read_database
 from kanon_pipeline.sources.delimited.compressed import PACKED
 from kanon_pipeline.sources.delimited.folder import TextFolder
 from kanon_pipeline.sources.delimited.reader import DelimitedSource
 from kanon_pipeline.sources.folders.listing import list_data, refuse_part_of_a_table
 from kanon_pipeline.sources.header import require_a_known_name
 from kanon_pipeline.sources.kinds import HEAD, TEXT_SUFFIXES, kind_of
+from kanon_pipeline.sources.lakes.delta import is_delta, read_delta
+from kanon_pipeline.sources.lakes.iceberg import is_iceberg, read_iceberg
 from kanon_pipeline.sources.parquet.reader import ParquetSource
 from kanon_pipeline.sources.statistics.reader import PRODUCTS, read_statistics
 from kanon_pipeline.sources.workbook.reader import WORKBOOKS, read_workbook
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.storage.mirror import Mirror
+from kanon_pipeline.storage.places import Database, Place, place_of
 
 
-def open_file(location: Location, policy: Policy, format_version: int = 2) -> Source:
-    """The table as it is stored, read as for a release of that format."""
-    source = _opened(location, policy, format_version)
-    if source.names_may_be_data and policy.columns is None:
-        require_a_known_name(source.names, policy.named_columns, location)
-    return source
+def open_table(
+    place: Place, policy: Policy, format_version: int = 2, version: int | None = None
+) -> Source:
+    """The table as it is stored, read as for a release of that format and that `source_version`."""
+    if not isinstance(place, Database) and policy.reads_a_database:
+        raise InputError(
+            f"`source_table` and `source_query` are for a database, and {place} is none."
+        )
+    if isinstance(place, Location) and not is_read_once(place):
+        source = _in_files(place, policy, format_version)
+        if source.names_may_be_data and policy.columns is None:
+            require_a_known_name(source.names, policy.named_columns, place)
+        return source
+    _refuse_misplaced(policy, "table", place)
+    if policy.engine == "spark":
+        kind = "a database" if isinstance(place, Database) else "a Delta Lake or Iceberg table"
+        raise InputError(
+            f"The Spark engine reads only Parquet, and not {kind}. Use the local engine."
+        )
+    if isinstance(place, Database):
+        return read_database(place, policy)
+    if isinstance(place, Location) and is_delta(place):
+        return read_delta(place, version)
+    return read_iceberg(place, version)
 
 
-def _opened(location: Location, policy: Policy, format_version: int) -> Source:
+def source_of(where: Any, policy: Policy) -> Place:
+    return place_of(where, policy.reads_a_database)
+
+
+def is_read_once(place: Place) -> bool:
+    """Whether a run works on a snapshot of it, and not on its files."""
+    if not isinstance(place, Location):
+        return True
+    return is_delta(place) if place.kind() == "directory" else is_iceberg(place)
+
+
+def _in_files(location: Location, policy: Policy, format_version: int) -> Source:
     if (found := location.kind()) is None:
         raise InputError(f"{location} does not exist. Check the path.")
     if policy.engine == "local" and type(location) is Location:
@@ -62,7 +97,7 @@ def _by_name(file: Location) -> str:
     )
 
 
-def _refuse_misplaced(policy: Policy, kind: str, location: Location) -> None:
+def _refuse_misplaced(policy: Policy, kind: str, location: Place) -> None:
     if policy.sheet is not None and kind not in WORKBOOKS:
         raise InputError(f"`sheet` is for a workbook, and {location} is none. Leave it out.")
     if policy.columns is not None and kind not in ("text", *PACKED, *WORKBOOKS):

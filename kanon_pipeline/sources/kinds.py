@@ -86,6 +86,8 @@ def too_large(file: object, limit: str) -> InputError:
 
 
 def _not_read(file: Location, name: str) -> InputError:
+    if name == "SQLite":
+        return InputError(f"{file} is a SQLite database. Give --source-table or --source-query.")
     return InputError(
         f"{file} is in the format {name}, which kanon does not read. Save it as Parquet, CSV, "
         "Excel, SPSS or Stata."

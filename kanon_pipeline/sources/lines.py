@@ -9,7 +9,7 @@ from kanon_pipeline.policy import Policy
 from kanon_pipeline.rows.arrays import plain
 from kanon_pipeline.sources.delimited.compressed import PACKED, unpacked
 from kanon_pipeline.sources.delimited.reader import DELIMITERS, records
-from kanon_pipeline.sources.formats import open_file
+from kanon_pipeline.sources.formats import open_table
 from kanon_pipeline.sources.header import Record
 from kanon_pipeline.sources.kinds import kind_of
 from kanon_pipeline.sources.typed_cells import as_text
@@ -30,7 +30,7 @@ def read_lines(file: Location, what: str) -> list[Record]:
     if kind in ("text", *PACKED):
         with (file if kind == "text" else unpacked(file, kind, Scratch())[0]).open() as stream:
             return _split(decoded(stream, f"{what} {file}", _MAX_BYTES))
-    table = open_file(file, Policy(k=2))
+    table = open_table(file, Policy(k=2))
     names = [name for name in table.names if name not in table.index]
     columns = (
         [plain(batch.columns[n]).to_pylist() for n in names] for batch in table.all_batches(names)

@@ -18,6 +18,7 @@ from kanon_pipeline.rows.source import Source
 from kanon_pipeline.solvers.problem import Budget
 from kanon_pipeline.stages.kept import Kept, inspect_kept
 from kanon_pipeline.values.declared import as_declared
+from kanon_pipeline.values.weights import Weights
 
 log = logging.getLogger(__name__)
 
@@ -47,6 +48,10 @@ class Context:
     @cached_property
     def kept(self) -> Kept:
         return inspect_kept(self.source, self.terms, self.engine)
+
+    @cached_property
+    def weights(self) -> Weights:
+        return Weights(self.source, self.policy.survey_weight, self.terms, self.engine)
 
     def under(self, policy: Policy) -> "Context":
         """The same table as it was read, to be solved under another policy."""

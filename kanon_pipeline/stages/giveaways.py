@@ -11,13 +11,13 @@ import pandas as pd
 
 from kanon_pipeline.core.errors import counted
 from kanon_pipeline.core.numeric import Array
-from kanon_pipeline.policy import Terms
 from kanon_pipeline.rows.arrays import plain
 from kanon_pipeline.rows.dependence import determines
 from kanon_pipeline.rows.engine import Engine, Scan
 from kanon_pipeline.rows.fingerprint import Hasher, distinct
 from kanon_pipeline.rows.groups import take
 from kanon_pipeline.rows.source import Batch, Columns, Source, View
+from kanon_pipeline.stages.context import Context
 from kanon_pipeline.stages.emit import Placement
 
 _SAMPLE_ROWS, _SAMPLE_CHUNKS = 2**16, 4
@@ -32,10 +32,9 @@ _TALLY = {
 }
 
 
-def on_giveaways(
-    placement: Placement, hidden: dict[str, Array], terms: Terms, engine: Engine
-) -> Iterator[str]:
+def on_giveaways(placement: Placement, hidden: dict[str, Array], context: Context) -> Iterator[str]:
     """`hidden` is by QI and class: whether it shows less than the value."""
+    terms, engine, household = context.terms, context.engine, context.policy.household
     kept, losing = placement.kept, [name for name in hidden if hidden[name].any()]
     names = [name for name in terms.keep if name != terms.entity]
     repeating = [
@@ -44,11 +43,16 @@ def on_giveaways(
         if kept.distinct[name] < kept.filled[name] * _ALL_DIFFERENT
         or kept.distinct[name] < kept.filled[name] < 1_000  # a small count is exact
     ]
-    pseudonyms = [name for name in terms.pseudonyms if name in names]
-    others = [name for name in repeating if name not in pseudonyms]
-    for name in pseudonyms:
+    tying = [name for name in names if name in (*terms.pseudonyms, household)]
+    others = [name for name in repeating if name not in tying]
+    for name in tying:
         cells, repeats = _fillable(placement, name, {qi: hidden[qi] for qi in losing}, engine)
-        if repeats:
+        if repeats and name == household:
+            yield (
+                f"The household {name!r} repeats, and so ties rows together. {_filled(cells)} Drop "
+                "it, or make it a `pseudonym` and the `entity`."
+            )
+        elif repeats:
             yield (
                 f"The pseudonym {name!r} repeats, and so ties rows together. {_filled(cells)} If "
                 "it names a person, set `entity` to it. Otherwise drop it."

@@ -30,4 +30,5 @@ def group(context: Context) -> Groups:
             source.remarks(list(dict.fromkeys([*qi, *terms.keep, *terms.tags])), context.engine)
         )
         context.warn(warnings.on_kept(context.kept))
+        context.weights.require_positive(source, context.engine)
         return count_groups(source, [*qi, *terms.tags], context.engine, hasher_of(context.secret))

@@ -86,6 +86,7 @@ def measure(
         secret_id=secret.id,
         seconds={},
         withheld_rows=withheld,
+        source_version=context.source.version,
         null_cells=sum(int(groups.sizes[groups.values[name].is_null()].sum()) for name in spans),
     )
 

@@ -61,7 +61,8 @@ class Location:
     def parent(self) -> Location:
         return Location(self.fs, self.path.rpartition("/")[0])
 
-    def overlaps(self, other: Location) -> bool:
+    def overlaps(self, other: object) -> bool:
+        """`other` is any place, whose text says where it is."""
         ours, theirs = (f"{str(location).rstrip('/')}/" for location in (self, other))
         return ours.startswith(theirs) or theirs.startswith(ours)
 

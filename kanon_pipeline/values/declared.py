@@ -4,8 +4,8 @@ from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.rows.engine import Engine, LocalEngine
 from kanon_pipeline.rows.source import Source
-from kanon_pipeline.sources.formats import open_file
-from kanon_pipeline.storage.location import Location
+from kanon_pipeline.sources.formats import open_table
+from kanon_pipeline.storage.places import Place
 from kanon_pipeline.values.labelled import with_numbers
 from kanon_pipeline.values.measures import as_measures
 from kanon_pipeline.values.missing import with_missing
@@ -13,9 +13,9 @@ from kanon_pipeline.values.recode import recoded
 
 
 def open_source(
-    location: Location, policy: Policy, secret: Secret | None = None, engine: Engine | None = None
+    location: Place, policy: Policy, secret: Secret | None = None, engine: Engine | None = None
 ) -> Source:
-    return as_declared(open_file(location, policy), policy, secret, engine)
+    return as_declared(open_table(location, policy), policy, secret, engine)
 
 
 def as_declared(

@@ -1,6 +1,7 @@
 """A labelled column of SPSS or Stata is read as its labels, unless the policy needs its numbers."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -9,7 +10,7 @@ from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.values import Recoding
 from kanon_pipeline.rows.arrays import plain
 from kanon_pipeline.rows.source import Codebook, Columns, Source, View
-from kanon_pipeline.sources.typed_cells import typed
+from kanon_pipeline.sources.typed_cells import as_text, typed
 from kanon_pipeline.values import numbers
 
 
@@ -40,6 +41,13 @@ class _Coded(View):
 
     def type_of(self, name: str) -> pa.DataType:
         return self._codes[name].type if name in self._codes else self.inner.type_of(name)
+
+    def codebook(self, name: str) -> Codebook | None:
+        if (book := self.inner.codebook(name)) is None or name not in self._codes:
+            return book
+        return replace(
+            book, shown={code: as_text(code) or "" for code in [*book.shown, *book.labels]}
+        )
 
     def _read(self, chunk: int, names: Sequence[str]) -> Iterator[Columns]:
         for batch in self.inner.batches(chunk, names):

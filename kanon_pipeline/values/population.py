@@ -17,9 +17,9 @@ from kanon_pipeline.policy.values import Population, Recoding
 from kanon_pipeline.rows.arrays import is_bytes, is_text
 from kanon_pipeline.rows.engine import LocalEngine
 from kanon_pipeline.rows.groups import count_groups, ranked
-from kanon_pipeline.sources.formats import open_file
+from kanon_pipeline.sources.formats import open_table
 from kanon_pipeline.sources.header import require_a_known_name
-from kanon_pipeline.storage.location import Location
+from kanon_pipeline.storage.places import place_of
 from kanon_pipeline.values import codes, numbers
 from kanon_pipeline.values.hierarchy_file import read_hierarchy
 from kanon_pipeline.values.labels import Labeller, Labels
@@ -53,10 +53,12 @@ class Residents:
 
 def read_residents(floor: Population, terms: Terms) -> Residents:
     counts = [] if floor.count is None else [floor.count]
+    where, chosen = floor.address
     with _without_options():
-        source = open_file(Location.of(floor.table), Policy(k=terms.k))
+        place = place_of(where, is_database=bool(chosen))
+        source = open_table(place, Policy(k=terms.k, **chosen))
         if source.names_may_be_data and (counts or len(source.names) > 1):
-            require_a_known_name(source.names, [*floor.qi, *counts], floor.table)
+            require_a_known_name(source.names, [*floor.qi, *counts], place)
         columns = _columns(floor, [name for name in source.names if name not in source.index])
         others = [n for n in source.names if n not in (*columns, *counts, *source.index)]
         # Without `count` each row is a person, and there are no totals to look for.
@@ -111,7 +113,7 @@ def _columns(floor: Population, names: Sequence[str]) -> list[str]:
     for name in [*columns, *([] if floor.count is None else [floor.count])]:
         if name not in names:
             raise InputError(
-                f"The population table {floor.table} has no column {name!r}. "
+                f"The population table {floor.title} has no column {name!r}. "
                 f"{suggestion(name, names)}"
             )
     return columns
@@ -129,7 +131,8 @@ def _counts(values: pa.Array, floor: Population, usual_mark: str | None) -> Arra
     counts = np.array([float(s.low) if s and s.low == s.high else -1 for s in spans])
     if bad := np.count_nonzero(~(np.isfinite(counts) & (counts >= 0))):
         raise InputError(
-            f"Column {floor.count!r} of {floor.table} has {counted(bad, 'value')} that cannot be a "
+            f"Column {floor.count!r} of the population table {floor.title} has "
+            f"{counted(bad, 'value')} that cannot be a "
             "number of people. Correct or remove those rows."
         )
     return counts

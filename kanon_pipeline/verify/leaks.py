@@ -10,8 +10,11 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from kanon_pipeline.core.errors import quoted
+from kanon_pipeline.release.folder import Written
 from kanon_pipeline.rows.arrays import is_bytes, leaf_arrays, plain
 from kanon_pipeline.rows.engine import Engine
+from kanon_pipeline.rows.groups import count_groups
+from kanon_pipeline.sources.typed_cells import as_text
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.verify.checks import Check
 
@@ -31,6 +34,22 @@ def check(files: list[Location], engine: Engine) -> Check:
             "leftovers", False, f"a dictionary or statistic of {columns} has a hidden value"
         )
     return Check("leftovers", True, "dictionaries, statistics and metadata show nothing more")
+
+
+def check_codebook(written: Written, engine: Engine) -> Iterator[Check]:
+    if (codebook := written.codebook) is None:
+        return
+    hiding = [name for name in codebook.root if name not in written.data.names]
+    for name, variable in codebook.root.items():
+        if variable.values and name not in hiding:
+            shown = count_groups(written.data, [name], engine).values[name].to_pylist()
+            hiding += [name] * bool(
+                {own.cell for own in variable.values} - set(map(as_text, shown))
+            )
+    fault = f"it describes what no row shows of {quoted(hiding)}"
+    yield Check(
+        "codebook", not hiding, fault if hiding else "it has only the values that rows show"
+    )
 
 
 def _has_metadata(file: Location) -> bool:

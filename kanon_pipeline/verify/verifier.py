@@ -9,7 +9,7 @@ from dataclasses import replace
 from kanon_pipeline.core.errors import InputError, VerificationError, quoted
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.roles import VECTOR_ID
-from kanon_pipeline.release.folder import Written
+from kanon_pipeline.release.folder import CODEBOOK, Written
 from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.verify import demands, leaks, order, origin, records
@@ -39,7 +39,10 @@ def verify_release(
         rows, checksum = check_rows(written.data, classes, engine)
         verdict = Verdict([rows, records.check_metrics(written.metrics, classes)])
         if written.files:
-            verdict += Verdict([leaks.check(list(written.files.values()), engine)])
+            tables = [file for name, file in written.files.items() if name != CODEBOOK]
+            verdict += Verdict(
+                [leaks.check(tables, engine), *leaks.check_codebook(written, engine)]
+            )
             verdict += records.check_digests(written)
     except InputError as error:
         raise VerificationError(f"The release cannot be read. {error}") from None

@@ -13,12 +13,13 @@ from pathlib import Path
 from threading import Thread
 
 import httpx
+import psycopg
 import pytest
 
 from demo import home
 from kanon_pipeline.monitoring.history import History
 from tests.helpers import ROOT, people, uniform, write
-from tests.servers import free_port
+from tests.servers import execute, free_port
 
 HERE = Path(__file__).parent
 
@@ -105,6 +106,11 @@ def airflow(tmp_path_factory, postgres_server, s3):
     write(folder / "data/slow.parquet", uniform(60_000, 12, 4))
     write(folder / "data/ties.parquet", uniform(1_500, 6, 5))
     (folder / "dags/beside.yaml").write_text("{k: 2, qi: [sex], others: drop}")
+    databases, tables = (ROOT / "docker/databases.sql").read_text().split("\\connect clinic")
+    with psycopg.connect(f"{postgres_server}/postgres", autocommit=True) as connection:
+        for statement in databases.split(";"):
+            connection.execute(statement)
+    execute(f"{postgres_server}/clinic", tables)
     store = {"conn_type": "aws", "login": "test", "password": "test"}
     store["extra"] = {"endpoint_url": s3.endpoint_url, "region_name": "us-east-1"}
     lineage = {"type": "file", "log_file_path": str(folder / "lineage.json"), "append": True}
@@ -120,6 +126,9 @@ def airflow(tmp_path_factory, postgres_server, s3):
         "AIRFLOW__METRICS__STATSD_PORT": str(listener.getsockname()[1]),
         "AIRFLOW__METRICS__METRICS_ALLOW_LIST": "^kanon",
         "AIRFLOW_CONN_HISTORY": f"{postgres_server}/postgres".replace("postgresql:", "postgres:"),
+        "AIRFLOW_CONN_CLINIC": f"{postgres_server}/clinic",
+        "AIRFLOW_CONN_PUBLIC_DATA": f"{postgres_server}/public_data",
+        "KANON_TEST_URL": f"{postgres_server}/clinic",
         "AIRFLOW_CONN_AWS_DEFAULT": json.dumps(store),
         "AIRFLOW_CONN_SPARK_DEFAULT": json.dumps({"conn_type": "spark", "host": "local[2]"}),
         "AWS_EC2_METADATA_DISABLED": "true",

@@ -134,3 +134,17 @@ with DAG("stopped"):
             task_id=name, destination=f"{DATA}/{name}", execution_timeout=limit, **SLOW | options
         )
     AnonymizeOperator(task_id="killed", destination=f"{DATA}/killed", **SLOW)
+
+with DAG("by_url", params={"table": "visits"}):
+    anonymize_in_stages(
+        "staged",
+        source=os.environ["KANON_TEST_URL"],
+        source_table="{{ params.table }}",
+        destination=f"{DATA}/by_url",
+        workspace=f"{DATA}/work",
+        export=os.environ["KANON_TEST_URL"],
+        export_table="public.shown",
+        k=5,
+        qi=["sex", "postcode"],
+        others="drop",
+    )

@@ -52,4 +52,4 @@ def test_opentelemetry_gets_the_figures_with_the_dataset_as_an_attribute(tmp_pat
     }
     cells = points["airflow.kanon.suppressed_cells"]
     assert (cells.as_int or cells.as_double, cells.attributes[0].value.string_value) == (3, "a__b")
-    assert len(points) == 6 and (tmp_path / "kanon/history.db").exists()
+    assert len(points) == 7 and (tmp_path / "kanon/history.db").exists()

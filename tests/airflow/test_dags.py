@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import time
 from datetime import date
 from functools import cache
 from importlib.util import find_spec
@@ -15,6 +16,7 @@ from kanon_pipeline.release.folder import read_metrics
 from kanon_pipeline.sample import visits
 from kanon_pipeline.storage.location import Location
 from tests.helpers import ADULT, ADULT_QI, ROOT, check_release, need, needs_shared, published, write
+from tests.servers import execute
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("airflow")]
 EXAMPLES = ["kanon_many_tables", "kanon_object_storage", "kanon_register", "kanon_spark"]
@@ -102,7 +104,7 @@ def test_openlineage_gets_inputs_outputs_and_dropped_columns(airflow, daily):
     )
     facets = event["outputs"][0]["facets"]
     assert facets["kanon"]["droppedColumns"] == ["patient_id"]
-    assert facets["columnLineage"]["fields"]["age"]["inputFields"][0]["transformations"][0][
+    assert facets["columnLineage"]["fields"]["age_min"]["inputFields"][0]["transformations"][0][
         "masking"
     ]
 
@@ -170,6 +172,35 @@ def test_a_task_group_starts_over_if_the_ledger_on_s3_has_moved_on(airflow, s3, 
     assert [run.metrics.series.release for run in runs] == [1, 2]
     kanon("audit", airflow.data / "series/rival", airflow.data / "series/staged")
     Location(s3, "private-data/ledger").remove()
+
+
+def test_from_postgresql_to_postgresql_with_the_real_tables_in_its_lineage(airflow):
+    airflow.trigger("kanon_database")
+    run = airflow.finished("kanon_database")
+    assert run["state"] == "success"
+    exported = execute(airflow.env["AIRFLOW_CONN_PUBLIC_DATA"], "SELECT age_min FROM visits_2025")
+    assert len(exported) == 3000
+    assert "extract(" not in json.dumps(airflow.get(f"{run['path']}/anonymize/logs/1"))
+    for _ in range(60):
+        events = map(json.loads, (airflow.home / "lineage.json").read_text().splitlines())
+        ours = [e for e in events if e["job"]["name"] == "kanon_database.anonymize"]
+        if ours and ours[-1]["eventType"] == "COMPLETE":
+            break
+        time.sleep(0.5)
+    (source,), (_, table) = ours[-1]["inputs"], ours[-1]["outputs"]
+    assert (source["name"], table["name"]) == (
+        "clinic.public.visits",
+        "public_data.public.visits_2025",
+    )
+    assert source["namespace"].startswith("postgres://127.0.0.1:")
+
+
+def test_a_task_group_takes_a_url_and_shows_no_password(airflow):
+    run, url = airflow.test("by_url"), airflow.env["KANON_TEST_URL"]
+    assert run["state"] == "success" and len(execute(url, "SELECT * FROM shown")) == 3000
+    rendered = json.dumps([task["rendered_fields"] for task in run["tasks"].values()])
+    shown = rendered + (airflow.home / "setup.log").read_text()
+    assert "kanon:***@" in rendered and url.split(":")[2].partition("@")[0] not in shown
 
 
 def test_the_spark_dag(airflow, examples):

@@ -40,7 +40,7 @@ def test_inside_airflows_ui_a_dataset_has_its_chart_and_leads_to_its_run(airflow
     page.goto(f"{airflow.url}/plugin/kanon")
     frame = page.frame_locator("iframe")
     frame.get_by_role("link", name="visits", exact=True).click()
-    frame.get_by_text("Rate over time").wait_for()
+    frame.get_by_text("Loss over time").wait_for()
     assert frame.locator(".chart circle").count() == 1
     assert (
         airflow.history.runs("visits")[0].metrics.solver_reason

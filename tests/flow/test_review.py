@@ -40,7 +40,8 @@ BROKEN = {
     "max_rise": {"max_rise": 0, "history": "runs.db"},
 }
 HOW_TO_RUN = """secret_file solver effort seed time_limit blocks on_gate history dataset run_id
-    date_format sheet export blank
+    date_format sheet export export_table labels survey_weight household blank source_table
+    source_query
     report encoding delimiter skip_rows columns engine spark_master"""
 
 

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 
+from kanon_pipeline.core.secret import find_secret
 from tests.helpers import write
 
 
@@ -56,6 +57,7 @@ def test_the_loss_by_value_is_named_only_on_request_and_prints(kanon, browser):
     } <= rows()
     text = page.inner_text("body")
     assert "r1" not in text and "Private" not in text
-    assert hashlib.sha256(source.read_bytes()).hexdigest() in text and "in.parquet" in text
+    digest = hashlib.sha256(source.read_bytes()).hexdigest()
+    assert find_secret(None).keyed(digest) in text and digest not in text and "in.parquet" in text
     assert "<i>r1</i> 1 0.00%" in rows("--values") and "Private." in page.inner_text("body")
     assert page.pdf().startswith(b"%PDF")

@@ -182,7 +182,7 @@ def test_the_warning_counts_the_blanks_that_a_reader_fills_in(kanon):
     filled = frame["education"].isna() & frame["level"].isin(
         frame.dropna(subset="education")["level"]
     )
-    (warning,) = release.metrics.warnings
+    warning = release.metrics.warnings[-1]
     assert f"{filled.sum():,} hidden cells of 'education'" in warning and filled.sum() > 5_000
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 from pyarrow import types
 
-from kanon_pipeline.release.exports.format import written_out
+from kanon_pipeline.release.exports.flat_cells import written_out
 from kanon_pipeline.rows.arrays import is_text
 
 WORKBOOK_DAYS = date(1900, 3, 1), date(9999, 12, 30)  # beyond these, its readers do not agree

@@ -1,34 +1,24 @@
-"""One Parquet file. A QI becomes text if its blanks are to show one."""
+"""One Parquet file."""
 
-from collections.abc import Iterator
 from itertools import zip_longest
 from pathlib import Path
 
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from kanon_pipeline.release.exports.format import AllRows, Format, written_out
+from kanon_pipeline.release.exports.format import Format
+from kanon_pipeline.release.exports.rows import Batches, with_blank_texts
 from kanon_pipeline.release.folder import write_parquet
 from kanon_pipeline.rows.arrays import whole
 from kanon_pipeline.rows.fingerprint import Hasher
 from kanon_pipeline.storage.location import Location
 
 
-def _tables(all_rows: AllRows) -> Iterator[pa.Table]:
-    for rows in all_rows():
-        table = rows.table
-        for name, hidden in rows.hidden.items():
-            text = pc.if_else(hidden, rows.blank, written_out(whole(table[name])).cast(pa.string()))
-            table = table.set_column(table.column_names.index(name), name, text)
-        yield table
+def write(path: Path, all_rows: Batches) -> None:
+    write_parquet(Location.of(path), map(with_blank_texts, all_rows()))
 
 
-def _write(path: Path, all_rows: AllRows) -> None:
-    write_parquet(Location.of(path), _tables(all_rows))
-
-
-def _holds(path: Path, all_rows: AllRows) -> bool:
+def holds(path: Path, all_rows: Batches) -> bool:
     hasher = Hasher.fresh()
 
     def cells(table: pa.Table | None) -> object:
@@ -37,8 +27,9 @@ def _holds(path: Path, all_rows: AllRows) -> bool:
     with pq.ParquetFile(path) as file:
         found = filter(len, map(file.read_row_group, range(file.num_row_groups)))
         return all(
-            cells(a) == cells(b) for a, b in zip_longest(found, filter(len, _tables(all_rows)))
+            cells(a) == cells(b)
+            for a, b in zip_longest(found, filter(len, map(with_blank_texts, all_rows())))
         )
 
 
-PARQUET = Format(_write, _holds, only_flat=False)
+PARQUET = Format(write, holds, only_flat=False)

@@ -1,6 +1,7 @@
 """SPSS and Stata files. A column has one type there, so one cell of text makes all of it text."""
 
 import re
+from collections import defaultdict
 from datetime import date, datetime, timedelta
 from functools import partial
 from pathlib import Path
@@ -10,13 +11,18 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from kanon_pipeline.release.codebook import Variable
+from kanon_pipeline.release.exports.codes import Coded, coded
 from kanon_pipeline.release.exports.exact_cells import exact, same
-from kanon_pipeline.release.exports.format import AllRows, Format
+from kanon_pipeline.release.exports.format import Format
+from kanon_pipeline.release.exports.rows import AllRows
 from kanon_pipeline.rows.arrays import whole
 from kanon_pipeline.sources.statistics.times import EPOCHS
 from kanon_pipeline.sources.typed_cells import as_text
 
 _LONGEST_NAME = 32
+_LONGEST_TITLE = {"sav": 256, "dta": 80}  # in bytes
+_LONGEST_VALUE_LABEL = {"sav": 120, "dta": 32_000}
 _FIRST_DAY = {"sav": date(1582, 10, 15), "dta": date(100, 1, 1)}
 _TIME_FORMATS = {"sav": ("DATE11", "DATETIME20"), "dta": ("%td", "%tc")}
 _LARGEST = {"sav": 1.79e308, "dta": 8.98e307}  # greater ones stand for missing values
@@ -41,6 +47,32 @@ def legal_names(names: list[str]) -> list[str]:
             tried = f"{stem[: _LONGEST_NAME - 6]}_{count}"
         legal.append(tried)
     return legal
+
+
+def _variables(all_rows: AllRows) -> dict[str, Variable]:
+    codebook = all_rows.written.codebook if all_rows.labels else None
+    return defaultdict(Variable, codebook.root if codebook else {})
+
+
+def _coded(kind: str, all_rows: AllRows) -> dict[str, Coded]:
+    variables = _variables(all_rows)
+    return {
+        name: coded(cells, variables[name], kind)
+        for name, cells in _columns(kind, all_rows).items()
+    }
+
+
+def _value_labels(kind: str, columns: dict[str, Coded]) -> dict[str, dict[Any, str]]:
+    """By legal name. A text that is too long for a label is cut."""
+    return {
+        name: {code: _cut(label, _LONGEST_VALUE_LABEL[kind]) for code, label in own.labels.items()}
+        for name, own in zip(legal_names(list(columns)), columns.values(), strict=True)
+        if own.labels
+    }
+
+
+def _cut(text: str, size: int) -> str:
+    return text.encode()[:size].decode(errors="ignore").rstrip(" ")
 
 
 def _columns(kind: str, all_rows: AllRows) -> dict[str, list[Any]]:
@@ -76,9 +108,9 @@ def _stored(kind: str, cell: Any) -> Any:
 def _write(kind: str, path: Path, all_rows: AllRows) -> None:
     import pyreadstat
 
-    columns = _columns(kind, all_rows)
+    columns, variables = _coded(kind, all_rows), _variables(all_rows)
     frame, formats = {}, {}
-    for name, cells in zip(legal_names(list(columns)), columns.values(), strict=True):
+    for name, (cells, _) in zip(legal_names(list(columns)), columns.values(), strict=True):
         kinds = set(map(type, cells))
         if str in kinds:
             frame[name] = pd.Series([cell or "" for cell in cells], dtype=object)
@@ -89,19 +121,27 @@ def _write(kind: str, path: Path, all_rows: AllRows) -> None:
             frame[name] = pd.Series(cells, dtype=float)
             if (frame[name].dropna() % 1 == 0).all():
                 formats[name] = "F16.0" if kind == "sav" else "%16.0f"
-    labels = [name.encode()[:80].decode(errors="ignore") for name in columns]
+    titles = [_cut(variables[name].title or name, _LONGEST_TITLE[kind]) for name in columns]
     write = getattr(pyreadstat, f"write_{kind}")
-    write(pd.DataFrame(frame), path, column_labels=labels, variable_format=formats)
+    write(
+        pd.DataFrame(frame),
+        path,
+        column_labels=titles,
+        variable_format=formats,
+        variable_value_labels=_value_labels(kind, columns),
+    )
 
 
 def _holds(kind: str, path: Path, all_rows: AllRows) -> bool:
     import pyreadstat
 
-    read, columns = getattr(pyreadstat, f"read_{kind}"), _columns(kind, all_rows)
-    found = read(path, output_format="dict", disable_datetime_conversion=True)[0]
+    read, columns = getattr(pyreadstat, f"read_{kind}"), _coded(kind, all_rows)
+    found, about = read(path, output_format="dict", disable_datetime_conversion=True)
+    if about.variable_value_labels != _value_labels(kind, columns):
+        return False
     return list(found) == legal_names(list(columns)) and all(
         len(ours) == len(theirs) and all(map(same, (_stored(kind, cell) for cell in ours), theirs))
-        for ours, theirs in zip(columns.values(), found.values(), strict=True)
+        for (ours, _), theirs in zip(columns.values(), found.values(), strict=True)
     )
 
 

@@ -9,7 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from kanon_pipeline.release.exports.format import AllRows, Format, Rows, written_out
+from kanon_pipeline.release.exports.flat_cells import written_out
+from kanon_pipeline.release.exports.format import Format
+from kanon_pipeline.release.exports.rows import Batches, Rows
 from kanon_pipeline.rows.arrays import is_text, whole
 from kanon_pipeline.rows.fingerprint import Hasher, mix
 
@@ -29,6 +31,10 @@ def _defused(text: pa.Array) -> pa.Array:
         return text
     risky = pc.and_not(risky, pc.match_substring_regex(text, _HARMLESS))
     return pc.if_else(risky, pc.binary_join_element_wise(_text("'"), text, _text("")), text)
+
+
+def as_headers(names: list[str]) -> list[str]:
+    return _defused(pa.array(names, _TEXT)).to_pylist()
 
 
 def _quoted(text: pa.Array) -> pa.Array:
@@ -57,15 +63,18 @@ def _cells(rows: Rows, quote: bool) -> Iterator[pa.Array]:
         yield cells
 
 
-def _with_header(all_rows: AllRows) -> Iterator[Rows]:
+def _with_header(all_rows: Batches) -> Iterator[Rows]:
     for number, rows in enumerate(all_rows()):
         if number == 0:
             yield Rows(pa.table({name: [name] for name in rows.table.column_names}), {}, "")
         yield rows
 
 
-def _write(delimiter: str, codec: str | None, path: Path, all_rows: AllRows) -> None:
+def write(
+    delimiter: str, codec: str | None, path: Path, all_rows: Batches, start: bytes = b""
+) -> None:
     with pa.output_stream(path, codec) as stream:
+        stream.write(start)
         for rows in _with_header(all_rows):
             # Readers skip an empty line, so a lone null is written as an empty text.
             null = '""' if rows.table.num_columns == 1 else ""
@@ -77,7 +86,7 @@ def _write(delimiter: str, codec: str | None, path: Path, all_rows: AllRows) -> 
                 stream.write(b"\n")
 
 
-def _holds(delimiter: str, codec: str | None, path: Path, all_rows: AllRows) -> bool:
+def holds(delimiter: str, codec: str | None, path: Path, all_rows: Batches) -> bool:
     names, hasher = [str(j) for j in range(next(all_rows()).table.num_columns)], Hasher.fresh()
 
     def checksum(batches: Iterable[Iterable[pa.Array]]) -> tuple[int, int]:
@@ -111,4 +120,4 @@ def _holds(delimiter: str, codec: str | None, path: Path, all_rows: AllRows) -> 
 
 
 def delimited(delimiter: str, codec: str | None = None) -> Format:
-    return Format(partial(_write, delimiter, codec), partial(_holds, delimiter, codec))
+    return Format(partial(write, delimiter, codec), partial(holds, delimiter, codec))

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from kanon_pipeline.release.exports.exact_cells import exact, same
-from kanon_pipeline.release.exports.format import AllRows, Format
+from kanon_pipeline.release.exports.format import Format
+from kanon_pipeline.release.exports.rows import AllRows
 from kanon_pipeline.rows.arrays import whole
 
 

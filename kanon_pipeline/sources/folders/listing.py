@@ -30,6 +30,11 @@ _OTHER_TABLES = re.compile(
 _TEXT = re.compile(r".*\.(csv|tsv|tab)(\.(gz|zst|zip))?")
 _NULL_PARTITIONS = ("_NULL_", "__HIVE_DEFAULT_PARTITION__")  # Snowflake's, and Hive's
 _TABLE_FORMATS = {"_delta_log": "Delta Lake", ".hoodie": "Hudi"}
+_INSTEAD = {
+    "Delta Lake": "Give the folder that holds `_delta_log`",
+    "Iceberg": "Give its current .metadata.json file, or iceberg://catalog/namespace.table",
+    "Hudi": "Export the table to Parquet first",
+}
 _ICEBERG = re.compile(r"(.*/)?metadata/[^/]*\.metadata\.json(\.gz)?")
 
 
@@ -197,5 +202,5 @@ def refuse_part_of_a_table(location: Location, folders: Iterable[Location]) -> N
 def _belongs_to(location: Location, product: str) -> InputError:
     return InputError(
         f"{shown(f'{location}/')[:-1]} belongs to a {product} table, whose files may hold deleted "
-        "rows. Export the table to Parquet first."
+        f"rows. {_INSTEAD[product]}."
     )

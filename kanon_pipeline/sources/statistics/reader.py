@@ -73,13 +73,13 @@ def _column(
     column = _unlabelled(cells, kind, display, about.readstat_variable_types[name])
     labels = about.variable_value_labels.get(name, {})
     if not any(cell in labels for cell in cells):
-        return column, Codebook(title)
+        return column, Codebook(title, {}, labels)
     codes = {cell: i for i, cell in enumerate(cells) if cell is not None}
     plain = dict(zip(codes, _texts(column.take(list(codes.values()))), strict=True))
     shown = {code: labels.get(code) or plain[code] for code in codes}
     meanings = Counter((shown | labels).values())
     shown = {c: f"{text} ({plain[c]})" if meanings[text] > 1 else text for c, text in shown.items()}
-    codebook = Codebook(title, shown, {code: labels[code] for code in codes if code in labels})
+    codebook = Codebook(title, shown, labels)
     return pa.array([shown.get(cell) for cell in cells], pa.string()), codebook
 
 

@@ -165,10 +165,12 @@ def _remarks(table: pa.Table, sheet: Sheet, first_line: int | None) -> dict[str 
             notes[name].append(
                 f"Column {name!r} is hidden in the sheet, and is read like the others."
             )
-        if unreadable := min(scanned.unreadable[j], column.null_count):
+        # Before version 0.11, python-calamine gives an error of OpenDocument as its text.
+        as_text = scanned.unreadable[j] and sum(str(cell)[:1] == "#" for cell in column.to_pylist())
+        if unreadable := min(scanned.unreadable[j], column.null_count + as_text):
             notes[name].append(
                 f"Column {name!r} has {counted(unreadable, 'cell')} with an error or a formula "
-                "that has no stored result, read as null."
+                f"that has no stored result, read as null{' or as its text' * bool(as_text)}."
             )
         if merged := min(covered[j], column.null_count):
             notes[name].append(

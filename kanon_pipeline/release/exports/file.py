@@ -1,5 +1,6 @@
-"""Make an export: refuse early, write a draft, read it back, and only then move it into place."""
+"""Export to a file: refuse early, write a draft, read it back, and only then move it into place."""
 
+import logging
 import math
 import shutil
 import tempfile
@@ -10,24 +11,27 @@ from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from kanon_pipeline.core.errors import InputError, KanonError, VerificationError, needing, quoted
 from kanon_pipeline.policy import Policy, Terms
-from kanon_pipeline.policy.roles import SUPPRESSED, VECTOR_ID
-from kanon_pipeline.release.exports.format import Format, Rows, is_flat
+from kanon_pipeline.release.exports import package
+from kanon_pipeline.release.exports.flat_cells import is_flat
+from kanon_pipeline.release.exports.format import Format
 from kanon_pipeline.release.exports.parquet import PARQUET
+from kanon_pipeline.release.exports.rows import AllRows
 from kanon_pipeline.release.exports.statistics import statistics
 from kanon_pipeline.release.exports.text import delimited
 from kanon_pipeline.release.exports.workbook import XLSX
-from kanon_pipeline.release.folder import PART, Written
-from kanon_pipeline.rows.arrays import is_text, plain, plain_type, whole
+from kanon_pipeline.release.folder import Written
+from kanon_pipeline.rows.arrays import is_text, plain, plain_type
 from kanon_pipeline.rows.engine import LocalEngine
 from kanon_pipeline.rows.groups import count_groups
 from kanon_pipeline.rows.source import Source
-from kanon_pipeline.sources.formats import open_file
+from kanon_pipeline.sources.formats import open_table
 from kanon_pipeline.storage.location import Location, sync
+from kanon_pipeline.storage.places import Place
 
+log = logging.getLogger(__name__)
 FORMATS = {
     ".csv": delimited(","),
     ".tsv": delimited("\t"),
@@ -36,14 +40,22 @@ FORMATS = {
     ".parquet": PARQUET,
     ".sav": statistics("sav"),
     ".dta": statistics("dta"),
+    ".zip": package.PACKAGE,
 }
-_BATCH_ROWS = 2**16
 
 
 @dataclass(frozen=True)
-class Export:
+class FileExport:
     file: Location
     blank: str = ""
+    labels: bool = False
+
+    @property
+    def place(self) -> Place:
+        return self.file
+
+    def __str__(self) -> str:
+        return str(self.file)
 
     @property
     def suffix(self) -> str:
@@ -56,9 +68,11 @@ class Export:
     def format(self) -> Format:
         return FORMATS[self.suffix]
 
-    def check_place(self, *others: Location) -> None:
+    def check_place(self, *others: Place) -> None:
         if self.format.library is not None:
             needing(*self.format.library, f"An export as {self.suffix}")
+        if self.blank and self.format is package.PACKAGE:
+            raise InputError("A package names its blanks in `kanon_suppressed`. Leave `blank` out.")
         if self.file.kind() == "directory" or any(map(self.file.overlaps, others)):
             raise InputError(
                 f"The export cannot go to {self.file}. Name a file outside the input "
@@ -97,6 +111,8 @@ class Export:
                 f"An export as {self.suffix} can hold numbers up to {self.format.largest:g}, and "
                 f"{quoted(huge)} has a larger one. Declare it in `missing`, or export .parquet."
             )
+        if self.format is package.PACKAGE:
+            package.check_names(shown)
         pairs = zip(shown, self.format.renamed(shown), strict=True)
         renamed = ", ".join(f"{old!r} is {new!r}" for old, new in pairs if old != new)
         return [f"In the export, {renamed}, with the old name as its label."] * bool(renamed)
@@ -112,9 +128,11 @@ class Export:
     def _is_an_export(self, terms: Terms) -> bool:
         """It has the QIs and no dropped column, and is k-anonymous."""
         qi = terms.shown_as(*terms.qi or [])
+        if self.format is package.PACKAGE:
+            return package.is_package(self.file)
         with suppress(KanonError):
             delimiter = {".csv": ",", ".csv.gz": ",", ".tsv": "\t"}.get(self.suffix)
-            table = open_file(self.file, Policy(k=terms.k, delimiter=delimiter))
+            table = open_table(self.file, Policy(k=terms.k, delimiter=delimiter))
             found = {name.removeprefix("'"): name for name in table.names}
             shown = [found.get(name) or found.get(*self.format.renamed([name])) for name in qi]
             if None not in shown and found.keys().isdisjoint(terms.drop):
@@ -128,12 +146,17 @@ class Export:
         self.file.parent.make_folder()
         beside = (self.file.parent.path or "/") if self.file.local else None
         with tempfile.TemporaryDirectory(".kanon", f".{self.file.name}.", beside) as folder:
-            draft = Path(folder, "draft")
-            self.format.write(draft, lambda: self._rows(written))
-            if not self.format.holds(draft, lambda: self._rows(written)):
+            draft, all_rows = Path(folder, "draft"), AllRows(written, self.blank, self.labels)
+            self.format.write(draft, all_rows)
+            if not self.format.holds(draft, all_rows):
                 raise VerificationError(
                     f"Read back, the export was not the release, so {self.file} was not written. "
                     "Export .parquet, which holds every value."
+                )
+            if self.labels and written.codebook is None:
+                log.warning(
+                    "The release has no labels to export: its source had none, or it is of an "
+                    "older format."
                 )
             yield
             if self.file.local:
@@ -143,27 +166,6 @@ class Export:
                 draft.replace(self.file.path)
             else:
                 self.file.fs.put_file(str(draft), self.file.path)
-
-    def _rows(self, written: Written) -> Iterator[Rows]:
-        """At least one batch, which may be empty."""
-        hidden = _hidden(written) if self.blank else {}
-        for name in filter(PART.fullmatch, written.files):
-            with written.files[name].arrow() as stream:
-                part = pq.ParquetFile(stream)
-                groups = map(part.read_row_group, range(part.num_row_groups))
-                for table in groups if part.num_row_groups else [part.schema_arrow.empty_table()]:
-                    for start in range(0, max(1, len(table)), _BATCH_ROWS):
-                        some = table[start : start + _BATCH_ROWS]
-                        marks = {qi: own.take(whole(some[VECTOR_ID])) for qi, own in hidden.items()}
-                        yield Rows(some.drop_columns(VECTOR_ID), marks, self.blank)
-
-
-def _hidden(written: Written) -> dict[str, pa.Array]:
-    """By QI and class."""
-    batches = written.vectors.all_batches([SUPPRESSED])
-    lists = [set(own) for batch in batches for own in batch.columns[SUPPRESSED].to_pylist()]
-    hidden = {qi: pa.array([qi in own for own in lists], pa.bool_()) for qi in written.metrics.qi}
-    return {shown: own for qi, own in hidden.items() for shown in written.terms.shown_as(qi)}
 
 
 def _has_a_number_over(largest: float, table: Source, name: str) -> bool:

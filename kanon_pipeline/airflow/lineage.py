@@ -1,0 +1,108 @@
+"""A job's inputs and outputs for OpenLineage, which asks only where its provider is installed."""
+
+from typing import Any
+
+import attr
+from airflow.providers.openlineage.extractors import OperatorLineage
+from openlineage.client.event_v2 import InputDataset, OutputDataset
+from openlineage.client.facet_v2 import DatasetFacet, column_lineage_dataset, schema_dataset
+
+from kanon_pipeline.policy import Terms
+from kanon_pipeline.policy.roles import FROZEN_COLUMNS, VECTOR_ID
+from kanon_pipeline.release.exports import Export, TableExport
+from kanon_pipeline.release.metrics import Metrics
+from kanon_pipeline.storage.databases.connecting import name_parts
+from kanon_pipeline.storage.location import Location
+from kanon_pipeline.storage.places import Database, InCatalog, Place
+
+Name = tuple[str, str]  # a namespace, and a name in it
+_USUAL_PORTS = {"postgresql": 5432, "mysql": 3306}
+
+
+@attr.define
+class KanonDatasetFacet(DatasetFacet):
+    k: int
+    quasiIdentifiers: list[str]
+    droppedColumns: list[str]
+    suppressedCells: int
+
+
+def lineage(
+    source: Place,
+    destination: Location,
+    table: str | None,
+    query: str | None,
+    metrics: Metrics | None = None,
+    export: Export | None = None,
+) -> Any:
+    inputs = _tables_in(query, source) if query else [_name(source, name_parts(table or ""))]
+    outputs = [_name(destination)]
+    if isinstance(export, TableExport):
+        outputs.append(_name(export.place, name_parts(export.table)))
+    read, written = ({}, {}) if metrics is None else _facets(metrics, None if query else inputs[0])
+    return OperatorLineage(
+        inputs=[InputDataset(*name, facets=read) for name in inputs],
+        outputs=[
+            OutputDataset(*name, facets=written if name == outputs[0] else {}) for name in outputs
+        ],
+    )
+
+
+def _facets(metrics: Metrics, source: Name | None) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Of the source and of the release. The columns of a query are not those of any one table."""
+    terms = Terms.model_validate(metrics.policy)
+    released = metrics.qi + terms.keep
+    origin = {own: name for name in released for own in terms.shown_as(name)}
+    written = {
+        "schema": _schema([*origin, *(FROZEN_COLUMNS if metrics.freezes else ()), VECTOR_ID]),
+        "kanon": KanonDatasetFacet(metrics.k, metrics.qi, terms.drop, metrics.suppressed_cells),
+    }
+    if source is None:
+        return {}, written
+    columns = {own: _derived(source, name, name in metrics.qi) for own, name in origin.items()}
+    written["columnLineage"] = column_lineage_dataset.ColumnLineageDatasetFacet(columns)
+    return {"schema": _schema(released + terms.drop)}, written
+
+
+def _schema(names: list[str]) -> Any:
+    return schema_dataset.SchemaDatasetFacet(
+        [schema_dataset.SchemaDatasetFacetFields(n) for n in names]
+    )
+
+
+def _derived(source: Name, column: str, is_masked: bool) -> Any:
+    subtype = "TRANSFORMATION" if is_masked else "IDENTITY"
+    how = column_lineage_dataset.Transformation("DIRECT", subtype, masking=is_masked)
+    return column_lineage_dataset.Fields(
+        [column_lineage_dataset.InputField(*source, column, [how])]
+    )
+
+
+def _tables_in(query: str, database: Place) -> list[Name]:
+    from openlineage_sql import parse
+
+    is_mysql = isinstance(database, Database) and database.product == "mysql"
+    tables = parse([query], dialect="mysql" if is_mysql else "postgres").in_tables
+    return [_name(database, list(filter(None, [t.database, t.schema, t.name]))) for t in tables]
+
+
+def _name(place: Place, table: list[str] | None = None) -> Name:
+    """By OpenLineage's conventions."""
+    if isinstance(place, InCatalog):
+        return f"iceberg://{place.catalog}", place.table
+    if isinstance(place, Location):
+        if place.local:
+            return "file", place.path
+        bucket, _, key = place.path.partition("/")
+        return f"{str(place).partition('://')[0]}://{bucket}", key
+    url, table = place.url, table or []
+    if place.file is not None:
+        return f"sqlite://{place.file}", ".".join(table)
+    above = [url.database, "public"] if place.product == "postgresql" else [url.database]
+    port = url.port or _USUAL_PORTS.get(place.product)
+    server = f"{place.product.replace('postgresql', 'postgres')}://{url.host}" + f":{port}" * bool(
+        port
+    )
+    return server, ".".join(
+        filter(None, above[: max(0, len(above) + 1 - len(table))] + list(table))
+    )

@@ -1,0 +1,110 @@
+"""What a run says at its end, in a terminal or a task's log."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from kanon_pipeline.core.errors import counted, quoted
+from kanon_pipeline.monitoring.metrics import assumption, excess, withheld_rate
+from kanon_pipeline.release.folder import CODEBOOK, DATA, METRICS, VECTORS
+from kanon_pipeline.release.metrics import Metrics
+
+_NOTABLE_LOSS, _NOTABLE_GAP = 0.02, 0.03
+_RISKS = {"reidentifications": "", "household_reidentifications": " through a household"}
+
+
+def announcement(metrics: Metrics, destination: object, export: object, verbose: bool) -> str:
+    """Of a published release: where it is, its figures, and what may leave the house."""
+    public = [f"{DATA}/", VECTORS, *[CODEBOOK] * (CODEBOOK in metrics.files)]
+    to_send = ", ".join([*public, *map(str, filter(None, [export]))])
+    private = ", ".join([METRICS, "any report", *["the ledger"] * bool(metrics.series)])
+    return (
+        f"Verified and published at {destination}\n{summary(metrics, verbose)}\n"
+        f"May be sent: {to_send}. Keep private: {private}."
+    )
+
+
+def summary(metrics: Metrics, verbose: bool = True) -> str:
+    """What was lost and what would help come first. `verbose` adds the solver's reasons."""
+    lines = [
+        f"{counted(metrics.rows, 'row')} in {counted(metrics.vectors, 'class', 'classes')} "
+        f"of {metrics.k} or more",
+        f"Loss {metrics.loss:.2%} of what blanking every QI cell would lose",
+        *_of_cells(metrics),
+        *_of_series(metrics),
+        *_advice(metrics),
+        f"Cost {round(metrics.cost, 3):,}, lower bound {round(metrics.lower_bound, 3):,}: "
+        f"{excess(metrics)}",
+        assumption(metrics).strip(),
+    ]
+    people = metrics.reidentifications
+    if (
+        verbose
+        or metrics.household_reidentifications
+        or (people and people.before != metrics.groups)
+    ):
+        lines += risk_lines(metrics.model_dump(include=set(_RISKS)))
+    lines += [f"Solver {metrics.solver}: {metrics.solver_reason}"] * verbose
+    return "\n".join(filter(None, lines))
+
+
+def risk_lines(figures: Mapping[str, Any]) -> Iterator[str]:
+    for name, words in _RISKS.items():
+        if own := figures[name]:
+            after = "" if own["after"] is None else f", {own['after']:,.2f} after"
+            yield f"Expected re-identifications{words}: {own['before']:,.2f} before{after}"
+
+
+def _of_cells(metrics: Metrics) -> Iterator[str]:
+    yield (
+        f"Suppressed {metrics.suppressed_cells:,} of {metrics.rows * metrics.m:,} cells "
+        f"({metrics.suppression_rate:.2%})"
+    )
+    if metrics.values_lost not in (None, metrics.suppressed_cells):
+        yield f"Of those, {metrics.values_lost:,} had a value, and the rest were null"
+    yield f"Cells by column: {_dearest_first(metrics.suppressed_by_column)}"
+    if coarsened := metrics.generalized_by_column.items():
+        yield "Coarsened: " + ", ".join(f"{name!r} {cells:,}" for name, cells in coarsened)
+    if metrics.cost != metrics.suppressed_cells and metrics.cost_by_column:
+        yield f"Cost by column: {_dearest_first(metrics.cost_by_column)}"
+
+
+def _dearest_first(by_column: Mapping[str, float]) -> str:
+    ranked = sorted(by_column.items(), key=lambda item: -item[1])
+    return ", ".join(f"{name!r} {round(cost, 1):,}" for name, cost in ranked)
+
+
+def _of_series(metrics: Metrics) -> Iterator[str]:
+    if series := metrics.series:
+        yield (
+            f"Release {series.release} of its series, with timing {series.timing}: "
+            f"{counted(metrics.withheld_rows, 'row')} withheld ({withheld_rate(metrics):.2%})"
+        )
+    if metrics.freezes:
+        yield (
+            f"Frozen as last shown: {counted(metrics.frozen_rows, 'row')}, of which "
+            f"{metrics.newly_frozen_rows:,} in this release, and {metrics.departed_rows:,} have "
+            "left the source"
+        )
+    if metrics.erased_rows:
+        yield f"Erased: {counted(metrics.erased_rows, 'row')}"
+
+
+def _advice(metrics: Metrics) -> Iterator[str]:
+    """A series cannot change its terms, so it gets none."""
+    costs = metrics.cost_by_column
+    if metrics.loss < _NOTABLE_LOSS or not metrics.cost or not costs or metrics.series:
+        return
+    name = max(costs, key=costs.__getitem__)
+    helps = ["fewer QIs", "a lower k" if metrics.k > 2 else "more rows"]
+    if name not in (
+        *metrics.levels,
+        *metrics.policy.get("ranges", ()),
+        *metrics.policy.get("means", ()),
+    ):
+        helps.insert(0, "`ranges` or `hierarchies` for it")
+    if metrics.gap > _NOTABLE_GAP and metrics.effort == "fast":
+        helps.append("more `effort`")
+    yield (
+        f"To lose less: {quoted([name])} has {costs[name] / metrics.cost:.0%} of the loss. Try "
+        f"{', '.join(helps[:-1])}, or {helps[-1]}"
+    )

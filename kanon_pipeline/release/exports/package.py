@@ -1,0 +1,100 @@
+"""The recipient's package: all that a stranger may have of a release, as one zip archive.
+
+Nothing in it comes from `metrics.json` but which option made each column, and the same release
+always gives the same bytes.
+"""
+
+import codecs
+import json
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+import pyarrow as pa
+
+from kanon_pipeline.core.errors import InputError, quoted
+from kanon_pipeline.policy.roles import SUPPRESSED, VECTOR_ID
+from kanon_pipeline.release.exports import parquet, text
+from kanon_pipeline.release.exports.description import Description, as_header
+from kanon_pipeline.release.exports.format import Format
+from kanon_pipeline.release.exports.rows import AllRows, Rows, batches_of
+from kanon_pipeline.release.folder import Written
+from kanon_pipeline.rows.arrays import whole
+from kanon_pipeline.storage.location import Location
+
+FILES = README, DESCRIPTOR, CSV, PARQUET = (
+    "README.md",
+    "datapackage.json",
+    "data.csv",
+    "data.parquet",
+)
+
+
+def check_names(names: list[str]) -> None:
+    headers = [as_header(name) for name in [*names, SUPPRESSED]]
+    if unfit := [
+        n for n, own in zip(names, headers, strict=False) if not own or headers.count(own) > 1
+    ]:
+        raise InputError(
+            f"A package cannot hold the column {quoted(unfit)}, whose name is empty, is its own, "
+            "or is like another but for spaces. Rename it."
+        )
+
+
+def is_package(file: Location) -> bool:
+    with suppress(zipfile.BadZipFile), file.open() as stream:
+        return tuple(zipfile.ZipFile(stream).namelist()) == FILES
+    return False
+
+
+def _rows(written: Written, as_text: bool) -> Iterator[Rows]:
+    """With the names of each row's blanks last. In text they are a JSON array."""
+    batches = written.vectors.all_batches([SUPPRESSED])
+    lists = [own for batch in batches for own in batch.columns[SUPPRESSED].to_pylist()]
+    blanks = pa.array(lists, pa.list_(pa.string()))
+    if as_text:
+        blanks = pa.array([json.dumps(own, ensure_ascii=False) for own in lists], pa.string())
+    for table in batches_of(written):
+        marked = table.append_column(SUPPRESSED, blanks.take(whole(table[VECTOR_ID])))
+        yield Rows(marked.drop_columns(VECTOR_ID), {}, "")
+
+
+def _write(path: Path, all_rows: AllRows) -> None:
+    written, description = all_rows.written, Description.of(all_rows.written)
+    with (
+        tempfile.TemporaryDirectory(dir=path.parent) as name,
+        zipfile.ZipFile(path, "w") as archive,
+    ):
+        folder = Path(name)
+        parquet.write(folder / PARQUET, partial(_rows, written, False))
+        text.write(",", None, folder / CSV, partial(_rows, written, True), codecs.BOM_UTF8)
+        (folder / README).write_bytes(description.readme().encode())
+        (folder / DESCRIPTOR).write_bytes(
+            description.descriptor(folder / CSV, folder / PARQUET).encode()
+        )
+        for name in FILES:
+            entry = zipfile.ZipInfo(name)  # dated 1980, whenever it is written
+            entry.compress_type, entry.external_attr, entry.create_system = (
+                zipfile.ZIP_DEFLATED,
+                0o100644 << 16,
+                3,
+            )
+            entry.file_size = (folder / name).stat().st_size
+            with (folder / name).open("rb") as file, archive.open(entry, "w") as packed:
+                shutil.copyfileobj(file, packed)
+
+
+def _holds(path: Path, all_rows: AllRows) -> bool:
+    written = all_rows.written
+    with tempfile.TemporaryDirectory(dir=path.parent) as name, zipfile.ZipFile(path) as archive:
+        archive.extractall(name)
+        return parquet.holds(Path(name, PARQUET), partial(_rows, written, False)) and text.holds(
+            ",", None, Path(name, CSV), partial(_rows, written, True)
+        )
+
+
+PACKAGE = Format(_write, _holds)

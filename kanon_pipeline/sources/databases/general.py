@@ -1,0 +1,182 @@
+"""Any other database, from the Python values that its driver gives.
+
+SQLite is read so too. Its columns may mix types, and ADBC would turn those into one in silence.
+"""
+
+import json
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, suppress
+from decimal import Decimal
+from typing import Any
+from uuid import UUID
+
+import pyarrow as pa
+
+from kanon_pipeline.core.errors import InputError
+from kanon_pipeline.policy import Policy
+from kanon_pipeline.rows.arrays import plain
+from kanon_pipeline.sources.databases.decimals import decimal_type
+from kanon_pipeline.sources.snapshot import Rows, Snapshot
+from kanon_pipeline.storage.databases.connecting import (
+    engine_of,
+    name_parts,
+    quoted_name,
+    to_sqlite,
+)
+from kanon_pipeline.storage.places import Database
+
+_FETCHED_ROWS = 2**15
+_EXACT_IN_A_FLOAT = 2**53
+# Where no statement is known, the transaction is still never committed.
+_READ_ONLY = {
+    "mysql": [
+        "SET SESSION TRANSACTION READ ONLY",
+        "SET time_zone = '+00:00'",
+        "START TRANSACTION READ ONLY",
+    ],
+    "oracle": ["SET TRANSACTION READ ONLY"],
+}
+_AS_TEXT: dict[type, Callable[[Any], str]] = {
+    Decimal: "{:f}".format,
+    UUID: str,
+    dict: json.dumps,
+    list: json.dumps,
+}
+
+
+def read_sqlite(database: Database, table: str | None, query: str, policy: Policy) -> Snapshot:
+    with closing(to_sqlite(database, "ro")) as connection:
+        connection.execute("PRAGMA query_only = ON")
+        if table is not None:
+            known = connection.execute(
+                "SELECT 1 FROM sqlite_master WHERE name = ?", [table]
+            ).fetchone()
+            query = f"SELECT * FROM {quoted_name(*([table] if known else name_parts(table)))}"
+        cursor = connection.execute(query)
+        return _snapshot([column[0] for column in cursor.description or ()], cursor, {})
+
+
+def read(database: Database, table: str | None, query: str, policy: Policy) -> Snapshot:
+    import sqlalchemy as sql
+
+    engine, declared = engine_of(database), {}
+    try:
+        with engine.connect() as connection:
+            for statement in _READ_ONLY.get(database.product, []):
+                connection.exec_driver_sql(statement)
+            streaming = {"stream_results": True, "no_parameters": table is None}
+            if table is None:
+                result = connection.exec_driver_sql(query, execution_options=streaming)
+            else:
+                *schema, name = name_parts(table)
+                declared = _declared(sql.inspect(connection), name, ".".join(schema) or None)
+                everything = sql.select(sql.text("*")).select_from(
+                    sql.table(name, schema=".".join(schema) or None)
+                )
+                result = connection.execute(everything, execution_options=streaming)
+            return _snapshot(list(result.keys()) if result.returns_rows else [], result, declared)
+    finally:
+        engine.dispose()
+
+
+def _declared(inspector: Any, name: str, schema: str | None) -> dict[str, pa.DataType]:
+    """The types that a table's values do not show. Each is used only if they all fit it."""
+    import sqlalchemy as sql
+
+    found = {}
+    with suppress(sql.exc.NoSuchTableError, NotImplementedError):
+        for column in inspector.get_columns(name, schema):
+            kind, title = column["type"], type(column["type"]).__name__
+            if isinstance(kind, sql.Boolean) or (title, getattr(kind, "display_width", 0)) == (
+                "TINYINT",
+                1,
+            ):
+                found[column["name"]] = pa.bool_()
+            elif (
+                title in ("DECIMAL", "NUMERIC")
+                and 0 <= (kind.scale or 0) <= (kind.precision or 99) <= 38
+            ):
+                found[column["name"]] = pa.decimal128(kind.precision, kind.scale or 0)
+            elif title == "TIMESTAMP" and inspector.dialect.name in ("mysql", "mariadb"):
+                found[column["name"]] = pa.timestamp("us", "UTC")
+            elif title == "TIME":
+                found[column["name"]] = pa.time64("us")
+    return found
+
+
+class _Column:
+    """Turns values into arrays, and notes what is needed to give them all one type."""
+
+    def __init__(self, name: str, declared: pa.DataType | None) -> None:
+        self.name, self.declared = name, declared
+        self.classes: set[type] = set()
+        self.types: set[pa.DataType] = set()
+        self.least = self.greatest = 0  # of its integers
+        self.is_unreadable = False
+
+    def array(self, values: Sequence[Any]) -> pa.Array:
+        classes = set(map(type, values)) - {type(None)}
+        self.classes |= classes
+        if int in classes:
+            whole = [value for value in values if type(value) is int]
+            self.least, self.greatest = min(self.least, *whole), max(self.greatest, *whole)
+        if write := next((_AS_TEXT[own] for own in classes if own in _AS_TEXT), None):
+            values = [
+                None if value is None else write(Decimal(value) if type(value) is int else value)
+                for value in values
+            ]
+        try:
+            array = pa.array(
+                values, pa.uint64() if classes == {int} and self.greatest >= 2**63 else None
+            )
+        except (pa.ArrowException, OverflowError, TypeError, ValueError):
+            self.is_unreadable, array = True, pa.nulls(len(values))
+        if pa.types.is_timestamp(array.type) and array.type.tz:  # the offset may differ by row
+            array = array.cast(pa.timestamp("us", "UTC"))
+        if self.declared == pa.time64("us") and pa.types.is_duration(array.type):
+            array = self._as_times(array)
+        self.types.add(array.type)
+        return array
+
+    def _as_times(self, durations: pa.Array) -> pa.Array:
+        """MySQL's TIME holds both times of day and durations."""
+        times = durations.cast(pa.int64()).view(self.declared)
+        with suppress(pa.ArrowInvalid):
+            times.validate(full=True)
+            return times
+        return durations
+
+    def settled(self, arrays: Iterator[pa.Array]) -> pa.DataType:
+        types, size = self.types - {pa.null()}, max(self.greatest, -self.least)
+        if self.is_unreadable:
+            types = set()
+        elif not self.classes:
+            return self.declared or pa.null()
+        elif Decimal in self.classes and self.classes <= {Decimal, int}:
+            texts = (plain(array).cast(pa.large_string()) for array in arrays)
+            return self.declared or decimal_type(self.name, texts)
+        elif self.classes == {int}:
+            if self.declared == pa.bool_() and self.least >= 0 and self.greatest <= 1:
+                return self.declared
+            types = {pa.int64() if self.greatest < 2**63 else pa.uint64()}
+        elif self.classes == {int, float} and size <= _EXACT_IN_A_FLOAT:
+            return pa.float64()
+        if len(types) != 1 or (len(self.classes) > 1 and not self.classes <= {dict, list}):
+            raise InputError(
+                f"Column {self.name!r} mixes types, or has one that Arrow cannot store. Cast it to "
+                "one type in `source_query`, or drop it."
+            )
+        (kind,) = types
+        return self.declared if self.declared and self.declared.id == kind.id else kind
+
+
+def _snapshot(names: list[str], cursor: Any, declared: dict[str, pa.DataType]) -> Snapshot:
+    if not names:
+        raise InputError("The source has no columns. Give a table, or a query that is a SELECT.")
+    columns = [_Column(name, declared.get(name)) for name in names]
+
+    def batches() -> Iterator[Rows]:
+        while rows := cursor.fetchmany(_FETCHED_ROWS):
+            yield list(map(_Column.array, columns, zip(*rows, strict=True)))
+
+    return Snapshot(names, batches(), lambda j, arrays: columns[j].settled(arrays))

@@ -1,0 +1,28 @@
+"""Pick the reader for a database, and check what it is asked for."""
+
+import re
+
+from kanon_pipeline.core.errors import InputError
+from kanon_pipeline.policy import Policy
+from kanon_pipeline.rows.source import Source
+from kanon_pipeline.sources.databases import general, postgres
+from kanon_pipeline.storage.databases.failures import restated
+from kanon_pipeline.storage.places import Database
+
+_LAST_SEMICOLON = re.compile(r";(\s|;|--[^\n']*$|/\*[^']*?\*/)*\Z", re.MULTILINE)
+
+
+def read_database(database: Database, policy: Policy) -> Source:
+    table, query = policy.source_table, policy.source_query
+    if (table is None) == (query is None):
+        raise InputError(
+            f"{database} is a database. Give either `source_table` (--source-table) or "
+            "`source_query` (--source-query)."
+        )
+    read = {"postgresql": postgres.read, "sqlite": general.read_sqlite}.get(
+        database.product, general.read
+    )
+    with restated(database, "read"):
+        source = read(database, table, _LAST_SEMICOLON.sub("", query or ""), policy)
+    source.title = table or "a query"
+    return source
