@@ -8,12 +8,8 @@ import pyarrow as pa
 
 from kanon_pipeline.core.errors import InputError, quoted
 from kanon_pipeline.core.failures import explained
-from kanon_pipeline.core.secret import find_secret
-from kanon_pipeline.flow.engines import engine_for
-from kanon_pipeline.flow.job import Job
 from kanon_pipeline.flow.outputs import begin_folder
-from kanon_pipeline.flow.whole import release_files, release_table
-from kanon_pipeline.monitoring.monitor import RunMonitor
+from kanon_pipeline.flow.whole import release_table, run_files
 from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.policy.options import (
     ColumnNames,
@@ -26,10 +22,9 @@ from kanon_pipeline.policy.signatures import spelt_out
 from kanon_pipeline.release import folder
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.release.publish import check_destination, staged
-from kanon_pipeline.rows.engine import LocalEngine, Progress, silent
+from kanon_pipeline.rows.engine import LocalEngine
 from kanon_pipeline.series.store import Store
 from kanon_pipeline.series.witnesses import Remember, writing_later
-from kanon_pipeline.sources.formats import source_of
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.verify import verify_release
 from kanon_pipeline.verify.verifier import self_contained
@@ -118,16 +113,6 @@ def anonymize_files(source: Where, destination: Where, **options: Unpack[FileKey
     no release can be made.
     """
     return run_files(source, destination, Policy.of(**options))
-
-
-def run_files(
-    source: Where, destination: Where, policy: Policy, progress: Progress = silent
-) -> Metrics:
-    destination = Location.of(destination)
-    monitor = RunMonitor(policy, destination.name)
-    job = Job.of(source_of(source, policy), destination, monitor, find_secret(policy.secret_file))
-    with engine_for(policy, progress) as engine:
-        return release_files(job, engine)
 
 
 def _exact_dtype(kind: pa.DataType) -> Any:

@@ -33,8 +33,8 @@ from kanon_pipeline.policy.signatures import spelt_out
 
 if TYPE_CHECKING:
     from kanon_pipeline.flow.job import Job
-    from kanon_pipeline.monitoring.history import Record
     from kanon_pipeline.monitoring.monitor import RunMonitor
+    from kanon_pipeline.monitoring.record import Record
     from kanon_pipeline.storage.location import Location
     from kanon_pipeline.storage.places import Place
 

@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from kanon_pipeline.airflow.compat import Asset, conf, gauge
-from kanon_pipeline.monitoring.history import Record
+from kanon_pipeline.monitoring.record import Record
 from kanon_pipeline.storage.location import Location
 
 _ON_ASSET = {

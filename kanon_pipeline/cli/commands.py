@@ -1,46 +1,31 @@
-"""What each command does. Each gives its result twice: for `--json`, and for a person."""
+"""The commands that work on a finished release or a history, and `kanon compile`."""
 
-import json
 import logging
 import os
 import subprocess
 import sys
-from collections.abc import Callable
 from dataclasses import asdict
-from functools import partial
-from pathlib import Path
 from typing import Any
 
-from kanon_pipeline.advice import profile as profiling
-from kanon_pipeline.advice.draft import TEMPLATES, draft_policy
-from kanon_pipeline.api import run_files
 from kanon_pipeline.cli.display import Result, progress, table
-from kanon_pipeline.cli.series import audit, ledger_adopt, ledger_show
 from kanon_pipeline.core.errors import InputError, TransientError, counted
-from kanon_pipeline.core.failures import explained
-from kanon_pipeline.core.secret import Secret, find_secret
+from kanon_pipeline.core.secret import find_secret
 from kanon_pipeline.flow.engines import engine_for
 from kanon_pipeline.flow.review import Review, review_table
-from kanon_pipeline.monitoring.history import History
+from kanon_pipeline.monitoring.monitor import history_at
 from kanon_pipeline.monitoring.report import check_report_location, write_report
-from kanon_pipeline.monitoring.summary import announcement, risk_lines
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.roles import require_columns
 from kanon_pipeline.release.exports import export_to
 from kanon_pipeline.release.folder import is_release, read_release
 from kanon_pipeline.rows.engine import LocalEngine
 from kanon_pipeline.sources.formats import open_table, source_of
-from kanon_pipeline.stages.context import Context
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.storage.mirror import Mirror
 from kanon_pipeline.storage.places import place_of
 from kanon_pipeline.verify import Verdict, verify_release
 from kanon_pipeline.verify.verifier import self_contained
 
-_SHAPE = (
-    "{rows:,} rows, of which {groups:,} are different in the {m} quasi-identifiers. "
-    "The most varied has {sigma:,} values (m={m}, |Σ|={sigma:,})."
-)
 _FIGURES = {
     "rows": "{0.rows:,}",
     "loss": "{0.loss:.2%}",
@@ -49,23 +34,6 @@ _FIGURES = {
     "gap": "{0.gap:.2%}",
 }
 _SERIES_FIGURES = {"withheld": "{0.withheld_rows:,}", "frozen": "{0.frozen_rows:,}"}
-_ANY_SECRET = Secret(b"a profile releases nothing")
-
-
-def run(command: str, as_json: bool, **arguments: Any) -> None:
-    with explained():
-        data, text, verdict = _COMMANDS[command](**arguments)
-    print(json.dumps(data, indent=2) if as_json else text)
-    if verdict is not None:
-        verdict.require()
-
-
-def anonymize(input: str, output: str, verbose: bool, **options: Any) -> Result:
-    metrics = run_files(input, output, policy := Policy.of(**options), progress)
-    export = (
-        "the exported table" if policy.export_table else policy.export and place_of(policy.export)
-    )
-    return metrics.model_dump(), announcement(metrics, Location.of(output), export, verbose), None
 
 
 def verify(output: str, source: str | None, **options: Any) -> Result:
@@ -143,91 +111,6 @@ def _shown(verdict: Verdict) -> Result:
     return {"holds": verdict.holds, **asdict(verdict)}, "\n".join(lines), verdict
 
 
-def profile(
-    input: str,
-    k: list[str] | None,
-    cost: bool,
-    draft: str | None,
-    template: str | None,
-    **options: Any,
-) -> Result:
-    options["others"] = options["others"] or "drop"
-    policies = [Policy.of(k=one, **options) for one in k or []]
-    usual_k = None if options["policy"] else TEMPLATES.get(template or "", 5)
-    policies = policies or [Policy.of(k=usual_k, **options)]
-    policy = policies[0]
-    if template is not None and draft is None:
-        draft = "-"
-    if draft is not None:
-        text = draft_policy(open_table(source_of(input, policy), policy), policy, template)
-        if draft == "-":
-            return {"draft": text}, text.rstrip(), None
-        if Path(draft).exists():
-            raise InputError(f"{draft} exists already. Name a new file for the draft.")
-        Path(draft).write_text(text, "utf-8")
-        return {"draft": text}, f"Draft policy written to {draft}. Review it before use.", None
-    with engine_for(policy, progress) as engine:
-        context = Context(
-            partial(open_table, source_of(input, policy), policy), policy, _ANY_SECRET, engine
-        )
-        ks = [policy.k for policy in policies]
-        found = profiling.profile(context, ks, solve=cost or len(ks) > 1)
-    columns = [(name, f"{count:,}") for name, count in found["values_by_column"].items()]
-    heads = (
-        "k",
-        "rows under k",
-        "solver",
-        "loss",
-        "cells",
-        "rate",
-        "least possible",
-        "costliest QI",
-    )
-    cases = [_case_row(case) for case in found["cases"]]
-    width = max(map(len, cases))
-    blocks = [
-        _SHAPE.format(**found),
-        table([("quasi-identifier", "values"), *columns], "<>"),
-        table([(*row, *[""] * width)[:width] for row in [heads, *cases]], ">><>>>><"[:width]),
-        "\n".join(risk_lines(found)),
-        _choices(found),
-        found.get("solver_reason", ""),
-        *(case.get("impossible", "") for case in found["cases"]),
-        *found["warnings"],
-    ]
-    return found, "\n\n".join(filter(None, blocks)), None
-
-
-def _choices(found: dict[str, Any]) -> str:
-    if not found["choices"]:
-        return "Add --cost to compare blanks with `ranges` and with `objective: information`."
-    flags = {"blanks": "", "ranges": "--ranges {}", "information": "--objective information"}
-    rows = [(f"at k={found['k']}, with", "loss", "blanks", "rare values shown", "")]
-    for own in found["choices"]:
-        rare = "" if own["rare_values_shown"] is None else f"{own['rare_values_shown']:.0%}"
-        flag = flags[own["choice"]].format(",".join(own["ranges"]))
-        rows.append(
-            (own["choice"], f"{own['loss']:.2%}", f"{own['suppressed_cells']:,}", rare, flag)
-        )
-    note = (
-        "The loss of information is in bits, so it cannot be compared with the others.\n"
-        "Rare values are those under 5% of the rows, outside ranges."
-    )
-    return f"{table(rows, '<>>><')}\n{note}"
-
-
-def _case_row(case: dict[str, Any]) -> list[str]:
-    row = [str(case["k"]), f"{case['rows_under_k']:,}", case.get("solver", "impossible")]
-    if "cost" in case:
-        row += [
-            f"{case['loss']:.2%}",
-            f"{case['suppressed_cells']:,}",
-            f"{case['suppression_rate']:.2%}",
-        ]
-        row += [f"{round(case['lower_bound'], 3):,}", case["costliest_qi"] or ""]
-    return row
-
-
 def compile() -> Result:
     """In a process of its own, since numba takes its target from the environment, once."""
     from kanon_pipeline.solvers.kernels.cache import portable_cpus
@@ -242,7 +125,7 @@ def compile() -> Result:
 
 
 def history(url: str, dataset: str | None) -> Result:
-    if (store := History(url)).file_is_missing:
+    if (store := history_at(url)).file_is_missing:
         raise InputError(f"There is no history at {store}. Check the URL, or record a run there.")
     runs = store.runs(dataset)
     figures = dict(_FIGURES)
@@ -254,20 +137,3 @@ def history(url: str, dataset: str | None) -> Result:
         own = [form.format(run.metrics) if run.metrics else "" for form in figures.values()]
         rows.append([when, run.dataset, run.run_id, run.status, published, *own])
     return [run.flat() for run in runs], table(rows, "<<<<<" + ">" * len(figures)), None
-
-
-_COMMANDS: dict[str, Callable[..., Result]] = {
-    command.__name__: command
-    for command in (
-        anonymize,
-        verify,
-        report,
-        profile,
-        history,
-        export,
-        compile,
-        audit,
-        ledger_adopt,
-        ledger_show,
-    )
-}

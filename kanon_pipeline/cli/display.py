@@ -5,9 +5,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from rich import progress as bars
-from rich.console import Console
-
 from kanon_pipeline.rows.engine import Tick
 from kanon_pipeline.verify import Verdict
 
@@ -17,15 +14,19 @@ Result = tuple[Any, str, Verdict | None]  # for --json, for a person, and what m
 @contextmanager
 def progress(label: str, rows: int | None) -> Iterator[Tick]:
     """A bar with the rows done and the time left, on a terminal only."""
+    if not sys.stderr.isatty():
+        yield lambda done: None
+        return
+    from rich import progress as bars
+    from rich.console import Console
+
     columns = [bars.SpinnerColumn(), bars.TextColumn(label), bars.BarColumn()]
     if rows:
         columns += [bars.TextColumn("{task.completed:,} of {task.total:,} rows")]
         columns += [bars.TimeRemainingColumn(), bars.TextColumn("left")]
     else:
         columns += [bars.TimeElapsedColumn()]
-    console, quiet = Console(stderr=True), not sys.stderr.isatty()
-    console.quiet = quiet
-    with bars.Progress(*columns, console=console, transient=True, disable=quiet) as bar:
+    with bars.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task(label, total=rows)
         yield lambda done: bar.advance(task, done)
 

@@ -3,24 +3,53 @@
 Nothing heavy is imported until the arguments have been parsed.
 """
 
+import atexit
+import gc
+import json
 import logging
 import os
 import signal
 import sys
 import threading
 from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
 
-from kanon_pipeline.cli.arguments import parser
 from kanon_pipeline.core import stopping
 from kanon_pipeline.core.errors import KanonError
 from kanon_pipeline.core.threads import any_left
 
-
+_MODULES = {"anonymize": "anonymize", "profile": "profile"}
+_MODULES |= dict.fromkeys(["audit", "ledger_adopt", "ledger_show"], "series")
 def _interrupt(number: int, frame: object) -> None:
     stopping.request(KeyboardInterrupt())
 
 
+def _run(command: str, as_json: bool, is_alone: bool, **arguments: Any) -> None:
+    """Each command gives its result twice: for `--json`, and for a person."""
+    from kanon_pipeline.core.failures import explained
+    from kanon_pipeline.core.lazy_pandas import spare_pandas
+
+    if is_alone:
+        spare_pandas()
+    module = import_module(f"kanon_pipeline.cli.{_MODULES.get(command, 'commands')}")
+    if is_alone:
+        gc.freeze()
+        gc.enable()
+    with explained():
+        data, text, verdict = getattr(module, command)(**arguments)
+    print(json.dumps(data, indent=2) if as_json else text, flush=True)
+    if verdict is not None:
+        verdict.require()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
+    """Without `argv`, the process is taken to be this command's alone."""
+    if argv is None:  # imports make many objects and no garbage, and the exit frees all anyway
+        gc.disable()
+        atexit.register(gc.freeze)
+    from kanon_pipeline.cli.arguments import parser
+
     arguments = vars(parser().parse_args(argv))
     logging.basicConfig(format="kanon: %(message)s")
     if threading.current_thread() is threading.main_thread():
@@ -29,10 +58,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        from kanon_pipeline.cli import commands
-
         with stopping.watched():
-            commands.run(**arguments)
+            _run(is_alone=argv is None, **arguments)
     except KanonError as error:
         print(f"kanon: {error}", file=sys.stderr)
         return error.exit_status

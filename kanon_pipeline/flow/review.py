@@ -6,7 +6,7 @@ from typing import Any
 
 from kanon_pipeline.core.errors import DemandError, InputError, quoted
 from kanon_pipeline.monitoring import gates
-from kanon_pipeline.monitoring.history import History
+from kanon_pipeline.monitoring.monitor import history_at
 from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.policy.options import Gate
 from kanon_pipeline.policy.roles import (
@@ -176,7 +176,7 @@ def _check_gates(metrics: Metrics, policy: Policy) -> Iterator[Check]:
 
 def _runs_before(metrics: Metrics, policy: Policy) -> list[Metrics] | None:
     """The runs that this release was compared with. None if the history does not have it."""
-    runs = History(policy.history).runs(policy.dataset) if policy.history else []
+    runs = history_at(policy.history).runs(policy.dataset) if policy.history else []
     ours = next((run for run in runs if run.published and run.metrics == metrics), None)
     if ours is None:
         return None

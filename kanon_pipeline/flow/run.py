@@ -7,9 +7,7 @@ from kanon_pipeline.flow.outputs import Output
 from kanon_pipeline.monitoring.monitor import RunMonitor
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.rows.groups import Groups
-from kanon_pipeline.series.planner import SeriesPlanner
 from kanon_pipeline.series.store import Store
-from kanon_pipeline.series.witnesses import Witnesses
 from kanon_pipeline.solvers.problem import Solution
 from kanon_pipeline.solvers.select import Choice
 from kanon_pipeline.stages.context import Context
@@ -39,7 +37,10 @@ class Run:
         self.context, self.output, self.monitor = context, output, monitor
         self.ending = ExitStack()  # locks and drafts, to let go of when the last step has ended
         self.planner: Planner = SinglePlanner(context)
-        if ledger is not None:
+        if ledger is not None:  # a single release need not load these
+            from kanon_pipeline.series.planner import SeriesPlanner
+            from kanon_pipeline.series.witnesses import Witnesses
+
             witnesses = Witnesses(output.destination, monitor.history, monitor.record.dataset)
             self.planner = SeriesPlanner(context, ledger, monitor.record, witnesses, erase)
 

@@ -3,9 +3,11 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 from kanon_pipeline.core.failures import explained
 from kanon_pipeline.core.secret import find_secret
+from kanon_pipeline.flow.engines import engine_for
 from kanon_pipeline.flow.job import Job
 from kanon_pipeline.flow.outputs import FolderOutput, MemoryOutput
 from kanon_pipeline.flow.run import Run
@@ -13,10 +15,10 @@ from kanon_pipeline.flow.steps import walk
 from kanon_pipeline.monitoring.monitor import RunMonitor
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.release.metrics import Metrics
-from kanon_pipeline.rows.engine import Engine, LocalEngine
+from kanon_pipeline.rows.engine import Engine, LocalEngine, Progress, silent
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.series.store import Store
-from kanon_pipeline.sources.formats import open_table
+from kanon_pipeline.sources.formats import open_table, source_of
 from kanon_pipeline.sources.memory import MemorySource
 from kanon_pipeline.stages.context import Context
 from kanon_pipeline.storage.location import Location
@@ -43,3 +45,13 @@ def release_table(
     run = Run(context, output := MemoryOutput(), RunMonitor(policy, "in memory"), ledger, erase)
     with explained():
         return output, walk(run).metrics
+
+
+def run_files(
+    source: Any, destination: Any, policy: Policy, progress: Progress = silent
+) -> Metrics:
+    destination = Location.of(destination)
+    monitor = RunMonitor(policy, destination.name)
+    job = Job.of(source_of(source, policy), destination, monitor, find_secret(policy.secret_file))
+    with engine_for(policy, progress) as engine:
+        return release_files(job, engine)

@@ -7,9 +7,9 @@ from datetime import datetime
 from typing import NamedTuple
 
 from kanon_pipeline.monitoring.gates import RECENT_RUNS, usual_rates
-from kanon_pipeline.monitoring.history import Record
 from kanon_pipeline.monitoring.html import render
 from kanon_pipeline.monitoring.metrics import bound_loss, column_rates
+from kanon_pipeline.monitoring.record import Record
 
 RUNS_IN_LIST, RUNS_IN_CHART = 30, 180
 

@@ -6,10 +6,9 @@ import json
 import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
-from datetime import UTC, datetime
+from datetime import UTC
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import sqlalchemy as sql
 from sqlalchemy.dialects import postgresql, sqlite
@@ -17,12 +16,11 @@ from sqlalchemy.engine import URL, Connection, make_url
 from sqlalchemy.pool import NullPool
 
 from kanon_pipeline.core.errors import InputError, TransientError
+from kanon_pipeline.monitoring.record import Record
 from kanon_pipeline.release.metrics import Metrics, Series
 
 SCHEMA_VERSION = 1
 _DRIVER = "psycopg2" if sql.__version__.startswith("1.") else "psycopg"  # Airflow 2 pins the first
-Status = Literal["passed", "warned", "stopped", "failed"]
-
 _tables = sql.MetaData()
 _schema = sql.Table("kanon_schema", _tables, sql.Column("version", sql.Integer, primary_key=True))
 _runs = sql.Table(
@@ -41,29 +39,6 @@ _runs = sql.Table(
     sql.Index("kanon_runs_by_time", "dataset", "time"),
 )
 _IN_A_SERIES = _runs.c.metrics.contains('"series": {"ledger_id"')
-
-
-@dataclass
-class Record:
-    """`status` is that of the gates, or `failed` if the run ended for another reason."""
-
-    dataset: str
-    run_id: str
-    time: datetime = field(default_factory=lambda: datetime.now(UTC))
-    published: bool = False
-    status: Status = "passed"
-    message: str = ""
-    dag_id: str | None = None
-    dag_run_id: str | None = None
-    logical_date: datetime | None = None
-    metrics: Metrics | None = None
-
-    def flat(self) -> dict[str, Any]:
-        """For JSON, with the metrics beside the other fields."""
-        own = {name: value for name, value in vars(self).items() if name != "metrics"}
-        figures = self.metrics.model_dump() if self.metrics else dict.fromkeys(Metrics.model_fields)
-        times = {name: at.isoformat() for name, at in own.items() if isinstance(at, datetime)}
-        return own | times | figures
 
 
 class History:

@@ -3,8 +3,6 @@
 from functools import cache
 from typing import Any
 
-import jinja2
-
 from kanon_pipeline.monitoring.metrics import excess
 
 
@@ -13,7 +11,9 @@ def render(template: str, **context: Any) -> str:
 
 
 @cache
-def _environment() -> jinja2.Environment:
+def _environment() -> Any:
+    import jinja2
+
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("kanon_pipeline.monitoring"),
         autoescape=True,

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
+from typing import TYPE_CHECKING
 
 from kanon_pipeline.core.errors import (
     GateError,
@@ -13,11 +14,21 @@ from kanon_pipeline.core.errors import (
     TransientError,
 )
 from kanon_pipeline.monitoring import gates
-from kanon_pipeline.monitoring.history import History, Record
+from kanon_pipeline.monitoring.record import Record
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.release.metrics import Metrics
 
+if TYPE_CHECKING:
+    from kanon_pipeline.monitoring.history import History
+
 log = logging.getLogger(__name__)
+
+
+def history_at(url: str) -> "History":
+    """SQLAlchemy is slow to import, so only a run that has a history does."""
+    from kanon_pipeline.monitoring.history import History
+
+    return History(url)
 
 
 class RunMonitor:
@@ -26,7 +37,7 @@ class RunMonitor:
         if policy.max_rise is not None and policy.history is None:
             raise InputError("`max_rise` compares with earlier runs. Set `history` too.")
         self.policy = policy
-        self.history = History(policy.history) if policy.history else None
+        self.history = history_at(policy.history) if policy.history else None
         run_id = policy.run_id or run_id or datetime.now(UTC).isoformat()
         self.record = Record(policy.dataset or dataset, run_id)
 

@@ -10,7 +10,7 @@ from kanon_pipeline.policy.roles import VECTOR_ID
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.rows.arrays import as_counted
 from kanon_pipeline.rows.engine import Engine, Scan
-from kanon_pipeline.rows.fingerprint import Hasher, lookup
+from kanon_pipeline.rows.fingerprint import Hasher, Index
 from kanon_pipeline.rows.groups import Groups, count_groups, ranked
 from kanon_pipeline.rows.source import Batch
 from kanon_pipeline.verify.classes import Classes
@@ -43,7 +43,7 @@ class Loss:
         code, values = ranked(groups.values[name], name)
         keys = classes.hasher.cells(values.cast(pa.large_string()) if as_text else values, name)
         keys, value = np.unique(keys, return_inverse=True)  # two NaNs are one text
-        at = lookup(keys).get_indexer(classes.cells[name])
+        at = Index(keys).find(classes.cells[name])
         exact = ~classes.hidden[name] & (classes.level[name] == 0) & (at >= 0)
         shown = np.bincount(at[exact], classes.sizes[exact], len(keys))
         first = np.unique(value, return_index=True)[1]

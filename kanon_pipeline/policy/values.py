@@ -132,7 +132,11 @@ Delimiter = Annotated[str, AfterValidator(_delimiter)]
 
 class Model(BaseModel):
     model_config = ConfigDict(
-        extra="forbid", frozen=True, coerce_numbers_to_str=True, allow_inf_nan=False
+        defer_build=True,
+        extra="forbid",
+        frozen=True,
+        coerce_numbers_to_str=True,
+        allow_inf_nan=False,
     )
 
 

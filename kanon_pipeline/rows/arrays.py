@@ -144,7 +144,9 @@ def _encode(array: pa.Array, kind: pa.DataType, known: pa.Array | None, required
     indices = pc.index_in(array, values)
     if required and array.null_count:
         indices, values = indices.fill_null(0), values if len(values) else pa.nulls(1, values.type)
-    fits = len(values) <= np.iinfo(kind.index_type.to_pandas_dtype()).max + 1
+    fits = len(values) <= 2 ** (
+        kind.index_type.bit_width - types.is_signed_integer(kind.index_type)
+    )
     return pa.DictionaryArray.from_arrays(
         indices.cast(kind.index_type) if fits else indices,
         restore(values, kind.value_type, {}, (), required=True),

@@ -13,7 +13,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
@@ -24,6 +23,7 @@ from kanon_pipeline.rows.arrays import is_bytes, offsets, plain
 
 MAX_CELL_BYTES = 64 * 2**20
 _CACHED = 2**15  # words that stay in the processor's cache through several steps
+_WORTH_PANDAS = 2**17  # keys. Its hash tables are quicker than Arrow's, but it is slow to import
 _NULL = np.uint64(0x6A09E667F3BCC909)
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
 
@@ -74,17 +74,38 @@ FIXED = Hasher(0)  # for orders that must follow the values alone; never for equ
 
 def distinct(keys: Array) -> tuple[Array, Array]:
     """A number for each key, shared by equal ones, and a position that has each number."""
-    number, unique = pd.factorize(keys)
+    if len(keys) > _WORTH_PANDAS:
+        import pandas as pd
+
+        number, unique = pd.factorize(keys)
+    else:
+        coded = pa.array(keys).dictionary_encode()
+        number, unique = np.asarray(coded.indices).astype(np.int64), coded.dictionary
     position = np.empty(len(unique), np.int64)
     position[number] = np.arange(len(keys))
     return number, position
 
 
-def lookup(keys: Array) -> pd.Index:
-    """An index of distinct keys, built at once so that threads can share it."""
-    index = pd.Index(keys)
-    index.get_indexer(keys[:1])
-    return index
+class Index:
+    """Finds distinct keys. It is built at once, so that threads can share it."""
+
+    def __init__(self, keys: Array) -> None:
+        self._keys, self._table = pa.array(keys), None
+        if len(keys) > _WORTH_PANDAS:
+            import pandas as pd
+
+            self._table = pd.Index(keys)
+            self._table.get_indexer(keys[:1])
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def find(self, keys: Array) -> Array:
+        """The position of each, or -1."""
+        if self._table is not None:
+            return self._table.get_indexer(keys)
+        found = pc.index_in(pa.array(keys), value_set=self._keys)
+        return np.asarray(found.fill_null(-1)).astype(np.int64)
 
 
 def _null(key: int) -> np.uint64:

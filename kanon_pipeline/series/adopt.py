@@ -10,12 +10,12 @@ import numpy as np
 from kanon_pipeline.core.errors import InputError, VerificationError
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.core.secret import find_secret
-from kanon_pipeline.monitoring.history import Record
+from kanon_pipeline.monitoring.record import Record
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.release.folder import Written, joint_digest, read_release
 from kanon_pipeline.release.recorded import opened
 from kanon_pipeline.rows.engine import Engine
-from kanon_pipeline.rows.fingerprint import lookup
+from kanon_pipeline.rows.fingerprint import Index
 from kanon_pipeline.series import compatibility, digests
 from kanon_pipeline.series.planner import SeriesPlanner
 from kanon_pipeline.series.store import Store
@@ -83,7 +83,7 @@ def _classes_of(keys: Array, context: Context, written: Written, classes: Classe
         raise VerificationError("The release could not be paired with its source. Check --source.")
     vector = np.zeros(len(groups.keys), np.int64)
     vector[pairing.group[pairing.sent > 0]] = pairing.vector[pairing.sent > 0]
-    return vector[lookup(digests.of_keys(groups.values, row_key, context.secret)).get_indexer(keys)]
+    return vector[Index(digests.of_keys(groups.values, row_key, context.secret)).find(keys)]
 
 
 def _as_solution(encoding: Encoding, classes: Classes, group: Array, vector: Array) -> Solution:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from kanon_pipeline.core.numeric import Array, rank_rows, stable_order
-from kanon_pipeline.rows.fingerprint import lookup
+from kanon_pipeline.rows.fingerprint import Index
 from kanon_pipeline.series import joining
 from kanon_pipeline.series.ends import ranks_of_ends, sealed_ends
 from kanon_pipeline.series.erasure import without_their_values
@@ -121,7 +121,7 @@ class Advance:
             return np.zeros(len(arrivals), bool)
         name = np.zeros(len(arrivals), np.uint64)
         name[pool] = today.labels[groups][:, today.fixed].sum(axis=1)
-        of_part = lookup(name).get_indexer(ledger.views[:, today.fixed].sum(axis=1))
+        of_part = Index(name).find(ledger.views[:, today.fixed].sum(axis=1))
         released_so_far = np.bincount(of_part[ledger.part] + 1, minlength=len(name) + 1)[1:]
         draw = self.translation.secret.uniform("delay", name, released_so_far)
         return draw < np.minimum(1, 2 * today.needs.k / arrivals) ** 2 / 2
@@ -145,7 +145,7 @@ class Advance:
         views = np.where(stars, np.uint64(0), today.labels[example])
 
         old = np.flatnonzero(parts.pristine & (not parts.known and not encoding.scales))
-        found = lookup(parts.views[old].sum(axis=1)).get_indexer(views.sum(axis=1))
+        found = Index(parts.views[old].sum(axis=1)).find(views.sum(axis=1))
         fresh = found < 0
         part_of = len(parts.origin) + np.cumsum(fresh) - 1
         part_of[~fresh] = old[found[~fresh]]

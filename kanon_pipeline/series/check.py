@@ -18,7 +18,7 @@ from kanon_pipeline.policy.roles import FROZEN_SINCE, VECTOR_ID, WEIGHT
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.rows.arrays import whole
 from kanon_pipeline.rows.engine import Scan, chained
-from kanon_pipeline.rows.fingerprint import Hasher, distinct, lookup, mix
+from kanon_pipeline.rows.fingerprint import Hasher, Index, distinct, mix
 from kanon_pipeline.rows.source import Batch, Columns
 from kanon_pipeline.series import digests, stored_rows
 from kanon_pipeline.series.digests import CHANGED
@@ -200,10 +200,10 @@ class _Step:
                 yield "the ledger holds rows that it has no use for"
             return
         keys, vector = after.keys[self.frozen], self.vector[after.part[self.frozen]]
-        index, by_key, by_class = lookup(keys), 0, 0
+        index, by_key, by_class = Index(keys), 0, 0
         for piece in stored_rows.opened(before.live_rows + before.frozen_rows, context, keys):
             by_key += self._checksum(piece.keys, piece.kept)
-            by_class += self._checksum(vector[index.get_indexer(piece.keys)], piece.kept)
+            by_class += self._checksum(vector[index.find(piece.keys)], piece.kept)
         if (by_class - self._written_frozen_rows()) % 2**64:
             yield "a frozen row is not as it was last released"
         for pieces, true in ((after.frozen_rows, by_key), (after.live_rows, self.today.checksum)):
@@ -275,7 +275,7 @@ class _Step:
 
     @cached_property
     def _frozen_in_source(self) -> Array:
-        return lookup(self.today.other_keys).get_indexer(self.after.keys[self.frozen]) >= 0
+        return Index(self.today.other_keys).find(self.after.keys[self.frozen]) >= 0
 
     def _is_new(self) -> Array:
         is_new = np.ones(len(self.after.keys), bool)

@@ -10,7 +10,7 @@ from kanon_pipeline.core.errors import InputError, counted, input_changed, quote
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.rows.arrays import as_counted, plain
 from kanon_pipeline.rows.engine import Scan, chained
-from kanon_pipeline.rows.fingerprint import lookup, mix
+from kanon_pipeline.rows.fingerprint import Index, mix
 from kanon_pipeline.rows.groups import Groups
 from kanon_pipeline.rows.source import CHUNK_BITS, Batch, Columns, Source, View
 from kanon_pipeline.series import digests
@@ -32,10 +32,10 @@ class Rows:
 def identify(context: Context, groups: Groups) -> Rows:
     source, row_key, secret = context.source, context.policy.row_key, context.secret
     held = context.terms.keep if context.policy.departures == "freeze" else None
-    names, index, hasher = list(groups.values), lookup(groups.keys), hasher_of(secret)
+    names, index, hasher = list(groups.values), Index(groups.keys), hasher_of(secret)
 
     def step(batch: Batch) -> list[tuple[int, Array, Array, int, Array]]:
-        group = index.get_indexer(batch.fingerprints(names, hasher)).astype(np.int32)
+        group = index.find(batch.fingerprints(names, hasher)).astype(np.int32)
         absent = [np.asarray(as_counted(plain(batch.columns[name])).is_null()) for name in row_key]
         keys = digests.of_keys(batch.columns, row_key, secret)
         kept = keys[:0] if held is None else mix(keys + batch.fingerprints(held, hasher))

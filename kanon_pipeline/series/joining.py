@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from kanon_pipeline.core.numeric import Array, members_by_label, occurrence, rank_rows
-from kanon_pipeline.rows.fingerprint import lookup
+from kanon_pipeline.rows.fingerprint import Index
 from kanon_pipeline.series.parts import Parts
 
 _OFFERED = 8  # rows of each group that may refill parts, in units of k
@@ -15,7 +15,7 @@ def matches(labels: Array, stars: Array, views: Array) -> Iterator[tuple[Array, 
     """Pairs of a row of `labels` and a view that is true of it. No two views may be equal."""
     for alike in members_by_label(rank_rows(stars)[0]) if len(stars) else []:
         shown = ~stars[alike[0]]
-        found = lookup(views[alike].sum(axis=1)).get_indexer(labels[:, shown].sum(axis=1))
+        found = Index(views[alike].sum(axis=1)).find(labels[:, shown].sum(axis=1))
         yield np.flatnonzero(found >= 0), alike[found[found >= 0]]
 
 

@@ -17,7 +17,7 @@ from pydantic import BaseModel, ConfigDict
 from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.policy.values import DiversityRule
-from kanon_pipeline.rows.fingerprint import lookup
+from kanon_pipeline.rows.fingerprint import Index
 from kanon_pipeline.series.digests import CHANGED
 
 FORMAT_VERSION = 2
@@ -143,7 +143,7 @@ class Ledger:
         return self.shown & (self.frozen_since > 0)[self.part]
 
     def is_erased(self, keys: Array) -> Array:
-        return lookup(self.erased).get_indexer(keys) >= 0
+        return Index(self.erased).find(keys) >= 0
 
     def reordered(self, rows: Array) -> "Ledger":
         by_row = {

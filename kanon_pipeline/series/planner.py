@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from kanon_pipeline.core.numeric import Array
-from kanon_pipeline.monitoring.history import Record
+from kanon_pipeline.monitoring.record import Record
 from kanon_pipeline.policy.roles import FROZEN_COLUMNS
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.release.metrics import Metrics, Series

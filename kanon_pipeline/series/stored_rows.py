@@ -15,7 +15,7 @@ from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.policy.roles import VECTOR_ID
 from kanon_pipeline.rows.arrays import plain, plain_type, whole
 from kanon_pipeline.rows.engine import Scan, chained
-from kanon_pipeline.rows.fingerprint import lookup
+from kanon_pipeline.rows.fingerprint import Index
 from kanon_pipeline.rows.source import BATCH_BYTES, BATCH_ROWS, Batch, Columns, Source
 from kanon_pipeline.series import digests
 from kanon_pipeline.series.identify import ByPosition
@@ -38,11 +38,11 @@ class Piece:
 def opened(pieces: Iterable[Array], context: Context, keys: Array | None = None) -> Iterator[Piece]:
     """All rows, or those with these keys. They have today's kept columns, in today's types."""
     kinds = {name: plain_type(context.source.type_of(name)) for name in context.terms.keep}
-    wanted = None if keys is None else lookup(keys)
+    wanted = None if keys is None else Index(keys)
     for sealed in pieces if keys is None or len(keys) else ():
         table = unseal(sealed, context.secret)
         if wanted is not None:
-            table = table.filter(wanted.get_indexer(np.asarray(table.column(0))) >= 0)
+            table = table.filter(wanted.find(np.asarray(table.column(0))) >= 0)
         if len(table):
             own_keys, people, *cells = map(whole, table.columns)
             stored = dict(zip(table.column_names[2:], cells, strict=True))
@@ -119,7 +119,7 @@ class FrozenRows(Source):
 
     def __init__(self, ledger: Ledger, class_of_part: Array, context: Context) -> None:
         frozen = ledger.frozen
-        self._index, self._class = lookup(ledger.keys[frozen]), class_of_part[ledger.part[frozen]]
+        self._index, self._class = Index(ledger.keys[frozen]), class_of_part[ledger.part[frozen]]
         self._pieces, self._context = ledger.frozen_rows, context
         self.names, self.rows = [VECTOR_ID, *context.terms.keep], len(self._class)
         self.chunks = len(self._pieces)
@@ -129,5 +129,5 @@ class FrozenRows(Source):
 
     def _read(self, chunk: int, names: Sequence[str]) -> Iterator[Columns]:
         for piece in opened([self._pieces[chunk]], self._context):
-            vector = self._class[self._index.get_indexer(piece.keys)]
+            vector = self._class[self._index.find(piece.keys)]
             yield piece.kept | {VECTOR_ID: pa.array(vector, pa.int64())}

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.core.secret import Secret
-from kanon_pipeline.rows.fingerprint import lookup, mix
+from kanon_pipeline.rows.fingerprint import Index, mix
 from kanon_pipeline.series import digests
 from kanon_pipeline.series.companions import Needs
 from kanon_pipeline.series.identify import Rows
@@ -90,7 +90,7 @@ class Translation:
             digests.of_labels(pa.array(own, pa.large_string()), name, level, self.secret)
             for own in (pairs.keys(), pairs.values())
         )
-        at = lookup(old).get_indexer(views)
+        at = Index(old).find(views)
         views[at >= 0] = new[at[at >= 0]]
 
     def vectors(self, stars: Array, group: Array) -> Array:

@@ -3,14 +3,17 @@
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from kanon_pipeline.core.errors import InputError
-from kanon_pipeline.monitoring.history import History
 from kanon_pipeline.release.folder import METRICS, joint_digest, release_files, standing
 from kanon_pipeline.release.metrics import Series
 from kanon_pipeline.series.ledger import Ledger
 from kanon_pipeline.series.store import Store
 from kanon_pipeline.storage.location import Location, sha256
+
+if TYPE_CHECKING:
+    from kanon_pipeline.monitoring.history import History
 
 Remember = Callable[[Iterable[str]], None]  # takes the SHA-256 of each file to publish
 _RESTORE = (
@@ -24,7 +27,7 @@ class Witnesses:
     """The places that can show an earlier release of the series."""
 
     destination: Location | None = None
-    history: History | None = None
+    history: "History | None" = None
     dataset: str = ""
 
     def confirmed(self, store: Store) -> Ledger | None:

@@ -15,13 +15,13 @@ from kanon_pipeline.solvers.constraints.diversity import Distinct
 from kanon_pipeline.solvers.constraints.open_classes import OpenClasses
 from kanon_pipeline.solvers.problem import Budget, Problem, Solution
 from kanon_pipeline.solvers.select import Choice, Outcome
-from kanon_pipeline.solvers.strategies import blocks, for_closeness, for_rules
+from kanon_pipeline.solvers.strategies import blocks, for_distributions, for_rules
 from kanon_pipeline.solvers.strategies.task import APPROX, Answer, Task, solve_and_mend
 
 # By field of `Demands`. The first that is stated picks the strategy, which meets the rest too.
 _STRATEGIES: dict[str, Callable[[Task], Answer]] = {
     "rules": for_rules.solve,
-    "distributions": for_closeness.solve,
+    "distributions": for_distributions.solve,
 }
 _CHANGED = " Its classes were then changed to meet `closeness`, `diversity` or `rules`."
 

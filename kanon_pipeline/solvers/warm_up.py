@@ -3,7 +3,9 @@
 import numpy as np
 
 from kanon_pipeline.solvers import approx
-from kanon_pipeline.solvers.approx import close_classes
+from kanon_pipeline.solvers.approx import spread_classes
+from kanon_pipeline.solvers.approx.candidates import Candidates
+from kanon_pipeline.solvers.approx.mix_pricing import MixPricing
 from kanon_pipeline.solvers.clustering.forming import form
 from kanon_pipeline.solvers.clustering.measures import Measures
 from kanon_pipeline.solvers.constraints.closeness import Closeness
@@ -23,7 +25,10 @@ def warm_up() -> None:
         problem, Budget(), OpenClasses(problem.codes * 0 - 1, np.full(problem.groups, 6.0))
     )
     odd = np.arange(problem.groups) % 2
-    close_classes.solve(problem, Closeness.of(odd, problem.sizes, 0.2, ordered=False), Budget())
+    cone = Closeness.of(odd, problem.sizes, 0.2, ordered=False).cone(problem.sizes)
+    assert cone is not None
+    spread_classes.solve(problem, cone, Budget())
+    MixPricing(problem, cone, Candidates.all_stars(problem), odd * 1.0, Budget()).bound()
     numbers, flag = random.random((problem.groups, 1)), np.array([0])
     alone = Problem.of(problem.codes[:, :1] * 0, problem.sizes, 3)
     for low, value in ((numbers, numbers[:, :0]), (numbers[:, :0], numbers)):

@@ -1,12 +1,13 @@
 """A table that is already in memory."""
 
+import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import pandas as pd
 import pyarrow as pa
 
 from kanon_pipeline.core.errors import InputError
+from kanon_pipeline.core.lazy_pandas import load_pandas_for
 from kanon_pipeline.rows.arrays import is_bytes, storable, whole
 from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.rows.source import BATCH_ROWS, Codebook, Columns, Source
@@ -18,7 +19,7 @@ class MemorySource(Source):
 
     def __init__(self, table: Any) -> None:
         self._given: dict[str, Any]
-        if isinstance(table, pd.DataFrame):
+        if (pandas := sys.modules.get("pandas")) and isinstance(table, pandas.DataFrame):
             levels = enumerate(table.index.names)
             index = {str(name): table.index.get_level_values(i) for i, name in levels if name}
             self._given = index | {str(name): column for name, column in table.items()}
@@ -76,6 +77,7 @@ class LoadedSource(MemorySource):
     ) -> None:
         """`remarks` are by column, or under None for the whole table."""
         super().__init__(table)
+        load_pandas_for(table.schema.types)
         self.title, self.files, self.stamp, self._remarks = file.name, [file], stamp, remarks
         self._codebooks = codebooks or {}
 

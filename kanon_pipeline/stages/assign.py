@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from kanon_pipeline.core.errors import input_changed
@@ -39,11 +38,11 @@ class Assignment:
     moved_to: Array
 
     @cached_property
-    def index(self) -> pd.Index:
-        return fingerprint.lookup(self.keys)
+    def index(self) -> fingerprint.Index:
+        return fingerprint.Index(self.keys)
 
     def groups(self, batch: Batch) -> Array:
-        group = self.index.get_indexer(batch.fingerprints(self.names, self.hasher))
+        group = self.index.find(batch.fingerprints(self.names, self.hasher))
         if group.min() < 0:
             raise input_changed()
         return group

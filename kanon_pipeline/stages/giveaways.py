@@ -7,11 +7,9 @@ the cells that such a reader gets right.
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-import pandas as pd
 
 from kanon_pipeline.core.errors import counted
 from kanon_pipeline.core.numeric import Array
-from kanon_pipeline.rows.arrays import plain
 from kanon_pipeline.rows.dependence import determines
 from kanon_pipeline.rows.engine import Engine, Scan
 from kanon_pipeline.rows.fingerprint import Hasher, distinct
@@ -23,13 +21,6 @@ from kanon_pipeline.stages.emit import Placement
 _SAMPLE_ROWS, _SAMPLE_CHUNKS = 2**16, 4
 _RUN = 64  # rows that are sampled together, since one person's often lie side by side
 _ALL_DIFFERENT = 0.95  # of a column's cells, by an estimate
-_TALLY = {
-    "qi": np.int64,
-    "kept": np.uint64,
-    "value": np.uint64,
-    "shown": np.int64,
-    "hidden": np.int64,
-}
 
 
 def on_giveaways(placement: Placement, hidden: dict[str, Array], context: Context) -> Iterator[str]:
@@ -45,8 +36,13 @@ def on_giveaways(placement: Placement, hidden: dict[str, Array], context: Contex
     ]
     tying = [name for name in names if name in (*terms.pseudonyms, household)]
     others = [name for name in repeating if name not in tying]
+    suspects = _suspects(placement.rows, others, losing, engine)
+    if not tying and not suspects:
+        return
+    from kanon_pipeline.stages.fillable import fillable  # which loads pandas
+
     for name in tying:
-        cells, repeats = _fillable(placement, name, {qi: hidden[qi] for qi in losing}, engine)
+        cells, repeats = fillable(placement, name, {qi: hidden[qi] for qi in losing}, engine)
         if repeats and name == household:
             yield (
                 f"The household {name!r} repeats, and so ties rows together. {_filled(cells)} Drop "
@@ -57,8 +53,8 @@ def on_giveaways(placement: Placement, hidden: dict[str, Array], context: Contex
                 f"The pseudonym {name!r} repeats, and so ties rows together. {_filled(cells)} If "
                 "it names a person, set `entity` to it. Otherwise drop it."
             )
-    for name, qi in _suspects(placement.rows, others, losing, engine):
-        cells = _fillable(placement, name, {qi: hidden[qi]}, engine)[0]
+    for name, qi in suspects:
+        cells = fillable(placement, name, {qi: hidden[qi]}, engine)[0]
         yield (
             f"The kept column {name!r} determines {qi!r}, or nearly so. {_filled(cells)} Drop it, "
             "or make it a QI with `links`."
@@ -104,34 +100,3 @@ def _suspects(
     sample = engine.fold(Scan("Sampling", _SomeChunks(source), names, step), merge, nothing)
     codes = {name: distinct(cells)[0] for name, cells in zip(names, sample, strict=True)}
     return [(name, own) for name in kept for own in qi if determines(codes[name], codes[own])]
-
-
-def _fillable(
-    placement: Placement, name: str, hidden: dict[str, Array], engine: Engine
-) -> tuple[dict[str, int], bool]:
-    """By QI, the hidden cells that have the commonest value shown beside their kept one.
-
-    Also whether any kept value repeats.
-    """
-    hasher, classes = Hasher.fresh(), placement.classes
-
-    def merge(parts: list[pd.DataFrame]) -> pd.DataFrame:
-        return pd.concat(parts).groupby(["qi", "kept", "value"], as_index=False, sort=False).sum()
-
-    def step(batch: Batch) -> pd.DataFrame:
-        vector, kept = classes(batch), hasher.cells(batch.columns[name], name)
-        filled = np.asarray(plain(batch.columns[name]).is_valid())
-        tallies = [pd.DataFrame({"qi": -1, "kept": kept, "value": kept, "shown": 1, "hidden": 0})]
-        for j, (qi, is_hidden) in enumerate(hidden.items()):
-            cells = {"qi": j, "kept": kept, "value": hasher.cells(batch.columns[qi], qi)}
-            lost = is_hidden[vector].astype(np.int64)
-            tallies.append(pd.DataFrame(cells | {"shown": 1 - lost, "hidden": lost}))
-        return merge([tally[filled] for tally in tallies])
-
-    columns = list(dict.fromkeys([name, *hidden, *classes.names]))
-    nothing = pd.DataFrame(np.empty((0, 5), np.uint64), columns=[*_TALLY]).astype(_TALLY)
-    tally = engine.fold(Scan("Inspecting", placement.rows, columns, step), merge, nothing)
-    guesses = tally[tally["shown"] > 0].sort_values(["shown", "hidden"])
-    right = guesses.drop_duplicates(["qi", "kept"], keep="last").groupby("qi")["hidden"].sum()
-    repeats = bool((tally["shown"][tally["qi"] < 0] > 1).any())
-    return {qi: int(right.get(j, 0)) for j, qi in enumerate(hidden)}, repeats

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -12,7 +11,7 @@ from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.rows.arrays import Path, payload, plain
 from kanon_pipeline.rows.engine import Engine, Scan
-from kanon_pipeline.rows.fingerprint import FIXED
+from kanon_pipeline.rows.fingerprint import FIXED, distinct
 from kanon_pipeline.rows.groups import ranked
 from kanon_pipeline.rows.source import Batch, Source
 
@@ -69,8 +68,8 @@ def inspect_kept(source: Source, terms: Terms, engine: Engine) -> Kept:
     if columns:
         notes = engine.fold(Scan("Inspecting", source, columns, step), merge, notes)
     categories = {path: values for path, values, _ in _united(notes.categories)}
-    distinct = {name: _estimate(lowest) for name, lowest in notes.lowest.items()}
-    return Kept(notes.bytes, categories, notes.filled, distinct)
+    estimates = {name: _estimate(lowest) for name, lowest in notes.lowest.items()}
+    return Kept(notes.bytes, categories, notes.filled, estimates)
 
 
 def with_more_rows(
@@ -99,7 +98,7 @@ def _lowest(keys: Array) -> Array:
         few = np.unique(np.partition(keys, 2 * _SKETCH)[: 2 * _SKETCH])
         if len(few) >= _SKETCH:
             return few[:_SKETCH]
-    return np.sort(pd.unique(keys))[:_SKETCH]
+    return np.sort(keys[distinct(keys)[1]])[:_SKETCH]
 
 
 def _estimate(lowest: Array) -> float:

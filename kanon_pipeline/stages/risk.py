@@ -15,7 +15,7 @@ from kanon_pipeline.policy.roles import SIZE
 from kanon_pipeline.release.metrics import Expected
 from kanon_pipeline.rows.arrays import as_counted, plain
 from kanon_pipeline.rows.engine import Scan
-from kanon_pipeline.rows.fingerprint import Hasher, distinct, lookup, mix
+from kanon_pipeline.rows.fingerprint import Hasher, Index, distinct, mix
 from kanon_pipeline.rows.source import Batch, Source
 from kanon_pipeline.stages.context import Context
 from kanon_pipeline.stages.emit import Placement
@@ -44,10 +44,10 @@ def risk_of_a_row(rows: Array, people: Array) -> Array:
 
 def in_source(context: Context, encoding: Encoding) -> Risk:
     groups, hasher = encoding.groups, hasher_of(context.secret)
-    names, index = list(groups.values), lookup(groups.keys)
+    names, index = list(groups.values), Index(groups.keys)
 
     def class_of(batch: Batch) -> Array:
-        return encoding.alike[index.get_indexer(batch.fingerprints(names, hasher))]
+        return encoding.alike[index.find(batch.fingerprints(names, hasher))]
 
     return _measured(context, context.source, names, class_of, encoding.qi_sizes)
 

@@ -5,13 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.rows import fingerprint
-from kanon_pipeline.rows.fingerprint import Hasher
+from kanon_pipeline.rows.fingerprint import Hasher, Index
 from kanon_pipeline.rows.groups import Groups, ranked
 from kanon_pipeline.values.labels import Labeller
 
@@ -25,12 +24,12 @@ class Hierarchy:
 
     name: str
     hasher: Hasher
-    index: pd.Index
+    index: Index
     levels: list[pa.Array]
 
     def find(self, array: pa.Array) -> Array:
         """v for each of these values, or -1."""
-        return self.index.get_indexer(self.hasher.cells(array, self.name))
+        return self.index.find(self.hasher.cells(array, self.name))
 
     def codes(self) -> list[Array]:
         """By level, a code for each value. Two values share one where they can share a label."""
@@ -62,7 +61,7 @@ def hierarchy_of(name: str, terms: Terms, groups: Groups, literal: bool = False)
         _writes_its_own_numbers(name, terms),
     )
     levels = [pa.array(labels, pa.large_string()) for labels in labeller.levels()]
-    index = fingerprint.lookup((hasher := Hasher.fresh()).cells(values, name))
+    index = fingerprint.Index((hasher := Hasher.fresh()).cells(values, name))
     return Hierarchy(name, hasher, index, [labeller.text, *levels])
 
 

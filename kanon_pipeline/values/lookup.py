@@ -8,7 +8,7 @@ from kanon_pipeline.core.errors import input_changed
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.rows.arrays import plain_type
 from kanon_pipeline.rows.engine import Engine, Scan
-from kanon_pipeline.rows.fingerprint import Hasher, lookup
+from kanon_pipeline.rows.fingerprint import Hasher, Index
 from kanon_pipeline.rows.groups import Groups
 from kanon_pipeline.rows.source import Batch, Source
 from kanon_pipeline.values.labels import Labeller
@@ -44,11 +44,11 @@ class Lookup:
             name,
             hasher,
             rough,
-            lookup(groups.keys),
+            Index(groups.keys),
         )
 
     def __call__(self, array: pa.Array) -> pa.Array:
-        at = self._index.get_indexer(self._hasher.cells(self._rough(array), self._name))
+        at = self._index.find(self._hasher.cells(self._rough(array), self._name))
         if at.min() < 0:
             raise input_changed()
         return self.results.take(at)

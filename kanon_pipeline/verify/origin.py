@@ -15,7 +15,7 @@ from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.rows.arrays import as_counted, plain, plain_type
 from kanon_pipeline.rows.engine import Engine, Scan
-from kanon_pipeline.rows.fingerprint import distinct, lookup, mix
+from kanon_pipeline.rows.fingerprint import Index, distinct, mix
 from kanon_pipeline.rows.groups import Groups, count_groups
 from kanon_pipeline.rows.source import Batch, Source
 from kanon_pipeline.values.hierarchy import Hierarchy
@@ -108,7 +108,7 @@ def _claimed_members(
 ) -> tuple[Groups, Members]:
     qi, hasher, count = list(classes.cells), classes.hasher, len(classes.sizes)
     groups = count_groups(claim.table, qi, engine, hasher)
-    index = lookup(groups.keys)
+    index = Index(groups.keys)
 
     def merge(parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
         pairs, rows = map(np.concatenate, zip(*parts, strict=True))
@@ -116,7 +116,7 @@ def _claimed_members(
         return pairs[once], np.bincount(number, rows).astype(np.int64)
 
     def step(batch: Batch) -> tuple[Array, Array]:
-        group = index.get_indexer(batch.fingerprints(qi, hasher))
+        group = index.find(batch.fingerprints(qi, hasher))
         return merge([(group * count + claim.vector_of(batch), np.ones(batch.rows))])
 
     nothing = np.empty(0, np.int64)

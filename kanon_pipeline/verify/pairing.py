@@ -14,7 +14,7 @@ from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.policy.roles import VECTOR_ID
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.rows.engine import Engine, Scan
-from kanon_pipeline.rows.fingerprint import Hasher, distinct, lookup, mix
+from kanon_pipeline.rows.fingerprint import Hasher, Index, distinct, mix
 from kanon_pipeline.rows.groups import Groups, count_groups
 from kanon_pipeline.rows.source import Batch, Source
 from kanon_pipeline.values.hierarchy import Hierarchy, hierarchies
@@ -67,7 +67,7 @@ def pair(
         rest = f", with {waiting:,} withheld or frozen" * bool(waiting)
         return Paired(f"it has {groups.rows:,} rows, and the release {released:,}{rest}")
     coarser = hierarchies(terms, groups, literal=written.metrics.format_version == 1)
-    matcher, keys = _Matcher(groups, classes, coarser), lookup(groups.keys)
+    matcher, keys = _Matcher(groups, classes, coarser), Index(groups.keys)
     buckets, is_wanted = np.uint64(groups.rows // _BUCKET_ROWS + 1), extra or needs_members(classes)
 
     def scatter(node: Array, batch: Batch) -> tuple[Array, pa.Table]:
@@ -80,7 +80,7 @@ def pair(
         return scatter(-1 - np.asarray(batch.columns[VECTOR_ID]), batch)
 
     def theirs(batch: Batch) -> tuple[Array, pa.Table]:
-        return scatter(keys.get_indexer(batch.fingerprints(names, hasher)), batch)
+        return scatter(keys.find(batch.fingerprints(names, hasher)), batch)
 
     def gather(bucket: int, table: pa.Table) -> tuple[int, Pairing | None, Array]:
         """A node is a group of the source, or -1 - a class, with some kept cells."""
@@ -159,10 +159,10 @@ class _Matcher:
             prefix = mix(prefix + cells[-1 - node[right]])
             steps = [choice[node[left]] for choice in choices] + [STAR]
             walked = np.concatenate([mix(walked + step) for step in steps])
-            alive = lookup(np.unique(prefix)).get_indexer(walked) >= 0
+            alive = Index(np.unique(prefix)).find(walked) >= 0
             left, walked = np.tile(left, len(steps))[alive], walked[alive]
         leaves, first, wanted = np.unique(prefix, return_index=True, return_inverse=True)
-        leaf = lookup(leaves).get_indexer(walked)
+        leaf = Index(leaves).find(walked)
         left, leaf = left[leaf >= 0], leaf[leaf >= 0]
         if self.boxes is None:
             return left, right[first[leaf]]

@@ -2,7 +2,7 @@
 
 import pytest
 
-from kanon_pipeline.monitoring.history import Record
+from kanon_pipeline.monitoring.record import Record
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("airflow")]
 SCRIPT = "<script>alert(1)</script>"

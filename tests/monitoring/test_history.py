@@ -4,7 +4,8 @@ from datetime import UTC, datetime
 import pytest
 import sqlalchemy
 
-from kanon_pipeline.monitoring.history import History, Record
+from kanon_pipeline.monitoring.history import History
+from kanon_pipeline.monitoring.record import Record
 from tests.helpers import write
 from tests.servers import free_port
 

@@ -13,7 +13,7 @@ import pyreadstat
 import pytest
 
 from kanon_pipeline import InputError, anonymize_files
-from kanon_pipeline.release.exports import export
+from kanon_pipeline.release.exports import file as export
 from kanon_pipeline.stages.planner import SinglePlanner
 from kanon_pipeline.storage.location import Location
 from tests.helpers import released, snapshot, write

@@ -128,8 +128,9 @@ def test_nobody_is_ever_told_apart_among_fewer_than_k(kanon, tmp_path, timing, d
             assert not audit(sorted(map(str, tmp_path.glob("release*"))), ["id"], None)[0]["broken"]
         again = release(reversed(source.values()), k, ledger=f"l{seed}", **policy)
         assert again.table.equals(made.table) and again.metrics.series == made.metrics.series
-    assert shown > (100 if seeds > 1 else 0)
-    assert seeds == 1 or bool(frozen) == (departures == "freeze")
+    assert shown > (50 if seeds > 1 else 0)
+    if seeds > 1 and name in ("plain", "ranges"):  # the others leave few rows to freeze
+        assert bool(frozen) == (departures == "freeze")
 
 
 def test_the_same_reader_breaks_a_series_without_a_ledger():

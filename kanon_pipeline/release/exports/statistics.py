@@ -7,7 +7,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -106,6 +105,7 @@ def _stored(kind: str, cell: Any) -> Any:
 
 
 def _write(kind: str, path: Path, all_rows: AllRows) -> None:
+    import pandas as pd
     import pyreadstat
 
     columns, variables = _coded(kind, all_rows), _variables(all_rows)

@@ -11,7 +11,7 @@ from kanon_pipeline.policy.roles import FROZEN_COLUMNS, VECTOR_ID
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.rows.arrays import as_counted, is_text, plain, plain_type
 from kanon_pipeline.rows.engine import Engine, Scan, chained
-from kanon_pipeline.rows.fingerprint import Hasher, lookup, mix
+from kanon_pipeline.rows.fingerprint import Hasher, Index, mix
 from kanon_pipeline.rows.groups import count_groups
 from kanon_pipeline.rows.source import Batch, Source
 from kanon_pipeline.values import ids
@@ -70,10 +70,10 @@ class Reader:
                 self._qi_cells(values, name) * ~hidden,
                 np.where(hidden, BLANK, level),
             )
-        index, kept = lookup(groups.keys), [name for name in self.kept if name in data.names]
+        index, kept = Index(groups.keys), [name for name in self.kept if name in data.names]
 
         def step(batch: Batch) -> list[list[Array]]:
-            vector = index.get_indexer(batch.fingerprints(names, self.hasher))
+            vector = index.find(batch.fingerprints(names, self.hasher))
             return [[vector, *(self._kept_cells(batch.columns[name], name) for name in kept)]]
 
         scan = Scan("Linking", data, list(dict.fromkeys(names + kept)), step)

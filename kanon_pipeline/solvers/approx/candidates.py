@@ -69,7 +69,9 @@ class Candidates(NamedTuple):
 
     def among(self, kept: Array) -> Candidates:
         """The same vectors, with only the groups that `kept` marks."""
-        stays = kept[self.member]
+        return self.with_pairs(kept[self.member])
+
+    def with_pairs(self, stays: Array) -> Candidates:
         return self._replace(
             start=np.r_[0, np.cumsum(stays)][self.start], member=self.member[stays]
         )

@@ -21,6 +21,8 @@ MAX_PAIRS = 12_000_000  # the cap on the candidates that are kept
 _SLICE = 5_000_000  # rows touched between two returns to Python
 _SHARED_FROM = 4_000  # groups; a smaller table is not worth a thread
 _WALKS = 2  # fixed, so that the answer does not depend on the threads
+# Gives the candidates to keep, their reduced costs, and the sum of all negative reduced costs.
+Judge = Callable[[Candidates], tuple[Candidates, Array, float]]
 
 
 @dataclass
@@ -56,6 +58,7 @@ def mine(
     room: int = MAX_PAIRS,
     work: float = np.inf,
     alone: bool = False,
+    judge: Judge | None = None,
     threads: int = 1,
     stop: Callable[[], bool] = bool,
 ) -> Mined | None:
@@ -63,6 +66,9 @@ def mine(
 
     Each lists the rows that it takes and those priced within `margin` of them. With `alone`, a
     pattern is judged by its dearest row, as if the other k - 1 came free.
+
+    A `judge` knows of a further demand. It is given the patterns in batches, each with every row
+    that the demand could make it take, and says which to keep and what they all gain.
     """
     price = price + problem.offset
     order = np.argsort(-price, kind="stable")  # splitting is stable, so every node stays sorted
@@ -78,14 +84,21 @@ def mine(
         prices, complete = market(ordered, price), True
         if alone:
             prices = prices._replace(k=1, distinct=problem.distinct[:0])
-        walk = new_walk(ordered, packed, share, len(shares), room, slack, margin)
+        walk = new_walk(ordered, packed, share, len(shares), room, slack, margin, bool(judge))
+        judged = list[Mined]()
         while sum(spent) <= work and not stop():
-            if walk.counters[DEPTH] < 0:
-                return _findings(walk, complete)
-            if not advance(walk, packed, prices, walk.counters[WORK] + int(min(_SLICE, work))):
+            has_room = advance(walk, packed, prices, walk.counters[WORK] + int(min(_SLICE, work)))
+            is_done = walk.counters[DEPTH] < 0
+            if judge and (is_done or not has_room):
+                judged.append(_judged(walk, judge, order))
+            elif not has_room:
                 _keep_better_half(walk)
                 complete = False
             spent[share] = int(walk.counters[WORK])
+            if is_done and sum(spent) <= work and not stop():
+                return reduce(
+                    partial(Mined.joined, room=MAX_PAIRS), judged or [_findings(walk, complete)]
+                )
         return None
 
     # Some walk gives up exactly if all together need more than `work`, whichever runs first.
@@ -93,7 +106,7 @@ def mine(
     finished = [found for found in findings if found is not None]
     if len(finished) < len(shares):
         return None
-    mined = reduce(partial(Mined.joined, room=room), finished)
+    mined = reduce(partial(Mined.joined, room=MAX_PAIRS if judge else room), finished)
     found = mined.candidates
     mined.candidates = found._replace(member=order[found.member].astype(np.int32))
     mined.cheapest[order] = mined.cheapest - ordered.offset
@@ -113,6 +126,17 @@ def _findings(walk: Walk, complete: bool) -> Mined:
         int(walk.counters[WORK]),
         complete,
     )
+
+
+def _judged(walk: Walk, judge: Judge, order: Array) -> Mined:
+    """Empty the walk's list. `order` has the group of each of the walk's rows."""
+    mined = _findings(walk, complete=True)
+    found, reduced, gained = judge(
+        mined.candidates._replace(member=order[mined.candidates.member].astype(np.int32))
+    )
+    walk.counters[VECTORS] = walk.total[0] = 0
+    member = np.argsort(order).astype(np.int32)[found.member]
+    return replace(mined, candidates=found._replace(member=member), reduced=reduced, bound=gained)
 
 
 def _best(start: Array, reduced: Array, pairs: int) -> Array:

@@ -46,6 +46,7 @@ class Walk(NamedTuple):
     values: Array  # scratch: the values met
     counters: Array
     slack: Array  # [reduced cost worth keeping, price margin of a pair worth keeping]
+    is_thorough: bool
     total: Array  # [sum of the negative reduced costs]
     cheapest: Array
     reduced: Array
@@ -60,6 +61,7 @@ def new_walk(
     room: int,
     slack: float,
     margin: float,
+    is_thorough: bool,
 ) -> Walk:
     """One of `shares` walks, which deal the root's children out among them."""
     groups, levels, words = problem.groups, problem.m + 2, packed.words.shape[1]
@@ -87,6 +89,7 @@ def new_walk(
         values=np.empty(values + 1, np.int64),
         counters=np.zeros(3, np.int64),
         slack=np.array([slack + 1e-9, margin + 1e-9]),
+        is_thorough=is_thorough,
         total=np.zeros(1),
         cheapest=np.full(groups, np.iinfo(np.int64).max),
         reduced=np.empty(room),
@@ -182,6 +185,10 @@ def _visit(walk: Walk, packed: Packed, prices: Market, depth: int) -> bool:
         # List some rows beyond those taken: a few within the margin, and any that would pay.
         least = min(cost, prices.price[walk.rows[end - 1]]) - walk.slack[1]
         last = min(hi, end + 4 * walk.k + 8)
+        if walk.is_thorough:  # and any whose loss the rows that pay could make up for
+            last = hi
+            for g in walk.rows[lo:end]:
+                least -= max(prices.price[g] - cost, 0.0) * prices.sizes[g]
         while end < hi and prices.price[walk.rows[end]] >= (least if end < last else cost):
             walk.cheapest[walk.rows[end]] = min(walk.cheapest[walk.rows[end]], cost)
             end += 1

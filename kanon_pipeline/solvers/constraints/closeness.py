@@ -10,10 +10,12 @@ from itertools import pairwise
 import numpy as np
 
 from kanon_pipeline.core.numeric import Array, members_by_label, run_starts
+from kanon_pipeline.solvers.constraints.cone import CLOSE, CLOSE_IN_ORDER, ROUGHLY_CLOSE, Cone
 from kanon_pipeline.solvers.constraints.diversity import Distribution
 from kanon_pipeline.solvers.problem import Problem, Solution, star_costs
 
 ROUNDING = 1e-10  # a distance may pass the limit by this much
+_RANKS, _RANKS_LIMIT = 20, 0.95  # more ordered values share this many ranks, under a tighter limit
 _WINDOW = 4_000  # classes on each side among which a partner is sought
 _SHORTLIST = 24  # of those, the cheapest whose distance is worked out, which is the slow part
 
@@ -74,6 +76,21 @@ class Closeness:
         else:
             distance = sum(max(rows / size - overall[tag], 0) for tag, rows in counts.items())
         return max(-1, math.floor((self.limit + ROUNDING - distance) * size))
+
+    def cone(self, sizes: Array) -> Cone | None:
+        """A class's rows beyond the table's shares are at most t of its rows."""
+        limit = self.limit + ROUNDING
+        if self.ordered and len(self.overall) > _RANKS:
+            rank = np.arange(len(self.overall)) * _RANKS // len(self.overall)
+            overall = np.bincount(rank, self.overall)
+            return Cone.of(ROUGHLY_CLOSE, limit * _RANKS_LIMIT, rank[self.tag], overall, None)
+        if self.ordered:
+            return Cone.of(CLOSE_IN_ORDER, limit, self.tag, self.overall, None)
+
+        def penalty(size: Array, share: Array, rows: Array) -> Array:
+            return np.maximum(rows - size * share, 0)
+
+        return Cone.of(CLOSE, limit, self.tag, self.overall, (penalty, lambda size: limit * size))
 
     @cached_property
     def _lists(self) -> tuple[list[float], list[float], list[float]]:

@@ -11,8 +11,10 @@ from typing import Protocol
 import numpy as np
 
 from kanon_pipeline.core.numeric import Array, count_distinct, occurrence
+from kanon_pipeline.solvers.constraints.cone import ENTROPY, RECURSIVE, Cone, renumbered
 
 _ROUNDING = 1e-10
+_FORBIDDEN = 1_000  # a penalty that no number of different values makes up for
 
 
 class Distribution(Protocol):
@@ -31,6 +33,9 @@ class Distribution(Protocol):
 
     def spare_swaps(self, counts: Mapping[int, int]) -> int:
         """Given a class's rows by tag: how many could change and leave it valid; -1 if invalid."""
+
+    def cone(self, sizes: Array) -> Cone | None:
+        """The same demand for the priced solver, given the groups' rows. None if it needs none."""
 
 
 def _counts(tag: Array, label: Array, rows: Array) -> tuple[Array, Array]:
@@ -67,6 +72,18 @@ class Entropy:
         entropy = -sum(rows / size * math.log(rows / size) for rows in own)
         return 0 if own and entropy >= math.log(self.least) - _ROUNDING else -1
 
+    def cone(self, sizes: Array) -> Cone | None:
+        """In a class of N rows, the sum of n log n is at most N log(N / l)."""
+        (tag, overall), limit = renumbered(self.tag, sizes), math.log(self.least) - _ROUNDING
+
+        def penalty(size: Array, share: Array, rows: Array) -> Array:
+            return rows * np.log(np.maximum(rows, 1))
+
+        def allowance(size: Array) -> Array:
+            return size * (np.log(np.maximum(size, 1)) - limit)
+
+        return Cone.of(ENTROPY, limit, tag, overall, (penalty, allowance))
+
 
 @dataclass(frozen=True)
 class Recursive:
@@ -88,6 +105,19 @@ class Recursive:
         own = sorted((rows for tag, rows in counts.items() if tag >= 0), reverse=True) or [0]
         return 0 if own[0] - self.c * sum(own[self.fewest_values - 1 :]) <= -_ROUNDING else -1
 
+    def cone(self, sizes: Array) -> Cone | None:
+        """A class has l values, and none with more rows than would do if the next had one each."""
+        (tag, overall), c, least = renumbered(self.tag, sizes), self.c, self.fewest_values
+
+        def penalty(size: Array, share: Array, rows: Array) -> Array:
+            most = np.ceil((c * (size - max(0, least - 2)) - _ROUNDING / 2) / (1 + c)) - 1
+            return _FORBIDDEN * np.maximum(rows - most, 0) * (least > 1) - np.minimum(rows, 1)
+
+        def allowance(size: Array) -> Array:
+            return np.full(len(size), -least + _ROUNDING)
+
+        return Cone.of(RECURSIVE, c, tag, overall, (penalty, allowance), least)
+
 
 @dataclass(frozen=True)
 class Distinct:
@@ -102,3 +132,6 @@ class Distinct:
 
     def spare_swaps(self, counts: Mapping[int, int]) -> int:
         return max(-1, sum(tag >= 0 for tag in counts) - self.fewest_values)
+
+    def cone(self, sizes: Array) -> None:
+        """Every solver that takes this demand prices it already."""

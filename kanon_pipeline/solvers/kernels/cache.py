@@ -22,6 +22,7 @@ from typing import Any
 import llvmlite.binding
 import numba
 from numba.core import compiler, serialize
+from numba.core.runtime import rtsys
 
 _X86_64_V3 = "avx avx2 bmi bmi2 cx16 f16c fma lzcnt movbe popcnt sse4.2 ssse3 xsave"
 
@@ -42,7 +43,7 @@ class KernelCache:
         self.cache_path = str(self._source.parent / "__pycache__")
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+        rtsys.initialize(context)  # all that loading needs; `refresh` would import half of SciPy
         cpus = [_compiling_for(context), *([] if _chosen_cpu() else portable_cpus())]
         for file in (
             folder / self._file(signature, cpu) for cpu in cpus for folder in self._folders()

@@ -12,7 +12,7 @@ from kanon_pipeline.solvers.constraints.demands import Demands
 from kanon_pipeline.solvers.constraints.rule_cells import RuleCells
 from kanon_pipeline.solvers.constraints.rules import propagate_stars
 from kanon_pipeline.solvers.problem import Budget, Problem, Solution
-from kanon_pipeline.solvers.strategies import for_closeness
+from kanon_pipeline.solvers.strategies import for_distributions
 from kanon_pipeline.solvers.strategies.task import APPROX, Answer, Task, solve_parts
 
 # By effort, a share for each round. A round forbids the cells that the last answer filled to less
@@ -24,7 +24,9 @@ _DOMINANT = 0.5  # rules that take this share of the cost by themselves are also
 def solve(task: Task) -> Answer:
     demands = task.demands
     cells = RuleCells.possible(task.problem, demands.rules, demands.fixed, demands.hides)
-    outcome, best = for_closeness.solve(replace(task, problem=cells.limited()) if cells else task)
+    outcome, best = for_distributions.solve(
+        replace(task, problem=cells.limited()) if cells else task
+    )
     if best.cost == outcome.solution.cost:
         return Answer(outcome, best)
     if cells is not None:

@@ -16,6 +16,7 @@ import pyarrow.parquet as pq
 from pyarrow import types
 
 from kanon_pipeline.core.errors import InputError, input_changed
+from kanon_pipeline.core.lazy_pandas import load_pandas_for
 from kanon_pipeline.policy.roles import VECTOR_ID
 from kanon_pipeline.rows.arrays import is_bytes, is_text, leaf_arrays, plain, plain_type
 from kanon_pipeline.rows.engine import Engine
@@ -25,9 +26,6 @@ from kanon_pipeline.sources.folders.members import Member, merged_names
 from kanon_pipeline.sources.memory import stored_index
 from kanon_pipeline.sources.parquet.batching import batch_rows, in_slices, longest_entry
 from kanon_pipeline.storage.location import Location
-
-with suppress(ImportError):  # registers the Arrow types of pandas' periods and intervals
-    import pandas.core.arrays.arrow.extension_types  # noqa: F401
 
 _CHUNK_ROWS = 2**20
 _RELEASED_AS = {
@@ -62,6 +60,11 @@ class ParquetSource(Source):
         for file in self._files:
             with self._open(file) as reader:
                 self._inspect(file, reader)
+            if load_pandas_for(
+                file.schema.to_string(truncate_metadata=False, show_schema_metadata=False)
+            ):
+                with self._open(file) as reader:  # its extension types are known only now
+                    file.schema = reader.schema_arrow
         self.chunks = len(self._chunks)
         self.names = merged_names(self._files)
         self.index = list({name: 0 for f in self._files for name in stored_index(f.schema)})

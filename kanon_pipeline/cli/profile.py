@@ -1,0 +1,107 @@
+"""`kanon profile`: describe a table, compare what its choices cost, or draft a policy."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from kanon_pipeline.advice import profile as profiling
+from kanon_pipeline.advice.draft import TEMPLATES, draft_policy
+from kanon_pipeline.cli.display import Result, progress, table
+from kanon_pipeline.core.errors import InputError
+from kanon_pipeline.core.secret import Secret
+from kanon_pipeline.flow.engines import engine_for
+from kanon_pipeline.monitoring.summary import risk_lines
+from kanon_pipeline.policy import Policy
+from kanon_pipeline.sources.formats import open_table, source_of
+from kanon_pipeline.stages.context import Context
+
+_SHAPE = (
+    "{rows:,} rows, of which {groups:,} are different in the {m} quasi-identifiers. "
+    "The most varied has {sigma:,} values (m={m}, |Σ|={sigma:,})."
+)
+_ANY_SECRET = Secret(b"a profile releases nothing")
+
+
+def profile(
+    input: str,
+    k: list[str] | None,
+    cost: bool,
+    draft: str | None,
+    template: str | None,
+    **options: Any,
+) -> Result:
+    options["others"] = options["others"] or "drop"
+    policies = [Policy.of(k=one, **options) for one in k or []]
+    usual_k = None if options["policy"] else TEMPLATES.get(template or "", 5)
+    policies = policies or [Policy.of(k=usual_k, **options)]
+    policy = policies[0]
+    if template is not None and draft is None:
+        draft = "-"
+    if draft is not None:
+        text = draft_policy(open_table(source_of(input, policy), policy), policy, template)
+        if draft == "-":
+            return {"draft": text}, text.rstrip(), None
+        if Path(draft).exists():
+            raise InputError(f"{draft} exists already. Name a new file for the draft.")
+        Path(draft).write_text(text, "utf-8")
+        return {"draft": text}, f"Draft policy written to {draft}. Review it before use.", None
+    with engine_for(policy, progress) as engine:
+        context = Context(
+            partial(open_table, source_of(input, policy), policy), policy, _ANY_SECRET, engine
+        )
+        ks = [policy.k for policy in policies]
+        found = profiling.profile(context, ks, solve=cost or len(ks) > 1)
+    columns = [(name, f"{count:,}") for name, count in found["values_by_column"].items()]
+    heads = (
+        "k",
+        "rows under k",
+        "solver",
+        "loss",
+        "cells",
+        "rate",
+        "least possible",
+        "costliest QI",
+    )
+    cases = [_case_row(case) for case in found["cases"]]
+    width = max(map(len, cases))
+    blocks = [
+        _SHAPE.format(**found),
+        table([("quasi-identifier", "values"), *columns], "<>"),
+        table([(*row, *[""] * width)[:width] for row in [heads, *cases]], ">><>>>><"[:width]),
+        "\n".join(risk_lines(found)),
+        _choices(found),
+        found.get("solver_reason", ""),
+        *(case.get("impossible", "") for case in found["cases"]),
+        *found["warnings"],
+    ]
+    return found, "\n\n".join(filter(None, blocks)), None
+
+
+def _choices(found: dict[str, Any]) -> str:
+    if not found["choices"]:
+        return "Add --cost to compare blanks with `ranges` and with `objective: information`."
+    flags = {"blanks": "", "ranges": "--ranges {}", "information": "--objective information"}
+    rows = [(f"at k={found['k']}, with", "loss", "blanks", "rare values shown", "")]
+    for own in found["choices"]:
+        rare = "" if own["rare_values_shown"] is None else f"{own['rare_values_shown']:.0%}"
+        flag = flags[own["choice"]].format(",".join(own["ranges"]))
+        rows.append(
+            (own["choice"], f"{own['loss']:.2%}", f"{own['suppressed_cells']:,}", rare, flag)
+        )
+    note = (
+        "The loss of information is in bits, so it cannot be compared with the others.\n"
+        "Rare values are those under 5% of the rows, outside ranges."
+    )
+    return f"{table(rows, '<>>><')}\n{note}"
+
+
+def _case_row(case: dict[str, Any]) -> list[str]:
+    row = [str(case["k"]), f"{case['rows_under_k']:,}", case.get("solver", "impossible")]
+    if "cost" in case:
+        row += [
+            f"{case['loss']:.2%}",
+            f"{case['suppressed_cells']:,}",
+            f"{case['suppression_rate']:.2%}",
+        ]
+        row += [f"{round(case['lower_bound'], 3):,}", case["costliest_qi"] or ""]
+    return row
