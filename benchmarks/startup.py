@@ -1,5 +1,6 @@
 """`python -m benchmarks.startup`: a fresh process on `adult`, and how soon it can be stopped."""
 
+import json
 import os
 import signal
 import subprocess
@@ -34,6 +35,22 @@ def first_runs(folder: Path) -> None:
         row(name, f"{spent:.1f}", f"{spent / times['warm']:.2f}")
 
 
+def outside_the_stages(folder: Path) -> None:
+    """The least of several runs, since the machine only ever adds time."""
+
+    def run(*command: object) -> tuple[str, float]:
+        return timed(lambda: subprocess.check_output(list(map(str, command)), text=True), 0)
+
+    importing, around = [], []
+    for _ in range(7):
+        importing.append(run(sys.executable, "-c", "import numba, pyarrow, pydantic")[1])
+        arguments = table_path("adult"), folder / "out", "--k=5", "--drop=row_id", "--json"
+        out, seconds = run(*KANON, "anonymize", *arguments)
+        around.append(seconds - sum(json.loads(out)["seconds"].values()))
+    header("seconds outside the stages", "importing numba, pyarrow, pydantic", "ratio")
+    row(*(f"{n:.2f}" for n in (min(around), min(importing), min(around) / min(importing))))
+
+
 def stopping(folder: Path) -> None:
     header("SIGTERM during", "seconds to exit")
     cases = {"approx": (60_000, 12, "--effort=high"), "blocks": (200_000, 12, "--blocks=4")}
@@ -51,4 +68,5 @@ def stopping(folder: Path) -> None:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         first_runs(Path(name))
+        outside_the_stages(Path(name))
         stopping(Path(name))

@@ -1,10 +1,11 @@
-"""Made-up tables, for the example DAGs and the demo. Nobody in them is real."""
+"""Made-up tables, for the example DAGs, the tutorial and the demo. Nobody in them is real."""
 
 from datetime import date
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.csv
 import pyarrow.parquet as pq
 
 from kanon_pipeline.core.numeric import Array
@@ -43,11 +44,7 @@ def visits(day: date, postcodes: int = 30) -> pa.Table:
 
 
 def write_visits(path: str | Path, day: date, postcodes: int = 30) -> str:
-    Path(path).parent.mkdir(parents=True, exist_ok=True)
-    pq.write_table(visits(day, postcodes), path)
-    return str(path)
-
-
+    return _write(visits(day, postcodes), Path(path))
 def register(week: int) -> pa.Table:
     """A register of patients as it stands in some week from 0. People join, move and leave."""
     first, joining = 4_000, 150
@@ -73,6 +70,11 @@ def register(week: int) -> pa.Table:
 
 
 def write_register(path: str | Path, week: int) -> str:
-    Path(path).parent.mkdir(parents=True, exist_ok=True)
-    pq.write_table(register(week), path)
+    return _write(register(week), Path(path))
+
+
+def _write(table: pa.Table, path: Path) -> str:
+    """As Parquet, unless the name ends in `.csv`."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    (pyarrow.csv.write_csv if path.suffix == ".csv" else pq.write_table)(table, path)
     return str(path)

@@ -202,6 +202,7 @@ def parser() -> argparse.ArgumentParser:
     _add_option(sub, "ledger", required=True)
     _add_option(sub, "row_key", required=True)
     _add_option(sub, "timing")
+    _add_option(sub, "departures")
     _add_option(sub, "secret_file")
     sub = command("show", "Give a ledger's counts and its last run.", under=actions)
     sub.set_defaults(command="ledger_show")

@@ -115,12 +115,8 @@ class SeriesPlanner:
         return choose_solver(self.context, advance.problem)
 
     def solve(self, encoding: Encoding, choice: Choice) -> tuple[Solution, Metrics]:
-        context, advance = self.context, self.advance
-        self.decide(self._solved(advance, encoding, choice) if advance else self._before)
-        origin = np.array(advance.parts.origin, np.int64) if advance else None
-        del self.advance, advance  # it holds several arrays with an entry for each row
-        if origin is not None and self._after.header.departures == "freeze":
-            self.decide(self._with_its_rows(origin, encoding))
+        context = self.context
+        self.decide(self._solved(self.advance, encoding, choice) if self.advance else self._before)
         shown, rows = self._shown, encoding.groups.rows
         context.warn(warnings.on_withheld(shown.too_few, shown.waiting, rows, context.policy))
         if context.terms.entity_is_kept:
@@ -131,6 +127,10 @@ class SeriesPlanner:
     def decide(self, after: Ledger) -> None:
         """Take this as the next ledger. `commit` stores it."""
         self._ledgers["after"] = after
+        origin = np.array(self.advance.parts.origin, np.int64) if self.advance else None
+        del self.advance  # it holds several arrays with an entry for each row
+        if origin is not None and after.header.departures == "freeze":
+            self._ledgers["after"] = self._with_its_rows(origin, self._translation.encoding)
 
     def place(self, encoding: Encoding, solution: Solution) -> Placement:
         """Nothing of a withheld row may be written, not even as an unused category."""

@@ -298,3 +298,18 @@ def test_a_season_of_adult_passes_the_independent_reader(tmp_path, monkeypatch):
     shown, withheld = tool["check_frozen"](sources, folders, 5, qi)
     assert shown > 0.83 and withheld == 0
     assert sum(released(folders[-1])["kanon_weight"].to_pylist()) == pytest.approx(len(sources[-1]))
+
+
+@pytest.mark.parametrize("narrowing", [[], ["--ranges", "age"]])
+def test_an_adopted_release_can_freeze_in_its_next_run(kanon, narrowing):
+    rows = [{"id": i, "age": 30 + i // 2, "illness": "a"} for i in range(12)]
+    terms = ["--k", 3, "--qi", "age", "--keep", "id,illness", *narrowing]
+    series = ["--ledger", "l", "--row-key", "id", "--departures", "freeze"]
+    kanon("anonymize", write("1.parquet", pa.Table.from_pylist(rows)), "first", *terms)
+    kanon("ledger", "adopt", "first", "--source", "1.parquet", *series)
+    later = pa.Table.from_pylist([row | {"illness": "b"} for row in rows[1:]])
+    metrics = kanon("anonymize", write("2.parquet", later), "next", *terms, *series, "--json").json
+    assert (metrics["withheld_rows"], metrics["departed_rows"]) == (0, 1)
+    frozen = [row for row in released("next").to_pylist() if row["kanon_frozen_since"]]
+    assert len(frozen) >= 3 and {row["illness"] for row in frozen} == {"a"}
+    assert kanon("audit", "first", "next", "--link", "id", "--json").json["holds"]
