@@ -7,7 +7,7 @@ K ?= 5
 PORT ?= 8080
 export FILE QI
 
-.PHONY: demo up lint check test test-airflows bench lock
+.PHONY: demo up lint docs check test test-airflows bench lock
 
 demo: .venv/.product  # make demo FILE=my.parquet QI=age,zip K=5
 	@$(BIN)/python -m demo once --file="$$FILE" --qi="$$QI" --k=$(K)
@@ -19,13 +19,17 @@ lint: .venv/.development
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache --no-logo
-	@# Compile the kernels once beside mypy, or every process that the tests start would do it.
+	@# Compile once beside mypy, or every process that the tests start would do it.
+	$(BIN)/python -m compileall -q kanon_pipeline
 	$(BIN)/python -m kanon_pipeline.solvers.warm_up & $(BIN)/mypy; status=$$?; wait; exit $$status
+
+docs: .venv/.development  # the manual as a site with search, in site/; a broken link fails
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 check: lint  # the quick tests, with a fifth of the random examples
 	EXAMPLES=16 $(PYTEST) -m "not slow"
 
-test: lint
+test: lint docs
 	$(PYTEST)
 
 test-airflows: .venv/.development  # an installed wheel on every supported Airflow

@@ -48,7 +48,9 @@ def cells_against_time() -> None:
 def loss_beside_peers() -> None:
     results = [r for r in json.loads((RESULTS / "numbers.json").read_text()) if r["k"] == 5]
     figure = Figure((8, 2.9), layout="constrained")
-    figure.suptitle("What a release loses at k=5, in percent. Shorter is better.", x=0.01, ha="left")
+    figure.suptitle(
+        "What a release loses at k=5, in percent. Shorter is better.", x=0.01, ha="left"
+    )
     peers = {"ranges": "Mondrian", "means": "MDAV"}
     for axes, (option, peer) in zip(figure.subplots(1, 2), peers.items(), strict=True):
         own = [r for r in results if r["option"] == option]

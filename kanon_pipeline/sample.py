@@ -45,6 +45,8 @@ def visits(day: date, postcodes: int = 30) -> pa.Table:
 
 def write_visits(path: str | Path, day: date, postcodes: int = 30) -> str:
     return _write(visits(day, postcodes), Path(path))
+
+
 def register(week: int) -> pa.Table:
     """A register of patients as it stands in some week from 0. People join, move and leave."""
     first, joining = 4_000, 150

@@ -64,3 +64,13 @@ def test_each_claim_of_privacy_names_a_test_that_exists():
     assert claims and all("`test_" in claim for claim in claims.splitlines())
     named = set(re.findall(r"`(test_\w+)`", "".join(PAGES.values())))
     assert named <= set(re.findall(r"^def (test_\w+)", tests, re.MULTILINE))
+
+
+def test_the_readmes_links_lead_somewhere():
+    """`make docs` checks those of the manual."""
+    links = re.findall(r"\]\(([^)#]+)#?([^)]*)\)", (ROOT / "README.md").read_text())
+    assert {f"docs/{name}.md" for name in PAGES} <= {path for path, _ in links}
+    for path, anchor in links:
+        assert (ROOT / path).exists(), path
+        headings = re.findall(r"^#+ (.*)", PAGES.get(Path(path).stem, ""), re.MULTILINE)
+        assert not anchor or anchor in (own.lower().replace(" ", "-") for own in headings), anchor

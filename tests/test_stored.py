@@ -43,3 +43,20 @@ def test_a_stored_ledger_still_knows_its_rows(kanon, stored, timing):
     assert ages("afresh") == [31, 33, None, None, 64, 64]
     assert ages("next") == [None, None, None, None, 64, 64]
     assert kanon("ledger", "show", timing, "--json").json["releases"] == 2
+
+
+def test_a_stored_ledger_still_has_its_ranges_frozen_rows_and_erased_keys(kanon):
+    """Person 1 has left and frozen person 2, and 3 was erased. Today 5 leaves, and all are well."""
+    shutil.copytree(ROOT / "tests/stored/v3/frozen", ".", dirs_exist_ok=True)
+    kanon("anonymize", "wednesday.csv", "wednesday", "--policy", "policy.yaml")
+    shown = sorted(
+        (int(row["id"]), row["age_min"], row["age_max"], row["illness"], row["kanon_frozen_since"])
+        for row in released("wednesday").to_pylist()
+    )
+    assert shown == [
+        (1, 31, 33, "flu", 2),
+        (2, 31, 33, "gout", 2),
+        (5, 64, 64, "flu", 3),
+        (6, 64, 64, "gout", 3),
+    ]
+    assert kanon("audit", "tuesday", "wednesday", "--link", "id", "--json").json["holds"]

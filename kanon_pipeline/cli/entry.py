@@ -21,6 +21,8 @@ from kanon_pipeline.core.threads import any_left
 
 _MODULES = {"anonymize": "anonymize", "profile": "profile"}
 _MODULES |= dict.fromkeys(["audit", "ledger_adopt", "ledger_show"], "series")
+
+
 def _interrupt(number: int, frame: object) -> None:
     stopping.request(KeyboardInterrupt())
 

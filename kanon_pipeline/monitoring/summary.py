@@ -82,8 +82,8 @@ def _of_series(metrics: Metrics) -> Iterator[str]:
     if metrics.freezes:
         yield (
             f"Frozen as last shown: {counted(metrics.frozen_rows, 'row')}, of which "
-            f"{metrics.newly_frozen_rows:,} in this release, and {metrics.departed_rows:,} have "
-            "left the source"
+            f"{metrics.newly_frozen_rows:,} in this release, and {metrics.departed_rows:,} "
+            f"{'has' if metrics.departed_rows == 1 else 'have'} left the source"
         )
     if metrics.erased_rows:
         yield f"Erased: {counted(metrics.erased_rows, 'row')}"

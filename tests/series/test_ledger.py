@@ -178,7 +178,7 @@ from kanon_pipeline.cli.series import audit
 
 def release(source):
     options = dict(k=3, qi=["sex"], others="keep", ledger="now/ledger", row_key="row_id")
-    anonymize_files(source, "now/out", **options)
+    anonymize_files(source, "now/out", departures="freeze", **options)
 
 def die_at(step, steps=itertools.count()):
     events = ("os.rename", "os.remove", "os.rmdir", "os.mkdir", "os.chmod", "ctypes.dlsym")

@@ -116,8 +116,8 @@ def test_a_code_is_read_as_it_is_displayed(kanon, code, number, shown):
     ],
 )
 def test_what_a_sheet_does_not_show_gets_a_warning_by_column(kanon, make, words):
-    assert words in kanon("anonymize", make(), *RUN).err
-    assert "#N/A" not in values()
+    assert words in (said := kanon("anonymize", make(), *RUN).err)
+    assert ("#N/A" in values()) == ("or as its text" in said)  # with an old python-calamine
     assert "'v'" not in kanon("anonymize", make(), *RUN, "--drop", "v").err
 
 

@@ -68,6 +68,9 @@ class Instance:
         wanting = self.floor[self.floor > 0]
         return len(wanting) == 0 or bool(np.mean(wanting <= self.listed_up_to) > 0.5)
 
+    def is_large(self) -> bool:
+        return self.problem.groups > _TYPICAL
+
     def is_wide(self) -> bool:
         """Whether patterns are too many to list, but rows few enough to compare all pairs."""
         return self.reach is not None and not self.mostly_listed()

@@ -30,6 +30,9 @@ from kanon_pipeline.solvers.constraints.open_classes import OpenClasses
 from kanon_pipeline.solvers.problem import Budget, Problem, Solution
 
 _NEAR_FLOORS = 0.08  # a greedy this close to the floors suggests that they can be reached
+# The shortcut's gap may be this many times a plan's. Most of it is the floors' fault, and prices
+# would take five times as long to save about a third of it.
+_NEAR_ENOUGH, _NEAR_ENOUGH_IF_LARGE = 2, 4
 _SHORTCUT_WIDTH = 0.3, 0.7  # the slack and the margin of its list, in stars
 # Open classes cap the prices, which hides vectors that would open at no cost. So list more widely.
 _BESIDE_OPEN_CLASSES = 0.5, 1.0
@@ -94,7 +97,10 @@ def _by_shortcut(instance: Instance, best: Solution) -> Solution | None:
     found = listing(instance, mined.candidates, best)
     if quick := shortcut.solve(problem, found, instance.floor, instance.unit, instance.budget):
         best = best.or_better(quick)
-    return best if best.cost - best.lower_bound <= 2 * instance.plan.gap * best.cost else None
+    near_enough = instance.plan.gap * (
+        _NEAR_ENOUGH_IF_LARGE if instance.is_large() else _NEAR_ENOUGH
+    )
+    return best if best.cost - best.lower_bound <= near_enough * best.cost else None
 
 
 def _priced(instance: Instance, best: Solution, prove: bool) -> Solution:

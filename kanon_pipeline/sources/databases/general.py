@@ -74,7 +74,9 @@ def read(database: Database, table: str | None, query: str, policy: Policy) -> S
                     sql.table(name, schema=".".join(schema) or None)
                 )
                 result = connection.execute(everything, execution_options=streaming)
-            return _snapshot(list(result.keys()) if result.returns_rows else [], result, declared)
+            with result:
+                names = list(result.keys()) if result.returns_rows else []
+                return _snapshot(names, result, declared)
     finally:
         engine.dispose()
 
