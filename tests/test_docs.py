@@ -4,6 +4,9 @@ import shlex
 from datetime import date
 from pathlib import Path
 
+import pandas as pd
+import pyreadstat
+
 import kanon_pipeline
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.options import About, Demand
@@ -22,6 +25,17 @@ def test_the_worked_example_runs(kanon):
     for command in commands.splitlines():
         kanon(*shlex.split(command, comments=True)[1:])
     assert {"37", "35-39", "30-39"} <= set(released("release")["age"].to_pylist())
+
+
+def test_a_survey_is_its_own_population(kanon):
+    """Three people stand for 30 in the south, and three for 1,200.5 in the north."""
+    weights = [10, 10, 10, 400, 400, 400.5, *[500] * 4]
+    survey = {"region": ["south"] * 3 + ["north"] * 3 + ["west"] * 4, "sex": "f", "weight": weights}
+    pyreadstat.write_sav(pd.DataFrame(survey), "survey.sav")
+    policy = re.search(r"```yaml\n(.*?)```", PAGES["surveys"], re.DOTALL)[1]
+    Path("policy.yaml").write_text(policy)
+    kanon("anonymize", "survey.sav", "out", "--k=3", "--drop=weight", "--policy=policy.yaml")
+    assert set(released("out")["region"].to_pylist()) == {None, "north", "west"}
 
 
 def table_rows(page, heading):
