@@ -39,7 +39,8 @@ def outside_the_stages(folder: Path) -> None:
     """The least of several runs, since the machine only ever adds time."""
 
     def run(*command: object) -> tuple[str, float]:
-        return timed(lambda: subprocess.check_output(list(map(str, command)), text=True), 0)
+        words, quiet = list(map(str, command)), subprocess.DEVNULL
+        return timed(lambda: subprocess.check_output(words, text=True, stderr=quiet), 0)
 
     importing, around = [], []
     for _ in range(7):
