@@ -1,5 +1,6 @@
 """`kanon profile`: describe a table, compare what its choices cost, or draft a policy."""
 
+import shlex
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -68,13 +69,19 @@ def profile(
         _SHAPE.format(**found),
         table([("quasi-identifier", "values"), *columns], "<>"),
         table([(*row, *[""] * width)[:width] for row in [heads, *cases]], ">><>>>><"[:width]),
-        "\n".join(risk_lines(found)),
+        _risks(found["cases"]),
         _choices(found),
         found.get("solver_reason", ""),
         *(case.get("impossible", "") for case in found["cases"]),
         *found["warnings"],
     ]
     return found, "\n\n".join(filter(None, blocks)), None
+
+
+def _risks(cases: list[dict[str, Any]]) -> str:
+    if len(cases) == 1:
+        return "\n".join(risk_lines(cases[0]))
+    return "\n".join(f"{line}, at k={case['k']}" for case in cases for line in risk_lines(case))
 
 
 def _choices(found: dict[str, Any]) -> str:
@@ -84,7 +91,7 @@ def _choices(found: dict[str, Any]) -> str:
     rows = [(f"at k={found['k']}, with", "loss", "blanks", "rare values shown", "")]
     for own in found["choices"]:
         rare = "" if own["rare_values_shown"] is None else f"{own['rare_values_shown']:.0%}"
-        flag = flags[own["choice"]].format(",".join(own["ranges"]))
+        flag = flags[own["choice"]].format(shlex.quote(",".join(own["ranges"])))
         rows.append(
             (own["choice"], f"{own['loss']:.2%}", f"{own['suppressed_cells']:,}", rare, flag)
         )

@@ -20,6 +20,8 @@ from kanon_pipeline.values.missing import with_missing
 from kanon_pipeline.verify import Check, Verdict, verify_release
 from kanon_pipeline.verify.verifier import self_contained
 
+_UNLINKED = "Rows that cannot be linked were checked by how their classes grew and shrank."
+
 
 def audit(releases: list[str], link: list[str] | None, k: str | None, **options: Any) -> Result:
     if len(releases) < 2:
@@ -68,6 +70,7 @@ def audit(releases: list[str], link: list[str] | None, k: str | None, **options:
     lines = [
         f"{found.releases} releases, linked by {quoted(found.link)}, with timing {found.timing}",
         table(list(figures.items()), "<>"),
+        *[_UNLINKED] * (found.rows_unlinkable > 0 and found.holds),
         answer,
     ]
     return asdict(found) | {"holds": found.holds}, "\n".join(lines), Verdict([check])

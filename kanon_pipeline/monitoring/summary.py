@@ -101,7 +101,7 @@ def _advice(metrics: Metrics) -> Iterator[str]:
         *metrics.policy.get("ranges", ()),
         *metrics.policy.get("means", ()),
     ):
-        helps.insert(0, "`ranges` or `hierarchies` for it")
+        helps.insert(0, "`ranges`, `bins` or `hierarchies` for it")
     if metrics.gap > _NOTABLE_GAP and metrics.effort == "fast":
         helps.append("more `effort`")
     yield (

@@ -13,7 +13,7 @@ from kanon_pipeline.rows.source import Source
 from kanon_pipeline.series import digests
 from kanon_pipeline.series.ledger import Ledger
 from kanon_pipeline.series.parts import Today
-from kanon_pipeline.sources.formats import open_table
+from kanon_pipeline.sources.formats import open_table, without_options
 from kanon_pipeline.sources.memory import MemorySource
 from kanon_pipeline.stages.context import Context
 from kanon_pipeline.storage.location import Location
@@ -24,17 +24,18 @@ from kanon_pipeline.values.declared import as_declared
 def keys_to_erase(file: Location, context: Context) -> Array:
     """Their digests, ascending. The keys are read as those of the source are."""
     policy, row_key = context.policy, context.policy.row_key
-    table = open_table(file, Policy(k=policy.k, row_key=row_key, encoding=policy.encoding))
-    if absent := [name for name in row_key if name not in table.names]:
-        raise InputError(
-            f"`erase` has no column {quoted(absent)}. It needs a header, and every column of "
-            "`row_key`."
-        )
+    with without_options("table of keys to erase"):
+        table = open_table(file, Policy(k=policy.k, row_key=row_key, encoding=policy.encoding))
+        if absent := [name for name in row_key if name not in table.names]:
+            raise InputError(
+                f"`erase` has no column {quoted(absent)}. It needs a header, and every column of "
+                "`row_key`."
+            )
+        stored = MemorySource(pa.table({n: _as_in(context.stored, table, n) for n in row_key}))
     own = {
         "recode": {n: word for n, word in policy.recode.items() if n in row_key},
         "ranges": [name for name in policy.ranges if name in row_key],
     }
-    stored = MemorySource(pa.table({n: _as_in(context.stored, table, n) for n in row_key}))
     declared = as_declared(stored, policy.model_copy(update=own), context.secret, context.engine)
     keys = [np.empty(0, np.uint64)]
     for batch in declared.all_batches(row_key):

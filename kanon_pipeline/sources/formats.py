@@ -1,5 +1,8 @@
 """Open whatever the user points at."""
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from kanon_pipeline.core.errors import InputError
@@ -20,6 +23,8 @@ from kanon_pipeline.sources.workbook.reader import WORKBOOKS, read_workbook
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.storage.mirror import Mirror
 from kanon_pipeline.storage.places import Database, Place, place_of
+
+_OPTION = re.compile(r"[ (]--[a-z]")
 
 
 def open_table(
@@ -46,6 +51,21 @@ def open_table(
     if isinstance(place, Location) and is_delta(place):
         return read_delta(place, version)
     return read_iceberg(place, version)
+
+
+@contextmanager
+def without_options(what: str) -> Iterator[None]:
+    """A reader's advice may name an option, but those apply to the source alone."""
+    try:
+        yield
+    except InputError as error:
+        if not _OPTION.search(str(error)):
+            raise
+        cause = str(error).partition(". ")[0]
+        raise InputError(
+            f"{cause}. Save this {what} as Parquet, or as CSV in UTF-8 with its header "
+            "on the first line and the same cells on every line."
+        ) from None
 
 
 def source_of(where: Any, policy: Policy) -> Place:

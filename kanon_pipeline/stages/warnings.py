@@ -40,6 +40,8 @@ def on_withheld(too_few: int, waiting: int, rows: int, policy: Policy) -> Iterat
             f"{waiting:,} wait because others of their part have left or changed, and showing "
             "them would give that away. Check that the source is the whole table."
         )
+        if policy.erase:
+            sentences.append("Erasing a row also withholds some that look like it.")
         if policy.departures == "freeze":
             sentences.append("`freeze` holds only rows that its previous release had.")
         else:

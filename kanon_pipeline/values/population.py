@@ -1,8 +1,6 @@
 """A table of people outside the data, labelled as the release labels its own values."""
 
-import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain
 
@@ -17,14 +15,13 @@ from kanon_pipeline.policy.values import Population, Recoding
 from kanon_pipeline.rows.arrays import is_bytes, is_text
 from kanon_pipeline.rows.engine import LocalEngine
 from kanon_pipeline.rows.groups import count_groups, ranked
-from kanon_pipeline.sources.formats import open_table
+from kanon_pipeline.sources.formats import open_table, without_options
 from kanon_pipeline.sources.header import require_a_known_name
 from kanon_pipeline.storage.places import place_of
 from kanon_pipeline.values import codes, numbers
 from kanon_pipeline.values.hierarchy_file import read_hierarchy
 from kanon_pipeline.values.labels import Labeller, Labels
 
-_OPTION = re.compile(r"[ (]--[a-z]")
 _TOTAL = (
     r"^\s*((grand |sub-?)?tota(l|al|le|lt|ux)s?\b|all |both sexes"
     r"|(all|_t|sum|both|gesamt|insgesamt|ensemble|tous)\s*$)"
@@ -54,7 +51,7 @@ class Residents:
 def read_residents(floor: Population, terms: Terms) -> Residents:
     counts = [] if floor.count is None else [floor.count]
     where, chosen = floor.address
-    with _without_options():
+    with without_options("population table"):
         place = place_of(where, is_database=bool(chosen))
         source = open_table(place, Policy(k=terms.k, **chosen))
         if source.names_may_be_data and (counts or len(source.names) > 1):
@@ -89,21 +86,6 @@ def _has_totals(values: pa.Array, name: str, people: Array) -> bool:
         return True
     is_round = sums.max() % 100 == 0  # and so may be half of all by chance
     return bool(np.count_nonzero(sums) > 2 and 2 * sums.max() == sums.sum() and not is_round)
-
-
-@contextmanager
-def _without_options() -> Iterator[None]:
-    """A reader's advice may name an option, but those apply to the source alone."""
-    try:
-        yield
-    except InputError as error:
-        if not _OPTION.search(str(error)):
-            raise
-        cause = str(error).partition(". ")[0]
-        raise InputError(
-            f"{cause}. Save this population table as Parquet, or as CSV in UTF-8 with its header "
-            "on the first line and the same cells on every line."
-        ) from None
 
 
 def _columns(floor: Population, names: Sequence[str]) -> list[str]:

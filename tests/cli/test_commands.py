@@ -1,6 +1,8 @@
 import json
 import os
 import pty
+import re
+import shlex
 import subprocess
 import sys
 from contextlib import suppress
@@ -109,7 +111,13 @@ def test_profile(kanon):
     cases = kanon("profile", "in.parquet", "--k", "2,3,8", "--json").json["cases"]
     assert [case.get("suppressed_cells") for case in cases] == [4, 6, None]
     text = kanon("profile", "in.parquet", "--k", "2,3,8").out
-    assert "costliest QI" in text and "impossible" in text
+    assert "costliest QI" in text and "impossible" in text and " after, at k=3\n" in text
+
+
+def test_a_profiles_flags_can_be_pasted_into_a_shell(kanon):
+    table = pa.table({"age at $visit": range(20, 80), "sex": ["f", "m"] * 30})
+    text = kanon("profile", write("in.parquet", table), "--k", 5, "--cost").out
+    assert shlex.split(re.search("--ranges .*", text)[0]) == ["--ranges", "age at $visit"]
 
 
 def test_a_drafted_policy_flags_identifiers_and_runs(kanon):

@@ -183,6 +183,7 @@ def test_keys_to_erase_are_read_as_the_sources_are(kanon, ids, listed, recode):
         ("patient\n7\n", "no column 'id'"),
         ("id\nSECRET\n", "not int64"),
         ("id,why\n,asked\n", "without a key"),
+        ("Asked in May\nid,why\n7,asked\n", "Save this table of keys to erase"),
     ],
 )
 def test_a_list_that_cannot_be_read_stops_the_run(kanon, listed, words):
