@@ -7,6 +7,7 @@ from typing import Any
 from kanon_pipeline.cli.display import Result, progress, table
 from kanon_pipeline.core.errors import InputError, counted, quoted
 from kanon_pipeline.policy import Policy
+from kanon_pipeline.policy.file import as_written
 from kanon_pipeline.release.folder import Written, is_release, read_release
 from kanon_pipeline.rows.engine import LocalEngine
 from kanon_pipeline.rows.source import Source
@@ -110,17 +111,9 @@ def ledger_show(ledger: str) -> Result:
         "secret_id": header.secret_id,
     }
     lines = [(name.replace("_", " "), f"{count:,}") for name, count in counts.items()]
-    lines += [(name, _as_written(value)) for name, value in (header.terms | about).items()]
+    lines += [(name, as_written(value)) for name, value in (header.terms | about).items()]
     if last is not None:
         released = f"{counted(last.rows, 'row')} released and {last.withheld_rows:,} withheld"
         lines.append(("last run", f"{last.run_id} at {last.time:%Y-%m-%d %H:%M} UTC: {released}"))
     data = counts | header.terms | about | {"last_run": last and last.model_dump(mode="json")}
     return data, table(lines, "<<"), None
-
-
-def _as_written(value: object) -> str:
-    """An option's value, as a policy file would have it."""
-    if isinstance(value, dict):
-        pairs = (f"{name}: {_as_written(own)}" for name, own in value.items() if own is not None)
-        return f"{{{', '.join(pairs)}}}"
-    return f"[{', '.join(map(_as_written, value))}]" if isinstance(value, list) else str(value)

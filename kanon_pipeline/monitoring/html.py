@@ -34,10 +34,6 @@ def _percent(share: float) -> str:
 
 def _rough(number: float, sign: str = "") -> str:
     """To about three digits."""
-    return (
-        f"{number:{sign},.0f}"
-        if 100 <= abs(number) < 1e15
-        else f"{number:{sign}.3g}"
-        if number
-        else "0"
-    )
+    if number == 0:
+        return "0"
+    return f"{number:{sign},.0f}" if 100 <= abs(number) < 1e15 else f"{number:{sign}.3g}"

@@ -14,6 +14,7 @@ from kanon_pipeline.monitoring.distortion import drifts, moved_pairs
 from kanon_pipeline.monitoring.html import render
 from kanon_pipeline.monitoring.usefulness import Loss, rows_with_one_value
 from kanon_pipeline.policy import Terms
+from kanon_pipeline.policy.file import as_written
 from kanon_pipeline.policy.roles import is_file
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.rows.engine import Engine
@@ -77,7 +78,7 @@ def write_report(
         name=name,
         metrics=written.metrics,
         verdict=verdict,
-        policy={option: _stated(value) for option, value in _policy(terms).items()},
+        policy={option: as_written(value) for option, value in _policy(terms).items()},
         before=Risk.of(groups.sizes, terms.k),
         after=Risk.of(classes.sizes, terms.k),
         losses={
@@ -114,11 +115,3 @@ def _policy(terms: Terms) -> dict[str, Any]:
         return "(a database)" if where.startswith("population") else "(written in the policy)"
 
     return terms.with_tables(named).model_dump(exclude_defaults=True, mode="json")
-
-
-def _stated(value: Any) -> str:
-    if isinstance(value, dict):
-        return "; ".join(f"{key}: {_stated(item)}" for key, item in value.items())
-    if isinstance(value, list):
-        return (" | " if value and isinstance(value[0], dict) else ", ").join(map(_stated, value))
-    return f"{value:g}" if isinstance(value, float) else str(value)

@@ -125,3 +125,13 @@ def _key(at: KeyPath) -> str:
 def _text(event: yaml.ScalarEvent) -> str:
     """JSON escapes a character beyond U+FFFF as two halves, which YAML leaves apart."""
     return event.value.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+
+
+def as_written(value: object) -> str:
+    """An option's value on one line, much as a policy file would have it."""
+    if isinstance(value, dict):
+        pairs = (f"{name}: {as_written(own)}" for name, own in value.items() if own is not None)
+        return f"{{{', '.join(pairs)}}}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(as_written, value))}]"
+    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)

@@ -102,4 +102,6 @@ def _check_columns(evidence: Evidence) -> Check:
         "must be kept, and has cells hidden": altered,
     }
     found = [f"{quoted(columns)} {fault}" for fault, columns in faults.items() if columns]
-    return Check("columns", not found, "; ".join(found) or "all that is kept, and nothing dropped")
+    return Check(
+        "columns", not found, "; ".join(found) or "each kept column is there, and no dropped one"
+    )

@@ -30,6 +30,14 @@ def test_the_report_in_a_browser(kanon, browser):
     assert len(requests) == 1 and "hidden1" not in page.content()
 
 
+def test_the_policy_is_shown_as_it_was_written(kanon):
+    Path("p.yaml").write_text("k: 2\nbins: {zip: [{prefix: 2}, {prefix: 1}]}\nweights: {zip: 3}")
+    source = write("in.parquet", {"zip": ["021", "022", "031", "041"]})
+    kanon("anonymize", source, "out", "--policy", "p.yaml", "--report", "r.html")
+    report = Path("r.html").read_text()
+    assert "{zip: [{prefix: 2}, {prefix: 1}]}" in report and "{zip: 3}" in report
+
+
 def test_a_report_on_a_release_that_fails_says_so(kanon):
     kanon("anonymize", write("in.parquet", {"x": list("aabb")}), "out", "--k", 2)
     write("in.parquet", {"x": list("aacc")})
