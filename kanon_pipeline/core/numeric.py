@@ -10,7 +10,13 @@ Array = NDArray[Any]
 
 def run_starts(ordered: Array) -> Array:
     """Where each run of equal values begins."""
-    return np.flatnonzero(np.r_[len(ordered) > 0, ordered[1:] != ordered[:-1]])
+    return np.flatnonzero(_begins_a_run(ordered))
+
+
+def _begins_a_run(ordered: Array) -> Array:
+    begins = np.ones(len(ordered), bool)
+    begins[1:] = ordered[1:] != ordered[:-1]
+    return begins
 
 
 def rank_rows(matrix: Array) -> tuple[Array, Array]:
@@ -20,9 +26,13 @@ def rank_rows(matrix: Array) -> tuple[Array, Array]:
         radix = int(column.max(initial=0)) + 2
         if span * radix >= 2**62:
             key, span = np.unique(key, return_inverse=True)[1], len(matrix)
-        key, span = key * radix + (column + 1), span * radix
-    _, first, rank = np.unique(key, return_index=True, return_inverse=True)
-    return rank, first
+        key *= radix
+        key += column + 1
+        span *= radix
+    order = stable_order(key)
+    begins, rank = _begins_a_run(key[order]), np.empty(len(key), np.int64)
+    rank[order] = np.cumsum(begins) - 1
+    return rank, order[begins]
 
 
 def count_distinct(label: Array, tag: Array, labels: int) -> Array:
@@ -34,7 +44,7 @@ def count_distinct(label: Array, tag: Array, labels: int) -> Array:
 
 def members_by_label(label: Array) -> list[Array]:
     """The positions that carry each label, in order of label."""
-    order = np.argsort(label, kind="stable")
+    order = stable_order(label)
     return np.split(order, run_starts(label[order])[1:])
 
 
@@ -53,9 +63,22 @@ def overlay(first: Array, second: Array) -> tuple[Array, Array, Array]:
 
 
 def stable_order(numbers: Array) -> Array:
-    """A stable argsort, by radix where the numbers lie close together."""
-    near = numbers - (numbers.min() if len(numbers) else 0)
-    return np.argsort(near.astype(np.min_scalar_type(near.max(initial=0))), kind="stable")
+    """A stable argsort of integers. NumPy's own is quick only on those of 16 bits."""
+    if len(numbers) < 2 or numbers.dtype.kind not in "iu":
+        return np.argsort(numbers, kind="stable")
+    least, position_bits = numbers.min(), len(numbers).bit_length()
+    bits = (int(numbers.max()) - int(least)).bit_length()
+    if bits <= 16:
+        return np.argsort(
+            (numbers - least).astype(np.uint8 if bits <= 8 else np.uint16), kind="stable"
+        )
+    if bits + position_bits > 63:
+        return np.argsort(numbers, kind="stable")
+    # With its position below each number, a plain sort is stable, and that runs on vector registers.
+    packed = (numbers.astype(np.int64) - least.astype(np.int64)) << position_bits
+    packed |= np.arange(len(numbers))
+    packed.sort()
+    return packed & ((1 << position_bits) - 1)
 
 
 def occurrence(label: Array) -> Array:

@@ -14,12 +14,13 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from kanon_pipeline.core import stopping
-from kanon_pipeline.core.numeric import Array, count_distinct, rank_rows, run_starts
+from kanon_pipeline.core.numeric import Array, count_distinct, rank_rows, run_starts, stable_order
 
 if TYPE_CHECKING:
     from kanon_pipeline.solvers.constraints.limits import Limits
 
 Effort = Literal["fast", "default", "high"]
+_CACHED_ROWS = 2**13
 
 
 class OutOfWork(Exception):
@@ -109,11 +110,15 @@ class Problem:
 
     def agreed(self, group: Array, starts: Array) -> Array:
         """For each stretch of `group` from one start to the next, the vector that it agrees on."""
-        agreed = np.empty((len(starts), self.m), np.int32)
-        for j, column in enumerate(self.codes.T):
-            values = column[group]
-            low, high = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
-            agreed[:, j] = np.where(low == high, low, -1)
+        stretch = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(group)))
+        agreed = self.codes.take(group[starts], axis=0)
+        for at in range(0, len(group), _CACHED_ROWS):
+            own, codes = (
+                stretch[at : at + _CACHED_ROWS],
+                self.codes.take(group[at : at + _CACHED_ROWS], axis=0),
+            )
+            row, column = np.divmod(np.flatnonzero(codes != agreed.take(own, axis=0)), self.m)
+            agreed[own[row], column] = -1
         return agreed
 
     def subset(self, groups: Array, sizes: Array | None = None) -> Problem:
@@ -164,7 +169,7 @@ class Solution:
         """Shares with the same label form a class, whose vector is what they agree on."""
         group, label, rows = (np.asarray(a, np.int64) for a in (group, label, rows))
         order = np.flatnonzero(rows)
-        order = order[np.argsort(label[order], kind="stable")]
+        order = order[stable_order(label[order])]
         group, rows = group[order], rows[order]
         starts = run_starts(label[order])
         agreed = problem.lift(problem.agreed(group, starts))
@@ -179,7 +184,7 @@ class Solution:
         rank, first = rank_rows(vectors)
         vector = rank[label]
         key = vector * problem.groups + group
-        order = np.argsort(key, kind="stable")
+        order = stable_order(key)
         starts = run_starts(key[order])
         vector, group = vector[order[starts]], group[order[starts]]
         rows = np.add.reduceat(rows[order], starts)

@@ -46,29 +46,25 @@ def _widths(scale: Scale, low: Array, high: Array) -> Array:
 
 def _cost(encoding: Encoding, solution: Solution, name: str) -> Cost:
     terms, span, weight = encoding.terms, encoding.spans[name], encoding.terms.weight(name)
-    stars = (solution.vectors[:, span] < 0)[solution.vector]  # by share and level
-    rows = solution.rows
+    starred, rows = solution.vectors[:, span] < 0, solution.rows  # by class and level
     if terms.nulls == "blank":  # every release blanks the nulls, and for nothing
         rows = rows * np.asarray(encoding.groups.values[name].is_valid())[solution.group]
+    blanks = Fraction(str(weight)) * int(rows @ starred.sum(axis=1)[solution.vector]) / len(span)
+    if encoding.bits is None and (name not in encoding.scales or starred.all()):
+        return blanks
+    stars = starred[solution.vector]
     if encoding.bits is not None:
         if name in terms.ranges:
             return weight * float(rows @ _bits_of_ranges(encoding, solution, name, stars[:, 0]))
         return float(rows @ (encoding.bits[solution.group][:, span] * stars).sum(axis=1))
-    blanks = Fraction(str(weight)) * int(rows @ stars.sum(axis=1)) / len(span)
-    if name not in encoding.scales or stars.all():
-        return blanks
     scale = encoding.scales[name]
     if name in terms.ranges:
         spread = _widths(scale, *solution.ends[:, terms.ranges.index(name)].T)[solution.vector]
     else:
         value = scale.standard[solution.group]
         mean = np.bincount(solution.vector, value * solution.rows) / solution.class_sizes
-        is_varied = (
-            np.bincount(
-                solution.vector, value != value[np.searchsorted(solution.vector, solution.vector)]
-            )
-            > 0
-        )
+        first_of_class = value[np.searchsorted(solution.vector, solution.vector)]
+        is_varied = np.bincount(solution.vector, value != first_of_class) > 0
         spread = (value - mean[solution.vector]) ** 2 * is_varied[solution.vector]
     return float(blanks) + weight * float(rows @ (spread * ~stars[:, 0]))
 

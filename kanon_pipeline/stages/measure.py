@@ -92,6 +92,8 @@ def measure(
 
 
 def _blank_nulls(encoding: Encoding, solution: Solution, name: str) -> int:
+    if encoding.groups.values[name].null_count == 0:
+        return 0
     is_blank = solution.vectors[:, encoding.spans[name][-1]] < 0
     is_null = np.asarray(encoding.groups.values[name].is_null())
     return int(solution.rows @ (is_blank[solution.vector] & is_null[solution.group]))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -84,6 +85,7 @@ class Candidates(NamedTuple):
         return Candidates(start, self.member[pairs], self.cost[vectors], self.name[vectors])
 
 
+@cache
 def name_factors(m: int) -> Array:
     return np.random.default_rng(0).integers(2**62, size=m) * 2 + 1
 

@@ -57,6 +57,21 @@ def reduced_cost(
 
 
 @inline
+def loses_over(market: Market, members: Array, lo: int, hi: int, cost: float, limit: float) -> bool:
+    """Whether that reduced cost is over `limit`, which is 0 or more. Its first k rows mostly tell."""
+    if len(market.distinct):
+        return reduced_cost(market, members, lo, hi, cost)[0] > limit
+    short, lost = market.k, 0.0
+    for g in members[lo:hi]:
+        loss = cost - market.price[g]
+        rows = market.sizes[g] if loss < 0 else min(market.sizes[g], short)
+        short, lost = short - rows, lost + rows * loss
+        if short <= 0 or lost > limit:
+            return lost > limit
+    return True
+
+
+@inline
 def _take(
     market: Market, demand: int, members: Array, lo: int, hi: int, cost: float
 ) -> tuple[float, int]:

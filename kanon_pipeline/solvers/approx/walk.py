@@ -12,8 +12,8 @@ import numpy as np
 
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.solvers.approx.candidates import Candidates, name_factors
-from kanon_pipeline.solvers.approx.subproblem import Market, reduced_cost
-from kanon_pipeline.solvers.kernels.compiling import inline, kernel
+from kanon_pipeline.solvers.approx.subproblem import Market, loses_over, reduced_cost
+from kanon_pipeline.solvers.kernels.compiling import inline, kernel, popcount
 from kanon_pipeline.solvers.kernels.packing import Packed, field, stars
 from kanon_pipeline.solvers.problem import Problem
 
@@ -65,7 +65,7 @@ def new_walk(
 ) -> Walk:
     """One of `shares` walks, which deal the root's children out among them."""
     groups, levels, words = problem.groups, problem.m + 2, packed.words.shape[1]
-    rows = np.empty(groups * levels, np.int32)  # pages that no depth reaches are never touched
+    rows = np.empty(groups * levels + 1, np.uint32)  # pages that no depth reaches are never touched
     rows[:groups] = np.arange(groups)
     frames = np.zeros((levels, 6), np.int64)
     frames[0, _HI], frames[0, _COLUMN] = groups, -1
@@ -86,7 +86,7 @@ def new_walk(
         differ=np.zeros((levels, words), np.int64),
         passed=np.zeros((levels, words), np.int64),
         tally=np.zeros((values, 2), np.int64),
-        values=np.empty(values + 1, np.int64),
+        values=np.empty(values + 1, np.uint64),
         counters=np.zeros(3, np.int64),
         slack=np.array([slack + 1e-9, margin + 1e-9]),
         is_thorough=is_thorough,
@@ -127,9 +127,12 @@ def _descend(walk: Walk, packed: Packed, depth: int) -> None:
     """Open a frame for the next run of rows that share a value in the column being split."""
     frame, child = walk.frames[depth], walk.frames[depth + 1]
     j = walk.columns[frame[_COLUMN]]
-    w, lo = packed.word_of[j], frame[_NEXT]
-    bits, first, hi = packed.mask[j] << packed.shift[j], packed.words[walk.rows[lo], w], lo + 1
-    while hi < frame[_END] and (packed.words[walk.rows[hi], w] ^ first) & bits == 0:
+    words, bits = packed.words[:, packed.word_of[j]], packed.mask[j] << packed.shift[j]
+    lo = hi = frame[_NEXT]
+    first = words[walk.rows[lo]]
+    for g in walk.rows[lo : frame[_END]]:
+        if (words[g] ^ first) & bits:
+            break
         hi += 1
     frame[_NEXT] = hi
     child[_LO], child[_HI], child[_NEXT], child[_END] = lo, hi, 0, 0
@@ -157,11 +160,12 @@ def _visit(walk: Walk, packed: Packed, prices: Market, depth: int) -> bool:
     walk.counters[WORK] += 8
     if _is_hopeless(walk, packed, prices, depth):
         return False
-    first = packed.words[walk.rows[lo]]
-    for w in range(len(first)):
-        difference = 0
-        for i in range(lo, hi):
-            difference |= packed.words[walk.rows[i], w] ^ first[w]
+    rows = walk.rows[lo:hi]
+    for w in range(packed.words.shape[1]):
+        words, difference = packed.words[:, w], 0
+        first = words[rows[0]]
+        for g in rows:
+            difference |= words[g] ^ first
         walk.differ[depth, w] = stars(packed, w, difference)
         if walk.passed[depth, w] & ~walk.differ[depth, w]:
             return False
@@ -170,13 +174,7 @@ def _visit(walk: Walk, packed: Packed, prices: Market, depth: int) -> bool:
     if depth == 0 and walk.share > 0:
         return True
 
-    example = walk.rows[lo]
-    cost, name = walk.offset[example], 0
-    for j in range(len(walk.weights)):
-        if field(packed, walk.differ[depth, packed.word_of[j]], j):
-            cost += walk.worth[example, j] if len(walk.worth) else walk.weights[j]
-        else:
-            name += (field(packed, first[packed.word_of[j]], j) + 1) * walk.factors[j]
+    cost = _cost(walk, packed, depth, rows[0])
     reduced, end = reduced_cost(prices, walk.rows, lo, hi, cost)
     walk.total[0] += min(reduced, 0.0)
     if reduced <= max(walk.slack[0], 1e-9):
@@ -193,8 +191,32 @@ def _visit(walk: Walk, packed: Packed, prices: Market, depth: int) -> bool:
             walk.cheapest[walk.rows[end]] = min(walk.cheapest[walk.rows[end]], cost)
             end += 1
         if reduced <= walk.slack[0]:
-            _keep(walk, lo, end, cost, name, reduced)
+            _keep(walk, lo, end, cost, _name(walk, packed, depth, rows[0]), reduced)
     return True
+
+
+@inline
+def _cost(walk: Walk, packed: Packed, depth: int, example: int) -> int:
+    """What a row pays under the frame's pattern, which the group `example` matches."""
+    cost = walk.offset[example]
+    if len(walk.worth) == 0:
+        for w in range(len(packed.weight)):
+            cost += packed.weight[w] * popcount(walk.differ[depth, w])  # type: ignore[call-arg]
+        return cost
+    for j in range(len(walk.weights)):
+        is_star = field(packed, walk.differ[depth, packed.word_of[j]], j) != 0
+        cost += is_star * walk.worth[example, j]
+    return cost
+
+
+@inline
+def _name(walk: Walk, packed: Packed, depth: int, example: int) -> int:
+    """The hash that `candidates.names` would give the frame's pattern."""
+    name = 0
+    for j, w in enumerate(packed.word_of):
+        is_shown = field(packed, walk.differ[depth, w], j) == 0
+        name += is_shown * (field(packed, packed.words[example, w], j) + 1) * walk.factors[j]
+    return name
 
 
 @inline
@@ -203,7 +225,7 @@ def _is_hopeless(walk: Walk, packed: Packed, prices: Market, depth: int) -> bool
     frame, slack = walk.frames[depth], max(walk.slack[0], 0.0)
     lo, hi = frame[_LO], frame[_HI]
     if len(walk.worth) == 0:
-        return reduced_cost(prices, walk.rows, lo, hi, frame[_PASSED])[0] > slack
+        return loses_over(prices, walk.rows, lo, hi, frame[_PASSED], slack)
     # Each row pays its own for those stars. Take all that gain, and the k least losses.
     least, passed, stars_passed = walk.least[: prices.k], walk.starred, 0
     for j in range(len(walk.weights)):
@@ -265,27 +287,39 @@ def _split(walk: Walk, packed: Packed, prices: Market, depth: int) -> bool:
         if field(packed, walk.differ[depth, w], j):
             break
 
-    met, tally = 0, walk.tally
-    for i in range(lo, hi):
-        g = walk.rows[i]
-        value = field(packed, packed.words[g, w], j)
-        walk.values[met] = value
-        met += tally[value, 1] == 0
-        tally[value, 0] += prices.sizes[g]
-        tally[value, 1] += 1
-    base = end = hi if depth == 0 else walk.frames[depth - 1, _END]
-    for i in range(met):
-        value = walk.values[i]
-        count, tally[value, 1] = tally[value, 1], end
-        end += count if tally[value, 0] >= walk.k else 0
-    for i in range(lo, hi):
-        g = walk.rows[i]
-        value = field(packed, packed.words[g, w], j)
-        if tally[value, 0] >= walk.k:
-            walk.rows[tally[value, 1]] = g
-            tally[value, 1] += 1
-    for i in range(met):
-        tally[walk.values[i], 0] = tally[walk.values[i], 1] = 0
+    base = hi if depth == 0 else walk.frames[depth - 1, _END]
+    end = _sort_out(walk, packed, prices.sizes, j, walk.rows[lo:hi], base)
     frame[_COLUMN], frame[_NEXT], frame[_END] = at, base, end
     walk.counters[WORK] += hi - lo
     return True
+
+
+@inline
+def _sort_out(walk: Walk, packed: Packed, sizes: Array, j: int, rows: Array, end: int) -> int:
+    """Copy `rows` to `end` and beyond, by their value in column j. Returns the new end.
+
+    A value that under k of them have is left out. This is the hottest loop of a run, so what it
+    reads is in local names, and its indices are unsigned: numba checks the sign of any other.
+    """
+    words, shift, mask = packed.words[:, packed.word_of[j]], packed.shift[j], packed.mask[j]
+    tally, values, out, k = walk.tally, walk.values, walk.rows, walk.k
+    met = 0
+    for g in rows:
+        value = np.uint64(words[g] >> shift & mask)
+        values[np.uint64(met)] = value
+        met += tally[value, 1] == 0
+        tally[value, 0] += sizes[g]
+        tally[value, 1] += 1
+    start = end
+    for value in values[:met]:
+        is_kept = tally[value, 0] >= k
+        count, tally[value, 1] = tally[value, 1], end if is_kept else len(out) - 1
+        tally[value, 0] = is_kept
+        end += count * is_kept
+    for g in rows[: len(rows) * (end > start)]:
+        value = np.uint64(words[g] >> shift & mask)
+        out[np.uint64(tally[value, 1])] = g
+        tally[value, 1] += tally[value, 0]
+    for value in values[:met]:
+        tally[value, 0] = tally[value, 1] = 0
+    return end
