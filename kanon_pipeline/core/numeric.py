@@ -74,7 +74,7 @@ def stable_order(numbers: Array) -> Array:
         )
     if bits + position_bits > 63:
         return np.argsort(numbers, kind="stable")
-    # With its position below each number, a plain sort is stable, and that runs on vector registers.
+    # With its position below each number, a plain sort is stable. That one is vectorised.
     packed = (numbers.astype(np.int64) - least.astype(np.int64)) << position_bits
     packed |= np.arange(len(numbers))
     packed.sort()

@@ -24,6 +24,7 @@ from kanon_pipeline.rows.arrays import is_bytes, offsets, plain
 MAX_CELL_BYTES = 64 * 2**20
 _CACHED = 2**15  # words that stay in the processor's cache through several steps
 _WORTH_PANDAS = 2**17  # keys. Its hash tables are quicker than Arrow's, but it is slow to import
+_SAMPLE = 256
 _NULL = np.uint64(0x6A09E667F3BCC909)
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
 
@@ -54,6 +55,8 @@ class Hasher:
     def cells(self, array: pa.Array, name: str) -> Array:
         key = self.key.to_bytes(8) if self.key else b""
         salt = int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8, key=key).digest())
+        if is_bytes(array.type) and _repeats_much(array):
+            array = array.dictionary_encode()
         if types.is_dictionary(array.type) and len(array.dictionary) <= len(array):
             words = _words(plain(array.dictionary), name, self.key)
             entries, indices = mix(np.r_[words, _null(self.key)], salt), array.indices
@@ -106,6 +109,13 @@ class Index:
             return self._table.get_indexer(keys)
         found = pc.index_in(pa.array(keys), value_set=self._keys)
         return np.asarray(found.fill_null(-1)).astype(np.int64)
+
+
+def _repeats_much(array: pa.Array) -> bool:
+    """Whether it would be quicker to hash each different value once, to judge by a sample."""
+    if len(array) < 4 * _SAMPLE or array.type in (pa.string_view(), pa.binary_view()):
+        return False
+    return len(array.take(np.arange(_SAMPLE) * (len(array) // _SAMPLE)).unique()) < _SAMPLE / 2
 
 
 def _null(key: int) -> np.uint64:

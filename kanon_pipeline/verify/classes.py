@@ -193,7 +193,8 @@ def check_rows(data: Source, classes: Classes, engine: Engine) -> tuple[Check, i
     """Every row shows its vector, and every class has its size. Also gives the rows' checksum."""
     qi, count = classes.terms.shown_as(*classes.cells), len(classes.sizes)
     qi += classes.marks_of_frozen
-    expected = np.r_[classes.hasher.rows(classes.values, qi, count), STAR]
+    marks = classes.hasher.rows(classes.values, classes.marks_of_frozen, count)
+    expected = np.r_[sum(classes.cells.values(), marks), STAR]
 
     def step(batch: Batch) -> tuple[Array, int]:
         vector = np.asarray(batch.columns[VECTOR_ID].fill_null(-1))

@@ -30,12 +30,12 @@ class Candidates(NamedTuple):
         start = np.r_[run_starts(solution.vector), len(solution.vector)]
         example = solution.group[start[:-1]]
         cost = problem.costs(solution.vectors, example) + problem.offset[example]
-        return cls(start, solution.group.astype(np.int32), cost, names(solution.vectors))
+        return cls(start, solution.group.astype(np.uint32), cost, names(solution.vectors))
 
     @classmethod
     def all_stars(cls, problem: Problem) -> Candidates:
         """The vector that takes any row."""
-        everyone = np.arange(problem.groups, dtype=np.int32)
+        everyone = np.arange(problem.groups, dtype=np.uint32)
         name = names(np.full((1, problem.m), -1))
         return cls(np.array([0, problem.groups]), everyone, problem.blanked.max()[None], name)
 
@@ -63,10 +63,10 @@ class Candidates(NamedTuple):
         pairs = np.sort(rank[both.vector_of_pair()] << 32 | both.member)
         pairs = pairs[run_starts(pairs)]
         start = np.r_[run_starts(pairs >> 32), len(pairs)]
-        return cls(start, pairs.astype(np.int32), both.cost[order[fresh]], both.name[order[fresh]])
+        return cls(start, pairs.astype(np.uint32), both.cost[order[fresh]], both.name[order[fresh]])
 
     def vector_of_pair(self) -> Array:
-        return np.repeat(np.arange(len(self.cost), dtype=np.int32), np.diff(self.start))
+        return np.repeat(np.arange(len(self.cost), dtype=np.uint32), np.diff(self.start))
 
     def among(self, kept: Array) -> Candidates:
         """The same vectors, with only the groups that `kept` marks."""

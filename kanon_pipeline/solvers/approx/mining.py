@@ -108,7 +108,7 @@ def mine(
         return None
     mined = reduce(partial(Mined.joined, room=MAX_PAIRS if judge else room), finished)
     found = mined.candidates
-    mined.candidates = found._replace(member=order[found.member].astype(np.int32))
+    mined.candidates = found._replace(member=order[found.member].astype(np.uint32))
     mined.cheapest[order] = mined.cheapest - ordered.offset
     mined.bound += float(np.sum((price - ordered.offset) * ordered.sizes))
     return mined
@@ -132,10 +132,10 @@ def _judged(walk: Walk, judge: Judge, order: Array) -> Mined:
     """Empty the walk's list. `order` has the group of each of the walk's rows."""
     mined = _findings(walk, complete=True)
     found, reduced, gained = judge(
-        mined.candidates._replace(member=order[mined.candidates.member].astype(np.int32))
+        mined.candidates._replace(member=order[mined.candidates.member].astype(np.uint32))
     )
     walk.counters[VECTORS] = walk.total[0] = 0
-    member = np.argsort(order).astype(np.int32)[found.member]
+    member = np.argsort(order).astype(np.uint32)[found.member]
     return replace(mined, candidates=found._replace(member=member), reduced=reduced, bound=gained)
 
 

@@ -71,6 +71,7 @@ def trim(mixer: Mixer, found: Candidates, slack: float, reduced: Array, kept: Ar
     for v in range(len(reduced)):
         reduced[v] = _choose(mixer, found, v, slack)
         if reduced[v] <= slack:
+            sort_by_price(found.member, found.start[v], found.start[v + 1], mixer.key)
             for s in range(len(mixer.row)):
                 mixer.by_tag[TAKE, s] += mixer.by_tag[TAKE, s] // 2 + mixer.k
             for pair in range(found.start[v], found.start[v + 1]):
@@ -95,6 +96,7 @@ def _choose(mixer: Mixer, found: Candidates, v: int, slack: float) -> float:
         dearest = max(dearest, mixer.price[g] if mixer.left[g] else -np.inf)
     if cost - dearest > slack:
         return np.inf
+    hi = lo + _to_the_front(mixer, found.member[lo:hi], cost - gain - slack)
     sort_by_price(found.member, lo, hi, mixer.key)
     first, rows, paying = mixer.by_tag[FIRST], mixer.by_tag[ROWS], mixer.by_tag[PAYING]
     at = 0
@@ -112,6 +114,17 @@ def _choose(mixer: Mixer, found: Candidates, v: int, slack: float) -> float:
             lo += 1
         rows[s], at = at - first[s], at + 1
     return _scan(mixer, v) if len(mixer.shares) else search(mixer, v, slack)
+
+
+@inline
+def _to_the_front(mixer: Mixer, members: Array, least: float) -> int:
+    """Move those first that have rows left at this price or more. Returns how many they are."""
+    front = 0
+    for i, g in enumerate(members):
+        if mixer.price[g] >= least and mixer.left[g] > 0:
+            members[i], members[front] = members[front], g
+            front += 1
+    return front
 
 
 @inline

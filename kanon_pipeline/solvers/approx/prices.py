@@ -53,7 +53,7 @@ class Pricing:
     """Prices on a fixed list of candidates, and how often each candidate opens under them."""
 
     def __init__(self, problem: Problem, found: Candidates, price: Array, ceiling: Array) -> None:
-        self.found = found._replace(member=found.member.copy())  # reordered by price as we go
+        self.found = _own_copy(found)
         self.offset, price = problem.offset, price + problem.offset
         self.market = market(problem, price.copy())
         vectors = len(found.cost)
@@ -62,7 +62,7 @@ class Pricing:
             reduced=np.zeros(vectors),
             cutoff=found.cost.astype(float),
             usage=np.zeros(vectors),
-            active=np.zeros(vectors, np.int64),
+            active=np.zeros(vectors, np.uint32),
             demand=np.zeros(problem.groups),
             drift=np.zeros(problem.groups),
             pace=paces(problem.sizes, problem.k),
@@ -82,6 +82,11 @@ class Pricing:
             if stop():
                 return
             _sweep(self.found, self.market, self.state, lengths[at : at + SWEEP], memory)
+
+
+def _own_copy(found: Candidates) -> Candidates:
+    """For the kernels that reorder each vector's members by price."""
+    return found._replace(member=found.member.copy())
 
 
 @kernel
@@ -123,18 +128,18 @@ def _decide(found: Candidates, prices: Market, state: _State, v: int) -> bool:
     is nearly always close enough to show that a vector stays shut.
     """
     lo, hi, cost = found.start[v], found.start[v + 1], found.cost[v]
-    free = state.status[v] == FREE
-    state.reduced[v] = _lost(found.member[lo:hi], prices, cost, state.cutoff[v])
+    members, free = found.member[lo:hi], state.status[v] == FREE
+    state.reduced[v] = _lost(members, prices, cost, state.cutoff[v])
     if free and state.reduced[v] >= 0:
         return False
-    cutoff, share = _kth(found.member[lo:hi], prices, cost, state.cutoff[v])
+    cutoff, share = _kth(members, prices, cost, state.cutoff[v])
     if cutoff != state.cutoff[v]:
         state.cutoff[v] = cutoff
-        state.reduced[v] = _lost(found.member[lo:hi], prices, cost, cutoff)
+        state.reduced[v] = _lost(members, prices, cost, cutoff)
         if free and state.reduced[v] >= 0:
             return False
     if len(prices.distinct) == 0:
-        for g in found.member[lo:hi]:
+        for g in members:
             part = (prices.price[g] > cutoff) + share * (prices.price[g] == cutoff)
             state.demand[g] += part
         return True
@@ -201,9 +206,7 @@ def sort_by_price(members: Array, lo: int, hi: int, price: Array) -> None:
 
 def reduced_costs(problem: Problem, found: Candidates, price: Array) -> Array:
     reduced = np.empty(len(found.cost))
-    _evaluate(
-        found._replace(member=found.member.copy()), market(problem, price + problem.offset), reduced
-    )
+    _evaluate(_own_copy(found), market(problem, price + problem.offset), reduced)
     return reduced
 
 

@@ -31,7 +31,7 @@ class _Plan(NamedTuple):
 
 _PLANS = {
     "fast": _Plan(guide=32, widenings=0, proof=0, dive=4, share=0.25),
-    "default": _Plan(guide=40, widenings=2, proof=20, dive=5, share=0.18),
+    "default": _Plan(guide=40, widenings=2, proof=20, dive=7, share=0.18),
     "high": _Plan(guide=300, widenings=6, proof=400, dive=20, share=0.06),
 }
 _MOST_ROWS = 5_000_000  # a step takes time in the rows

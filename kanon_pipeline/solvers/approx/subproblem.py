@@ -58,7 +58,7 @@ def reduced_cost(
 
 @inline
 def loses_over(market: Market, members: Array, lo: int, hi: int, cost: float, limit: float) -> bool:
-    """Whether that reduced cost is over `limit`, which is 0 or more. Its first k rows mostly tell."""
+    """Whether that reduced cost is over a `limit` of 0 or more. The first k rows mostly tell."""
     if len(market.distinct):
         return reduced_cost(market, members, lo, hi, cost)[0] > limit
     short, lost = market.k, 0.0

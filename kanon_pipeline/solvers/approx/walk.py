@@ -94,7 +94,7 @@ def new_walk(
         cheapest=np.full(groups, np.iinfo(np.int64).max),
         reduced=np.empty(room),
         out=Candidates(
-            np.zeros(room + 1, np.int64), np.empty(room, np.int32), *np.empty((2, room), np.int64)
+            np.zeros(room + 1, np.int64), np.empty(room, np.uint32), *np.empty((2, room), np.int64)
         ),
     )
 
@@ -298,8 +298,8 @@ def _split(walk: Walk, packed: Packed, prices: Market, depth: int) -> bool:
 def _sort_out(walk: Walk, packed: Packed, sizes: Array, j: int, rows: Array, end: int) -> int:
     """Copy `rows` to `end` and beyond, by their value in column j. Returns the new end.
 
-    A value that under k of them have is left out. This is the hottest loop of a run, so what it
-    reads is in local names, and its indices are unsigned: numba checks the sign of any other.
+    A value that under k of them have is left out. This is the hottest loop of a run, so it has no
+    branches: such a value's rows all go to the array's last place, which nothing reads.
     """
     words, shift, mask = packed.words[:, packed.word_of[j]], packed.shift[j], packed.mask[j]
     tally, values, out, k = walk.tally, walk.values, walk.rows, walk.k

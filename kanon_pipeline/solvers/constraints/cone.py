@@ -54,7 +54,7 @@ class Cone(NamedTuple):
             penalty, allowance = separable
             grid = np.meshgrid(sizes, overall, np.arange(SMALL + 1.0), indexing="ij")
             steps, allowed = np.diff(penalty(*grid)), allowance(sizes * 1.0)
-        tag = np.where(tag < 0, len(overall), tag).astype(np.int64)
+        tag = np.where(tag < 0, len(overall), tag).astype(np.uint32)
         return cls(kind, float(limit), int(rank), tag, overall, steps, allowed)
 
 

@@ -2,6 +2,8 @@
 
 Kernels release the GIL and allocate nothing: the caller passes every array in. That lets numba
 leave out reference counting, which otherwise dominates calls between small kernels.
+
+Arrays of indices are unsigned in the hottest loops, since numba checks the sign of any other.
 """
 
 from collections.abc import Callable

@@ -6,7 +6,9 @@ formed for one of the demands, by `approx/spread_classes.py`.
 
 from concurrent.futures import Future
 
-from kanon_pipeline.core.numeric import Array, members_by_label
+import numpy as np
+
+from kanon_pipeline.core.numeric import Array, members_by_label, rank_rows
 from kanon_pipeline.core.threads import started
 from kanon_pipeline.solvers.constraints.diversity import Distinct, Distribution
 from kanon_pipeline.solvers.problem import Budget, Problem, Solution
@@ -23,18 +25,20 @@ def solve(task: Task) -> Answer:
     if not demands or (task.choice.by_name and task.choice.solver not in ("milp", "approx")):
         return solve_and_mend(task)
     if task.choice.solver == "approx" and task.budget.effort != "fast":
-        return _from_a_fast_run(task, demands)
+        return _from_a_fast_run(task)
     outcome = task.solved()
-    formed = _start(task, _most_missed(outcome.solution, demands), outcome.solution)
+    formed = _start(task, _most_missed(task, outcome.solution))
     return Answer(outcome, _better(task.mended(outcome.solution), formed))
 
 
-def _from_a_fast_run(task: Task, demands: list[Distribution]) -> Answer:
+def _from_a_fast_run(task: Task) -> Answer:
     """Merged classes seldom win, so the solver gets its full effort only where they might."""
-    outcome = task.solved("fast")
-    missed = _most_missed(outcome.solution, demands)
-    formed = _start(task, missed, outcome.solution)
+    missed = _surely_missed(task)
+    formed, outcome = _start(task, missed), task.solved("fast")
+    if missed is None:
+        formed = _start(task, _most_missed(task, outcome.solution))
     if found := formed.result():
+        found = found.bounded(outcome.solution.lower_bound)
         is_near_optimal = found.lower_bound > _NEAR * found.cost
         if is_near_optimal and _BITES * found.cost > outcome.solution.cost:
             return Answer(outcome, found)
@@ -46,7 +50,7 @@ def _from_a_fast_run(task: Task, demands: list[Distribution]) -> Answer:
     return Answer(outcome, best)
 
 
-def _start(task: Task, demand: Distribution | None, plain: Solution) -> Future[Solution | None]:
+def _start(task: Task, demand: Distribution | None) -> Future[Solution | None]:
     """In another thread, form classes for this demand, and mend them for the others."""
 
     def form() -> Solution | None:
@@ -54,7 +58,7 @@ def _start(task: Task, demand: Distribution | None, plain: Solution) -> Future[S
             return None
         found = _formed_by_part(task.problem, demand, task.part, task.budget)
         counts = list(map(Distinct, task.problem.tags, task.problem.distinct.tolist()))
-        return found and task.mended(found, counts).bounded(plain.lower_bound)
+        return found and task.mended(found, counts)
 
     return started(form)
 
@@ -63,14 +67,22 @@ def _better(merged: Solution, formed: Future[Solution | None]) -> Solution:
     return merged.or_better(formed.result() or merged)
 
 
-def _most_missed(solution: Solution, demands: list[Distribution]) -> Distribution | None:
-    """The demand that the most rows miss, if any do."""
+def _surely_missed(task: Task) -> Distribution | None:
+    """The only demand, if the source's own classes miss it. Then no run need be waited for."""
+    if len(task.demands.distributions) > 1:
+        return None
+    return _most_missed(task, Solution.whole(task.problem, rank_rows(task.problem.codes)[0]))
+
+
+def _most_missed(task: Task, solution: Solution) -> Distribution | None:
+    """The demand that the most rows in classes of k or more miss, if any do."""
+    sizes = np.where(solution.class_sizes >= task.problem.k, solution.class_sizes, 0)
 
     def rows_missing(demand: Distribution) -> int:
         excess = demand.excess(solution.group, solution.vector, solution.rows)
-        return int(solution.class_sizes @ (excess > 0))
+        return int(sizes @ (excess > 0))
 
-    return max(filter(rows_missing, demands), key=rows_missing, default=None)
+    return max(filter(rows_missing, task.demands.distributions), key=rows_missing, default=None)
 
 
 def _formed_by_part(
