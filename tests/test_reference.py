@@ -130,6 +130,21 @@ def test_the_loss_of_ranges_and_means(
         assert 100 * release.metrics.loss <= most
 
 
-def test_the_bits_lost_on_adult():
-    metrics = anonymize(pq.read_table(ADULT, columns=ADULT_QI), 5, objective="information").metrics
-    assert metrics.cost < 131_845 and metrics.gap <= 0.03
+@pytest.mark.parametrize("name, bits", [("adult", 131_845), ("bank", 30_836)])
+def test_the_bits_lost(name, bits):
+    qi = json.loads((SHARED / "data/reference.json").read_text())[name]["qi"]
+    table = pq.read_table(SHARED / f"data/{name}.parquet", columns=qi)
+    metrics = anonymize(table, 5, objective="information").metrics
+    assert metrics.cost < bits and metrics.gap <= 0.03
+
+
+@pytest.mark.parametrize(
+    "demand, cells, gap",
+    [
+        ({"diversity": {"salary-class": {"entropy": 1.5}}}, 60_376, 0.06),
+        ({"diversity": {"occupation": {"recursive": [3, 3]}}}, 27_023, 0.1),
+    ],
+)
+def test_a_demand_on_counts_is_priced_and_not_merged(demand, cells, gap):
+    metrics = anonymize(pq.read_table(ADULT, columns=ADULT_QI), 5, **demand).metrics
+    assert metrics.cost < cells and metrics.gap <= gap

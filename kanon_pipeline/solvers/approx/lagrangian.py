@@ -12,6 +12,7 @@ that `plans.py` allows, about linear in the groups.
 1. `greedy` gives a first answer and a first bound. Where they meet, that is all; where they
    nearly do, `shortcut` may close the gap.
 2. `tuning` finds the prices: `mining` lists the patterns that they favour, and `prices` steps.
+   Under information, `quotas` raises their bound.
 3. `rounding` turns them into classes: `dive` opens vectors, and `search` improves on that.
 4. Rows whose patterns are too many to list go through `wide`, and `cliques` bounds them.
 """

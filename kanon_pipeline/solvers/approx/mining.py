@@ -64,8 +64,8 @@ def mine(
 ) -> Mined | None:
     """The patterns with a reduced cost up to `slack`, or None if that takes more than `work`.
 
-    Each lists the rows that it takes and those priced within `margin` of them. With `alone`, a
-    pattern is judged by its dearest row, as if the other k - 1 came free.
+    Each lists the rows that it takes, and of those priced within `margin` of them the first 4k at
+    least. With `alone`, a pattern is judged by its dearest row, as if the other k - 1 came free.
 
     A `judge` knows of a further demand. It is given the patterns in batches, each with every row
     that the demand could make it take, and says which to keep and what they all gain.

@@ -34,6 +34,7 @@ class Plan:
     swaps: int  # tries for annealing on swaps
     wide_swaps: int  # the same where swaps are all there is, on a table of moderate size
     passes: int  # over such a table's sets of k rows, for the bound
+    quotas: Round | None = None  # after the proof, for fees that strengthen it
     star: float = 1  # what the lengths above take for a star, in units of the usual one
     warmth: float = 1  # of the annealing on which vectors are open
 
@@ -125,6 +126,7 @@ _THOROUGH = {
 
 # Under information a rare row's stars cost several times the usual, and hardly any two choices tie.
 # So the steps are longer and settle before the dive, and the annealing has hills to cross.
+# Rare values are worth showing, so it matters to the bound how many classes their rows can make.
 _INFORMATION = {
     "fast": replace(_THOROUGH["fast"], star=2),
     "default": replace(
@@ -134,6 +136,7 @@ _INFORMATION = {
         dive=Round(steps=16, first=0.08, last=0.015),
         dive_width=(0.3, 3.0),
         search=9_000,
+        quotas=Round(steps=300, first=0.06, last=0.0015),
         star=2,
         warmth=2.2,
     ),
@@ -141,6 +144,7 @@ _INFORMATION = {
         _THOROUGH["high"],
         dive=Round(steps=25, first=0.08, last=0.01),
         search=80_000,
+        quotas=Round(steps=800, first=0.05, last=0.0005),
         star=2,
         warmth=2.5,
     ),

@@ -41,6 +41,7 @@ class _State(NamedTuple):
     reduced: Array  # by vector; for one that stays shut, this may be an underestimate
     cutoff: Array  # by vector: the price of the cheapest row that it last took
     usage: Array  # by vector: the running mean of being open
+    fee: Array  # by vector: what it pays to open, beside its rows. See `quotas.py`
     active: Array  # scratch by vector
     demand: Array  # by group: the share of its rows taken in this step
     drift: Array  # by group: the running mean of the shortfall
@@ -62,6 +63,7 @@ class Pricing:
             reduced=np.zeros(vectors),
             cutoff=found.cost.astype(float),
             usage=np.zeros(vectors),
+            fee=np.zeros(vectors),
             active=np.zeros(vectors, np.uint32),
             demand=np.zeros(problem.groups),
             drift=np.zeros(problem.groups),
@@ -129,13 +131,13 @@ def _decide(found: Candidates, prices: Market, state: _State, v: int) -> bool:
     """
     lo, hi, cost = found.start[v], found.start[v + 1], found.cost[v]
     members, free = found.member[lo:hi], state.status[v] == FREE
-    state.reduced[v] = _lost(members, prices, cost, state.cutoff[v])
+    state.reduced[v] = state.fee[v] + _lost(members, prices, cost, state.cutoff[v])
     if free and state.reduced[v] >= 0:
         return False
     cutoff, share = _kth(members, prices, cost, state.cutoff[v])
     if cutoff != state.cutoff[v]:
         state.cutoff[v] = cutoff
-        state.reduced[v] = _lost(members, prices, cost, cutoff)
+        state.reduced[v] = state.fee[v] + _lost(members, prices, cost, cutoff)
         if free and state.reduced[v] >= 0:
             return False
     if len(prices.distinct) == 0:
@@ -145,7 +147,8 @@ def _decide(found: Candidates, prices: Market, state: _State, v: int) -> bool:
         return True
 
     sort_by_price(found.member, lo, hi, prices.price)
-    state.reduced[v], end = reduced_cost(prices, found.member, lo, hi, cost)
+    lost, end = reduced_cost(prices, found.member, lo, hi, cost)
+    state.reduced[v] = state.fee[v] + lost
     if free and state.reduced[v] >= 0:
         return False
     for i in range(lo, end):

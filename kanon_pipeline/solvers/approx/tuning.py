@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.solvers.approx import quotas
 from kanon_pipeline.solvers.approx.candidates import Candidates
 from kanon_pipeline.solvers.approx.instance import Instance
 from kanon_pipeline.solvers.approx.mining import Mined
@@ -65,6 +66,9 @@ def tune(
 def prove(instance: Instance, price: Array, best: Solution, mined: Mined) -> float:
     """The best bound that finer prices give."""
     price, bound = tune(instance, price, instance.plan.proof, best, mined)
+    is_loose = best.cost > (1 + instance.plan.loose / 2) * bound
+    if instance.plan.quotas and instance.problem.limits is None and is_loose:
+        return max(bound, quotas.bound(instance, price, instance.plan.quotas))
     if not instance.problem.distinct.size:
         # A group with a floor of 0 is a class by itself. Its own vector would gain all that a
         # positive price adds to the bound, and other vectors more, so such a price only hurts.

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kanon_pipeline.solvers import approx
-from kanon_pipeline.solvers.approx import instance, mining, tuning
-from kanon_pipeline.solvers.approx.plans import plan_for
+from kanon_pipeline.solvers.approx import instance, mining, quotas, tuning
+from kanon_pipeline.solvers.approx.plans import Round, plan_for
 from kanon_pipeline.solvers.problem import Budget, Problem
 from kanon_pipeline.solvers.strategies import blocks
 from tests.solvers.cases import assert_valid, skewed, solve
@@ -101,3 +101,30 @@ def test_wide_tables_and_large_k(m, k):
 def test_a_passed_deadline_still_gives_a_valid_answer(solver):
     problem = skewed(3, 60, 3, 4, 5)
     assert solve(problem, solver, deadline=0).lower_bound <= solve(problem, "milp").cost
+
+
+def bounds_without_and_with_quotas(problem):
+    own = instance.Instance(problem, Budget())
+    best = own.first_answer()
+    rounds = [*own.plan.guide, *own.plan.proof]
+    price = tuning.tune(own, tuning.first_prices(own, best), rounds, best)[0]
+    return own.mine(price, 0, 0).bound, quotas.bound(own, price, Round(100, 0.2, 0.002))
+
+
+@fewer
+@given(problems(), st.sampled_from([20, 10**6]))
+def test_the_bound_with_quotas_is_true(problem, pairs):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(mining, "MAX_PAIRS", pairs)
+        patch.setattr(quotas, "_SLACK", 2)
+        bound = bounds_without_and_with_quotas(problem)[1]
+    assert bound <= solve(problem, "milp").cost + 1e-6
+
+
+def test_quotas_see_that_three_rows_make_one_class_of_two(monkeypatch):
+    """Any two of the three differ in two columns. Prices open half of each pair, at a cost of 6."""
+    monkeypatch.setattr(quotas, "_SLACK", 2)
+    monkeypatch.setattr(quotas, "_RISE", 2)
+    problem = Problem.of(np.eye(3), [1, 1, 1], 2)
+    by_prices, with_quotas = bounds_without_and_with_quotas(problem)
+    assert by_prices <= 6 + 1e-6 and 6.5 < with_quotas <= solve(problem, "milp").cost == 9
