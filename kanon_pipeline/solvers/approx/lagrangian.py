@@ -89,18 +89,13 @@ def floors(problem: Problem, budget: Budget) -> Array:
 
 def _by_shortcut(instance: Instance, best: Solution) -> Solution | None:
     """An answer so near the floors that prices could gain little, if the shortcut finds one."""
-    problem, mined = (
-        instance.problem,
-        instance.mine(tuning.first_prices(instance, best), *_SHORTCUT_WIDTH),
-    )
+    mined = instance.mine(tuning.first_prices(instance, best), *_SHORTCUT_WIDTH)
     if mined is None:
         return None
-    found = listing(instance, mined.candidates, best)
-    if quick := shortcut.solve(problem, found, instance.floor, instance.unit, instance.budget):
+    if quick := shortcut.solve(instance, listing(instance, mined.candidates, best)):
         best = best.or_better(quick)
-    near_enough = instance.plan.gap * (
-        _NEAR_ENOUGH_IF_LARGE if instance.is_large() else _NEAR_ENOUGH
-    )
+    leeway = _NEAR_ENOUGH_IF_LARGE if instance.is_large() else _NEAR_ENOUGH
+    near_enough = leeway * instance.plan.gap
     return best if best.cost - best.lower_bound <= near_enough * best.cost else None
 
 

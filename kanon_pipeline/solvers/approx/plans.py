@@ -23,6 +23,7 @@ class Round(NamedTuple):
 class Plan:
     gap: float  # stop searching once the certified gap is this small
     mining: int  # work for one walk over the patterns
+    shortcut: int  # work in each round of the shortcut's annealing, for a vector that it may try
     guide: Sequence[Round]  # before the dive: long steps, since rough prices guide it well
     proof: Sequence[Round]  # beside the dive, for the bound alone: it needs short steps to settle
     dive_rounds: int
@@ -43,6 +44,7 @@ PLANS = {
     "fast": Plan(
         gap=0.01,
         mining=4_000,
+        shortcut=500,
         guide=[Round(steps=30, first=0.15, last=0.04)],
         proof=[Round(steps=30, first=0.04, last=0.005)],
         dive_rounds=6,
@@ -58,6 +60,7 @@ PLANS = {
     "default": Plan(
         gap=0.002,
         mining=30_000,
+        shortcut=2_000,
         guide=[Round(steps=30, first=0.15, last=0.04), Round(steps=40, first=0.06, last=0.01)],
         proof=[Round(steps=140, first=0.03, last=0.0007)],
         dive_rounds=20,
@@ -73,6 +76,7 @@ PLANS = {
     "high": Plan(
         gap=0.0002,
         mining=150_000,
+        shortcut=2_000,
         guide=[
             Round(steps=40, first=0.15, last=0.04),
             Round(steps=60, first=0.06, last=0.01),

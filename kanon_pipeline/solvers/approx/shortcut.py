@@ -7,21 +7,21 @@ still pay more than their floor. There is no guarantee: the floors show how good
 
 import numpy as np
 
-from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.core.numeric import Array, run_starts
 from kanon_pipeline.solvers.approx.candidates import Candidates
 from kanon_pipeline.solvers.approx.flow import COST, Flow, new_flow, solution_of
+from kanon_pipeline.solvers.approx.instance import Instance
 from kanon_pipeline.solvers.approx.moves import open_saving, place_all
 from kanon_pipeline.solvers.approx.search import anneal_around, reassign
-from kanon_pipeline.solvers.problem import Budget, Problem, Solution
+from kanon_pipeline.solvers.problem import Solution
 
 _REACH = 50  # pairs that a path search may look at, in units of k
-_ROUNDS, _WORK = 3, 2_000  # of annealing, and the work in one for each vector that it may try
+_ROUNDS = 3  # of annealing
 
 
-def solve(
-    problem: Problem, found: Candidates, floor: Array, unit: float, budget: Budget
-) -> Solution | None:
+def solve(instance: Instance, found: Candidates) -> Solution | None:
     """`found` is in order of cost, and ends with the all-star vector."""
+    problem, floor, budget = instance.problem, instance.floor, instance.budget
     matches = np.diff(found.start)
     found = found.select(np.lexsort((-matches, found.cost)))  # at equal cost, the largest first
     vector = found.vector_of_pair()
@@ -36,7 +36,9 @@ def solve(
         if flow.counters[COST] <= floor @ problem.sizes or budget.expired():
             break
         pool = _wanted(flow, floor)
-        anneal_around(flow, pool, unit, _WORK * len(pool), budget.seed + done)
+        anneal_around(
+            flow, pool, instance.unit, instance.plan.shortcut * len(pool), budget.seed + done
+        )
     return solution_of(problem, flow)
 
 
@@ -45,4 +47,5 @@ def _wanted(flow: Flow, floor: Array) -> Array:
     pairs = np.flatnonzero(flow.x)
     groups, overpays = flow.member[pairs], np.zeros(len(floor), bool)
     overpays[groups[flow.cost[flow.vector[pairs]] > floor[groups]]] = True
-    return np.unique(flow.vector[overpays[flow.member]])[:-1].astype(np.int64)
+    vectors = flow.vector[overpays[flow.member]]
+    return vectors[run_starts(vectors)][:-1].astype(np.int64)
