@@ -52,10 +52,8 @@ def measured(
     label = (
         clusterers.mondrian(frame, columns, k) if option == "ranges" else clusterers.mdav(frame, k)
     )
-    peer, blanks = (
-        clusterers.loss(frame, label, **named),
-        release_of(name, qi, k, effort="fast").metrics.loss,
-    )
+    peer = clusterers.loss(frame, label, **named)
+    blanks = release_of(name, qi, k, effort="fast").metrics.loss
     fast = release_of(name, qi, k, effort="fast", **named).metrics.loss
     release, seconds = timed(
         lambda: anonymize(table, k, qi, ["row_id"], others="drop", **named), 0.1
@@ -89,11 +87,9 @@ def counted_in_bits(name: str, plain_seconds: float) -> None:
             has = frame[column].value_counts().reindex(had.index, fill_value=0)
             is_rare = had < 0.05 * len(source)
             bits += (had - has) @ np.log2(len(source) / had)
-            rare, kept, gone = (
-                rare + had[is_rare].sum(),
-                kept + has[is_rare].sum(),
-                gone + int((has == 0).sum()),
-            )
+            rare = rare + had[is_rare].sum()
+            kept = kept + has[is_rare].sum()
+            gone = gone + int((has == 0).sum())
             moved = max(moved, (had / had.sum() - has / has.sum()).abs().sum() / 2)
         metrics = release.metrics
         figures = (

@@ -30,10 +30,8 @@ def generate(path: Path, rows: int, shuffled: float = 0.0) -> None:
     For more groups, each cell is also drawn anew with the chance `shuffled`.
     """
     adult = pq.read_table(table_path("adult")).drop_columns("row_id").combine_chunks()
-    random, schema = (
-        np.random.default_rng(0),
-        adult.schema.insert(0, pa.field("row_id", pa.int64())),
-    )
+    random = np.random.default_rng(0)
+    schema = adult.schema.insert(0, pa.field("row_id", pa.int64()))
     with pq.ParquetWriter(path, schema) as writer:
         for start in range(0, rows, 10**6):
             count = min(10**6, rows - start)

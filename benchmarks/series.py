@@ -34,11 +34,9 @@ def rows() -> None:
         folder, plain = Path(name), 0.0
         apart(two_weeks, before := folder / "before.parquet", now := folder / "now.parquet")
         for timing, departures in cases:
-            ledger, out, options = (
-                folder / f"{timing}-{departures}",
-                folder / "out",
-                dict[str, Any](),
-            )
+            ledger = folder / f"{timing}-{departures}"
+            out = folder / "out"
+            options = dict[str, Any]()
             if timing:
                 options = {
                     "ledger": ledger,

@@ -68,10 +68,8 @@ def compare_series() -> None:
 def once(file: str, qi: str, k: int) -> None:
     conf, start = {}, datetime.now(UTC)
     if file:
-        source, policy = (
-            open_source(place := Location.of(file), Policy.of(k=k)),
-            HOME / "policy.yaml",
-        )
+        source = open_source(place := Location.of(file), Policy.of(k=k))
+        policy = HOME / "policy.yaml"
         require_columns(names := qi.split(",") if qi else [], source.names, "QI")
         HOME.mkdir(0o700, exist_ok=True)
         policy.write_text(draft_policy(source, Policy.of(k=k, qi=names or None)), "utf-8")

@@ -114,10 +114,8 @@ def test_the_loss_of_ranges_and_means(
     tmp_path, monkeypatch, name, option, columns, k, peer, target
 ):
     monkeypatch.syspath_prepend(SHARED / "tools")
-    loss, table = (
-        runpy.run_path(str(SHARED / "tools/check_numbers.py"))["loss"],
-        pq.read_table(SHARED / f"data/{name}.parquet"),
-    )
+    loss = runpy.run_path(str(SHARED / "tools/check_numbers.py"))["loss"]
+    table = pq.read_table(SHARED / f"data/{name}.parquet")
     known = json.loads((SHARED / "data/reference.json").read_text()).get(name, {"qi": []})
     measured = {option: columns or table.column_names[1:]}
     qi = list(dict.fromkeys(known["qi"] + measured[option]))

@@ -234,10 +234,8 @@ class KanonOperator(BaseOperator):
             options = self._options(context)
             monitor = self._monitor(Policy.of(**options), context)
             secret = airflow_secret(monitor.policy.secret_file)
-            source, export = (
-                self._source(monitor.policy.reads_a_database),
-                self._export_place(monitor.policy),
-            )
+            source = self._source(monitor.policy.reads_a_database)
+            export = self._export_place(monitor.policy)
             self._job = Job.of(source, self._destination(), monitor, secret, self._locate, export)
             return self._job
         except Exception as error:

@@ -37,10 +37,8 @@ _SERIES_FIGURES = {"withheld": "{0.withheld_rows:,}", "frozen": "{0.frozen_rows:
 
 
 def verify(output: str, source: str | None, **options: Any) -> Result:
-    location, names_terms = (
-        place_of(output),
-        options["k"] is not None or options["policy"] is not None,
-    )
+    location = place_of(output)
+    names_terms = options["k"] is not None or options["policy"] is not None
     is_a_folder = isinstance(location, Location) and location.kind() != "file"
     if not is_a_folder and not names_terms:
         raise InputError(f"{location} is not a release folder. For a table, give --k and --qi.")

@@ -67,10 +67,8 @@ def moved_pairs(groups: Groups, classes: Classes) -> list[tuple[str, str, float]
     }
     names = sorted(lost, key=lambda name: (name not in classes.terms.measures, -lost[name]))
     codes = {name: _codes(name, groups, classes) for name in names[:_MOST_COLUMNS]}
-    sizes, is_shown = (
-        np.r_[groups.sizes, classes.sizes],
-        np.arange(len(groups.sizes) + len(classes.sizes)) >= len(groups.sizes),
-    )
+    sizes = np.r_[groups.sizes, classes.sizes]
+    is_shown = np.arange(len(groups.sizes) + len(classes.sizes)) >= len(groups.sizes)
     pairs = []
     for first, second in combinations(codes, 2) if len(classes.sizes) else ():
         both = (codes[first] >= 0) & (codes[second] >= 0)

@@ -87,10 +87,8 @@ class Advance:
         groups, weights = np.unique(self.group), problem.weights[self.translation.columns]
         view = joining.cheapest(parts.today.labels[groups], stars, views, weights)
         groups, stars = groups[view >= 0], stars[view[view >= 0]]
-        open_classes.vectors[groups], open_classes.cost[groups] = (
-            self.translation.vectors(stars, groups),
-            stars @ weights,
-        )
+        open_classes.vectors[groups] = self.translation.vectors(stars, groups)
+        open_classes.cost[groups] = stars @ weights
         return open_classes
 
     def _arrivals(self) -> tuple[Array, Problem, OpenClasses | None]:

@@ -221,10 +221,8 @@ class _Step:
 
         def step(batch: Batch) -> list[tuple[Array, ...]]:
             tags = [digests.of_tags(batch.columns[name], name, secret) for name in names]
-            keys, vector = (
-                digests.of_keys(batch.columns, row_key, secret),
-                self.claim.vector_of(batch),
-            )
+            keys = digests.of_keys(batch.columns, row_key, secret)
+            vector = self.claim.vector_of(batch)
             live, by_column = vector >= 0, np.array(tags, np.uint32).reshape(len(names), batch.rows)
             words = self._words(keys, {name: batch.columns[name] for name in held})[live]
             own = keys[live], vector[live].astype(np.int32), by_column[:, live]

@@ -200,10 +200,8 @@ class Ledger:
             count = sum(own.startswith(f"{name}.") for own in arrays)
             arrays[name] = tuple(arrays.pop(f"{name}.{i}") for i in range(count))
         if version == 1:
-            header, parts = (
-                header.model_copy(update={"upgraded_at": header.release}),
-                len(arrays["stars"]),
-            )
+            header = header.model_copy(update={"upgraded_at": header.release})
+            parts = len(arrays["stars"])
             arrays["family"], arrays["closed"] = (
                 np.arange(parts, dtype=np.int32),
                 np.zeros(parts, bool),

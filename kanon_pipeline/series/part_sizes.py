@@ -33,10 +33,8 @@ def resized_for_departures(problem: Problem, solution: Solution) -> Solution:
     if not 0 < len(solution.rows) <= _MOST_GROUPS:
         return solution
     k, sizes = problem.k, solution.class_sizes.tolist()
-    costs, choices = (
-        star_costs(solution.vectors, problem.weights).tolist(),
-        _choices(problem, solution),
-    )
+    costs = star_costs(solution.vectors, problem.weights).tolist()
+    choices = _choices(problem, solution)
     held: list[Counter[int]] = [Counter() for _ in sizes]
     for group, vector, rows in np.column_stack(
         [solution.group, solution.vector, solution.rows]

@@ -113,10 +113,8 @@ class Problem:
         stretch = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(group)))
         agreed = self.codes.take(group[starts], axis=0)
         for at in range(0, len(group), _CACHED_ROWS):
-            own, codes = (
-                stretch[at : at + _CACHED_ROWS],
-                self.codes.take(group[at : at + _CACHED_ROWS], axis=0),
-            )
+            own = stretch[at : at + _CACHED_ROWS]
+            codes = self.codes.take(group[at : at + _CACHED_ROWS], axis=0)
             row, column = np.divmod(np.flatnonzero(codes != agreed.take(own, axis=0)), self.m)
             agreed[own[row], column] = -1
         return agreed

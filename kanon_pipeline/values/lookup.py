@@ -40,12 +40,10 @@ class Lookup:
         nothing = step(Batch({name: pa.nulls(0, plain_type(source.type_of(name)))}, 0, 0))
         groups = engine.fold(Scan("Recoding", source, [name], step), Groups.merged, nothing)
         self.results = changed(Labeller(name, groups.values[name], terms, groups.sizes))
-        self._name, self._hasher, self._rough, self._index = (
-            name,
-            hasher,
-            rough,
-            Index(groups.keys),
-        )
+        self._name = name
+        self._hasher = hasher
+        self._rough = rough
+        self._index = Index(groups.keys)
 
     def __call__(self, array: pa.Array) -> pa.Array:
         at = self._index.find(self._hasher.cells(self._rough(array), self._name))

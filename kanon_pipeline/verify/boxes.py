@@ -57,15 +57,11 @@ class Boxes:
         if not len(group):
             return group, group
         apart = 4.0 * (max(self.point.max(initial=0), self.high.max(initial=0)) + 2)
-        tree, low, high = (
-            KDTree(np.c_[key * apart, self.point[group]]),
-            self.low[vector],
-            self.high[vector],
-        )
-        centre, radius = (
-            np.c_[wanted * apart, (low + high) / 2],
-            (high - low).max(axis=1, initial=0) / 2,
-        )
+        tree = KDTree(np.c_[key * apart, self.point[group]])
+        low = self.low[vector]
+        high = self.high[vector]
+        centre = np.c_[wanted * apart, (low + high) / 2]
+        radius = (high - low).max(axis=1, initial=0) / 2
         pairs = [(group[:0], group[:0])]
         for start in range(0, len(vector), _AT_ONCE):
             some = slice(start, start + _AT_ONCE)

@@ -67,12 +67,10 @@ def check(
     is_tied = entity is not None and terms.entity_is_kept and not written.metrics.series
     if claim is None:
         paired = pair(written, classes, source, extra, engine)
-        fault, groups, members, coarser = (
-            paired.fault,
-            paired.groups,
-            paired.members,
-            paired.coarser,
-        )
+        fault = paired.fault
+        groups = paired.groups
+        members = paired.members
+        coarser = paired.coarser
         people, is_split = _people_by_pairing(paired, classes, entity, needs, is_tied)
     else:
         fault, people = _follow(classes, source, entity, claim, checksum, engine)

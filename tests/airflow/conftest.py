@@ -85,11 +85,9 @@ class Airflow:
 
 @pytest.fixture(scope="package")
 def airflow(tmp_path_factory, postgres_server, s3):
-    folder, listener, stats = (
-        tmp_path_factory.mktemp("airflow"),
-        socket.socket(type=socket.SOCK_DGRAM),
-        [],
-    )
+    folder = tmp_path_factory.mktemp("airflow")
+    listener = socket.socket(type=socket.SOCK_DGRAM)
+    stats = []
     listener.bind(("127.0.0.1", 0))
 
     def listen():

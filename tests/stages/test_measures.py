@@ -56,10 +56,8 @@ def column_cost(name, own, every, policy):
     """What the rows `own` of a class cost in one QI, at the least that it could show."""
     is_free = policy.get("nulls") == "blank"
     paying = [value for value in own if not (is_free and value is None)]
-    known, is_measure = (
-        [v for v in every if v is not None],
-        name in (*policy.get("ranges", []), *policy.get("means", [])),
-    )
+    known = [v for v in every if v is not None]
+    is_measure = name in (*policy.get("ranges", []), *policy.get("means", []))
     if None in own and (is_free or len(set(own)) > 1):
         covered, spread = every, 1
     elif len(set(own)) == 1:
@@ -397,10 +395,8 @@ def test_exports_the_report_and_a_plain_table_have_both_ends(kanon, made):
 
 
 def test_the_loss_is_gated_and_recorded(kanon):
-    source, options = (
-        write("in.parquet", {"v": [0, 1, 9, 10]}),
-        {"k": 2, "ranges": "v", "history": "h.db"},
-    )
+    source = write("in.parquet", {"v": [0, 1, 9, 10]})
+    options = {"k": 2, "ranges": "v", "history": "h.db"}
     assert anonymize_files(source, "out", max_loss=0.11, **options).loss == pytest.approx(0.1)
     with pytest.raises(GateError, match=r"10\.00%, over `max_loss`.*'v'.*cannot pass"):
         anonymize_files(source, "out", max_loss=0.05, **options)

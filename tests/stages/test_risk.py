@@ -44,10 +44,8 @@ def expected(rows, look):
 
 @pytest.mark.parametrize("more", [{}, {"ranges": "age"}, {"diversity": {"illness": 2}}])
 def test_both_figures_before_and_after(more):
-    made, rows = (
-        anonymize(survey(), effort="fast", **PEOPLE, **SURVEY, **more),
-        survey().to_pylist(),
-    )
+    made = anonymize(survey(), effort="fast", **PEOPLE, **SURVEY, **more)
+    rows = survey().to_pylist()
     vector = dict(
         zip(*made.table.select(["row_id", "kanon_vector_id"]).to_pydict().values(), strict=True)
     )

@@ -87,10 +87,8 @@ class FileExport:
             for name in table.names
             if name in (*(terms.qi or []), *terms.shown_as(*terms.ranges))
         ]
-        names, limits = (
-            [name for name in table.names if name in (*qi, *terms.keep)],
-            self.format.limits,
-        )
+        names = [name for name in table.names if name in (*qi, *terms.keep)]
+        limits = self.format.limits
         shown = terms.shown_as(*names)
         must_be_flat = names if self.format.only_flat else qi if self.blank else []
         if nested := [name for name in must_be_flat if not is_flat(table.type_of(name))]:

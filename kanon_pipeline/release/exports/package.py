@@ -78,11 +78,9 @@ def _write(path: Path, all_rows: AllRows) -> None:
         )
         for name in FILES:
             entry = zipfile.ZipInfo(name)  # dated 1980, whenever it is written
-            entry.compress_type, entry.external_attr, entry.create_system = (
-                zipfile.ZIP_DEFLATED,
-                0o100644 << 16,
-                3,
-            )
+            entry.compress_type = zipfile.ZIP_DEFLATED
+            entry.external_attr = 0o100644 << 16
+            entry.create_system = 3
             entry.file_size = (folder / name).stat().st_size
             with (folder / name).open("rb") as file, archive.open(entry, "w") as packed:
                 shutil.copyfileobj(file, packed)

@@ -59,10 +59,8 @@ def _rooms(problem: Problem, packed: Packed, price: Array, most: float, budget: 
     group = np.repeat(order, np.minimum(problem.sizes, k)[order])  # by row
     columns = np.ascontiguousarray(packed.words[group].T)
     first_rows = np.unique(group, return_index=True)[1]
-    room, allowed = (
-        np.zeros(problem.groups),
-        min(_WORK_PER_ROW, _WORK // columns[:, first_rows].size),
-    )
+    room = np.zeros(problem.groups)
+    allowed = min(_WORK_PER_ROW, _WORK // columns[:, first_rows].size)
     step = max(1, _SLICE // (allowed + len(group)) // len(columns))
 
     def scan(lo: int) -> None:

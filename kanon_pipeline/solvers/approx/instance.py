@@ -48,10 +48,8 @@ class Instance:
         if problem.limits is not None:
             alone = problem.costs(problem.lift(problem.codes), np.arange(problem.groups))
             self.floor = np.maximum(self.floor, alone)
-        self.open_classes, self.cap = (
-            open_classes,
-            np.inf if open_classes is None else open_classes.cost,
-        )
+        self.open_classes = open_classes
+        self.cap = np.inf if open_classes is None else open_classes.cost
         self.floor = np.minimum(self.floor, self.cap).astype(np.int64)
         # Where every pattern was listed, neighbours and swaps are only a last resort.
         self.share = 1 if np.isfinite(self.listed_up_to) else min(1, _FEW_GROUPS / problem.groups)

@@ -29,10 +29,8 @@ class MixPricing:
         self, problem: Problem, cone: Cone, found: Candidates, price: Array, budget: Budget
     ) -> None:
         self.problem, self.cone, self.budget = problem, cone, budget
-        self.unit, self._ceiling = (
-            float(np.median(problem.weights)),
-            np.full(problem.groups, np.inf),
-        )
+        self.unit = float(np.median(problem.weights))
+        self._ceiling = np.full(problem.groups, np.inf)
         self.mean = price.copy()
         self._start(found)
 

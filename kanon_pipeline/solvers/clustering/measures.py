@@ -72,10 +72,8 @@ class Boxes(NamedTuple):
 
         own, a, b = per_row(self.vectors, self.low, self.high), self.load[ours], self.load[theirs]
         meet = np.where(self.vectors[ours] == self.vectors[theirs], self.vectors[ours], -1)
-        low, high = (
-            np.minimum(self.low[ours], self.low[theirs]),
-            np.maximum(self.high[ours], self.high[theirs]),
-        )
+        low = np.minimum(self.low[ours], self.low[theirs])
+        high = np.maximum(self.high[ours], self.high[theirs])
         apart = self.sums[ours] / a[:, None] - self.sums[theirs] / b[:, None]
         by_ward = a / (a + b) * b * (apart**2).sum(axis=1)
         return per_row(meet, low, high) * (a + b) - own[ours] * a - own[theirs] * b + by_ward

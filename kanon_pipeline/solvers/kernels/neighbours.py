@@ -60,12 +60,10 @@ def distances(packed: Packed, columns: Array, lo: int, low: Array, high: Array, 
     """
     out[:] = 0
     for w in range(len(columns)):
-        words, top, rest, weight = (
-            columns[w, lo : lo + len(out)],
-            packed.top[w],
-            packed.rest[w],
-            packed.weight[w],
-        )
+        words = columns[w, lo : lo + len(out)]
+        top = packed.top[w]
+        rest = packed.rest[w]
+        weight = packed.weight[w]
         every, some = low[w], high[w]
         for i in range(len(out)):
             difference = (every & words[i]) ^ (some | words[i])

@@ -57,10 +57,8 @@ class _Column:
         if self.oid in _DATED:
             is_finite, cells = f"isfinite({own})", (own, _DATED[self.oid])
         elif self.oid in (_NUMERIC, _MONEY):
-            is_finite, cells = (
-                f"{own}::numeric::text NOT IN {_NOT_FINITE}",
-                (f"{own}::numeric::text", pa.string()),
-            )
+            is_finite = f"{own}::numeric::text NOT IN {_NOT_FINITE}"
+            cells = (f"{own}::numeric::text", pa.string())
         elif self.oid == _PADDED:  # its trailing spaces mean nothing, and the cast drops them
             return [(f"{own}::text", pa.string())]
         else:

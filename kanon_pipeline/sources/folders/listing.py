@@ -61,10 +61,8 @@ def list_data(location: Location) -> Listing:
     plain = [name for name in sorted(found) if found[name]]
     data, is_text = [name for name in plain if _is_parquet(location, name)], False
     if not data:  # an empty file is what Spark writes for an empty partition
-        data, is_text = (
-            [n for n in plain if _TEXT.fullmatch(n.lower()) and (location / n).size],
-            True,
-        )
+        data = [n for n in plain if _TEXT.fullmatch(n.lower()) and (location / n).size]
+        is_text = True
     if not data:
         raise InputError(f"There is no Parquet file or CSV file in {location}. Check the path.")
     for name in filter(_is_hidden, data):

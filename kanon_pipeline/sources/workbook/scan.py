@@ -114,10 +114,8 @@ class _XlsxSheet(_Handler):
             self.spend(
                 CELL_BYTES + (self.lengths[int(self.value)] if kind == "s" else len(self.value))
             )
-            found.rows, found.columns = (
-                max(found.rows, self.row + 1),
-                max(found.columns, self.column + 1),
-            )
+            found.rows = max(found.rows, self.row + 1)
+            found.columns = max(found.columns, self.column + 1)
             if (form := self.formats.get(self.cell.get("s", ""))) and found.padded is not None:
                 found.padded[self.row, self.column] = form
 
@@ -138,10 +136,8 @@ class _OdsSheets(_Handler):
             self.found = self.sheets[own.get("name", "")] = Scanned()
             self.row = self.column = self.rows = 0
         elif tag == "table-column":
-            first, self.column = (
-                self.column,
-                self.column + int(own.get("number-columns-repeated", 1)),
-            )
+            first = self.column
+            self.column = self.column + int(own.get("number-columns-repeated", 1))
             self.found.hidden_columns.update(range(first, min(self.column, 2**14) * is_hidden))
         elif tag == "table-row":
             self.row, self.column = self.row + self.rows, 0
@@ -164,10 +160,8 @@ class _OdsSheets(_Handler):
         if tag not in ("table-cell", "covered-table-cell"):
             return
         found, kind = self.found, self.cell["value-type"]
-        first, self.column = (
-            self.column,
-            self.column + int(self.cell.get("number-columns-repeated", 1)),
-        )
+        first = self.column
+        self.column = self.column + int(self.cell.get("number-columns-repeated", 1))
         if kind or self.length or "formula" in self.cell:
             self.spend((CELL_BYTES + self.length) * self.rows * (self.column - first))
             found.rows, found.columns = self.row + self.rows, max(found.columns, self.column)
