@@ -134,9 +134,8 @@ def continuous(rows: int) -> tuple[float, int]:
             pa.table({name: random.normal(size=rows) for name in names}),
             source := Path(folder, "in.parquet"),
         )
-        return timed(lambda: anonymize_files(source, Path(folder, "out"), k=5, ranges=names))[
-            1
-        ], peak_mib()
+        seconds = timed(lambda: anonymize_files(source, Path(folder, "out"), k=5, ranges=names))[1]
+        return seconds, peak_mib()
 
 
 def rows() -> None:

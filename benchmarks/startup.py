@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -22,9 +23,8 @@ def first_runs(folder: Path) -> None:
     def seconds(cache: str, *arguments: object) -> float:
         env = os.environ | {"NUMBA_CACHE_DIR": str(folder / cache)}
         command = [*KANON, *map(str, arguments)]
-        return timed(lambda: subprocess.run(command, env=env, check=True, capture_output=True), 0)[
-            1
-        ]
+        run = partial(subprocess.run, command, env=env, check=True, capture_output=True)
+        return timed(run, 0)[1]
 
     run = ["anonymize", table_path("adult"), folder / "out", "--k=5", "--drop=row_id"]
     times = {"cold": seconds("own", *run), "`kanon compile` itself": seconds("image", "compile")}

@@ -184,9 +184,8 @@ def _examined(name: str, sample: Groups, rows: int, source: Source) -> _Column:
         values.filter(pc.invert(is_marker_of(values, column.markers))) if column.markers else values
     )
     if column.kind in ("", "age", "date", "birth"):
-        is_sure = bool(column.date_format) or (
-            column.kind == "age" and len(real) > 1 and all(map(_is_a_number, texts))
-        )
+        is_age = column.kind == "age" and len(real) > 1 and all(map(_is_a_number, texts))
+        is_sure = bool(column.date_format) or is_age
         column.is_measure = is_sure or suits_ranges(name, real)
     if name in source.index:
         column.why = "it numbers the rows"
@@ -231,10 +230,8 @@ def _suspicion(column: _Column, texts: list[str], rows: int) -> str:
         if _mostly(re.compile(form).fullmatch, texts):
             return f"it holds {what}"
     codes = all(re.fullmatch(r"[\w-]*\d{4}[\w-]*", text) for text in texts)
-    if column.is_measure and (
-        any(re.search(r"[.,]\d*[1-9]", text) for text in texts)
-        or is_named_as_a_measurement(column.name)
-    ):
+    has_fractions = any(re.search(r"[.,]\d*[1-9]", text) for text in texts)
+    if column.is_measure and (has_fractions or is_named_as_a_measurement(column.name)):
         return ""
     if looks_like_identifier(column.distinct, rows) or (codes and column.distinct >= rows > 4):
         return "different in nearly every row"

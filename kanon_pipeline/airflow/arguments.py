@@ -99,13 +99,9 @@ def results_in(value: Any) -> list[XComArg]:
     """The results of other tasks in an argument, at any depth."""
     if isinstance(value, XComArg):
         return [value]
-    items = (
-        value.values()
-        if isinstance(value, dict)
-        else value
-        if isinstance(value, list | tuple)
-        else ()
-    )
+    if isinstance(value, dict):
+        value = list(value.values())
+    items = value if isinstance(value, list | tuple) else ()
     return [result for item in items for result in results_in(item)]
 
 

@@ -93,9 +93,8 @@ def gauge(name: str, value: float, tags: dict[str, str]) -> None:
     if VERSION >= (3, 3):
         stats = import_module("airflow.sdk.observability.stats")
     else:
-        stats = import_module(
-            "airflow.sdk.observability.stats" if VERSION == (3, 2) else "airflow.stats"
-        ).Stats
+        module = "airflow.sdk.observability.stats" if VERSION == (3, 2) else "airflow.stats"
+        stats = import_module(module).Stats
     stats.gauge(name, value, tags=tags)
 
 

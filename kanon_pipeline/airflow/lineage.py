@@ -100,9 +100,8 @@ def _name(place: Place, table: list[str] | None = None) -> Name:
         return f"sqlite://{place.file}", ".".join(table)
     above = [url.database, "public"] if place.product == "postgresql" else [url.database]
     port = url.port or _USUAL_PORTS.get(place.product)
-    server = f"{place.product.replace('postgresql', 'postgres')}://{url.host}" + f":{port}" * bool(
-        port
-    )
+    scheme = place.product.replace("postgresql", "postgres")
+    server = f"{scheme}://{url.host}:{port}" if port else f"{scheme}://{url.host}"
     return server, ".".join(
         filter(None, above[: max(0, len(above) + 1 - len(table))] + list(table))
     )

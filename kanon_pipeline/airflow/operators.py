@@ -115,9 +115,8 @@ class ChooseSolverOperator(_Stage, BranchMixIn):
     def execute(self, context: Any) -> str:
         solver = super().execute(context)
         mapped = context["ti"].map_index not in (None, -1)
-        if not mapped and (
-            taken := [name for name in self.downstream_task_ids if name.endswith(f"solve_{solver}")]
-        ):
+        taken = [name for name in self.downstream_task_ids if name.endswith(f"solve_{solver}")]
+        if taken and not mapped:
             self.do_branch(context, taken)
         return solver
 

@@ -50,6 +50,5 @@ def announce(context: Any, outlets: list[Any], record: Record, destination: Loca
     extra = {"dataset": record.dataset, "destination": str(destination), "status": record.status}
     for outlet in outlets:
         if isinstance(outlet, Asset) and "outlet_events" in context:
-            context["outlet_events"][outlet].extra = extra | record.metrics.model_dump(
-                include=_ON_ASSET
-            )
+            figures = record.metrics.model_dump(include=_ON_ASSET)
+            context["outlet_events"][outlet].extra = extra | figures

@@ -92,9 +92,8 @@ class Secret:
 
 def default_file() -> Path:
     folder = os.environ.get("XDG_CONFIG_HOME", "")
-    return (
-        Path(folder) if Path(folder).is_absolute() else Path.home() / ".config"
-    ) / "kanon/secret"
+    settings = Path(folder) if Path(folder).is_absolute() else Path.home() / ".config"
+    return settings / "kanon/secret"
 
 
 def kept_in_file() -> Secret:

@@ -70,10 +70,8 @@ class Job:
             export = export_to(export_place, policy.export_table, policy.blank, policy.labels)
         elif policy.export_table is not None:
             raise InputError("`export_table` names a table in a database. Set `export` to its URL.")
-        if isinstance(export, TableExport) and (str(source), policy.source_table) == (
-            str(export.place),
-            export.table,
-        ):
+        read = str(source), policy.source_table
+        if isinstance(export, TableExport) and (str(export.place), export.table) == read:
             raise InputError("`export_table` is the source itself. Name another table.")
         ledger = Store(found["ledger"]) if "ledger" in found else None
         report, erase = found.get("report"), found.get("erase")

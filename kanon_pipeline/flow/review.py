@@ -103,9 +103,8 @@ def _asked(policy: Policy, shown: Sequence[str], absent: Sequence[str]) -> tuple
         raise InputError("None of the policy's quasi-identifiers is released. Check the policy.")
     keep = [name for name in terms.keep if name in (*policy.keep, *policy.sensitive)]
     unnamed = [name for name in terms.keep if name in shown and name not in keep]
-    note = [f"{quoted(unnamed)}, which the policy gives no role"] * bool(
-        unnamed and not policy.others
-    )
+    is_unsaid = bool(unnamed) and not policy.others
+    note = [f"{quoted(unnamed)}, which the policy gives no role"] if is_unsaid else []
     return terms.model_copy(update={"qi": qi, "keep": keep}), note
 
 
@@ -181,6 +180,5 @@ def _runs_before(metrics: Metrics, policy: Policy) -> list[Metrics] | None:
     if ours is None:
         return None
     earlier = [r for r in runs if r.dataset == ours.dataset and r.published and r.time < ours.time]
-    return [run.metrics for run in earlier if run.metrics and run.metrics.rows][
-        -gates.RECENT_RUNS :
-    ]
+    with_rows = [run.metrics for run in earlier if run.metrics and run.metrics.rows]
+    return with_rows[-gates.RECENT_RUNS :]

@@ -40,7 +40,8 @@ class Risk:
         by_size = {
             f"{low:,}" + f"–{high - 1:,}" * (high > low + 1): (sizes >= low) & (sizes < high)
             for low, high in pairwise(edges)
-        } | {f"{edges[-1]:,} or more": sizes >= edges[-1]}
+        }
+        by_size[f"{edges[-1]:,} or more"] = sizes >= edges[-1]
         return cls(
             unique=int((sizes == 1).sum()),
             under_k=int(sizes[sizes < k].sum()),

@@ -37,11 +37,8 @@ def summary(metrics: Metrics, verbose: bool = True) -> str:
         assumption(metrics).strip(),
     ]
     people = metrics.reidentifications
-    if (
-        verbose
-        or metrics.household_reidentifications
-        or (people and people.before != metrics.groups)
-    ):
+    is_weighted = people is not None and people.before != metrics.groups
+    if verbose or is_weighted or metrics.household_reidentifications:
         lines += risk_lines(metrics.model_dump(include=set(_RISKS)))
     lines += [f"Solver {metrics.solver}: {metrics.solver_reason}"] * verbose
     return "\n".join(filter(None, lines))

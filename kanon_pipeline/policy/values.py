@@ -95,9 +95,8 @@ def _tree(value: Any) -> Any:
     lines = {
         text(key): own if isinstance(own, list | tuple) else [own] for key, own in value.items()
     }
-    if not lines or any(
-        isinstance(label, Mapping | list) for own in lines.values() for label in own
-    ):
+    labels = (label for own in lines.values() for label in own)
+    if not lines or any(isinstance(label, Mapping | list) for label in labels):
         raise ValueError("write `value: label`, or `value: [label, coarser label]`")
     return {key: [text(label) for label in own] for key, own in lines.items()}
 

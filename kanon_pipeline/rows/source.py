@@ -36,9 +36,7 @@ class Codebook:
 
     title: str | None = None
     shown: dict[Any, str] = field(default_factory=dict)  # by code, for all that are in use
-    labels: dict[Any, str] = field(
-        default_factory=dict
-    )  # by code, for all that have one, in use or not
+    labels: dict[Any, str] = field(default_factory=dict)  # by code, whether in use or not
 
 
 class Source(ABC):

@@ -78,9 +78,8 @@ class Advance:
         """For every group, though only those with new rows are given one."""
         parts, problem = self.parts, self.translation.encoding.problem
         open_classes = OpenClasses(problem.codes.copy(), np.full(problem.groups, np.inf))
-        if (
-            not self.may_join or self.translation.encoding.demands.distributions
-        ):  # a row can spoil those
+        could_be_spoilt = self.translation.encoding.demands.distributions  # by a row that joins
+        if could_be_spoilt or not self.may_join:
             return open_classes
         shown = np.bincount(parts.part[parts.shown], minlength=len(parts.origin)) > 0
         stars, views = parts.stars[shown & parts.pristine], parts.views[shown & parts.pristine]

@@ -99,10 +99,8 @@ class _Step:
             yield "the ledger does not record the rows that were released"
         if (self._is_new() & ~self.live).any():
             yield "the ledger records a row that was never released"
-        if (
-            len(today.other_keys) - self._frozen_in_source.sum()
-            != self.written.metrics.withheld_rows
-        ):
+        left_out = len(today.other_keys) - self._frozen_in_source.sum()
+        if left_out != self.written.metrics.withheld_rows:
             yield "the withheld rows are miscounted"
 
     def of_parts(self) -> Iterator[str]:
@@ -302,9 +300,8 @@ class _Step:
             for i in range(levels):
                 stars, views = ledger.stars[shown, start + i], ledger.views[shown, start + i]
                 labels = digests.of_labels(values, name, i, self.secret)[vector]
-                if (stars != (level > i)).any() or (
-                    is_live & (level == i) & (labels != views)
-                ).any():
+                has_other_label = is_live & (level == i) & (labels != views)
+                if (stars != (level > i)).any() or has_other_label.any():
                     return False
             start += levels
         return True

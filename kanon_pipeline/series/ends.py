@@ -18,13 +18,9 @@ def stored_ends(ledger: Ledger, name: str, kind: pa.DataType, secret: Secret) ->
     for end, outwards in (("_min", pc.floor), ("_max", pc.ceil)):
         own = whole(table[name + end]) if table.num_columns else pa.nulls(0, kind)
         is_rounded = pa.types.is_floating(own.type) and pa.types.is_integer(kind)
-        ends.append(
-            outwards(own).cast(kind)
-            if is_rounded
-            else own.cast(kind)
-            if len(own) > own.null_count
-            else pa.nulls(len(own), kind)
-        )
+        if is_rounded:
+            own = outwards(own)
+        ends.append(own.cast(kind) if len(own) > own.null_count else pa.nulls(len(own), kind))
     return ends
 
 

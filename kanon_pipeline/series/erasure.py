@@ -74,10 +74,12 @@ def with_erased(ledger: Ledger, listed: Array, source_keys: Array) -> Ledger:
 
 
 def on_unmatched(count: int) -> list[str]:
+    if count == 0:
+        return []
     return [
         f"`erase` has {counted(count, 'key')} that no row of the source or the ledger has. Check "
         "that they are spelt as in the source. A row that arrives with one will not be released."
-    ] * bool(count)
+    ]
 
 
 def without_their_values(

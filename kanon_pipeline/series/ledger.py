@@ -64,9 +64,8 @@ class Header(BaseModel):
         """The columns whose different values a part needs, and how many or how spread."""
         people = [(self.terms["entity"], self.terms["k"])] if "entity" in self.terms else []
         asked = sorted(self.terms.get("diversity", {}).items())
-        return [
-            (name, v if isinstance(v, int) else DiversityRule(**v)) for name, v in asked
-        ] + people
+        rules = [(name, v if isinstance(v, int) else DiversityRule(**v)) for name, v in asked]
+        return rules + people
 
 
 def _no_words() -> Array:
@@ -202,10 +201,8 @@ class Ledger:
         if version == 1:
             header = header.model_copy(update={"upgraded_at": header.release})
             parts = len(arrays["stars"])
-            arrays["family"], arrays["closed"] = (
-                np.arange(parts, dtype=np.int32),
-                np.zeros(parts, bool),
-            )
+            arrays["family"] = np.arange(parts, dtype=np.int32)
+            arrays["closed"] = np.zeros(parts, bool)
             arrays["frozen_since"] = np.zeros(parts, np.int32)
         return cls(header, **arrays)
 

@@ -36,9 +36,8 @@ def resized_for_departures(problem: Problem, solution: Solution) -> Solution:
     costs = star_costs(solution.vectors, problem.weights).tolist()
     choices = _choices(problem, solution)
     held: list[Counter[int]] = [Counter() for _ in sizes]
-    for group, vector, rows in np.column_stack(
-        [solution.group, solution.vector, solution.rows]
-    ).tolist():
+    given = np.column_stack([solution.group, solution.vector, solution.rows])
+    for group, vector, rows in given.tolist():
         held[vector][group] = rows
 
     def change(vector: int, rows: int) -> int:

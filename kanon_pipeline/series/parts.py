@@ -167,9 +167,8 @@ class Parts:
     def _close(self) -> None:
         """A part that can never be shown again forgets its view, which was an erased row's too."""
         erased, others = self.count(self.erased), self.count(~self.erased)
-        self._closed = self.ledger.closed[self.origin] | (
-            (erased > 0) & (self.known | (others == 0))
-        )
+        closed_by_erasure = (erased > 0) & (self.known | (others == 0))
+        self._closed = self.ledger.closed[self.origin] | closed_by_erasure
         stars = self.ledger.stars[self.origin]
         for part in np.flatnonzero(self._closed & ~stars.all(axis=1)).tolist():
             self.lost[part] = np.ones(stars.shape[1], bool)

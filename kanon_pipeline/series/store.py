@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from kanon_pipeline.core.errors import InputError
@@ -61,9 +62,8 @@ class Store:
             return
         draft = Path(self.folder.path, _DRAFT)
         try:
-            with open(
-                draft, "wb", opener=lambda path, flags: os.open(path, flags, 0o660)
-            ) as stream:
+            for_the_group = partial(os.open, mode=0o660)
+            with open(draft, "wb", opener=for_the_group) as stream:
                 stream.writelines(content)
             sync(draft)
             draft.replace(draft.with_name(FILE))

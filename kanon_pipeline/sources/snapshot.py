@@ -74,10 +74,9 @@ def _gathered(batches: Iterable[Rows]) -> Iterator[Rows]:
 
 def _packed(array: pa.Array) -> bytes:
     """Text that repeats becomes a dictionary, so that every pass looks at each value once."""
-    if is_bytes(array.type) and 2 * len((coded := array.dictionary_encode()).dictionary) < len(
-        array
-    ):
-        array = coded
+    if is_bytes(array.type):
+        coded = array.dictionary_encode()
+        array = coded if 2 * len(coded.dictionary) < len(array) else array
     return serialised(pa.table([array], [""]), compression="lz4")
 
 

@@ -152,9 +152,8 @@ def _population(spec: ProblemSpec, floors: list[Population]) -> None:
             for key, count in zip(theirs, residents.people.tolist(), strict=False):
                 people[key] += count
             ours = (tuple(labels[j][i][own[j]] for j, i in shown) for own in cells[first].tolist())
-            allowed[levels] = np.array([not shown or people[key] >= floor.k for key in ours], bool)[
-                cell
-            ]
+            is_common = np.array([not shown or people[key] >= floor.k for key in ours], bool)
+            allowed[levels] = is_common[cell]
         spec.floors.append(Floor(floor.qi, allowed, f"`population` on {quoted(floor.qi)}"))
 
 

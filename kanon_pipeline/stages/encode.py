@@ -286,9 +286,8 @@ def require_feasible(encoding: Encoding) -> None:
                     "together. Relax it, or allow suppression"
                 )
             raise DemandError(f"{title} cannot be met: {why}.")
-    for floor, limit in zip(
-        spec.floors, problem.limits.limits if problem.limits else [], strict=True
-    ):
+    limits = problem.limits.limits if problem.limits else []
+    for floor, limit in zip(spec.floors, limits, strict=True):
         if (bare := ~limit.allows(np.where(demands.fixed, problem.codes, -1))).any():
             raise DemandError(
                 f"{floor.demand} cannot be met: {pinned}, and too few people match "

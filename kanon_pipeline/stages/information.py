@@ -31,9 +31,5 @@ def as_worth(bits: Array, units: float) -> Array:
 
 def usual_costs(worth: Array, sizes: Array) -> Array:
     """By column, as a power of two, since columns of one weight are compared together."""
-    return (
-        2
-        ** np.rint(
-            np.log2((worth * sizes[:, None].astype(float)).sum(axis=0) / max(1, sizes.sum()) + 1)
-        )
-    ).astype(np.int64)
+    mean = (worth * sizes[:, None].astype(float)).sum(axis=0) / max(1, sizes.sum())
+    return (2 ** np.rint(np.log2(mean + 1))).astype(np.int64)

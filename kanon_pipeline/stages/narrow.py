@@ -72,10 +72,8 @@ def showing(encoding: Encoding, solution: Solution) -> Solution:
     for j, name in enumerate(terms.ranges):
         if solution.ends.shape != shape:
             rank = scales[name].rank[solution.group]
-            ends[:, j, 0], ends[:, j, 1] = (
-                np.minimum.reduceat(rank, starts),
-                np.maximum.reduceat(rank, starts),
-            )
+            ends[:, j, 0] = np.minimum.reduceat(rank, starts)
+            ends[:, j, 1] = np.maximum.reduceat(rank, starts)
         ends[vectors[:, encoding.spans[name][0]] < 0, j] = -1
     for j, name in enumerate(terms.means):
         is_blank = vectors[:, encoding.spans[name][0]] < 0

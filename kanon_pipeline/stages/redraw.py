@@ -46,9 +46,8 @@ def redraw(
     running = list(_running_counts(problem, demands, solution))
     sweeps = int(np.clip(_SWAPS / len(loans.lent), _FEWEST_SWEEPS, _MOST_SWEEPS))
     for sweep in range(sweeps):
-        for row, draw in enumerate(
-            secret.uniform("deal", np.arange(len(loans.lent)), sweep).tolist()
-        ):
+        draws = secret.uniform("deal", np.arange(len(loans.lent)), sweep)
+        for row, draw in enumerate(draws.tolist()):
             loans.try_swap(row, draw, running)
     redrawn = Solution.under(problem, *loans.shares(), solution.vectors)
     return replace(redrawn, lower_bound=solution.lower_bound)

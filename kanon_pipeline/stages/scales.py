@@ -34,9 +34,8 @@ class Scale:
         every = (
             known if more is None else pa.concat_arrays([known, more.drop_null()]).unique().sort()
         )
-        rank = np.r_[
-            np.asarray(pc.index_in(known, every)) if more is not None else np.arange(len(known)), -1
-        ][code]
+        ranks = np.arange(len(known)) if more is None else np.asarray(pc.index_in(known, every))
+        rank = np.r_[ranks, -1][code]
         rows = np.bincount(rank + 1, sizes, len(every) + 1)
         place = places(every, known[0], known[-1]) if len(known) else np.zeros(len(every))
         return cls(every, rank.astype(np.int64), rows[1:], int(rows[0]), place)

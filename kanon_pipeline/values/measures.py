@@ -52,13 +52,8 @@ class _Measures(View):
             kind = {pa.null(): pa.int64(), pa.float16(): pa.float32()}.get(kind, kind)
             needs_numbers = name in terms.means or name in self._caps
             if not is_number(kind) and (needs_numbers or not types.is_temporal(kind)):
-                option = (
-                    "means"
-                    if name in terms.means
-                    else "top` and `bottom"
-                    if needs_numbers
-                    else "ranges"
-                )
+                option = "top` and `bottom" if needs_numbers else "ranges"
+                option = "means" if name in terms.means else option
                 raise InputError(
                     f"`{option}` is for numbers{'' if needs_numbers else ' and dates'}, and "
                     f"{name!r} is {kind}. Remove it there."

@@ -108,9 +108,8 @@ def _wrong_means(name: str, classes: Classes, groups: Groups, members: Members) 
     share = np.where(members.rows > 0, value * (members.rows / rows[own]), 0)
     true, size = (np.bincount(own, weights, len(rows)) for weights in (share, np.abs(share)))
     stated = np.bincount(pool, shown * (sizes / rows[pool]))
-    agree = (np.abs(true - stated) <= _ROUNDING * (size + 1e-300) * np.sqrt(rows)) | (
-        np.isnan(true) & np.isnan(stated)
-    )
+    is_near = np.abs(true - stated) <= _ROUNDING * (size + 1e-300) * np.sqrt(rows)
+    agree = is_near | (np.isnan(true) & np.isnan(stated))
     has_values = np.bincount(own, members.rows * ~np.isnan(value), len(rows)) > 0
     agree &= ~(np.isnan(stated) & has_values)
     return int(

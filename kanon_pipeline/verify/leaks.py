@@ -43,9 +43,8 @@ def check_codebook(written: Written, engine: Engine) -> Iterator[Check]:
     for name, variable in codebook.root.items():
         if variable.values and name not in hiding:
             shown = count_groups(written.data, [name], engine).values[name].to_pylist()
-            hiding += [name] * bool(
-                {own.cell for own in variable.values} - set(map(as_text, shown))
-            )
+            if {own.cell for own in variable.values} - set(map(as_text, shown)):
+                hiding.append(name)
     fault = f"it describes what no row shows of {quoted(hiding)}"
     yield Check(
         "codebook", not hiding, fault if hiding else "it has only the values that rows show"

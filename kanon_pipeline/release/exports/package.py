@@ -73,9 +73,8 @@ def _write(path: Path, all_rows: AllRows) -> None:
         parquet.write(folder / PARQUET, partial(_rows, written, False))
         text.write(",", None, folder / CSV, partial(_rows, written, True), codecs.BOM_UTF8)
         (folder / README).write_bytes(description.readme().encode())
-        (folder / DESCRIPTOR).write_bytes(
-            description.descriptor(folder / CSV, folder / PARQUET).encode()
-        )
+        descriptor = description.descriptor(folder / CSV, folder / PARQUET)
+        (folder / DESCRIPTOR).write_bytes(descriptor.encode())
         for name in FILES:
             entry = zipfile.ZipInfo(name)  # dated 1980, whenever it is written
             entry.compress_type = zipfile.ZIP_DEFLATED

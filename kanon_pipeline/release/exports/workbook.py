@@ -26,9 +26,8 @@ def _lines(all_rows: AllRows) -> Iterator[Sequence[Any]]:
 def _write(path: Path, all_rows: AllRows) -> None:
     import xlsxwriter
 
-    with xlsxwriter.Workbook(
-        path, {"constant_memory": True, "tmpdir": path.parent, "use_zip64": True}
-    ) as book:
+    settings = {"constant_memory": True, "tmpdir": path.parent, "use_zip64": True}
+    with xlsxwriter.Workbook(path, settings) as book:
         sheet = book.add_worksheet("release")
         forms = {str: "@", date: "yyyy-mm-dd", datetime: "yyyy-mm-dd hh:mm:ss"}
         styles = {kind: book.add_format({"num_format": form}) for kind, form in forms.items()}

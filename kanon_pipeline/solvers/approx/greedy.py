@@ -41,9 +41,8 @@ def floors(
     Past a `trial` of work, the listing goes on only while groups meet patterns fast enough.
     """
     waiting = ~_unstarred(problem)[1]
-    floor = waiting * (
-        problem.weights.min() if problem.worth is None else problem.worth.min(axis=1)
-    )
+    one_star = problem.weights.min() if problem.worth is None else problem.worth.min(axis=1)
+    floor = waiting * one_star
     listed_up_to, spent, wanting = 0, 0, np.count_nonzero(waiting)
     for level in _levels(problem):
         if not waiting.any():

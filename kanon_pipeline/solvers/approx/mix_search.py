@@ -23,9 +23,7 @@ from kanon_pipeline.solvers.problem import Problem
 # By value. Of ROWS on offer, PAYING gain. TAKE is the best choice so far, and TRIED the latest,
 # which makes COUNT in the class. CHEAPEST is that of a size, before any swap.
 FIRST, ROWS, PAYING, TAKE, TRIED, COUNT, CHEAPEST, OFFERED, REST = range(9)
-_FULL_STEP = (
-    0.05  # of a class's rows: a cut that is missed by this many moves the surcharge in full
-)
+_FULL_STEP = 0.05  # of a class's rows: a cut missed by this many moves the surcharge in full
 _SETTLED = 0.003  # of the first step, after the last of many tries
 
 
@@ -125,9 +123,8 @@ def _by_size(mixer: Mixer, v: int, best: float, slack: float) -> float:
         for s in offered[:kinds]:
             if _next_loss(mixer, s, cheapest[s]) < loss:
                 added, loss = s, _next_loss(mixer, s, cheapest[s])
-        if added < 0 or (
-            loss >= 0 and size >= mixer.k and lost + loss + _fillers_gain(mixer) > min(best, slack)
-        ):
+        least_to_come = lost + loss + _fillers_gain(mixer)
+        if added < 0 or (loss >= 0 and size >= mixer.k and least_to_come > min(best, slack)):
             break
         cheapest[added], size, lost = cheapest[added] + 1, size + 1, lost + loss
     return best

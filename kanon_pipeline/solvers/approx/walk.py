@@ -109,9 +109,8 @@ def advance(walk: Walk, packed: Packed, prices: Market, until: int) -> bool:
             _descend(walk, packed, depth)
             depth += depth > 0 or _is_ours(walk)
         elif frame[_END] == 0:  # first visit
-            if walk.out.start[walk.counters[VECTORS]] + frame[_HI] - frame[_LO] > len(
-                walk.out.member
-            ):
+            room = len(walk.out.member) - walk.out.start[walk.counters[VECTORS]]
+            if frame[_HI] - frame[_LO] > room:
                 walk.counters[DEPTH] = depth
                 return False
             if not _visit(walk, packed, prices, depth):

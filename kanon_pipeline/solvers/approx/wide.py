@@ -183,9 +183,8 @@ def _anneal(
         best, partner = np.iinfo(np.int64).max, -1
         if left >= k:
             mate = classes.ring[a, 0]
-            best = left * _cost(packed, classes, a, mate, mate) + joined * _cost(
-                packed, classes, near, near, a
-            )
+            best = left * _cost(packed, classes, a, mate, mate)
+            best += joined * _cost(packed, classes, near, near, a)
         b = classes.ring[near, 0]
         for _ in range(_PARTNERS):
             if b == near:

@@ -168,13 +168,10 @@ def _exchange(classes: Classes, walk: _Walk, item: int, near: int) -> None:
                 best, partner = cost, other
         other = classes.ring[other, NEXT]
     mate = classes.ring[item, NEXT]
+    before = classes.cost[ours] + classes.cost[theirs]
+    spread = classes.spread[ours] + classes.spread[theirs]
     if (
-        _accepts(
-            walk,
-            best,
-            classes.cost[ours] + classes.cost[theirs],
-            (classes.spread[ours] + classes.spread[theirs]) / 2,
-        )
+        _accepts(walk, best, before, spread / 2)
         and stays_valid(classes, item, item, partner, walk.seen)
         and stays_valid(classes, near, partner, item, walk.seen)
     ):

@@ -156,9 +156,8 @@ def refresh(classes: Classes, member: int) -> None:
         spread *= ends.shape[1] / classes.worth.shape[1]
     else:
         for w in range(words.shape[1]):
-            spread -= classes.load[c] * weigh(
-                classes.packed, w, _difference(classes, member, member, member, w)
-            )
+            difference = _difference(classes, member, member, member, w)
+            spread -= classes.load[c] * weigh(classes.packed, w, difference)
     classes.spread[c] = max(spread, 0.0)
 
 
@@ -233,9 +232,8 @@ def _is_starred(classes: Classes, out: int, a: int, b: int, j: int) -> bool:
 def stays_valid(classes: Classes, member: int, leaving: int, joining: int, seen: Array) -> bool:
     """Whether the class of `member` has k rows or people after an exchange. -1 is no item."""
     rows = classes.load[classes.label[member]]
-    rows += (classes.size[joining] if joining >= 0 else 0) - (
-        classes.size[leaving] if leaving >= 0 else 0
-    )
+    rows += classes.size[joining] if joining >= 0 else 0
+    rows -= classes.size[leaving] if leaving >= 0 else 0
     if rows < classes.k or len(classes.person) == 0:
         return bool(rows >= classes.k)
     return _has_k_people(classes, member, leaving, joining, seen)
@@ -262,10 +260,7 @@ def _has_k_people(classes: Classes, member: int, leaving: int, joining: int, see
 def relink(classes: Classes, item: int, beside: int) -> None:
     """Move an item to the class of another. Both classes then need a `refresh`."""
     ring = classes.ring
-    ring[ring[item, PREVIOUS], NEXT], ring[ring[item, NEXT], PREVIOUS] = (
-        ring[item, NEXT],
-        ring[item, PREVIOUS],
-    )
+    _unlink(ring, item)
     ring[item, NEXT], ring[item, PREVIOUS] = ring[beside, NEXT], beside
     ring[ring[beside, NEXT], PREVIOUS] = item
     ring[beside, NEXT] = item
@@ -276,9 +271,12 @@ def relink(classes: Classes, item: int, beside: int) -> None:
 def single_out(classes: Classes, item: int, label: int) -> None:
     """Make an item a class by itself."""
     ring = classes.ring
-    ring[ring[item, PREVIOUS], NEXT], ring[ring[item, NEXT], PREVIOUS] = (
-        ring[item, NEXT],
-        ring[item, PREVIOUS],
-    )
+    _unlink(ring, item)
     ring[item, NEXT] = ring[item, PREVIOUS] = item
     classes.label[item] = label
+
+
+@inline
+def _unlink(ring: Array, item: int) -> None:
+    after, before = ring[item, NEXT], ring[item, PREVIOUS]
+    ring[before, NEXT], ring[after, PREVIOUS] = after, before

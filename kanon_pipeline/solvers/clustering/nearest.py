@@ -91,9 +91,8 @@ def _ordered(problem: Problem, point: Array) -> tuple[Array, Array]:
         low = np.minimum.reduceat(own, starts[:-1])
         width = np.maximum.reduceat(own, starts[:-1]) - low
         widest = width.argmax(axis=1)[node]
-        along = (own[np.arange(len(own)), widest] - low[node, widest]) / (
-            2 * width[node, widest] + 1e-300
-        )
+        beyond_low = own[np.arange(len(own)), widest] - low[node, widest]
+        along = beyond_low / (2 * width[node, widest] + 1e-300)  # from 0 to a half
         cell = np.cumsum(np.r_[0, (np.diff(node) > 0) | (np.diff(by_codes[order]) > 0)])
         order = order[np.argsort(cell + along, kind="stable")]
         starts = np.sort(np.r_[starts, (starts[:-1] + starts[1:]) // 2])

@@ -80,10 +80,8 @@ def _enforce(
                 c, other, moved = other, c, members[c]
             else:
                 cells[c], moved = meets[pick], _lend(members[other], sizes, count, need, rule.k)
-            members[c], members[other] = (
-                np.r_[members[c], moved],
-                np.setdiff1d(members[other], moved),
-            )
+            members[c] = np.r_[members[c], moved]
+            members[other] = np.setdiff1d(members[other], moved)
             rows[c], rows[other] = count(members[c]), count(members[other])
     for c, classes in enumerate(members):
         vectors[classes[:, None], columns] = cells[c]

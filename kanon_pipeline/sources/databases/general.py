@@ -48,9 +48,8 @@ def read_sqlite(database: Database, table: str | None, query: str, policy: Polic
     with closing(to_sqlite(database, "ro")) as connection:
         connection.execute("PRAGMA query_only = ON")
         if table is not None:
-            known = connection.execute(
-                "SELECT 1 FROM sqlite_master WHERE name = ?", [table]
-            ).fetchone()
+            lookup = "SELECT 1 FROM sqlite_master WHERE name = ?"
+            known = connection.execute(lookup, [table]).fetchone()
             query = f"SELECT * FROM {quoted_name(*([table] if known else name_parts(table)))}"
         cursor = connection.execute(query)
         return _snapshot([column[0] for column in cursor.description or ()], cursor, {})
@@ -89,10 +88,8 @@ def _declared(inspector: Any, name: str, schema: str | None) -> dict[str, pa.Dat
     with suppress(sql.exc.NoSuchTableError, NotImplementedError):
         for column in inspector.get_columns(name, schema):
             kind, title = column["type"], type(column["type"]).__name__
-            if isinstance(kind, sql.Boolean) or (title, getattr(kind, "display_width", 0)) == (
-                "TINYINT",
-                1,
-            ):
+            is_mysql_boolean = title == "TINYINT" and getattr(kind, "display_width", 0) == 1
+            if isinstance(kind, sql.Boolean) or is_mysql_boolean:
                 found[column["name"]] = pa.bool_()
             elif (
                 title in ("DECIMAL", "NUMERIC")

@@ -60,9 +60,8 @@ class ParquetSource(Source):
         for file in self._files:
             with self._open(file) as reader:
                 self._inspect(file, reader)
-            if load_pandas_for(
-                file.schema.to_string(truncate_metadata=False, show_schema_metadata=False)
-            ):
+            described = file.schema.to_string(truncate_metadata=False, show_schema_metadata=False)
+            if load_pandas_for(described):
                 with self._open(file) as reader:  # its extension types are known only now
                     file.schema = reader.schema_arrow
         self.chunks = len(self._chunks)

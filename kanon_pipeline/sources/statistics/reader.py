@@ -84,10 +84,8 @@ def _column(
 
 
 def _unlabelled(cells: list[Any], kind: str, display: str, storage: str) -> pa.Array:
-    if (
-        storage != "string"
-        and (times := as_times(np.array(cells, float), kind, display)) is not None
-    ):
+    times = None if storage == "string" else as_times(np.array(cells, float), kind, display)
+    if times is not None:
         return times
     column, padded = typed(cells), _PADDED.fullmatch(display)
     if padded and pa.types.is_integer(column.type):

@@ -61,9 +61,8 @@ def _typed(seconds: Array, absent: Array, shows: str, epoch: np.datetime64) -> p
         return pa.array(epoch + np.floor(seconds / _DAY).astype(np.int64), mask=absent)
     whole = np.floor(seconds)  # a double holds no microseconds since 1582, so round the rest
     digits = 3 if shows == "moment" else 6
-    ticks = whole.astype(np.int64) * 10**6 + np.rint(
-        (seconds - whole).round(digits) * 10**6
-    ).astype(np.int64)
+    microseconds = np.rint((seconds - whole).round(digits) * 10**6)
+    ticks = whole.astype(np.int64) * 10**6 + microseconds.astype(np.int64)
     if shows == "moment":
         return pa.array(epoch + ticks.astype("timedelta64[us]"), mask=absent)
     is_a_clock = shows == "time" and bool(((seconds >= 0) & (seconds < _DAY)).all())
