@@ -128,7 +128,8 @@ class Instance:
 
     def steps(self, steps: int, found: Candidates) -> int:
         """Fewer steps on a long list, so that time grows more slowly than the table."""
-        return max(4, round(steps * np.clip((_LONG_LIST / len(found.member)) ** 0.5, 0.5, 1)))
+        share = np.clip((_LONG_LIST / max(1, len(found.member))) ** 0.5, 0.5, 1)
+        return max(4, round(steps * share))
 
 
 def _charge_for_lifting(problem: Problem, mined: Mined, price: Array) -> None:
