@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 import pyreadstat
+import pytest
 
 import kanon_pipeline
 from kanon_pipeline.policy import Policy
@@ -17,6 +18,7 @@ from tests.helpers import ROOT, released, write
 PAGES = {page.stem: page.read_text() for page in (ROOT / "docs").glob("*.md")}
 
 
+@pytest.mark.slow
 def test_the_worked_example_runs(kanon):
     policy, hierarchy, commands = re.findall(r"```\w*\n(.*?)```", PAGES["policies"], re.DOTALL)
     write("visits.parquet", visits(date(2025, 1, 1))[:6000])

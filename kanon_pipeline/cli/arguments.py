@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+from functools import cache
 from typing import Any, NamedTuple
 
 from kanon_pipeline import __version__
@@ -82,6 +83,7 @@ EXAMPLES = {
 _POLICY = "YAML or JSON with any option; a flag overrides it"
 
 
+@cache
 def parser() -> argparse.ArgumentParser:
     root = argparse.ArgumentParser(
         prog="kanon",

@@ -9,6 +9,7 @@ import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from itertools import chain
 from pathlib import Path
 from typing import (
@@ -184,7 +185,8 @@ class Terms(Model):
     ] = []
 
     @classmethod
-    def marked(cls, kind: type[T]) -> dict[str, T]:
+    @cache
+    def marked(cls, kind: type[T]) -> Mapping[str, T]:
         """The options that carry a mark of this kind, with their marks."""
         return {
             name: mark

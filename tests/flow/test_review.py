@@ -56,7 +56,11 @@ def release(kanon):
     for name, side in (("town", "side"), ("other", "zone")):
         Path(f"{name}.csv").write_text("".join(f"town-{i};{side}-{i % 3}\n" for i in range(9)))
     Path("census.csv").write_text("sex,born\nf,1\nf,2\nm,3\n")
-    options = [*policy(OWN | {"drop": ["household"], "solver": "approx"}), "--history", "runs.db"]
+    options = [
+        *policy(OWN | {"drop": ["household"], "solver": "approx", "effort": "fast"}),
+        "--history",
+        "runs.db",
+    ]
     kanon(
         "anonymize",
         write("in.parquet", table.take([0] * 9).set_column(5, "person", [range(9)])),

@@ -68,6 +68,7 @@ POLICIES["regulated"] = {
     "diversity": {"illness": {"recursive": [3, 2]}},
     "population": [{"table": "census.csv", "qi": ["state", "county"], "count": "people", "k": 100}],
 }
+QUICK = ["plain", "ranges", "all"]  # the policies of `make check`
 
 
 def history(seed, steps=7):
@@ -102,7 +103,10 @@ def release(rows, k=3, **options):
 
 @pytest.mark.parametrize("timing", ["known", "secret"])
 @pytest.mark.parametrize("departures", ["withhold", "freeze"])
-@pytest.mark.parametrize("name", POLICIES)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[] if name in QUICK else pytest.mark.slow) for name in POLICIES],
+)
 def test_nobody_is_ever_told_apart_among_fewer_than_k(kanon, tmp_path, timing, departures, name):
     (tmp_path / "county.csv").write_text("p;north;*\nq;north;*\nr;*;*\ns;*;*\n")
     policy, shown = POLICIES[name] | {"timing": timing, "solver": "approx", "effort": "fast"}, 0

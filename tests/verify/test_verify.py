@@ -21,7 +21,7 @@ PART, VECTORS = "out/data/part-00000.parquet", "out/resolution_vectors.parquet"
 def verify(kanon, request):
     write("in.parquet", people())
     flags = ["--qi", "age,sex,town", "--keep", request.param, "--others", "drop"]
-    kanon("anonymize", "in.parquet", "out", "--k", 3, *flags)
+    kanon("anonymize", "in.parquet", "out", "--k", 3, "--effort", "fast", *flags)
     return lambda expect: kanon("verify", "out", "--source", "in.parquet", expect=expect).err
 
 

@@ -111,6 +111,7 @@ def bounds_without_and_with_quotas(problem):
     return own.mine(price, 0, 0).bound, quotas.bound(own, price, Round(100, 0.2, 0.002))
 
 
+@pytest.mark.slow
 @settings(max_examples=settings().max_examples // 6)
 @given(problems(), st.sampled_from([20, 10**6]))
 def test_the_bound_with_quotas_is_true(problem, pairs):
