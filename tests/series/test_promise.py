@@ -68,7 +68,7 @@ POLICIES["regulated"] = {
     "diversity": {"illness": {"recursive": [3, 2]}},
     "population": [{"table": "census.csv", "qi": ["state", "county"], "count": "people", "k": 100}],
 }
-QUICK = ["plain", "ranges", "all"]  # the policies of `make check`
+QUICK = ["plain", "ranges and more"]  # the policies of `make check`
 
 
 def history(seed, steps=7):
@@ -184,6 +184,7 @@ def test_an_edit_outside_a_range_widens_it_in_k_rows_for_good(kanon, timing):
     assert ranges(5) == ranges(2) == ranges(1) == {(1, 1): 7, (1, 5): 3}
 
 
+@pytest.mark.slow
 def test_the_secret_picks_who_stays_away_with_one_who_left(kanon, monkeypatch):
     away = []
     for i in range(40):

@@ -57,6 +57,7 @@ def test_in_random_parts_the_count_follows_from_the_part_as_a_whole(asked):
     assert splits > settings().max_examples // 8
 
 
+@pytest.mark.slow
 def test_arrivals_that_need_not_wait_often_do(kanon, monkeypatch):
     """So waiting proves nothing, and nor does the release that follows."""
     first, outcomes = dict(enumerate("fcfcfc")), Counter()

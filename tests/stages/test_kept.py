@@ -66,6 +66,7 @@ def test_people_whose_rows_agree_stay_among_k(kanon, policy):
     kanon("verify", "out", "--source", write("in.parquet", visits()))
 
 
+@pytest.mark.slow
 def test_the_secret_picks_which_person_gives_way(monkeypatch):
     table, lent = TWINS.append_column("row", [range(7)]), Counter()
     for i in range(45):

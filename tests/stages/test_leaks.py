@@ -119,6 +119,7 @@ def test_rows_of_a_class_are_identical_to_the_bit():
     assert np.array_equal(words[::2], words[1::2]) and set(words) == set(bits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keep", [["row_id", "illness"], ["illness"], []])
 @pytest.mark.parametrize("categorical", [False, True])
 def test_any_order_files_and_batches_give_the_same_bytes(tmp_path, monkeypatch, keep, categorical):

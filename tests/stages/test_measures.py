@@ -285,6 +285,7 @@ def test_what_cannot_be_done_is_refused_by_name(kanon, values, options, words):
     assert "secret" not in str(refusal.value)
 
 
+@pytest.mark.slow
 def test_the_secret_picks_which_rows_of_a_group_give_way(monkeypatch):
     lent = Counter()
     for i in range(40):
@@ -294,6 +295,7 @@ def test_the_secret_picks_which_rows_of_a_group_give_way(monkeypatch):
     assert lent.total() == 40 and min(lent[row] for row in range(4)) >= 3
 
 
+@pytest.mark.slow
 def test_no_width_of_a_range_makes_a_sensitive_value_certain(monkeypatch):
     """The reader knows the ages and sees the ranges. Whether 30 and 31 agree stays in doubt."""
     seen = defaultdict(Counter)

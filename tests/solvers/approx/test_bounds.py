@@ -29,6 +29,7 @@ def problems(draw):
     return problem
 
 
+@pytest.mark.slow
 @fewer
 @given(
     problems(),
