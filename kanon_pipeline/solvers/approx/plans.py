@@ -139,7 +139,7 @@ _INFORMATION = {
         dive_rounds=40,
         dive=Round(steps=16, first=0.08, last=0.015),
         dive_width=(0.3, 3.0),
-        search=9_000,
+        search=6_000,
         quotas=Round(steps=300, first=0.06, last=0.0015),
         star=2,
         warmth=2.2,
