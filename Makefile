@@ -21,7 +21,7 @@ lint: .venv/.development
 	$(BIN)/lint-imports --no-cache --no-logo
 	@# Compile once beside mypy, or every process that the tests start would do it.
 	$(BIN)/python -m compileall -q kanon_pipeline
-	$(BIN)/python -m kanon_pipeline.solvers.warm_up & $(BIN)/mypy; status=$$?; wait; exit $$status
+	$(BIN)/kanon compile & $(BIN)/mypy; status=$$?; wait; exit $$status
 
 docs: .venv/.development  # the manual as a site with search, in site/; a broken link fails
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict

@@ -1,4 +1,7 @@
-"""Run DAGs in this process: `python -m demo.runs '[[dag_id, logical date, conf], ...]'`."""
+"""Run DAGs in this process: `python -m demo.runs '[[dag_id, logical date, conf], ...]'`.
+
+Without an argument, each line of the standard input is one such run.
+"""
 
 import json
 import sys
@@ -15,8 +18,9 @@ except ImportError:  # before Airflow 3.2
 
 if __name__ == "__main__":
     dags = DagBag(conf.get("core", "dags_folder")).dags
-    for dag_id, day, run_conf in json.loads(sys.argv[1]):
+    runs = json.loads(sys.argv[1]) if sys.argv[1:] else map(json.loads, sys.stdin)
+    for dag_id, day, run_conf in runs:
         name = "execution_date" if version.startswith("2.") else "logical_date"
         date: dict[str, Any] = {name: datetime.fromisoformat(day) if day else None}
         run = dags[dag_id].test(**date, run_conf=run_conf)
-        print(f"{dag_id} ended: {run.state}")
+        print(f"{dag_id} ended: {run.state}", flush=True)

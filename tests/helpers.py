@@ -100,3 +100,11 @@ def as_a_plain_user(*arguments, cwd):
 def before_stage(monkeypatch, stage, action):
     """Have every run do something just before one of its stages."""
     monkeypatch.setitem(STAGES, stage, [lambda run: action(), *STAGES[stage]])
+
+
+def copy_kernels(venv):
+    """Save the package in another environment from compiling them. Gives its folder."""
+    (site,) = venv.glob("lib/*/site-packages")
+    for kernels in (ROOT / "kanon_pipeline").rglob("__pycache__/kanon-*"):
+        shutil.copytree(kernels, site / kernels.relative_to(ROOT))
+    return site / "kanon_pipeline"

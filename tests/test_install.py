@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from tests.helpers import ROOT, need, unprivileged, write
+from tests.helpers import ROOT, copy_kernels, need, unprivileged, write
 
 pytestmark = pytest.mark.slow
 TOOLS = Path(sys.executable).parent
@@ -27,6 +27,7 @@ def call(tmp_path):
     def run(*command, **env):
         path = os.pathsep.join(map(str, [tmp_path / "venv/bin", TOOLS, os.environ["PATH"]]))
         env = os.environ | {"PATH": path, "AIRFLOW_HOME": str(tmp_path)} | env
+        env.pop("PYTHONDONTWRITEBYTECODE", None)
         return subprocess.check_output(command, cwd=tmp_path, env=env, text=True)
 
     return run
@@ -68,10 +69,13 @@ def test_the_images_install_steps(call, tmp_path):
     for line in re.findall(r"^COPY \S+ (.+) /tmp/source/(\S*)$", dockerfile, re.MULTILINE):
         call("cp", "-r", *(ROOT / name for name in line[0].split()), f"source/{line[1]}")
     call("uv", "venv", "--quiet", "--python", sys.executable, "venv")
+    installed = copy_kernels(tmp_path / "venv")
+    left_to_compile = installed / "solvers/kernels/__pycache__"
+    shutil.rmtree(left_to_compile, ignore_errors=True)
     call("bash", "source/install.sh", AIRFLOW_VERSION=airflow)
+    assert list(left_to_compile.glob("kanon-*/*"))
     assert "Cost 3" in call("kanon", *RELEASE)
     # `kanon compile` has run. Its kernels serve a read-only install on another model of CPU.
-    (installed,) = tmp_path.glob("venv/lib/*/site-packages/kanon_pipeline")
     kernels = [*installed.rglob("kanon-*"), *installed.rglob("kanon-*/*")]
     assert kernels and all(
         path.stat().st_mode & 0o004 for path in kernels
@@ -136,9 +140,10 @@ def test_mypy_sees_the_installed_types(call, tmp_path):
         (program / f"example{number}.py").write_text(example)
     start = "import kanon_pipeline, pandas\nfrom kanon_pipeline.airflow.operators import *\n"
     (program / "wrong.py").write_text(start + "frame = pandas.DataFrame()\n" + "\n".join(MISTAKES))
-    (tmp_path / "mypy.ini").write_text("[mypy]\n[mypy-pandas.*]\nignore_missing_imports = True")
+    if (ROOT / ".mypy_cache").exists():  # under our settings, it saves reading the libraries again
+        shutil.copytree(ROOT / ".mypy_cache", tmp_path / ".mypy_cache")
     with pytest.raises(subprocess.CalledProcessError) as failure:
-        call("mypy", "program", PYTHONPATH="site")
+        call("mypy", "--config-file", ROOT / "pyproject.toml", "program", PYTHONPATH="site")
     errors = [line for line in failure.value.output.splitlines() if ": error:" in line]
     assert len(examples) >= 4 and len(errors) == len(MISTAKES), errors
     for error, words in zip(errors, MISTAKES.values(), strict=True):

@@ -6,7 +6,8 @@ import socket
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from collections.abc import Callable
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -24,9 +25,37 @@ from tests.servers import execute, free_port
 HERE = Path(__file__).parent
 
 
+@contextmanager
+def dag_runner(env):
+    """One process for many runs of DAGs, since its first run takes ten times as long as the next.
+
+    Gives a function that makes one run. What the run prints is added to `runs.log`.
+    """
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    command = [sys.executable, "-m", "demo.runs"]
+    log = Path(env["AIRFLOW_HOME"], "runs.log")
+
+    def run(dag_id, day=None, **conf):
+        print(json.dumps([dag_id, day and f"{day}T00:00:00+00:00", conf]), file=process.stdin)
+        process.stdin.flush()
+        with log.open("a") as printed:
+            for line in process.stdout:
+                printed.write(line)
+                if f"{dag_id} ended: " in line:
+                    return
+        pytest.fail(f"The process that runs {dag_id} has died:\n{log.read_text()[-3000:]}")
+
+    with subprocess.Popen(command, env=env, cwd=ROOT, text=True, **pipes) as process:
+        try:
+            yield run
+        finally:
+            process.kill()
+
+
 @dataclass
 class Airflow:
     env: dict[str, str]
+    run: Callable
     stats: list[str]
 
     def __post_init__(self):
@@ -57,9 +86,9 @@ class Airflow:
         return self.api.get(f"/api/v2/{path}").raise_for_status().json()
 
     def test(self, dag_id, days=(None,), **conf):
-        """Run a DAG in one process, and give its state and its tasks."""
-        runs = [[dag_id, day and f"{day}T00:00:00+00:00", conf] for day in days]
-        home.call([sys.executable, "-m", "demo.runs", json.dumps(runs)], self.env)
+        """Run a DAG without the scheduler, and give its state and its tasks."""
+        for day in days:
+            self.run(dag_id, day, **conf)
         return self.finished(dag_id)
 
     def trigger(self, dag_id):
@@ -140,8 +169,15 @@ def airflow(tmp_path_factory, postgres_server, s3):
     home.migrate(env)
     home.call(["airflow", "dags", "reserialize"], env)
     served = env | {"AIRFLOW__OPENLINEAGE__TRANSPORT": json.dumps(lineage)}
-    with listener, home.serving(served):
-        yield Airflow(env, stats)
+    with listener, dag_runner(env) as run, home.serving(served):
+        yield Airflow(env, run, stats)
+
+
+@pytest.fixture
+def run_alone(airflow):
+    """In a new process, whose log masks no password that an earlier run has met."""
+    with dag_runner(airflow.env) as run:
+        yield run
 
 
 @pytest.fixture(scope="package")

@@ -195,11 +195,12 @@ def test_from_postgresql_to_postgresql_with_the_real_tables_in_its_lineage(airfl
     assert source["namespace"].startswith("postgres://127.0.0.1:")
 
 
-def test_a_task_group_takes_a_url_and_shows_no_password(airflow):
-    run, url = airflow.test("by_url"), airflow.env["KANON_TEST_URL"]
+def test_a_task_group_takes_a_url_and_shows_no_password(airflow, run_alone):
+    run_alone("by_url")
+    run, url = airflow.finished("by_url"), airflow.env["KANON_TEST_URL"]
     assert run["state"] == "success" and len(execute(url, "SELECT * FROM shown")) == 3000
     rendered = json.dumps([task["rendered_fields"] for task in run["tasks"].values()])
-    shown = rendered + (airflow.home / "setup.log").read_text()
+    shown = rendered + (airflow.home / "runs.log").read_text()
     assert "kanon:***@" in rendered and url.split(":")[2].partition("@")[0] not in shown
 
 

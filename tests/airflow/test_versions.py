@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from demo import home
-from tests.helpers import ROOT, need
+from tests.helpers import ROOT, copy_kernels, need
 
 pytestmark = pytest.mark.slow
 LIBRARIES = ("numpy", "pandas", "pyarrow", "sqlalchemy", "cryptography", "fastapi")
@@ -27,7 +27,9 @@ TRIED = list(PINS) if os.environ.get("AIRFLOWS") == "all" else list(PINS)[:1]
 
 
 @pytest.mark.parametrize("version", TRIED)
-def test_the_examples_run_and_nothing_is_upgraded(tmp_path, version, postgres):
+def test_the_examples_run_and_nothing_is_upgraded(tmp_path, version, postgres, monkeypatch):
+    monkeypatch.setenv("UV_COMPILE_BYTECODE", "0")  # only what is imported, when it is
+    monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
     uv = need(shutil.which("uv", path=Path(sys.executable).parent), "uv")
     python = str(tmp_path / "venv/bin/python")
 
@@ -45,9 +47,7 @@ def test_the_examples_run_and_nothing_is_upgraded(tmp_path, version, postgres):
     assert before <= set(pip("freeze").splitlines())
     pip("check")
 
-    (installed,) = tmp_path.glob("venv/lib/*/site-packages/kanon_pipeline")
-    for kernels in (ROOT / "kanon_pipeline").rglob("__pycache__/kanon-*"):  # to save compiling them
-        shutil.copytree(kernels, installed / kernels.relative_to(ROOT / "kanon_pipeline"))
+    copy_kernels(tmp_path / "venv")
     env = home.environment(tmp_path / "home") | {"AIRFLOW__KANON__HISTORY": postgres}
     env["PATH"] = f"{tmp_path / 'venv/bin'}{os.pathsep}{env['PATH']}"
     del env["KANON_SECRET"]
