@@ -19,6 +19,17 @@ def _begins_a_run(ordered: Array) -> Array:
     return begins
 
 
+def run_numbers(starts: Array, length: int) -> Array:
+    """For each of `length` positions, the number of its run. The first run starts at 0."""
+    return np.repeat(np.arange(len(starts)), np.diff(starts, append=length))
+
+
+def joined_ranges(starts: Array, lengths: Array) -> Array:
+    """The positions in each range, one range after another."""
+    earlier = np.cumsum(lengths) - lengths
+    return np.repeat(starts - earlier, lengths) + np.arange(lengths.sum())
+
+
 def rank_rows(matrix: Array) -> tuple[Array, Array]:
     """Each row's rank among the distinct rows in sorted order, and a row for each rank."""
     key, span = np.zeros(len(matrix), np.int64), 1
@@ -69,9 +80,8 @@ def stable_order(numbers: Array) -> Array:
     least, position_bits = numbers.min(), len(numbers).bit_length()
     bits = (int(numbers.max()) - int(least)).bit_length()
     if bits <= 16:
-        return np.argsort(
-            (numbers - least).astype(np.uint8 if bits <= 8 else np.uint16), kind="stable"
-        )
+        narrow = (numbers - least).astype(np.uint8 if bits <= 8 else np.uint16)
+        return np.argsort(narrow, kind="stable")
     if bits + position_bits > 63:
         return np.argsort(numbers, kind="stable")
     # With its position below each number, a plain sort is stable. That one is vectorised.

@@ -14,7 +14,14 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from kanon_pipeline.core import stopping
-from kanon_pipeline.core.numeric import Array, count_distinct, rank_rows, run_starts, stable_order
+from kanon_pipeline.core.numeric import (
+    Array,
+    count_distinct,
+    rank_rows,
+    run_numbers,
+    run_starts,
+    stable_order,
+)
 
 if TYPE_CHECKING:
     from kanon_pipeline.solvers.constraints.limits import Limits
@@ -110,7 +117,7 @@ class Problem:
 
     def agreed(self, group: Array, starts: Array) -> Array:
         """For each stretch of `group` from one start to the next, the vector that it agrees on."""
-        stretch = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(group)))
+        stretch = run_numbers(starts, len(group))
         agreed = self.codes.take(group[starts], axis=0)
         for at in range(0, len(group), _CACHED_ROWS):
             own = stretch[at : at + _CACHED_ROWS]
@@ -171,7 +178,7 @@ class Solution:
         group, rows = group[order], rows[order]
         starts = run_starts(label[order])
         agreed = problem.lift(problem.agreed(group, starts))
-        label = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(group)))
+        label = run_numbers(starts, len(group))
         return cls.under(problem, group, label, rows, agreed)
 
     @classmethod

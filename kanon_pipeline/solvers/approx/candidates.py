@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kanon_pipeline.core.numeric import Array, run_starts
+from kanon_pipeline.core.numeric import Array, joined_ranges, run_starts
 from kanon_pipeline.solvers.constraints.open_classes import OpenClasses
 from kanon_pipeline.solvers.problem import Problem, Solution
 
@@ -81,7 +81,7 @@ class Candidates(NamedTuple):
         """These vectors alone, in the order given."""
         lengths = np.diff(self.start)[vectors]
         start = np.r_[0, np.cumsum(lengths)]
-        pairs = np.repeat(self.start[vectors] - start[:-1], lengths) + np.arange(start[-1])
+        pairs = joined_ranges(self.start[vectors], lengths)
         return Candidates(start, self.member[pairs], self.cost[vectors], self.name[vectors])
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kanon_pipeline.core.numeric import Array, stable_order
+from kanon_pipeline.core.numeric import Array, joined_ranges, stable_order
 from kanon_pipeline.solvers.approx.candidates import Candidates
 from kanon_pipeline.solvers.approx.instance import Instance
 from kanon_pipeline.solvers.approx.plans import Round
@@ -57,8 +57,8 @@ class Quotas:
         first = found.member[found.start[small]]
         count = np.minimum(holders[first], _MOST_COMPARED // max(1, len(small)))
         own = np.repeat(np.arange(len(small)), count)
-        shift = (np.cumsum(holders) - holders)[first] - (np.cumsum(count) - count)
-        quota = by_group[np.arange(len(own)) + shift[own]]
+        first_holder = np.cumsum(holders) - holders
+        quota = by_group[joined_ranges(first_holder[first], count)]
         shown = _vectors(self.problem, found.select(small))
         for wider, narrower in zip(self.vectors.T, shown.T, strict=True):
             matches = (wider[quota] < 0) | (wider[quota] == narrower[own])

@@ -6,7 +6,7 @@ leave pieces of about one size. Groups stay whole. Time: a sort for each halving
 
 import numpy as np
 
-from kanon_pipeline.core.numeric import Array, run_starts
+from kanon_pipeline.core.numeric import Array, run_numbers, run_starts
 from kanon_pipeline.solvers.clustering.measures import Measures
 from kanon_pipeline.solvers.problem import Problem
 
@@ -21,7 +21,7 @@ def split(problem: Problem, measures: Measures, label: Array, size: float) -> Ar
             return np.unique(label, return_inverse=True)[1]
         todo = todo[np.argsort(label[todo], kind="stable")]
         starts = run_starts(label[todo])
-        node = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(todo)))
+        node = run_numbers(starts, len(todo))
         along = _along_the_widest(point[todo], measures.low.shape[1], starts, node)
         todo = todo[np.argsort(node + along, kind="stable")]
         beyond = _beyond_the_cut(problem.sizes[todo], starts, node, problem.k, size)
