@@ -11,7 +11,7 @@ from kanon_pipeline.core.failures import explained
 from kanon_pipeline.flow.outputs import begin_folder
 from kanon_pipeline.flow.whole import release_table, run_files
 from kanon_pipeline.policy import Policy, Terms
-from kanon_pipeline.policy.options import (
+from kanon_pipeline.policy.keywords import (
     ColumnNames,
     FileKeywords,
     FileOnlyKeywords,

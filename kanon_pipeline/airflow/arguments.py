@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 from typing import Any, Required, TypedDict
 
 from kanon_pipeline.airflow.compat import DAG, TaskGroup, XComArg
-from kanon_pipeline.policy.options import CommonKeywords, FileOnlyKeywords, RoleKeywords, Where
+from kanon_pipeline.policy.keywords import CommonKeywords, FileOnlyKeywords, RoleKeywords, Where
 
 Template = str | XComArg
 

@@ -7,7 +7,8 @@ import pytest
 
 from kanon_pipeline import anonymize, anonymize_files
 from kanon_pipeline.policy import Policy
-from kanon_pipeline.policy.options import About, Demand, FileOnlyKeywords
+from kanon_pipeline.policy.keywords import FileOnlyKeywords
+from kanon_pipeline.policy.options import About, Demand
 from kanon_pipeline.stages.demands import CHANGES
 from kanon_pipeline.verify.demands import CHECKS
 
