@@ -87,9 +87,9 @@ def counted_in_bits(name: str, plain_seconds: float) -> None:
             has = frame[column].value_counts().reindex(had.index, fill_value=0)
             is_rare = had < 0.05 * len(source)
             bits += (had - has) @ np.log2(len(source) / had)
-            rare = rare + had[is_rare].sum()
-            kept = kept + has[is_rare].sum()
-            gone = gone + int((has == 0).sum())
+            rare += had[is_rare].sum()
+            kept += has[is_rare].sum()
+            gone += int((has == 0).sum())
             moved = max(moved, (had / had.sum() - has / has.sum()).abs().sum() / 2)
         metrics = release.metrics
         figures = (

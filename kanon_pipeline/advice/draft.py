@@ -225,13 +225,16 @@ def _mostly(test: Callable[[str], object], texts: list[str]) -> bool:
     return sum(bool(test(text)) for text in texts) > len(texts) / 2
 
 
+def _has_fractions(texts: list[str]) -> bool:
+    return any(re.search(r"[.,]\d*[1-9]", text) for text in texts)
+
+
 def _suspicion(column: _Column, texts: list[str], rows: int) -> str:
     for what, form in _CONTENTS.items():
         if _mostly(re.compile(form).fullmatch, texts):
             return f"it holds {what}"
     codes = all(re.fullmatch(r"[\w-]*\d{4}[\w-]*", text) for text in texts)
-    has_fractions = any(re.search(r"[.,]\d*[1-9]", text) for text in texts)
-    if column.is_measure and (has_fractions or is_named_as_a_measurement(column.name)):
+    if column.is_measure and (_has_fractions(texts) or is_named_as_a_measurement(column.name)):
         return ""
     if looks_like_identifier(column.distinct, rows) or (codes and column.distinct >= rows > 4):
         return "different in nearly every row"

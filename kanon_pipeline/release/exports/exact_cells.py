@@ -26,12 +26,12 @@ def exact(column: pa.Array, days: tuple[date, date] = WORKBOOK_DAYS) -> list[Any
         return texts
     if types.is_floating(kind):
         return [text and (float(text) if math.isfinite(float(text)) else text) for text in texts]
+    return [text and _number(text) for text in texts]
 
-    def exact(text: str) -> float | str:
-        digits = len(text.strip("-0.").replace(".", ""))
-        return float(text) if digits <= 15 and abs(float(text)) < 1e15 else text
 
-    return [text and exact(text) for text in texts]
+def _number(text: str) -> float | str:
+    digits = len(text.strip("-0.").replace(".", ""))
+    return float(text) if digits <= 15 and abs(float(text)) < 1e15 else text
 
 
 def _moment(text: str, days: tuple[date, date]) -> Any:

@@ -33,9 +33,11 @@ def solve(task: Task) -> Answer:
 
 def _from_a_fast_run(task: Task) -> Answer:
     """Merged classes seldom win, so the solver gets its full effort only where they might."""
-    missed = _surely_missed(task)
-    formed, outcome = _start(task, missed), task.solved("fast")
-    if missed is None:
+    if (missed := _surely_missed(task)) is not None:
+        formed = _start(task, missed)  # first, so that it works beside the fast run
+        outcome = task.solved("fast")
+    else:
+        outcome = task.solved("fast")
         formed = _start(task, _most_missed(task, outcome.solution))
     if found := formed.result():
         found = found.bounded(outcome.solution.lower_bound)

@@ -137,7 +137,7 @@ class _OdsSheets(_Handler):
             self.row = self.column = self.rows = 0
         elif tag == "table-column":
             first = self.column
-            self.column = self.column + int(own.get("number-columns-repeated", 1))
+            self.column += int(own.get("number-columns-repeated", 1))
             self.found.hidden_columns.update(range(first, min(self.column, 2**14) * is_hidden))
         elif tag == "table-row":
             self.row, self.column = self.row + self.rows, 0
@@ -161,7 +161,7 @@ class _OdsSheets(_Handler):
             return
         found, kind = self.found, self.cell["value-type"]
         first = self.column
-        self.column = self.column + int(self.cell.get("number-columns-repeated", 1))
+        self.column += int(self.cell.get("number-columns-repeated", 1))
         if kind or self.length or "formula" in self.cell:
             self.spend((CELL_BYTES + self.length) * self.rows * (self.column - first))
             found.rows, found.columns = self.row + self.rows, max(found.columns, self.column)

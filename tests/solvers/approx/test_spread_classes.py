@@ -119,7 +119,7 @@ def test_the_best_set_of_rows_lies_between_the_relaxed_choice_and_the_valid_one(
     least = min(loss[s].sum() for s in sets if meets(rows[s], rows, asked))
 
     mixer = mix_search.Mixer.of(problem, cone_of(problem, demand, small), 1)
-    (valid, relaxed) = np.zeros((2, 1))
+    valid, relaxed = np.zeros((2, 1))
     wanted = np.zeros(len(price))
     found = Candidates.all_stars(problem)
     mixer.set_prices(price)
