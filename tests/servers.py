@@ -90,28 +90,21 @@ def browser():
 def mariadb_server():
     server = need(shutil.which("mariadbd", path=f"{os.environ['PATH']}:/usr/sbin"), "MariaDB")
     need(find_spec("pymysql"), "pymysql")
-    password, port = secrets.token_hex(8), free_port()
     with tempfile.TemporaryDirectory() as folder:
-        own = ["--no-defaults", f"--datadir={folder}/db", "--innodb-log-file-size=8M"]
-        own += ["--user=root"] * (os.geteuid() == 0)
-        subprocess.run(
-            ["mariadb-install-db", *own, "--skip-test-db"], check=True, capture_output=True
-        )
-        Path(folder, "start.sql").write_text(
-            f"GRANT ALL ON *.* TO kanon@'127.0.0.1' IDENTIFIED BY '{password}';"
-        )
+        # A server that starts deletes every temporary table in its `tmpdir`, also those of the
+        # server of another worker.
+        own = ["--no-defaults", f"--datadir={folder}/db", f"--tmpdir={folder}"]
+        own += ["--innodb-log-file-size=8M", *["--user=root"] * (os.geteuid() == 0)]
+        subprocess.run(["mariadb-install-db", *own, "--skip-test-db"], check=True)
+
+        password, port = secrets.token_hex(8), free_port()
+        start, log = Path(folder, "start.sql"), Path(folder, "log")
+        start.write_text(f"GRANT ALL ON *.* TO kanon@'127.0.0.1' IDENTIFIED BY '{password}';")
         own += ["--bind-address=127.0.0.1", f"--port={port}", f"--socket={folder}/socket"]
-        own += [
-            "--skip-name-resolve",
-            f"--init-file={folder}/start.sql",
-            "--character-set-server=utf8mb4",
-        ]
-        with (
-            Path(folder, "log").open("w") as log,
-            subprocess.Popen([server, *own], stderr=log) as running,
-        ):
-            while "ready for connections" not in Path(folder, "log").read_text():
-                assert running.poll() is None
+        own += ["--skip-name-resolve", f"--init-file={start}", "--character-set-server=utf8mb4"]
+        with log.open("w") as errors, subprocess.Popen([server, *own], stderr=errors) as running:
+            while "ready for connections" not in log.read_text():
+                assert running.poll() is None, log.read_text()
                 time.sleep(0.1)
             yield f"mysql+pymysql://kanon:{password}@127.0.0.1:{port}"
             running.kill()
