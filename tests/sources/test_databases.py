@@ -341,7 +341,7 @@ def test_a_cell_in_a_drivers_message_is_not_repeated(postgres, either_way):
 @slow
 @pytest.mark.parametrize("server", ["postgres", "mariadb"])
 def test_a_wrong_password_is_final_and_a_lost_connection_is_not(
-    request, server, either_way, monkeypatch
+    request, server, either_way, monkeypatch, caplog
 ):
     url = request.getfixturevalue(server)
     start, password, end = url.partition(url.split(":")[2].partition("@")[0])
@@ -368,6 +368,19 @@ def test_a_wrong_password_is_final_and_a_lost_connection_is_not(
     rows = "generate_series(1, 2000000)" if server == "postgres" else "seq_1_to_2000000"
     with pytest.raises(TransientError, match="connection was lost"):
         read(url, source_query=f"SELECT repeat('x', 99) FROM {rows}")
+    assert "Traceback" not in caplog.text
+
+
+@slow
+def test_a_stopped_run_does_not_fetch_the_remaining_rows(mariadb, monkeypatch, caplog):
+    def stop():
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(snapshot.stopping, "check", stop)
+    last_row_fails = "SELECT IF(seq < 200000, 0, ~0 + seq) AS x FROM seq_1_to_200000"
+    with pytest.raises(KeyboardInterrupt):
+        read(mariadb, source_query=last_row_fails)
+    assert "out of range" not in caplog.text
 
 
 @pytest.mark.parametrize("in_stages", [False, True])

@@ -5,7 +5,7 @@ SQLite is read so too. Its columns may mix types, and ADBC would turn those into
 
 import json
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, suppress
+from contextlib import closing, contextmanager, suppress
 from decimal import Decimal
 from typing import Any
 from uuid import UUID
@@ -73,11 +73,27 @@ def read(database: Database, table: str | None, query: str, policy: Policy) -> S
                     sql.table(name, schema=".".join(schema) or None)
                 )
                 result = connection.execute(everything, execution_options=streaming)
-            with result:
+            with result, _hanging_up_on_failure(connection):
                 names = list(result.keys()) if result.returns_rows else []
                 return _snapshot(names, result, declared)
     finally:
         engine.dispose()
+
+
+@contextmanager
+def _hanging_up_on_failure(connection: Any) -> Iterator[None]:
+    """PyMySQL fetches every remaining row before it closes a cursor, even from a dead socket.
+
+    That would hold up a stopped run, and SQLAlchemy would log an error that may quote a cell.
+    """
+    stream: Any = getattr(connection.connection.dbapi_connection, "_result", None)
+    try:
+        yield
+    except BaseException:
+        if getattr(stream, "unbuffered_active", False):
+            stream.unbuffered_active = False
+            connection.invalidate()
+        raise
 
 
 def _declared(inspector: Any, name: str, schema: str | None) -> dict[str, pa.DataType]:
