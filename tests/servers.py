@@ -6,6 +6,7 @@ import shutil
 import socket
 import subprocess
 import tempfile
+import threading
 import time
 from importlib.util import find_spec
 from pathlib import Path
@@ -62,17 +63,26 @@ def s3():
     """A file system on a mock S3 server, with the buckets `private-data` and `public-data`."""
     need(find_spec("moto") and find_spec("s3fs"), "moto with s3fs")
     import s3fs
-    from moto.server import ThreadedMotoServer
+    from moto.server import DomainDispatcherApplication, create_backend_app
+    from werkzeug.serving import make_server
 
-    server = ThreadedMotoServer("127.0.0.1", port := free_port(), verbose=False)
-    server.start()
+    moto, turn = DomainDispatcherApplication(create_backend_app), threading.Lock()
+
+    def one_at_a_time(environ, start_response):
+        """A conditional write is atomic in S3. In moto, two at once can both succeed."""
+        with turn:
+            return moto(environ, start_response)
+
+    server = make_server("127.0.0.1", 0, one_at_a_time, threaded=True)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-        fs = s3fs.S3FileSystem(key="test", secret="test", endpoint_url=f"http://127.0.0.1:{port}")
+        url = f"http://127.0.0.1:{server.port}"
+        fs = s3fs.S3FileSystem(key="test", secret="test", endpoint_url=url)
         fs.mkdir("private-data")
         fs.mkdir("public-data")
         yield fs
-    server.stop()
+    server.shutdown()
 
 
 @pytest.fixture(scope="module")

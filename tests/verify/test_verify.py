@@ -245,7 +245,8 @@ def test_a_faulty_rewrite_is_caught_in_the_run(monkeypatch):
 
 
 def test_a_demand_with_no_check_fails_verification(monkeypatch):
-    monkeypatch.delitem(demands.CHECKS, "never_suppress")
+    fewer = {name: check for name, check in demands.CHECKS.items() if name != "never_suppress"}
+    monkeypatch.setattr(demands, "CHECKS", fewer)
     assert anonymize(people(), **PEOPLE).metrics.rows == 300
     with pytest.raises(VerificationError, match="never_suppress: the verifier has no check"):
         anonymize(people(), never_suppress=["sex"], **PEOPLE)
