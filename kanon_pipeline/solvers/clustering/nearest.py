@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kanon_pipeline.core.numeric import Array, rank_rows
+from kanon_pipeline.core.numeric import Array, rank_rows, run_numbers
 from kanon_pipeline.core.threads import each
 from kanon_pipeline.solvers.clustering.measures import Measures
 from kanon_pipeline.solvers.kernels.compiling import inline, kernel
@@ -87,7 +87,7 @@ def _ordered(problem: Problem, point: Array) -> tuple[Array, Array]:
     by_codes = rank_rows(problem.codes[:, np.argsort(problem.alphabets, kind="stable")])[0]
     order, starts = np.argsort(by_codes, kind="stable"), np.array([0, problem.groups])
     while np.diff(starts).max() > _LEAF:
-        node, own = np.repeat(np.arange(len(starts) - 1), np.diff(starts)), point[order]
+        node, own = run_numbers(starts[:-1], starts[-1]), point[order]
         low = np.minimum.reduceat(own, starts[:-1])
         width = np.maximum.reduceat(own, starts[:-1]) - low
         widest = width.argmax(axis=1)[node]
