@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from kanon_pipeline.core.errors import (
     DemandError,
     GateError,
+    HazardError,
     InputError,
     KanonError,
     TransientError,
@@ -19,10 +20,11 @@ if TYPE_CHECKING:
     from kanon_pipeline.api import LinkedRelease, Release, anonymize, anonymize_files
     from kanon_pipeline.release.metrics import Metrics
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "DemandError",
     "GateError",
+    "HazardError",
     "InputError",
     "KanonError",
     "LinkedRelease",

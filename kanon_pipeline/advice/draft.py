@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
@@ -11,6 +12,7 @@ import jinja2
 import numpy as np
 import pyarrow as pa
 
+from kanon_pipeline.advice.hazard_answers import answers, to_leave_out
 from kanon_pipeline.advice.trial import SAMPLE_ROWS, Trial, tried
 from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.core.numeric import Array
@@ -82,23 +84,32 @@ def draft_policy(
         body = rendered(f"{template or 'default'}.yaml", facts)
         return facts, body, tried(body, source, facts["sampled"], folder)
 
+    facts, body, trial = tried_with(facts)
+    if left_out := to_leave_out(trial.hazards, policy):
+        facts, body, trial = tried_with(facts_of(source, policy, template, folder, None, left_out))
     # Each of these protects as well as the first draft does. A series cannot count information.
     is_open = policy.ledger is None and "objective" not in policy.model_fields_set
     others: list[dict[str, Any]] = [{"counts_information": True}] * is_open
     others += [{"ranges": []}] * bool(facts["ranges"])
-    facts, body, trial = tried_with(facts)
     first = trial.fidelity
     for change in others if trial.rows >= _ROWS_TO_COMPARE else ():
         other = tried_with(facts | change)
         if (other[2].fidelity or 0) >= (trial.fidelity or 0) + _NOISE / trial.rows**0.5:
             facts, body, trial = other
-    return rendered("opening.yaml", facts | {"trial": trial, "first_fidelity": first}) + body
+    setting, questions = answers(trial.hazards, trial.withheld)
+    opening = {"trial": trial, "first_fidelity": first, "questions": questions}
+    return rendered("opening.yaml", facts | opening) + body + setting
 
 
 def facts_of(
-    source: Source, policy: Policy, template: str | None, folder: Path, linked: Linked | None = None
+    source: Source,
+    policy: Policy,
+    template: str | None,
+    folder: Path,
+    linked: Linked | None = None,
+    left_out: Mapping[str, str] = {},
 ) -> dict[str, Any]:
-    """What the templates are filled in with."""
+    """What the templates are filled in with. `left_out` has more columns to drop, and why."""
     for option in ("qi", "keep", "drop"):
         require_columns(getattr(policy, option) or [], source.names, option)
     samples = _samples(source, [n for n in source.names if not linked or n not in linked.keys])
@@ -108,6 +119,8 @@ def facts_of(
     has_census = bool(census) and (folder / census).exists()
     for column in columns:
         _give_role(column, policy, template, has_census)
+        if column.name in left_out:
+            column.role, column.remark = "drop", left_out[column.name]
     if linked is None:
         _require_a_qi(columns)
     else:
@@ -135,6 +148,7 @@ def facts_of(
         "k": policy.k,
         "max_risk": policy.max_risk,
         "totals": policy.totals,
+        "known_rows": policy.known_rows or "all",
         "outcome": next((column for column in columns if column.name == policy.outcome), None),
         "counts_information": policy.objective == "information",
         "year": date.today().year,

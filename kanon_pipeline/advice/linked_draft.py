@@ -3,7 +3,7 @@
 import json
 import re
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,75 +12,72 @@ import yaml
 
 from kanon_pipeline.advice import draft
 from kanon_pipeline.advice.find_keys import Keys, keys_of
-from kanon_pipeline.advice.trial import ANY_SECRET
+from kanon_pipeline.advice.hazard_answers import answers, to_leave_out
+from kanon_pipeline.advice.trial import ANY_SECRET, Quiet, in_all_rows, on_one_line
 from kanon_pipeline.core.errors import InputError, KanonError, suggestion
-from kanon_pipeline.linked.linked_planner import LinkedPlanner
+from kanon_pipeline.flow import steps
+from kanon_pipeline.hazards.kinds import Hazard
 from kanon_pipeline.linked.references import Links
+from kanon_pipeline.monitoring.figures import withheld_rate
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.linked import require_a_sound_schema
 from kanon_pipeline.policy.roles import require_columns
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.rows.engine import LocalEngine
-from kanon_pipeline.rows.groups import count_groups
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.sources.databases.catalogue import constraints
 from kanon_pipeline.sources.extract import Extract, as_database, names_in, open_extract
-from kanon_pipeline.stages.context import Context
 from kanon_pipeline.stages.emitting.by_position import ByPosition, Released
-from kanon_pipeline.stages.encoding.group import hasher_of
 from kanon_pipeline.storage.places import Database, Place
 
 _MOST_ROWS = 400_000  # in all tables, that a trial solves
-_MOSTLY = 0.5
 
 
 class Trial(NamedTuple):
     metrics: Metrics | None = None
     is_whole: bool = True
     failure: str = ""
-
-    @property
-    def keeps_enough(self) -> bool:
-        return self.metrics is not None and all(
-            t.loss < _MOSTLY for t in self.metrics.tables.values()
-        )
-
-
-class _Quiet(Context):
-    def warn(self, warnings: Iterable[str]) -> None:
-        """A trial releases nothing."""
+    hazards: Sequence[Hazard] = ()
 
 
 def draft_linked(
     place: Place, people: str, policy: Policy, template: str | None, folder: Path
 ) -> str:
-    """`all` is picked, as the safer, unless some table would lose most of its QIs under it."""
+    """It takes `all`, as the safer, unless the policy says `one`."""
     tables, unreadable = _opened(place, people, policy)
     is_declared = isinstance(database := as_database(place), Database)
     keys = keys_of(tables, people, constraints(database) if is_declared else {})  # type: ignore[arg-type]
     extract = Extract({_as_name(name): tables[name] for name in keys}, "")
+
+    def drafted(promise: str, hazards: Sequence[Hazard] = ()) -> tuple[str, Trial]:
+        texts = []
+        for name, its in keys.items():
+            left_out = to_leave_out(hazards, policy, _as_name(name))
+            where = _place_of(its, people, promise)
+            facts = draft.facts_of(tables[name], policy, template, folder, where, left_out)
+            texts.append(_table(name, its, facts, template))
+        body = draft.rendered("linked.yaml", {"k": policy.k, "promise": promise, "tables": texts})
+        stated = Policy.of(yaml.safe_load(body), **_reading(policy))
+        trial = tried(stated.with_lookups(lambda _, file: str(folder / file)), extract)
+        new = [hazard for hazard in trial.hazards if hazard not in hazards]
+        if any(to_leave_out(new, policy, _as_name(name)) for name in keys):
+            return drafted(promise, [*hazards, *new])
+        return body, trial
+
     bodies, trials = {}, {}
     for promise in ("all", "one"):
-        facts = {
-            name: draft.facts_of(
-                tables[name], policy, template, folder, _place_of(its, people, promise)
-            )
-            for name, its in keys.items()
-        }
-        drafted = [_table(name, keys[name], facts[name], template) for name in keys]
-        bodies[promise] = draft.rendered(
-            "linked.yaml", {"k": policy.k, "promise": promise, "tables": drafted}
-        )
-        stated = Policy.of(yaml.safe_load(bodies[promise]), **_reading(policy))
-        trials[promise] = tried(stated.with_lookups(lambda _, file: str(folder / file)), extract)
+        bodies[promise], trials[promise] = drafted(promise)
     if policy.outcome is not None:
         require_columns(
             [policy.outcome], [c for name in keys for c in tables[name].names], "outcome"
         )
-    picked = "all" if trials["all"].keeps_enough or trials["one"].metrics is None else "one"
+    picked = policy.known_rows or "all"
+    metrics = trials[picked].metrics
+    setting, questions = answers(trials[picked].hazards, withheld_rate(metrics) if metrics else 0)
     opening = {
         "trials": trials,
         "picked": picked,
+        "questions": questions,
         "people": _quoted(people),
         "nobodys": [_quoted(name) for name in tables if name not in keys],
         "unreadable": list(map(_quoted, unreadable)),
@@ -89,7 +86,7 @@ def draft_linked(
     asked = policy.model_dump(include={"totals", "objective", "max_risk"}, exclude_defaults=True)
     at_the_top = _reading(policy) | asked
     reading = "".join(f"{option}: {json.dumps(value)}\n" for option, value in at_the_top.items())
-    return draft.rendered("linked_opening.yaml", opening) + reading + bodies[picked]
+    return draft.rendered("linked_opening.yaml", opening) + reading + setting + bodies[picked]
 
 
 def tried(policy: Policy, extract: Extract) -> Trial:
@@ -98,22 +95,15 @@ def tried(policy: Policy, extract: Extract) -> Trial:
         require_a_sound_schema(policy)
         sample = _sampled(policy, extract)
         quickly = policy.model_copy(update={"effort": "fast"})
-        planner = LinkedPlanner(_Quiet(lambda: sample, quickly, ANY_SECRET, LocalEngine()))
-        encodings, hasher = {}, hasher_of(ANY_SECRET)
-        for name, table in planner.tables.items():
-            terms, context = table.context.terms, table.context
-            names = [*(terms.qi or []), *terms.tags]
-            encodings[name] = table.encode(
-                count_groups(context.source, names, context.engine, hasher)
-            )
-        planner.solve_together(encodings)
-        metrics = {
-            name: table.solve(encodings[name], table.choose(encodings[name]))[1]
-            for name, table in planner.tables.items()
-        }
-        return Trial(planner.totals(metrics), is_whole=sample is extract)
+        run = steps.solved_in_memory(Quiet(lambda: sample, quickly, ANY_SECRET, LocalEngine()))
+        steps.look_for_giveaways(run)
+        if sample is not extract:  # a few addresses can hide anywhere
+            whole = steps.in_memory(Quiet(lambda: extract, quickly, ANY_SECRET, LocalEngine()))
+            for table in whole.tables:
+                run.context.flag(one.in_table(table.name) for one in in_all_rows(table.context))
+        return Trial(run.metrics, sample is extract, hazards=run.context.hazards.open)
     except KanonError as error:
-        return Trial(failure=" ".join(str(error).split()))
+        return Trial(failure=on_one_line(str(error)))
 
 
 def _sampled(policy: Policy, extract: Extract) -> Extract:

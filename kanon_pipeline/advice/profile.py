@@ -8,14 +8,13 @@ import numpy as np
 
 from kanon_pipeline.advice.trial import solved
 from kanon_pipeline.core.errors import DemandError, KanonError
+from kanon_pipeline.flow import steps
 from kanon_pipeline.rows.groups import Groups
-from kanon_pipeline.stages import risk
+from kanon_pipeline.stages import risk, warnings
 from kanon_pipeline.stages.context import Context
 from kanon_pipeline.stages.encoding.columns import Measure
 from kanon_pipeline.stages.encoding.encode import Encoding, encode
 from kanon_pipeline.stages.encoding.group import group
-from kanon_pipeline.stages.notices import warnings
-from kanon_pipeline.stages.planner import SinglePlanner
 
 _RARE = 0.05  # of the rows
 _COSTS = {
@@ -45,7 +44,8 @@ def profile(context: Context, ks: list[int], solve: bool) -> dict[str, Any]:
         "m": len(shape.alphabets),
         "sigma": max(shape.alphabets.values()),
         "values_by_column": shape.alphabets,
-        "warnings": [*context.warnings, *warnings.on_groups(shape)],
+        "warnings": list(dict.fromkeys([*context.warnings, *warnings.on_groups(shape)])),
+        "hazards": {hazard.word: hazard.finding for hazard in context.hazards.open},
         **cases[0],
         "cases": cases,
         "choices": _choices(context, shape) if solve and "impossible" not in cases[0] else [],
@@ -91,7 +91,8 @@ def _choices(context: Context, shape: Encoding) -> list[dict[str, Any]]:
 
 
 def _kept(context: Context) -> dict[str, Any]:
-    encoding, solution, metrics = solved(context)
+    run = solved(context)
+    encoding, solution, metrics = run.tables[0].encoding, run.tables[0].solution, run.metrics
     rare = shown = 0
     for name, inexact in encoding.inexact(solution).items():
         code = encoding.spec.codes[name]
@@ -109,16 +110,19 @@ def _kept(context: Context) -> dict[str, Any]:
 
 
 def _case(context: Context, groups: Groups, k: int, solve: bool) -> dict[str, Any]:
-    planner = SinglePlanner(context.under(context.policy.model_copy(update={"k": k})))
+    context = context.under(context.policy.model_copy(update={"k": k}))
+    run = steps.in_memory(context)
     try:
-        encoding = planner.encode(groups)
+        (table,) = run.tables
+        table.groups = groups
+        steps.choose_solver(run)
+        if solve:
+            steps.solve(run)
     except DemandError as error:
         return {"impossible": str(error)}
-    choice = planner.choose(encoding)
-    case: dict[str, Any] = {"solver": choice.solver, "solver_reason": choice.reason}
+    case: dict[str, Any] = {"solver": run.choice.solver, "solver_reason": run.choice.reason}
     if solve:
-        solution, metrics = planner.solve(encoding, choice)
-        case["risk"] = risk.in_release(planner.context, planner.place(encoding, solution))
+        case["risk"], metrics = risk.in_release(context, table.placement), run.metrics
         costliest, cells = max(metrics.suppressed_by_column.items(), key=lambda item: item[1])
         case |= metrics.model_dump(include=_COSTS) | {"costliest_qi": costliest if cells else None}
     return case

@@ -1,6 +1,7 @@
 """Try a drafted policy on a sample of its table, to say what it will cost."""
 
 import json
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,20 +9,17 @@ import yaml
 
 from kanon_pipeline.core.errors import KanonError
 from kanon_pipeline.core.secret import Secret
+from kanon_pipeline.flow import steps
+from kanon_pipeline.flow.run import Run
+from kanon_pipeline.hazards import identifiers
+from kanon_pipeline.hazards.kinds import Hazard
+from kanon_pipeline.monitoring.figures import withheld_rate
 from kanon_pipeline.policy import Policy
-from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.rows.engine import LocalEngine
 from kanon_pipeline.rows.first_rows import FirstRows
-from kanon_pipeline.rows.groups import count_groups
 from kanon_pipeline.rows.source import Source
-from kanon_pipeline.solvers.problem import Solution
-from kanon_pipeline.stages.answers import Decided, with_answers
 from kanon_pipeline.stages.context import Context
 from kanon_pipeline.stages.costs import cost_of_blanking
-from kanon_pipeline.stages.emitting.shown_labels import annex_of
-from kanon_pipeline.stages.encoding.encode import Encoding
-from kanon_pipeline.stages.encoding.group import hasher_of
-from kanon_pipeline.stages.planner import SinglePlanner
 
 ANY_SECRET = Secret(b"a profile releases nothing")
 SAMPLE_ROWS = 100_000  # that a draft looks at
@@ -36,6 +34,8 @@ class Trial(NamedTuple):
     mostly_lost: tuple[tuple[str, float], ...] = ()  # names in quotes, each with the share lost
     failure: str = ""
     fidelity: float | None = None  # of the filled table
+    hazards: Sequence[Hazard] = ()
+    withheld: float = 0  # a share of the rows
 
 
 def tried(text: str, source: Source, rows: int, folder: Path) -> Trial:
@@ -48,11 +48,14 @@ def tried(text: str, source: Source, rows: int, folder: Path) -> Trial:
         if not is_whole:  # a sample cannot be held to counts that are meant for the table
             policy = policy.model_copy(update={"rules": []})
         sample = FirstRows(source, SAMPLE_ROWS, step)
-        context = Context(lambda: sample, policy, ANY_SECRET, LocalEngine())
-        encoding, solution, metrics = solved(context)
+        context = Quiet(lambda: sample, policy, ANY_SECRET, LocalEngine())
+        run = solved(context)
+        if not is_whole:  # a few addresses can hide anywhere
+            run.context.flag(in_all_rows(Quiet(lambda: source, policy, ANY_SECRET, LocalEngine())))
     except KanonError as error:
-        return Trial(failure=" ".join(str(error).split()))
-    if_blank = cost_of_blanking(encoding, solution)
+        return Trial(failure=on_one_line(str(error)))
+    (table,), metrics = run.tables, run.metrics
+    if_blank = cost_of_blanking(table.encoding, table.solution)
     lost = {
         json.dumps(name, ensure_ascii=not name.isprintable()): float(cost / if_blank[name])
         for name, cost in metrics.cost_by_column.items()
@@ -61,15 +64,35 @@ def tried(text: str, source: Source, rows: int, folder: Path) -> Trial:
     worst = sorted(lost.items(), key=lambda item: -item[1])
     mostly_lost = tuple(pair for pair in worst if pair[1] >= _MOSTLY)
     fidelity = metrics.fidelity.filled if metrics.fidelity else None
-    return Trial(metrics.rows, is_whole, metrics.loss, mostly_lost, fidelity=fidelity)
+    return Trial(
+        table.groups.rows,
+        is_whole,
+        metrics.loss,
+        mostly_lost,
+        "",
+        fidelity,
+        run.context.hazards.open,
+        withheld_rate(metrics),
+    )
 
 
-def solved(context: Context) -> tuple[Encoding, Solution, Metrics]:
-    """As a run would, with its fidelity. Nothing is written."""
-    planner, terms = SinglePlanner(context), context.terms
-    names, hasher = [*(terms.qi or []), *terms.tags], hasher_of(context.secret)
-    encoding = planner.encode(count_groups(context.source, names, context.engine, hasher))
-    solution, metrics = planner.solve(encoding, planner.choose(encoding))
-    placement = planner.place(encoding, solution)
-    table = Decided(context, placement, annex_of(placement, encoding, context))
-    return encoding, solution, with_answers(metrics, {"": table}, context.policy)
+def in_all_rows(context: Context) -> Iterator[Hazard]:
+    yield from identifiers.in_cells(context.inspected)
+    yield from identifiers.copies(context.inspected)
+
+
+def on_one_line(text: str) -> str:
+    return " ".join(text.split())
+
+
+class Quiet(Context):
+    def warn(self, warnings: Iterable[str]) -> None:
+        """A trial releases nothing."""
+
+
+def solved(context: Context) -> Run:
+    """As a run would, with its fidelity. Nothing is written, and no hazard stops it."""
+    run = steps.solved_in_memory(context)
+    steps.look_for_giveaways(run)
+    steps.measure_fidelity(run)
+    return run

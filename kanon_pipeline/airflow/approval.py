@@ -41,7 +41,7 @@ class ApproveOperator(StageOperator, ApprovalOperator):  # type: ignore[misc, un
         return ApprovalOperator.execute(self, context)
 
     def execute_complete(self, context: Any, event: dict[str, Any]) -> Any:
-        self._answer = event
+        self._answer, self.follows_a_request = event, True
         self._perform(context)
         if self._user is None:
             raise AirflowFailException(_TOO_LATE)

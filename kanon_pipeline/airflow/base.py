@@ -68,6 +68,7 @@ class KanonOperator(BaseOperator):
     operator_extra_links = (CostLink(),) if HAS_COST_PAGE else ()
     ui_color = "#dbe8fb"
     publishes = False
+    follows_a_request = False  # for an approval
     record: "Record | None" = None
     _job: "Job | None" = None
     _running = _killed = False
@@ -304,6 +305,9 @@ class KanonOperator(BaseOperator):
         suffix = "" if index is None or index < 0 else f"[{index}]"
         monitor = RunMonitor(policy, self.job_name + suffix, run_id and run_id + suffix)
         monitor.record.dag_id, monitor.record.dag_run_id = self.dag_id, run_id
+        timetable = type(self.dag.timetable).__name__ if self.has_dag() else "NullTimetable"
+        monitor.is_scheduled = timetable not in ("NullTimetable", "OnceTimetable")
+        monitor.was_waiting = self.follows_a_request
         started_for = getattr(
             context.get("dag_run"), "run_after", None
         )  # a manual run has only this

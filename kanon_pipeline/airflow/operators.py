@@ -120,7 +120,7 @@ class VerifyOperator(StageOperator):
 class PublishOperator(StageOperator):
     """Move the verified files into place, record the run, and return its metrics."""
 
-    publishes = True
+    publishes = follows_a_request = True
 
     def step(self, workspace: "Workspace", context: Any) -> dict[str, Any]:
         if metrics := workspace.already_published():

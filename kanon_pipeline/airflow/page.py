@@ -45,10 +45,12 @@ def _reader(user: Any) -> Callable[[str | None], bool]:
 def page(user: GetUserDep, dataset: str | None = None, run: str | None = None) -> str:
     history, may_read = History(history_url()), _reader(user)
     if dataset is not None and run is not None:
-        if (found := history.run(dataset, run)) is None or not may_read(found.dag_id):
+        tries = [one for one in history.tries(dataset, run) if may_read(one.dag_id)]
+        if not tries:
             raise HTTPException(
                 404, _NOT_THERE.format("run") + " A run is listed once it has ended."
             )
+        found = tries[-1]
         before = [one for one in history.before(found, RECENT_RUNS) if may_read(one.dag_id)]
         return dashboard.of_run(found, before, history.report(found.report_id) is not None, _LINKS)
     last = dashboard.RUNS_IN_LIST if dataset is None else dashboard.RUNS_IN_CHART

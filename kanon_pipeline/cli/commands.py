@@ -13,7 +13,9 @@ from kanon_pipeline.core.errors import InputError, TransientError, counted
 from kanon_pipeline.core.registry import FORMATS, LISTENERS, PRIVACY_MODELS, SOLVERS, package_of
 from kanon_pipeline.core.secret import find_secret
 from kanon_pipeline.flow.engines import engine_for
+from kanon_pipeline.flow.job_hazards import of_empty_tables
 from kanon_pipeline.flow.review import Review, review_table, secret_of
+from kanon_pipeline.hazards.kinds import Hazards
 from kanon_pipeline.monitoring.monitor import history_at
 from kanon_pipeline.monitoring.report import Report, Subject, check_report_location, write_report
 from kanon_pipeline.policy import Policy
@@ -91,11 +93,13 @@ def export(
     form = Form.of(
         Policy.of(k=2, **{one.name: reading.pop(one.name, None) for one in fields(Form)})
     )
+    hazards = Hazards(reading.pop("accept") or [])
     release, place = read_tables(Mirror().of(folder)), place_of(file, export_table is not None)
     wanted = export_to(place, export_table, form, list(release.tables))
     wanted.check_place(folder, *([] if source is None else [place_of(source)]))
     review = Review.of(release, source, reading)
     release, engine = review.release, LocalEngine(progress)
+    terms = {name: written.terms for name, written in release.tables.items()}
     for name, written in release.tables.items():
         for warning in wanted.check_table(name, written.data, written.terms, written.metrics.rows):
             logging.getLogger(__name__).warning("%s", warning)
@@ -103,10 +107,13 @@ def export(
         verify_by_itself(release, engine).require()
     else:
         review.verdict(engine).require()
-    with tailored(release, form, secret_of(review.policy) if form.recipient else None) as theirs:
-        wanted.refuse_if_source(theirs)
-        with wanted.drafted(theirs):
-            rows = sum(written.metrics.rows for written in theirs.tables.values())
+    wanted.require_ours(terms)
+    empty = {name: terms[name] for name, table in release.tables.items() if not table.metrics.rows}
+    hazards.add(of_empty_tables(empty, None, wanted))
+    hazards.stop_if_any()
+    secret = secret_of(review.policy) if form.recipient else None
+    with tailored(release, form, secret, folder) as theirs, wanted.drafted(theirs):
+        rows = sum(written.metrics.rows for written in theirs.tables.values())
     text = f"Exported {counted(rows, 'row')} to {wanted}, and read them back"
     return {"export": str(wanted.place), "rows": rows}, text, None
 
@@ -155,7 +162,7 @@ def plugins() -> Result:
 def history(url: str, dataset: str | None) -> Result:
     if (store := history_at(url)).file_is_missing:
         raise InputError(f"There is no history at {store}. Check the URL, or record a run there.")
-    runs = store.runs(dataset)
+    runs = store.tries(dataset)
     figures = dict(_FIGURES)
     if any(run.metrics and run.metrics.series for run in runs):
         figures |= _SERIES_FIGURES

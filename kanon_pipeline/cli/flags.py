@@ -40,7 +40,7 @@ class _Group(NamedTuple):
 
 _COLUMNS = _Group(
     "what to protect",
-    "max_risk qi keep drop others known_rows resist_minimality",
+    "max_risk qi keep drop others known_rows resist_minimality accept",
     'Put a name that has a comma in "double quotes".',
 )
 _NARROWING = _Group("keep more than blanks would", "ranges means objective nulls")
@@ -87,7 +87,7 @@ def parser() -> argparse.ArgumentParser:
     root = argparse.ArgumentParser(
         prog="kanon",
         description="Release tables in which every row looks like at least k-1 others.",
-        epilog="Exit status: 0 done; 2 bad input; 3 a demand, a gate or verification failed.",
+        epilog="Exit status: 0 done; 2 bad input; 3 stopped by a hazard, demand, gate or check.",
     )
     root.add_argument("--version", action="version", version=f"kanon {__version__}")
     commands = root.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -186,6 +186,7 @@ def parser() -> argparse.ArgumentParser:
     _add_option(sub, "recipient")
     _add_option(sub, "secret_file")
     _add_option(sub, "ledger", help="with --recipient, for a series that has had a new secret")
+    _add_option(sub, "accept", help="empty, to let a release without rows replace a full export")
     _add_option(sub, "fill")
     _add_option(sub, "seed", help="with --fill: another seed gives another draw")
     sub.add_argument("--source", metavar="INPUT", help="also compare the release with its source")
@@ -250,7 +251,9 @@ def _add_option(group: Any, name: str, **parsing: Any) -> None:
     about = Policy.marked(About)[name]
     text = about.text.replace("`", "").replace("%", "%%")
     flag: dict[str, Any] = {"metavar": about.value, "help": text}
-    if about.value is None:
+    if name == "resist_minimality":  # the one that is true by default
+        flag["action"] = argparse.BooleanOptionalAction
+    elif about.value is None:
         flag |= {"action": "store_const", "const": True}
     elif about.value == "A,B":
         flag |= _LIST

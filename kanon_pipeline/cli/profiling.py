@@ -86,6 +86,7 @@ def profile(
         found.get("solver_reason", ""),
         *(case.get("impossible", "") for case in found["cases"]),
         *found["warnings"],
+        *(f"A run would stop at {word}. {finding}" for word, finding in found["hazards"].items()),
     ]
     return found, "\n\n".join(filter(None, blocks)), None
 

@@ -36,6 +36,14 @@ class GateError(KanonError):
     exit_status = 3
 
 
+class HazardError(GateError):
+    """Going on could leak, mislead or destroy. `hazards` has the words that `accept` takes."""
+
+    def __init__(self, message: str, hazards: Iterable[str] = ()) -> None:
+        super().__init__(message)
+        self.hazards = list(hazards)
+
+
 class VerificationError(KanonError):
     """A release or a table does not hold what it claims."""
 

@@ -23,10 +23,6 @@ from kanon_pipeline.core.numeric import Array
 VARIABLE = "KANON_SECRET"
 MIN_LENGTH, MAX_LENGTH = 32, 2**16
 _MAKE_ONE = "Make one with `openssl rand -hex 32`."
-NOT_KEPT = (
-    "No secret could be kept, so this run uses a fresh one, and a retry will give a different "
-    f"release. Set `secret_file` or {VARIABLE}."
-)
 
 
 @dataclass(frozen=True, repr=False)

@@ -41,6 +41,7 @@ class Job:
         if self.erase is not None:
             files["erase"] = self.erase
         check_outside(self.destination, files)
+        self.monitor.record.destination = str(self.destination)
         for what, written in (
             ("report", self.report),
             ("export", self.export.place if self.export else None),

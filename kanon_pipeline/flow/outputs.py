@@ -1,12 +1,14 @@
 """Where a run keeps its draft, and what publishing it means: in a folder, or in memory."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Protocol
 
 from kanon_pipeline.core.errors import InputError, KanonError, TransientError
 from kanon_pipeline.core.secret import Secret
+from kanon_pipeline.flow import job_hazards
 from kanon_pipeline.flow.file_job import Job
+from kanon_pipeline.hazards.kinds import Hazard
 from kanon_pipeline.monitoring.report import Report, Subject, check_report_location, write_report
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.capabilities import Handler
@@ -45,6 +47,9 @@ class Output(Protocol):
     def check_table(self, name: str, source: Source, terms: Terms, rows: int) -> list[str]:
         """Refuse a table that cannot go there, before the solver runs. Returns warnings."""
 
+    def hazards(self, tables: Mapping[str, tuple[Terms, int]]) -> Iterable[Hazard]:
+        """To what is there now, given each table's terms and the rows of its source."""
+
     def begin(self, until: ExitStack) -> None:
         """Start a draft that lasts until that stack is closed."""
 
@@ -54,8 +59,8 @@ class Output(Protocol):
     def read(self, metrics: Metrics) -> WrittenTables:
         """The draft, as the verifier will see it."""
 
-    def on_replacing(self, metrics: Metrics) -> list[str]:
-        """Warnings about the release that this one replaces."""
+    def on_replacing(self, metrics: Metrics) -> Iterable[Hazard]:
+        """The same, now that the draft's files are known."""
 
     def publishing(self, metrics: Metrics, secret: Secret) -> AbstractContextManager[None]:
         """Get the draft ready. It is published when the block ends well."""
@@ -114,19 +119,11 @@ class FolderOutput:
         self._written = read_tables(draft, with_digests(metrics, draft))
         return self._written
 
-    def on_replacing(self, metrics: Metrics) -> list[str]:
-        """A warning, if this release replaces a different one and no ledger ties the two."""
-        standing = folder.standing(self.job.destination)
-        if metrics.series or standing is None or not (standing.rows and metrics.rows):
-            return []
-        if (standing.files or with_digests(standing, self.job.destination).files) == metrics.files:
-            return []
-        return [
-            "This replaces a different release. If they have people in common, a reader who holds "
-            "both can combine them and see hidden cells."
-            + " To release a table again and again, set `ledger` (--ledger)."
-            * (not metrics.linked)
-        ]
+    def hazards(self, tables: Mapping[str, tuple[Terms, int]]) -> Iterable[Hazard]:
+        return job_hazards.at_the_destination(self.job, tables)
+
+    def on_replacing(self, metrics: Metrics) -> Iterable[Hazard]:
+        return job_hazards.of_other_files(self.job.destination, metrics)
 
     @contextmanager
     def publishing(self, metrics: Metrics, secret: Secret) -> Iterator[None]:
@@ -192,7 +189,10 @@ class MemoryOutput:
     def check_table(self, name: str, source: Source, terms: Terms, rows: int) -> list[str]:
         return []
 
-    def on_replacing(self, metrics: Metrics) -> list[str]:
+    def hazards(self, tables: Mapping[str, tuple[Terms, int]]) -> Iterable[Hazard]:
+        return []
+
+    def on_replacing(self, metrics: Metrics) -> Iterable[Hazard]:
         return []
 
     def report(self, context: Context, sources: Mapping[str, Source], verdict: Verdict) -> None:

@@ -10,9 +10,7 @@ import logging
 from kanon_pipeline.core.errors import DemandError
 from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.flow import steps
-from kanon_pipeline.flow.outputs import MemoryOutput
-from kanon_pipeline.flow.run import Run, Table
-from kanon_pipeline.monitoring.monitor import RunMonitor
+from kanon_pipeline.flow.run import Table
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.rows.engine import Engine
@@ -29,13 +27,10 @@ def replayed(written: Written, stored: Source, secret: Secret, engine: Engine) -
         return None
     log.info("Solving the source again, to settle who is in each class.")
     terms = written.terms.model_dump(exclude_defaults=True)
-    policy = Policy.of(terms, effort=metrics.effort, seed=metrics.seed)
+    policy = Policy.as_recorded(terms, effort=metrics.effort, seed=metrics.seed)
     context = Context(lambda: stored, policy, secret, engine, warnings=list(metrics.warnings))
-    run = Run(context, MemoryOutput(), RunMonitor(policy, "replay"), ledger=None, erase=None)
     try:
-        for step in (steps.group_rows, steps.choose_solver, steps.solve):
-            step(run)
+        (table,) = steps.solved_in_memory(context).tables
     except DemandError:
         return None
-    (table,) = run.tables
     return table if len(table.placement.vectors) == len(written.annex.vectors) else None

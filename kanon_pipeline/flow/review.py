@@ -35,6 +35,8 @@ from kanon_pipeline.values.declared.missing import with_missing
 from kanon_pipeline.verify import Check, Verdict, verify_release, verify_table
 from kanon_pipeline.verify.joined import check_together
 
+_SAFE_DEFAULTS_SINCE = 5  # the release format
+
 
 @dataclass(frozen=True)
 class Review:
@@ -49,7 +51,9 @@ class Review:
     @classmethod
     def of(cls, release: WrittenTables, source: str | None, options: Mapping[str, Any]) -> "Review":
         given, metrics = options.get("policy"), release.metrics
-        policy = Policy.of(**{**options, "policy": given or metrics.policy})
+        has_safe_defaults = given and metrics.format_version >= _SAFE_DEFAULTS_SINCE
+        read = Policy.of if has_safe_defaults else Policy.as_recorded
+        policy = read(**{**options, "policy": given or metrics.policy})
         if policy.tables.keys() != metrics.tables.keys():
             raise InputError(
                 "The policy's `tables` are not those of the release. Check the policy."
@@ -65,8 +69,8 @@ class Review:
         release = replace(release, tables=tables)
         if source is None:
             return cls(release, policy, given is None, None, {})
-        read = _linked_sources if policy.tables else _one_source
-        return cls(release, policy, given is None, *read(release, source, policy, secret))
+        sources = _linked_sources if policy.tables else _one_source
+        return cls(release, policy, given is None, *sources(release, source, policy, secret))
 
     def verdict(self, engine: Engine) -> Verdict:
         verdict, policy, metrics = Verdict([]), self.policy, self.release.metrics
@@ -247,6 +251,6 @@ def _check_gates(metrics: Metrics, policy: Policy) -> Iterator[Check]:
 def _runs_before(metrics: Metrics, policy: Policy) -> list[Metrics] | None:
     """The runs that this release was compared with. None if the history does not have it."""
     history = history_at(policy.history) if policy.history else None
-    runs = history.runs(policy.dataset) if history else []
+    runs = history.tries(policy.dataset) if history else []
     ours = next((run for run in runs if run.published and run.metrics == metrics), None)
     return metrics_of(history.before(ours, gates.RECENT_RUNS)) if history and ours else None

@@ -11,15 +11,18 @@ from functools import wraps
 
 from kanon_pipeline.core import stopping
 from kanon_pipeline.core.errors import input_changed
+from kanon_pipeline.flow import job_hazards
+from kanon_pipeline.flow.outputs import MemoryOutput
 from kanon_pipeline.flow.run import Run, Table
+from kanon_pipeline.hazards.giveaways import in_kept_columns, through_ties
+from kanon_pipeline.monitoring.monitor import RunMonitor
 from kanon_pipeline.policy import linked
 from kanon_pipeline.policy.capabilities import require_handled
 from kanon_pipeline.sources.extract import in_table
-from kanon_pipeline.stages import risk
+from kanon_pipeline.stages import risk, warnings
+from kanon_pipeline.stages.context import Context
 from kanon_pipeline.stages.emitting.emit import emit_rows
 from kanon_pipeline.stages.encoding.group import group
-from kanon_pipeline.stages.notices import warnings
-from kanon_pipeline.stages.notices.giveaways import on_giveaways
 from kanon_pipeline.stages.solving.dispatch import solver_handler
 from kanon_pipeline.values import privacy_models
 from kanon_pipeline.verify import Verdict, verify_release
@@ -48,6 +51,11 @@ def check_job(run: Run) -> None:
             for model in of_table.privacy_models:
                 privacy_models.loaded(model)
     run.output.check()
+    run.context.flag(job_hazards.before_reading(run.context, run.monitor, run.output.destination))
+
+
+def stop_at_hazards(run: Run) -> None:
+    run.context.hazards.stop_if_any()
 
 
 def take_turn(run: Run) -> None:
@@ -63,9 +71,16 @@ def group_rows(run: Run, table: Table) -> None:
     )
 
 
+def look_at_destination(run: Run) -> None:
+    tables = {table.name: (table.context.terms, table.groups.rows) for table in run.tables}
+    run.context.flag(run.output.hazards(tables))
+
+
 @for_each_table
 def choose_solver(run: Run, table: Table) -> None:
+    table.context.warn(warnings.on_kept(table.context.kept, table.context.keys))
     table.context.warn(warnings.on_groups(table.encoding))
+    table.context.flag(table.encoding.spec.hazards)
     run.choice = table.planner.choose(table.encoding)
 
 
@@ -77,6 +92,15 @@ def solve(run: Run) -> None:
     run.metrics = run.planner.totals(metrics)
 
 
+def look_for_giveaways(run: Run) -> None:
+    hidden = {table.name: table.encoding.inexact_cells(table.solution) for table in run.tables}
+    for table in run.tables:
+        context, (rows, classes, _, vectors, _) = table.context, table.placement
+        with context.timed("verify"):
+            run.context.flag(in_kept_columns(context.inspected, hidden))
+            context.flag(through_ties(context.inspected, rows, classes, classes.names, vectors))
+
+
 @for_each_table
 def say_what_would_help(run: Run, table: Table) -> None:
     metrics = run.metrics.by_table[table.name]
@@ -84,12 +108,16 @@ def say_what_would_help(run: Run, table: Table) -> None:
 
 
 def measure_answers(run: Run) -> None:
-    if (policy := run.context.policy).measures_fidelity:
-        from kanon_pipeline.stages.answers import Decided, with_answers
+    if run.context.policy.measures_fidelity:
+        measure_fidelity(run)
 
-        tables = {t.name: Decided(t.context, t.placement, t.annex) for t in run.tables}
-        with run.context.timed("fill"):
-            run.metrics = with_answers(run.metrics, tables, policy)
+
+def measure_fidelity(run: Run) -> None:
+    from kanon_pipeline.stages.answers import Decided, with_answers
+
+    tables = {t.name: Decided(t.context, t.placement, t.annex) for t in run.tables}
+    with run.context.timed("fill"):
+        run.metrics = with_answers(run.metrics, tables, run.context.policy)
 
 
 def hold_to_gates(run: Run) -> None:
@@ -122,12 +150,8 @@ def verify_draft(run: Run) -> None:
     run.metrics, run.verdict = draft.metrics, verdict
 
 
-@for_each_table
-def look_for_giveaways(run: Run, table: Table) -> None:
-    context, placement = table.context, table.placement
-    hidden = table.encoding.inexact(table.solution)
-    with context.timed("verify"):
-        context.warn(on_giveaways(placement, hidden, context))
+def compare_with_standing(run: Run) -> None:
+    run.context.flag(run.output.on_replacing(run.metrics))
 
 
 @for_each_table
@@ -141,10 +165,11 @@ def measure_risk(run: Run, table: Table) -> None:
 
 
 def publish(run: Run) -> None:
-    run.context.warn(run.output.on_replacing(run.metrics))
     run.metrics = run.context.completed(run.metrics)
     # The release appears when this block ends.
     with run.output.publishing(run.metrics, run.context.secret):
+        compare_with_standing(run)  # again, now that no other run can get in between
+        stop_at_hazards(run)
         stopping.check()
         run.planner.commit(run.metrics)
     run.monitor.published(run.metrics)
@@ -157,12 +182,19 @@ def report(run: Run) -> None:
 
 # Under Airflow each stage can be a task of its own, so the last one takes its turn again.
 STAGES: dict[str, list[Step]] = {
-    "group": [check_job, take_turn, group_rows],
-    "choose": [choose_solver],
-    "solve": [solve, say_what_would_help],
+    "group": [
+        check_job,
+        stop_at_hazards,
+        take_turn,
+        group_rows,
+        look_at_destination,
+        stop_at_hazards,
+    ],
+    "choose": [choose_solver, stop_at_hazards],
+    "solve": [solve, look_for_giveaways, stop_at_hazards, say_what_would_help],
     "emit": [measure_answers, hold_to_gates, write_draft],
-    "verify": [verify_draft, look_for_giveaways, measure_risk],
-    "publish": [take_turn, publish, report],
+    "verify": [verify_draft, compare_with_standing, stop_at_hazards, measure_risk],
+    "publish": [take_turn, compare_with_standing, stop_at_hazards, publish, report],
 }
 
 
@@ -172,4 +204,17 @@ def walk(run: Run, stages: list[str] | None = None) -> Run:
         for stage in stages or STAGES:
             for step in STAGES[stage]:
                 step(run)
+    return run
+
+
+def in_memory(context: Context) -> Run:
+    """A run that only shows what would happen. It has no ledger and no history."""
+    monitor = RunMonitor(context.policy.model_copy(update={"history": None}), "trial")
+    return Run(context, MemoryOutput(), monitor, ledger=None, erase=None)
+
+
+def solved_in_memory(context: Context) -> Run:
+    run = in_memory(context)
+    for step in (group_rows, choose_solver, solve):
+        step(run)
     return run

@@ -69,6 +69,7 @@ class _State(BaseModel):
     done: list[str] = []
     seconds: dict[str, float] = {}
     warnings: list[str] = []
+    accepted: list[str] = []
     gate_warning: str = ""
     choice: Choice | None = None
     metrics: Metrics | None = None
@@ -150,8 +151,8 @@ class Workspace:
         monitor = self.job.monitor
         if (self.folder / _STATE).kind() or not monitor.history:
             return None
-        runs = monitor.history.runs(monitor.record.dataset)
-        ours = [r.metrics for r in runs if r.run_id == monitor.record.run_id and r.published]
+        tries = monitor.history.tries(monitor.record.dataset, monitor.record.run_id)
+        ours = [one.metrics for one in tries if one.published]
         return next((one for one in ours if one == standing(self.job.destination)), None)
 
     def _open(self, is_first: bool) -> Source:
@@ -209,6 +210,7 @@ class Workspace:
             done=done,
             seconds=context.seconds,
             warnings=context.warnings,
+            accepted=context.hazards.accepted,
             gate_warning=run.monitor.record.message,
             **{name: getattr(run, name) for name in _RESULTS if hasattr(run, name)},
         )
@@ -225,6 +227,7 @@ class Workspace:
                 f"The input, the policy or the secret changed after the first stage. {_AGAIN}"
             )
         context.seconds, context.warnings = state.seconds, state.warnings
+        context.hazards.accepted = state.accepted
         vars(run).update({name: getattr(state, name) for name in _RESULTS if getattr(state, name)})
         run.monitor.record.metrics = state.metrics
         if state.gate_warning:

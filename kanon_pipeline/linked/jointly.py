@@ -15,8 +15,9 @@ from kanon_pipeline.linked.references import Linkage, by_row
 from kanon_pipeline.rows.fingerprint import Index
 from kanon_pipeline.rows.source import Batch
 from kanon_pipeline.solvers.annealing.measures import Measures
+from kanon_pipeline.solvers.constraints.diversity import ByPeople, Distinct, Entropy, Recursive
 from kanon_pipeline.solvers.constraints.rules import enforce
-from kanon_pipeline.solvers.linked import top_down, unions, whole_records
+from kanon_pipeline.solvers.linked import top_down, unions, weak_shapes, whole_records
 from kanon_pipeline.solvers.linked.bound import bound_alone
 from kanon_pipeline.solvers.linked.tables import NO_ROW, WITHHELD, Labels, Table, combined, followed
 from kanon_pipeline.solvers.problem import Budget, Problem, Solution
@@ -53,7 +54,8 @@ def decide(given: Mapping[str, tuple[Context, Encoding, Linkage]], run: Context)
             labels = top_down.solve(in_order, k, budget)
             labels = unions.top_down(in_order, labels, demanded, k, draw)
         else:
-            shapes = whole_records.solve(in_order, k, budget)
+            shaped = weak_shapes.without_weak_ones(in_order, demanded, k, draw)
+            shapes = whole_records.solve(shaped, k, budget)
             shapes = unions.whole_records(in_order, shapes, demanded, k, draw)
             labels = whole_records.labels_of(in_order, shapes)
         proven = {name: side.bound(budget) for name, side in sides.items()}
@@ -205,4 +207,10 @@ def _demanded(sides: dict[Table, _Side], labels: Labels) -> list[unions.Sensitiv
                 by_place = replace(demand, tag=demand.tag[at])  # type: ignore[type-var]
                 where = f" in {side.name!r}" * bool(side.name)
                 wanted.append(unions.Sensitive(title + where, table, by_place))
+                if table.references and isinstance(demand, Distinct | Entropy | Recursive):
+                    value = np.where(is_released, by_place.tag, -1)
+                    by_people = ByPeople.of(table.person, value, demand.fewest_values)
+                    wanted.append(
+                        unions.Sensitive(f"{title}{where}, counted in people,", table, by_people)
+                    )
     return wanted

@@ -7,18 +7,19 @@ import io
 from collections.abc import Iterable, Mapping
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
 
 from kanon_pipeline.core.errors import DemandError, InputError
 from kanon_pipeline.core.numeric import Array
-from kanon_pipeline.linked import summing
+from kanon_pipeline.hazards.inspected import Inspected
+from kanon_pipeline.hazards.kinds import Hazard
+from kanon_pipeline.linked import summing, withheld_rows
 from kanon_pipeline.linked.jointly import Decided, decide
 from kanon_pipeline.linked.one_table import links_by_entity
-from kanon_pipeline.linked.references import Linkage, Links
-from kanon_pipeline.linked.tied_dates import on_kept_dates
+from kanon_pipeline.linked.references import Linkage, Links, rows_in
 from kanon_pipeline.policy import linked
 from kanon_pipeline.policy.capabilities import Handler
 from kanon_pipeline.release.folder import Written
@@ -62,21 +63,26 @@ class LinkedPlanner:
     def tables(self) -> dict[str, "_TablePlanner"]:
         context, policy = self.context, self.context.policy
         if policy.solver not in ("auto", "approx"):
-            raise InputError(f"The {policy.solver} solver cannot solve linked rows. Use approx.")
+            other_cure = ", or set `known_rows: one`" * (not policy.tables)
+            raise InputError(
+                f"The {policy.solver} solver cannot solve linked rows. Use approx{other_cure}."
+            )
         if not policy.tables:
-            return {"": _TablePlanner(self, "", context, links_by_entity(context), is_top=True)}
+            linkage = links_by_entity(context)
+            context.flag(withheld_rows.of_nobody(linkage, policy))
+            return {"": _TablePlanner(self, "", context, linkage, is_top=True)}
         extract = cast(Extract, context.stored)
         links, tables = Links(extract.tables, policy, context.secret), dict[str, _TablePlanner]()
         for name, linkage in links.tables.items():
             with in_table(name):
-                its_context = _TableContext.of(context, name, links)
+                its_context = _TableContext.of(context, name, links, tables)
+                its_context.flag(withheld_rows.of_nobody(linkage, policy))
                 tables[name] = _TablePlanner(self, name, its_context, linkage, is_top=not tables)
                 its_context.terms  # noqa: B018  a wrong name is refused before any table is read
         with_qi = [name for name in tables if tables[name].context.terms.qi]
         if not with_qi:
             raise InputError("No table has a quasi-identifier. Name at least one in `qi`.")
         linked.require_each_refers_to_people(policy, with_qi)
-        context.warn(links.warnings)
         return tables
 
     def solve_together(self, encodings: Mapping[str, Encoding]) -> None:
@@ -88,7 +94,9 @@ class LinkedPlanner:
     def totals(self, metrics: Mapping[str, Metrics]) -> Metrics:
         linkages = {name: table.linkage for name, table in self.tables.items()}
         found = summing.of_all(metrics, self.decided, linkages, self.context.policy)
-        self.context.warn(summing.on_withheld(found))
+        for name, table in self.tables.items():
+            nobodys = table.linkage.nobodys
+            table.context.flag(withheld_rows.for_good(metrics[name], nobodys, self.context.policy))
         return found
 
     def save(self, workspace: Location) -> None:
@@ -131,7 +139,6 @@ class _TablePlanner:
         return encoding
 
     def choose(self, encoding: Encoding) -> Choice:
-        self.context.warn(on_kept_dates(self.context, self.linkage))
         return _CHOICE
 
     def solve(self, encoding: Encoding, choice: Choice) -> tuple[Solution, Metrics]:
@@ -154,23 +161,45 @@ class _TablePlanner:
 
 
 class _TableContext(Context):
-    """It reads its keys as numbers, and gives its warnings to the whole run."""
+    """It reads its keys as numbers, and gives its warnings and hazards to the whole run."""
 
     _run: Context
     _name: str
     _links: Links
+    _above: list[tuple[Context, Array]]
 
     @classmethod
-    def of(cls, run: Context, name: str, links: Links) -> "_TableContext":
+    def of(
+        cls, run: Context, name: str, links: Links, earlier: Mapping[str, _TablePlanner]
+    ) -> "_TableContext":
         extract = cast(Extract, run.stored)
         policy, keys = linked.of_table(run.policy, name), run.policy.tables[name].keys
         table = cls(lambda: extract.tables[name], policy, run.secret, run.engine, keys=keys)
         table._run, table._name, table._links = run, name, links
+        table._above = [(earlier[other].context, row) for other, row in links.above(name)]
         return table
 
     @cached_property
     def source(self) -> Source:
         return self._links.declared(self._name, self.policy, self.engine)
+
+    @cached_property
+    def inspected(self) -> Inspected:
+        starts = self._links.tables[self._name].starts
+        return Inspected(
+            self._links.raw(self._name, self.policy),
+            self.source,
+            self.policy,
+            self.terms,
+            self.engine,
+            knows_all_rows=self._run.policy.known_rows == "all",
+            name=self._name,
+            keys=self.keys,
+            above=[(other.inspected, partial(rows_in, row, starts)) for other, row in self._above],
+        )
+
+    def flag(self, hazards: Iterable[Hazard]) -> None:
+        self._run.flag(hazard.in_table(self._name) for hazard in hazards)
 
     def warn(self, warnings: Iterable[str]) -> None:
         self._run.warn(f"In the table {self._name!r}: {warning}" for warning in warnings)

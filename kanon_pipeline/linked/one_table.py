@@ -24,11 +24,9 @@ def links_by_entity(context: Context) -> Linkage:
     (words, is_null), starts = by_row(context.source, [entity], step)
     person = np.full(len(words), NO_ROW)
     person[~is_null] = np.unique(words[~is_null], return_inverse=True)[1]
-    if is_null.any():
-        found = (
-            f"{is_null.sum():,} of {len(words):,} rows belong to nobody, since {entity!r} is null"
+    if 2 * is_null.sum() > len(words):
+        raise InputError(
+            f"{is_null.sum():,} of {len(words):,} rows belong to nobody, since {entity!r} is null. "
+            "Check `entity`."
         )
-        if is_null.mean() > 0.5:
-            raise InputError(f"{found}. Check `entity`.")
-        context.warn([f"{found}. They are withheld."])
-    return Linkage(starts, person)
+    return Linkage(starts, person, why_nobodys=f"{entity!r} is null")

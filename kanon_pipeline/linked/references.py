@@ -32,6 +32,17 @@ class Linkage:
     person: Array  # a row of the people's table, or NO_ROW for one that is nobody's
     references: list[tuple[str, Array]] = field(default_factory=list)  # a table, and its row
     numbers: dict[str, Array] = field(default_factory=dict)  # by key column, as released; 0 is null
+    why_nobodys: str = ""
+
+    @property
+    def nobodys(self) -> int:
+        return int(np.count_nonzero(self.person == NO_ROW))
+
+
+def rows_in(by_row: Array, starts: Array, batch: Batch) -> pa.Array:
+    """For a batch, the rows of another table that `by_row` leads to."""
+    rows = of_batch(by_row, starts, batch)
+    return pa.array(rows, mask=rows < 0)
 
 
 def by_row(
@@ -53,7 +64,6 @@ class Links:
     def __init__(self, stored: Mapping[str, Source], policy: Policy, secret: Secret) -> None:
         self._stored, self._policy, self._secret = stored, policy, secret
         self.tables: dict[str, Linkage] = {}  # the people first, and each after those above it
-        self.warnings: list[str] = []
         self._keys: dict[str, Index] = {}
         for name in from_the_top(policy):
             with in_table(name):
@@ -70,6 +80,21 @@ class Links:
         keyed = _Replaced(source, links.starts, keys | {PERSON: (links.person, None)})
         keyed.names = self._stored[name].names  # so only those who ask for the person read it
         return keyed
+
+    def raw(self, name: str, terms: Terms) -> Source:
+        """With its own keys and only `missing` applied. It also says whose each row is."""
+        stored, links = self._stored[name], self.tables[name]
+        source = with_missing(stored, {column: terms.markers(column) for column in stored.names})
+        return _Replaced(source, links.starts, {PERSON: (links.person, None)})
+
+    def above(self, name: str) -> list[tuple[str, Array]]:
+        """Each table that its references lead to at any depth, with the row there."""
+        found: dict[str, Array] = {}
+        for parent, row in self.tables[name].references:
+            further = ((other, followed(rows, row)) for other, rows in self.above(parent))
+            for other, rows in [(parent, row), *further]:
+                found[other] = np.where(rows == NO_ROW, found.get(other, NO_ROW), rows)
+        return list(found.items())
 
     def _read(self, name: str) -> Linkage:
         table, source = self._policy.tables[name], self._stored[name]
@@ -116,17 +141,14 @@ class Links:
                 "row must be one person's: mend those, or drop one of the columns."
             )
         links.person = np.where(np.any(list(is_broken.values()), axis=0), NO_ROW, person)
-        if nobodys := np.count_nonzero(links.person == NO_ROW):
-            faulty = [column for column in references if is_broken[column].any()] or references
-            found = (
-                f"{nobodys:,} of {len(person):,} rows belong to nobody, since {quoted(faulty)} is "
-                "null or matches no row"
+        faulty = [column for column in references if is_broken[column].any()] or references
+        links.why_nobodys = f"{quoted(faulty)} is null or matches no row"
+        if 2 * links.nobodys > len(person):
+            raise InputError(
+                f"{links.nobodys:,} of {len(person):,} rows belong to nobody, since "
+                f"{links.why_nobodys}. Check `references`, and that both tables write the key "
+                "alike."
             )
-            if 2 * nobodys > len(person):
-                raise InputError(
-                    f"{found}. Check `references`, and that both tables write the key alike."
-                )
-            self.warnings.append(f"In the table {name!r}: {found}. They are withheld.")
 
     def _ids_of_people(self) -> pa.Array:
         """As the source has them, so that a person's dates move as under `per` in one table."""

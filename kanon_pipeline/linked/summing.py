@@ -1,6 +1,6 @@
 """The metrics of linked tables: each table's own, and the totals that gates and histories take."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,6 @@ import numpy as np
 from kanon_pipeline.linked.apart import Looks
 from kanon_pipeline.linked.jointly import Decided
 from kanon_pipeline.linked.references import Linkage
-from kanon_pipeline.monitoring.figures import withheld_rate
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.linked import ABOUT_COLUMNS, FOR_ANY_TABLE
 from kanon_pipeline.release.metrics import Linked, Metrics, qualified
@@ -28,7 +27,6 @@ _BY_COLUMN = (
     "cost_by_column",
 )
 _HOW_TO_READ = {"sheet", "source_table", "encoding", "delimiter", "skip_rows", "columns"}
-_MANY_WITHHELD = 0.05
 
 
 def of_table(
@@ -134,18 +132,3 @@ def _recorded(policy: Policy, tables: Mapping[str, Metrics]) -> dict[str, Any]:
     return policy.model_dump(include=at_the_top, exclude_defaults=True, mode="json") | {
         "tables": recorded
     }
-
-
-def on_withheld(metrics: Metrics) -> Iterator[str]:
-    for name, table in metrics.by_table.items():
-        if table.m and withheld_rate(table) > _MANY_WITHHELD:
-            cause = (
-                "few people have as many rows"
-                if table.linked and table.linked.known_rows == "all"
-                else f"fewer than {metrics.k} people have rows that could look like them"
-            )
-            rows = "the rows" + f" of {name!r}" * bool(name)
-            yield (
-                f"{withheld_rate(table):.1%} of {rows} are withheld, "
-                f"mostly because {cause}. Rows that refer to them go too."
-            )

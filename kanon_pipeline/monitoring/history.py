@@ -1,4 +1,4 @@
-"""One row for each run, in a SQL database."""
+"""One row for each try of each run, in a SQL database. A try that has ended is never changed."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import json
 import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from datetime import UTC
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -20,15 +20,16 @@ from kanon_pipeline.monitoring.record import Record
 from kanon_pipeline.release.metrics import Metrics, Series
 from kanon_pipeline.storage.places import parsed_url
 
-SCHEMA_VERSION = 1
+SCHEMA_VERSION = 2
 _DRIVER = "psycopg2" if sql.__version__.startswith("1.") else "psycopg"  # Airflow 2 pins the first
 _tables = sql.MetaData()
 _schema = sql.Table("kanon_schema", _tables, sql.Column("version", sql.Integer, primary_key=True))
-_runs = sql.Table(
+_tries = sql.Table(
     "kanon_runs",
     _tables,
-    sql.Column("dataset", sql.Text, primary_key=True),
-    sql.Column("run_id", sql.Text, primary_key=True),
+    sql.Column("id", sql.Integer, primary_key=True),
+    sql.Column("dataset", sql.Text, nullable=False),
+    sql.Column("run_id", sql.Text, nullable=False),
     sql.Column("time", sql.DateTime(timezone=True), nullable=False),
     sql.Column("published", sql.Boolean, nullable=False),
     sql.Column("status", sql.Text, nullable=False),
@@ -37,8 +38,16 @@ _runs = sql.Table(
     sql.Column("dag_run_id", sql.Text),
     sql.Column("logical_date", sql.DateTime(timezone=True)),
     sql.Column("metrics", sql.Text),
+    sql.Column("destination", sql.Text),
     sql.Index("kanon_runs_by_time", "dataset", "time"),
 )
+_FIELDS = [column.name for column in _tries.c if column is not _tries.c.id]
+# Format 1 has only each run's last try, and no destination. Only writing migrates it.
+_FORMAT_1 = sql.select(
+    sql.func.row_number().over(order_by=_tries.c.time).label("id"),
+    *(_tries.c[name] for name in _FIELDS if name != "destination"),
+    sql.cast(sql.null(), sql.Text).label("destination"),
+).subquery()
 # By the files that it is about, so that a retry cannot change what an approver is shown.
 _reports = sql.Table(
     "kanon_reports",
@@ -47,8 +56,7 @@ _reports = sql.Table(
     sql.Column("dag_id", sql.Text),
     sql.Column("page", sql.Text, nullable=False),
 )
-_WHEN = sql.func.coalesce(_runs.c.logical_date, _runs.c.time)
-_IN_A_SERIES = _runs.c.metrics.contains('"series": {"ledger_id"')
+_OVERTAKEN = "The run was started again while this try waited, so it was not published."
 
 
 class History:
@@ -85,18 +93,24 @@ class History:
     def file_is_missing(self) -> bool:
         return self.file is not None and not self.file.is_file()
 
-    def exists(self) -> bool:
+    def version(self) -> int:
+        """Of its format; 0 if nothing has been recorded."""
         if self.file_is_missing:
-            return False
+            return 0
         with self._transaction() as connection:
-            found = sql.inspect(connection).has_table(_schema.name)
-            if found:
-                self._require_known_version(connection)
-            return found
+            return self._version(connection)
 
-    def create(self, with_reports: bool = False) -> None:
-        """Make the tables unless they exist. Runs that start together take turns."""
-        if self.exists() and (not with_reports or self._has_reports()):
+    def _version(self, connection: Connection) -> int:
+        if not sql.inspect(connection).has_table(_schema.name):
+            return 0
+        version = connection.scalar(sql.select(sql.func.max(_schema.c.version))) or 0
+        if version > SCHEMA_VERSION:
+            raise InputError(f"The history at {self} has a newer schema. Upgrade kanon-pipeline.")
+        return version
+
+    def create(self) -> None:
+        """Make the tables, or bring them up to date. Runs that start together take turns."""
+        if self.version() == SCHEMA_VERSION:
             return
         if self._sqlite:
             with suppress(OSError):  # SQLite will say that it cannot open the file
@@ -104,37 +118,57 @@ class History:
         with self._transaction() as connection:
             lock = "BEGIN IMMEDIATE" if self._sqlite else "SELECT pg_advisory_xact_lock(7526)"
             connection.exec_driver_sql(lock)
+            if self._version(connection) == 1:
+                self._migrate(connection)
             _tables.create_all(connection)
             row = self._insert(_schema).values(version=SCHEMA_VERSION)
             connection.execute(row.on_conflict_do_nothing())
 
-    def save(self, record: Record, keep_published: bool = False) -> None:
-        """Add a run, or replace an earlier try of it.
+    def _migrate(self, connection: Connection) -> None:
+        """From format 1. In PostgreSQL the table stays, and so do its grants and its views."""
+        if not self._sqlite:
+            connection.exec_driver_sql(
+                "ALTER TABLE kanon_runs DROP CONSTRAINT kanon_runs_pkey, "
+                "ADD COLUMN id SERIAL PRIMARY KEY, ADD COLUMN destination TEXT"
+            )
+            return
+        rows = [dict(row) for row in connection.execute(sql.select(_FORMAT_1)).mappings()]
+        _tries.drop(connection)
+        _tries.create(connection)
+        if rows:
+            connection.execute(_tries.insert(), rows)
 
-        A release of a series stays on record when a later try fails: it shows an outdated ledger.
-        """
+    def save(self, record: Record, was_waiting: bool = False) -> None:
+        """Add a try. One that `was_waiting` for its approval has a row already, which goes on."""
         self.create()
         row = vars(record) | {"metrics": record.metrics and json.dumps(record.metrics.model_dump())}
-        insert = self._insert(_runs).values(row)
-        kept = sql.true() if keep_published else _IN_A_SERIES
-        unless = None if record.published else ~(_runs.c.published & kept)
+        known = {name: value for name, value in row.items() if value is not None}
+        waiting = _waiting(record.dataset, record.run_id)
         with self._transaction() as connection:
-            connection.execute(
-                insert.on_conflict_do_update(
-                    index_elements=_runs.primary_key, set_=row, where=unless
-                )
-            )
+            if not (was_waiting and connection.execute(waiting.values(known)).rowcount):
+                connection.execute(waiting.values(status="failed", message=_OVERTAKEN))
+                connection.execute(_tries.insert().values(row))
+
+    def end_wait(self, dataset: str, run_id: str, why: str) -> None:
+        """If a try of this run still waits, record that it has failed."""
+        self.create()
+        ended = _waiting(dataset, run_id).values(
+            status="failed", message=why, time=datetime.now(UTC)
+        )
+        with self._transaction() as connection:
+            connection.execute(ended)
 
     def save_report(self, record: Record, page: str) -> None:
-        self.create(with_reports=True)
+        """The first on the same files stays, since an approver may have read it."""
+        self.create()
         row = {"id": record.report_id, "dag_id": record.dag_id, "page": page}
         insert = self._insert(_reports).values(row)
         with self._transaction() as connection:
-            connection.execute(insert.on_conflict_do_update(index_elements=["id"], set_=row))
+            connection.execute(insert.on_conflict_do_nothing())
 
     def report(self, report_id: str) -> tuple[str | None, str] | None:
         """The DAG that it is from, and its page."""
-        if not (self.exists() and self._has_reports()):
+        if not (self.version() and self._has_reports()):
             return None
         query = sql.select(_reports.c.dag_id, _reports.c.page).where(_reports.c.id == report_id)
         with self._transaction() as connection:
@@ -146,43 +180,58 @@ class History:
         with self._transaction() as connection:
             return sql.inspect(connection).has_table(_reports.name)
 
+    def tries(self, dataset: str | None = None, run_id: str | None = None) -> list[Record]:
+        """All of them, in the order that they ended."""
+        tries = self._stored()
+        asked = {"dataset": dataset, "run_id": run_id}.items()
+        chosen = (tries.c[name] == value for name, value in asked if value is not None)
+        return self._records(sql.select(tries).where(*chosen).order_by(tries.c.time, tries.c.id))
+
     def runs(self, dataset: str | None = None, last: int | None = None) -> list[Record]:
-        """In the order that they ended. `last` takes the latest dates of each dataset and DAG."""
-        runs = _runs.c
+        """Each run's latest try. `last` takes the latest dates of each dataset and DAG."""
+        tries = self._stored()
+        runs = _latest(tries, sql.true() if dataset is None else tries.c.dataset == dataset)
         age = sql.func.row_number().over(
-            partition_by=(runs.dataset, runs.dag_id), order_by=(_WHEN.desc(), runs.time.desc())
+            partition_by=(runs.c.dataset, runs.c.dag_id),
+            order_by=(_when(runs).desc(), runs.c.time.desc()),
         )
-        chosen = sql.true() if dataset is None else runs.dataset == dataset
-        aged = sql.select(_runs, age.label("age")).where(chosen).subquery()
-        query = sql.select(*(aged.c[name] for name in runs.keys()))  # noqa: SIM118
+        query = sql.select(aged := sql.select(runs, age.label("age")).subquery())
         found = self._records(query if last is None else query.where(aged.c.age <= last))
         return sorted(found, key=lambda run: run.time)
 
-    def run(self, dataset: str, run_id: str) -> Record | None:
-        query = sql.select(_runs).where(_runs.c.dataset == dataset, _runs.c.run_id == run_id)
-        return next(iter(self._records(query)), None)
-
     def before(self, record: Record, count: int) -> list[Record]:
         """The published runs up to this one's date, latest first, leaving out empty days."""
-        runs = _runs.c
-        others = runs.dataset == record.dataset, runs.run_id != record.run_id, runs.published
-        query = sql.select(_runs).where(*others, record.when >= _WHEN)
-        latest = self._records(query.order_by(_WHEN.desc(), runs.time.desc()).limit(20 * count))
-        return [run for run in latest if run.metrics and run.metrics.rows][:count]
+        tries = self._stored()
+        others = tries.c.dataset == record.dataset, tries.c.run_id != record.run_id
+        runs = _latest(tries, *others, tries.c.published, record.when >= _when(tries))
+        query = sql.select(runs).order_by(_when(runs).desc(), runs.c.time.desc()).limit(20 * count)
+        return [run for run in self._records(query) if run.metrics and run.metrics.rows][:count]
+
+    def destinations(self, dataset: str) -> set[str | None]:
+        """Where releases of this dataset have gone that had any rows."""
+        releases = (one for one in self.tries(dataset) if one.published)
+        return {one.destination for one in releases if one.metrics and one.metrics.rows}
 
     def in_series(self, dataset: str, location: str) -> list[Series]:
         """The latest releases of this dataset, or from the ledger at this location."""
-        runs = _runs.c
-        ours = (runs.dataset == dataset) | runs.metrics.contains(f'"location": "{location}"')
-        query = sql.select(_runs).where(ours, runs.published, _IN_A_SERIES)
-        latest = self._records(query.order_by(runs.time.desc()).limit(20))
+        tries = self._stored()
+        ours = (tries.c.dataset == dataset) | tries.c.metrics.contains(f'"location": "{location}"')
+        in_a_series = tries.c.metrics.contains('"series": {"ledger_id"')
+        query = sql.select(tries).where(ours, tries.c.published, in_a_series)
+        latest = self._records(query.order_by(tries.c.time.desc()).limit(20))
         return [run.metrics.series for run in latest if run.metrics and run.metrics.series]
 
+    def _stored(self) -> Any:
+        return _FORMAT_1 if self.version() == 1 else _tries
+
     def _records(self, query: Any) -> list[Record]:
-        if not self.exists():
+        if not self.version():
             return []
         with self._transaction() as connection:
-            rows = [dict(row) for row in connection.execute(query).mappings()]
+            rows = [
+                {name: row[name] for name in _FIELDS}
+                for row in connection.execute(query).mappings()
+            ]
         for row in rows:
             for name in ("time", "logical_date"):
                 if at := row[name]:  # SQLite drops the zone
@@ -192,10 +241,6 @@ class History:
 
     def _insert(self, table: sql.Table) -> Any:
         return sqlite.insert(table) if self._sqlite else postgresql.insert(table)
-
-    def _require_known_version(self, connection: Connection) -> None:
-        if (connection.scalar(sql.select(sql.func.max(_schema.c.version))) or 0) > SCHEMA_VERSION:
-            raise InputError(f"The history at {self} has a newer schema. Upgrade kanon-pipeline.")
 
     @contextmanager
     def _transaction(self) -> Iterator[Connection]:
@@ -209,3 +254,23 @@ class History:
             raise TransientError(
                 f"Cannot use the history at {self}: {cause}. Check the URL and the database."
             ) from None
+
+
+def _when(tries: Any) -> Any:
+    return sql.func.coalesce(tries.c.logical_date, tries.c.time)
+
+
+def _latest(tries: Any, *chosen: Any) -> Any:
+    """Of the chosen tries, each run's last."""
+    last = (
+        sql.select(sql.func.max(tries.c.id))
+        .where(*chosen)
+        .group_by(tries.c.dataset, tries.c.run_id)
+    )
+    return sql.select(tries).where(tries.c.id.in_(last.correlate(None))).subquery()
+
+
+def _waiting(dataset: str, run_id: str) -> Any:
+    """An update of the one try of a run that may still be open."""
+    ours = _tries.c.dataset == dataset, _tries.c.run_id == run_id
+    return _tries.update().where(*ours, _tries.c.status == "waiting")

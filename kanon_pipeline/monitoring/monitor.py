@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 from kanon_pipeline.core.errors import (
     GateError,
     KanonError,
-    NothingToResume,
     TransientError,
 )
 from kanon_pipeline.core.registry import LISTENERS
@@ -40,6 +39,8 @@ class RunMonitor:
         self.history = history_at(policy.history) if policy.history else None
         run_id = policy.run_id or run_id or datetime.now(UTC).isoformat()
         self.record = Record(policy.dataset or dataset, run_id)
+        self.is_scheduled = False
+        self.was_waiting = False  # whether this goes on with a try that asked for an approval
         self._report: str | None = None
 
     def admit(self, metrics: Metrics) -> Metrics:
@@ -80,7 +81,7 @@ class RunMonitor:
         """Save the record if the run ends here, by failing or by publishing."""
         try:
             if self.history:
-                self.history.exists()  # a wrong URL shows before the work, not after it
+                self.history.version()  # a wrong URL shows before the work, not after it
         except KanonError as error:
             self.record.status, self.record.message = "failed", str(error)
             self._tell_listeners()
@@ -105,20 +106,20 @@ class RunMonitor:
         self.record.status = "stopped" if isinstance(error, GateError) else "failed"
         self.record.message = str(error) if known else f"Ended by {type(error).__name__}."
         try:
-            self._save(keep_published=isinstance(error, NothingToResume))
+            self._save()
         except KanonError as second:
             log.warning("The run was not recorded. %s", second)
 
-    def _save(self, keep_published: bool = False) -> None:
+    def _save(self) -> None:
         try:
-            self._store(keep_published)
+            self._store()
         finally:
             self._tell_listeners()
 
-    def _store(self, keep_published: bool = False) -> None:
+    def _store(self) -> None:
         self.record.time = datetime.now(UTC)
         if self.history:
-            self.history.save(self.record, keep_published)
+            self.history.save(self.record, self.was_waiting)
             if self._report is not None:
                 self.history.save_report(self.record, self._report)
 

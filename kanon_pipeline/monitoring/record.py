@@ -26,6 +26,7 @@ class Record:
     dag_run_id: str | None = None
     logical_date: datetime | None = None
     metrics: Metrics | None = None
+    destination: str | None = None  # a history of format 1 did not record it
 
     @property
     def when(self) -> datetime:

@@ -41,6 +41,7 @@ def summary(metrics: Metrics, verbose: bool = True) -> str:
         *_of_series(metrics),
         *_of_links(metrics),
         *_of_answers(metrics),
+        f"Accepted hazards: {quoted(metrics.accepted)}" * bool(metrics.accepted),
         *_advice(metrics),
         f"Cost {round(metrics.cost, 3):,}, lower bound {round(metrics.lower_bound, 3):,}: "
         f"{excess(metrics)}",

@@ -107,6 +107,7 @@ class CommonKeywords(TypedDict, total=False):
     known_rows: KnownRows | None
     tables: Mapping[str, Mapping[str, Any]] | None
     others: Literal["keep", "drop"] | None
+    accept: ColumnNames | None
     secret_file: FilePath | None
     ledger: Where | None
     row_key: ColumnNames | None

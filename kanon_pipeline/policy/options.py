@@ -95,6 +95,7 @@ class Needs:
     variants: Callable[[Any], Iterable[str]] = lambda value: [""]  # which may be declared apart
 
 
+_AS_RECORDED = "as recorded"
 _BESIDE_THE_SOLVER = Needs(("planner", "engine"))
 _IN_THE_SOLVER = Needs(("planner", "engine", "solver"))
 _IN_A_SERIES = Needs(("planner",))
@@ -109,6 +110,10 @@ def _with_needs(marks: list[Any]) -> list[Any]:
 
 def _kinds_of_diversity(diversity: dict[str, Any]) -> list[str]:
     return ["distinct" if isinstance(asked, int) else "spread" for asked in diversity.values()]
+
+
+def _as_list(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]
 
 
 def _k_for(risk: float) -> int:
@@ -235,7 +240,8 @@ class Terms(Model):
         Demand("any", columns=lambda is_on: []),
         _BESIDE_THE_SOLVER,
         About(
-            "Meet `diversity` and `closeness` so that replaying the method makes no value certain."
+            "Meet `diversity` and `closeness` so that replaying the method makes no value certain. "
+            "Default: true."
         ),
     ] = False
     entity: Annotated[
@@ -270,7 +276,8 @@ class Terms(Model):
         Demand("any", columns=lambda promise: []),
         Needs(("planner", "engine"), variants=lambda promise: [promise]),
         About(
-            "With `tables` or `entity`: whether the reader knows `one` row of a person, or `all`.",
+            "With `tables` or `entity`: whether the reader knows `one` row of a person, or `all`. "
+            "Default, with `entity`: `all`.",
             "one|all",
         ),
     ] = None
@@ -376,6 +383,7 @@ class Terms(Model):
     def with_lookups(self, change: Callable[[str, Any], Any]) -> Self:
         """With each file or mapping of labels, and each population's file, changed."""
         stated = self.model_dump(exclude_defaults=True)
+        stated |= {"resist_minimality": self.resist_minimality, "known_rows": self.known_rows}
         for holder, key, where in lookups_in(stated):
             holder[key] = change(where, holder[key])
         return self.model_validate(stated)
@@ -401,6 +409,14 @@ class Policy(Terms):
             "keep|drop",
         ),
     ] = None
+
+    accept: Annotated[
+        Names,
+        About(
+            "Hazards that may not stop the run, as its error names them. A flag adds to these.",
+            "A,B",
+        ),
+    ] = []
 
     secret_file: Annotated[
         PathText | None,
@@ -528,7 +544,7 @@ class Policy(Terms):
         Label | None, About("The run's name in the history. Default: the output folder's.", "NAME")
     ] = None
     run_id: Annotated[
-        Label | None, About("A retry with the same id replaces its row in the history.", "ID")
+        Label | None, About("Tries with the same id are one run in the history.", "ID")
     ] = None
     listeners: Annotated[
         Names, About("Plug-ins that are told how the run ended, as `history` is.", "A,B")
@@ -622,6 +638,27 @@ class Policy(Terms):
         str | None, _ON_FILES, About("The Spark cluster. Default: that of spark-submit.", "URL")
     ] = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _with_safe_defaults(cls, stated: Any, given: ValidationInfo) -> Any:
+        """They are spelt out, so that a release records them. `Terms` has those of older ones."""
+        if not isinstance(stated, dict):
+            return stated
+        if given.context == _AS_RECORDED:
+            return {"resist_minimality": False, "known_rows": None} | stated
+        tables = stated.get("tables")
+        parts = [stated, *(tables.values() if isinstance(tables, Mapping) else ())]
+        defaults: dict[str, Any] = {}
+        if any(
+            part.get("diversity") or part.get("closeness")
+            for part in parts
+            if isinstance(part, Mapping)
+        ):
+            defaults["resist_minimality"] = True
+        if stated.get("entity") is not None and not tables:
+            defaults["known_rows"] = "all"
+        return defaults | stated
+
     @field_validator("tables", mode="before")
     @classmethod
     def _with_valid_options(cls, tables: Any) -> Any:
@@ -658,6 +695,15 @@ class Policy(Terms):
     @classmethod
     def of(cls, policy: Any = None, **options: Any) -> Self:
         """From a policy file or mapping, overridden by the options that are not None."""
+        return cls._read(policy, options, context=None)
+
+    @classmethod
+    def as_recorded(cls, policy: Any, **options: Any) -> Self:
+        """The same for a release's record, where what is not stated was not promised."""
+        return cls._read(policy, options, context=_AS_RECORDED)
+
+    @classmethod
+    def _read(cls, policy: Any, options: dict[str, Any], context: str | None) -> Self:
         options = {name: value for name, value in options.items() if value is not None}
         places: dict[KeyPath, str] = {}
         if isinstance(policy, str | os.PathLike):
@@ -668,8 +714,10 @@ class Policy(Terms):
         stated = {name: value for name, value in (policy or {}).items() if value is not None}
         if "max_risk" in options:  # which stands in place of the file's k
             stated.pop("k", None)
+        if "accept" in options and "accept" in stated:
+            options["accept"] = [*_as_list(stated["accept"]), *_as_list(options["accept"])]
         try:
-            return cls.model_validate(stated | options)
+            return cls.model_validate(stated | options, context=context)
         except ValidationError as error:
             raise InputError(
                 explain(error, places, [*cls.model_fields, *Table.model_fields])

@@ -1,6 +1,7 @@
 """The kinds of value that options take, each with its validation."""
 
 import codecs
+import math
 import os
 import re
 from collections.abc import Mapping
@@ -277,6 +278,13 @@ class DiversityRule(Model):
             if self.recursive is None
             else "recursive ({:g}, {})".format(*self.recursive)
         )
+
+
+def least_values(asked: int | DiversityRule) -> int:
+    """The l of any kind of `diversity`, rounded up."""
+    if isinstance(asked, int):
+        return asked
+    return asked.recursive[1] if asked.recursive else math.ceil((asked.entropy or 1) - 1e-10)
 
 
 class ClosenessRule(Model):

@@ -13,7 +13,7 @@ from kanon_pipeline.rows.groups import take
 from kanon_pipeline.rows.source import Codebook
 from kanon_pipeline.values.text import ids
 
-_MOST_TEXTS = 20_000
+_MOST_TEXTS, _FEW_TEXTS = 20_000, 500
 _SHORT_LABEL, _FEW_ANSWERS = 4, 12
 
 
@@ -75,6 +75,11 @@ class Sample:
     @property
     def texts(self) -> list[str]:
         return list(self.rows_by_text)
+
+    @cached_property
+    def some_texts(self) -> list[str]:
+        """Enough to tell their form, and far quicker."""
+        return Sample(self.name, self.values[:_FEW_TEXTS]).texts
 
     @property
     def titles(self) -> list[tuple[str, ...]]:

@@ -24,7 +24,8 @@ _NO_PERSON = (words.MEASUREMENTS | words.AMOUNTS | words.CATEGORIES | words.EVEN
 
 def person_column(candidates: Sequence[Sample], table: Sequence[Sample]) -> Sample | None:
     """Of those that seem to name one, the surest. `table` has every column that may tell."""
-    repeating = [sample for sample in candidates if sample.repeats]
+    possible = (s for s in candidates if is_named_for_people(s) or not is_named_for_other_things(s))
+    repeating = [sample for sample in possible if sample.repeats]
     if named := [sample for sample in repeating if is_named_for_people(sample)]:
         return max(named, key=lambda sample: (sample.is_filled.sum(), -sample.different))
     evidence = {sample.name: _evidence(sample, table) for sample in repeating}
@@ -40,21 +41,35 @@ def is_named_for_people(sample: Sample) -> bool:
     is_named = any(
         set(title) <= naming and not words.PEOPLE.isdisjoint(title) for title in sample.titles
     )
-    has_key = not words.KEYS.isdisjoint(sample.words) or any(map(_has_a_digit, sample.texts[:9]))
-    return is_named and sample.different >= (_FEWEST_NAMED if has_key else _FEWEST_UNNAMED)
+    if not is_named:
+        return False
+    has_key = not words.KEYS.isdisjoint(sample.words) or any(map(_has_a_digit, sample.some_texts))
+    return sample.different >= (_FEWEST_NAMED if has_key else _FEWEST_UNNAMED)
 
 
 def is_a_repeating_id(sample: Sample, table: Sequence[Sample]) -> bool:
     return bool(sample.repeats) and (is_named_for_people(sample) or _evidence(sample, table) > 0)
 
 
+def is_named_for_other_things(sample: Sample) -> bool:
+    return not _NO_PERSON.isdisjoint(sample.words)
+
+
+def names_a_person(sample: Sample, table: Sequence[Sample]) -> bool:
+    """As an id of people does, or a `surname`, but not a `drug_name`."""
+    naming = words.NAMES | words.PEOPLE | {"first", "last", "middle", "given", "family", "full"}
+    is_a_name = any(set(title) <= naming and words.NAMES & set(title) for title in sample.titles)
+    is_named = is_named_for_people(sample) or (is_a_name and sample.different >= _FEWEST_NAMED)
+    return is_named or is_a_repeating_id(sample, table)
+
+
 def _evidence(sample: Sample, table: Sequence[Sample]) -> int:
     """From its values alone, how much speaks for a person's id. 0 if too little does."""
-    texts = sample.texts[:500]
-    if sample.different < _FEWEST_UNNAMED or not _NO_PERSON.isdisjoint(sample.words):
+    if sample.different < _FEWEST_UNNAMED or is_named_for_other_things(sample):
         return 0
     if pa.types.is_temporal(sample.values.type) or (sample.codebook and sample.codebook.labels):
         return 0
+    texts = sample.some_texts
     are_whole = all(map(str.isdecimal, texts))
     is_an_id = forms.are_serials(texts) or any(
         forms.mostly(forms.IDENTIFYING[what].fullmatch, texts)
@@ -83,7 +98,7 @@ def _evidence(sample: Sample, table: Sequence[Sample]) -> int:
 
 
 def _is_lasting(sample: Sample) -> bool:
-    is_a_sex = {text.lower() for text in sample.texts} <= forms.SEXES
+    is_a_sex = {text.lower() for text in sample.some_texts} <= forms.SEXES
     return is_a_sex or not _LASTING.isdisjoint(sample.words)
 
 

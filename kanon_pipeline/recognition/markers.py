@@ -4,9 +4,15 @@ import re
 from collections.abc import Mapping
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
+from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.recognition.column_sample import Sample
+from kanon_pipeline.rows.arrays import is_text, null_where
 from kanon_pipeline.sources.typed_cells import as_text
+from kanon_pipeline.values.declared.as_numbers import is_number
+from kanon_pipeline.values.declared.missing import is_marker
 
 USUAL_MARKERS = [
     *("", "na", "n/a", "n.a.", "#n/a", "<na>", "null", "\\n", "none", "nil", "nat", "?", ".", "-"),
@@ -19,6 +25,7 @@ _NO_ANSWER = re.compile(
 )
 _HIGH_CODE = re.compile(r"9+[5-9](\.9+)?|7{2,}|8{2,}|6{3,}|5{3,}")  # 99, 997, 999.9, 777
 _LOW_CODE = re.compile(r"-(\d|9+[5-9]|7+|8+)")
+_PLAIN_NUMBER = r"^-?\d+([.,]\d+)?$"
 _FEWEST_REAL, _MOST_LOW_CODES = 5, 4  # different values
 _SPACINGS, _SHARE_OF_WIDTH = 10, 0.3  # a code lies at least this far from the real values
 
@@ -38,14 +45,32 @@ def markers_in(sample: Sample) -> list[str]:
     return sorted({*usual, *_labelled_refusals(sample), *_far_codes(rows), *_low_codes(rows)})
 
 
-def rows_with_refusal_codes(sample: Sample, is_measure: bool) -> int:
-    """Those that would pass for numbers. A label or a -1 does so only where it `is_measure`."""
+def refusals(sample: Sample) -> list[str]:
+    """Those values of a measure that would pass for numbers, as its cells have them."""
     rows = _rows_by_code(sample)
-    labelled = {as_text(code) for code in sample.codebook.labels} if sample.codebook else set()
-    codes = set(_far_codes(rows)) - labelled
-    if is_measure:
-        codes |= {*_far_codes(rows), *_low_codes(rows), *_labelled_refusals(sample)}
-    return sum(rows.get(code, 0) for code in codes)
+    codes = {*_far_codes(rows), *_low_codes(rows), *_labelled_refusals(sample)}
+    shown = sample.codebook.shown if sample.codebook else {}
+    return [*codes, *(text for code, text in shown.items() if as_text(code) in codes)]
+
+
+def are_usual(values: pa.Array) -> pa.Array:
+    """Which of a column's different values are markers. "None" is an answer, as for an illness."""
+    numbers = as_plain_numbers(values)
+    is_signed = np.count_nonzero(numbers < 0) > 1  # then -1 is just a number
+    usual = [m for m in USUAL_MARKERS if m != "none" and not (is_signed and m[1:].isdecimal())]
+    if is_text(values.type):
+        values = pc.utf8_lower(pc.replace_substring_regex(values, r"\s+", " "))
+    return is_marker(values, usual)
+
+
+def as_plain_numbers(cells: pa.Array) -> Array:
+    """NaN for a cell that is no plain number."""
+    if is_text(cells.type):
+        cells = null_where(pc.invert(pc.match_substring_regex(cells, _PLAIN_NUMBER)), cells)
+        cells = pc.replace_substring(cells, ",", ".")
+    elif not is_number(cells.type):
+        return np.full(len(cells), np.nan)
+    return np.asarray(cells.cast(pa.float64(), safe=False).fill_null(np.nan))
 
 
 def _rows_by_code(sample: Sample) -> dict[str, int]:

@@ -3,11 +3,14 @@
 import re
 from statistics import median
 
+import numpy as np
 import pyarrow as pa
 from pyarrow import types
 
 from kanon_pipeline.core.errors import InputError
-from kanon_pipeline.recognition.forms import are_ticked_boxes
+from kanon_pipeline.recognition.column_sample import Sample
+from kanon_pipeline.recognition.forms import are_ticked_boxes, mostly
+from kanon_pipeline.recognition.markers import as_plain_numbers
 from kanon_pipeline.recognition.words import AMOUNTS, CODES, COUNTS, MEASUREMENTS, words_of
 from kanon_pipeline.rows.arrays import is_text
 from kanon_pipeline.values.declared.as_numbers import is_number
@@ -17,6 +20,7 @@ from kanon_pipeline.values.text.column import Column
 _FEWEST, _FEWEST_UNNAMED = 5, 13  # different values; months and most categories have fewer
 _LONG = 7  # digits, without the zeros of a round number
 _SAMPLE = 2_000
+_MONEY = re.compile(r"-?[$€£¥] ?-?[\d.,]+|-?[\d., ]+[$€£¥]|-?[\d., ]+[.,]\d\d")
 
 
 def suits_ranges(name: str, values: pa.Array) -> bool:
@@ -45,6 +49,21 @@ def suits_ranges(name: str, values: pa.Array) -> bool:
     is_whole = all(span and numbers.is_whole(span.low) for span in spans)
     is_a_code = is_named_as_a_code or _look_like_codes(column.texts, is_whole)
     return len(values) >= _FEWEST_UNNAMED and not is_a_code
+
+
+def is_an_amount(sample: Sample) -> bool:
+    """Whether it is an amount or a measurement, however many different values it has."""
+    numbers = as_plain_numbers(sample.values[:_SAMPLE])
+    numbers = numbers[np.isfinite(numbers)]
+    if (numbers % 1 > 0).any() and 2 * len(numbers) > min(_SAMPLE, sample.different):
+        return True
+    if mostly(_MONEY.fullmatch, sample.some_texts):
+        return True
+    is_a_counter = len(numbers) > 1 and (np.diff(np.sort(numbers)) == 1).mean() > 0.9
+    if is_a_counter and sample.words.isdisjoint(MEASUREMENTS | AMOUNTS):
+        return False
+    texts = pa.array(sample.some_texts, pa.string())
+    return not Column(sample.name, sample.some_texts).has_dates and suits_ranges(sample.name, texts)
 
 
 def _look_like_codes(texts: list[str], is_whole: bool) -> bool:

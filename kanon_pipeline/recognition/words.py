@@ -17,18 +17,21 @@ PEOPLE = _words("""person people individual patient pat pt subject subj usubj su
     client customer cust respondent resp participant employee student pupil user beneficiary bene
     mrn ssn nhs pid seqn pnr bsn cpr paciente paziente pacjent pasient patienten persona persoon
     personne pessoa personen personnummer proband teilnehmer kunde kunden cliente klant""")
-EVENTS = _words("""encounter visit stay admission episode claim order invoice event record row case
-    sample specimen provider physician doctor payer organization organisation site hospital clinic
-    household hh family study""")
+HOUSEHOLDS = _words("household hh hid hhid family")
+EVENTS = HOUSEHOLDS | _words("""encounter visit stay admission episode claim order invoice event
+    record row case sample specimen provider physician doctor payer organization organisation site
+    hospital clinic study""")
 KEYS = _words(
     "id ids uuid guid key number nbr num no nr nummer numero identifier unique ref sequence"
 )
 COUNTS = _words("n num number count total anzahl nombre")  # where a name begins with one
+NAMES = _words("""name names firstname lastname surname forename fullname username maiden initials
+    nom prenom vorname nachname nombre apellido apellidos nome cognome naam""")
 
 # A kind of column, and the words that give it away. The first kind that fits is taken.
 KINDS = {
-    "identifier": _words("""name names firstname lastname surname forename fullname username maiden
-        initials nom prenom vorname nachname nombre apellido apellidos nome cognome naam email mail
+    "identifier": NAMES
+    | _words("""email mail
         phone telephone telefon telefono tel mobile fax address adresse direccion street strasse ssn
         passport iban ip url mrn nhs license licence drivers plate vin serial account beneficiary
         photo fingerprint latitude longitude lat lon lng"""),
@@ -50,7 +53,7 @@ CODES = KEYS | _words("""code codes cd zip zipcode zcta postcode postal plz fips
     occupation industry education race ethnicity diagnosis diag source flight clinic hospital""")
 MEASUREMENTS = _words("""age year years yrs income salary wage wages pay height weight bmi balance
     amount price cost value days months hours minutes nights duration children size count latitude
-    longitude distance""")
+    longitude distance expend expenditure spending savings revenue sales""")
 SHORT_UNITS = _words("month months week weeks day days")
 
 # What may go out under a template: amounts that are numbers, and categories or their codes.

@@ -160,6 +160,8 @@ class Metrics(BaseModel):
     fidelity: Fidelity | None = None
     outcome: Outcome | None = None
     approval: Approval | None = None
+    # Formats 1 to 4 do not have this.
+    accepted: list[str] = []
 
     @property
     def by_table(self) -> dict[str, "Metrics"]:

@@ -13,7 +13,7 @@ from kanon_pipeline.rows.fingerprint import Hasher
 if TYPE_CHECKING:
     from kanon_pipeline.rows.engine import Engine
 
-FORMAT_VERSION = 4  # of a release. A source is checked against one as it was read at that time.
+FORMAT_VERSION = 5  # of a release. A source is checked against one as it was read at that time.
 BATCH_ROWS = 2**18
 BATCH_BYTES = 2**25
 CHUNK_BITS = 40  # a position is a chunk's number, then this many bits for the row within it
@@ -96,6 +96,7 @@ class View(Source):
         self.chunks, self.stamp, self.version = inner.chunks, inner.stamp, inner.version
         self.title, self.files, self.schema_id = inner.title, inner.files, inner.schema_id
         self.skipped, self.distributable = inner.skipped, inner.distributable
+        self.names_may_be_data = inner.names_may_be_data
 
     def type_of(self, name: str) -> pa.DataType:
         return self.inner.type_of(name)

@@ -44,8 +44,14 @@ def adopt(release: Location, where: str, options: Mapping[str, Any], engine: Eng
             "the other releases showed. Restore that series' own ledger."
         )
     secret = find_secret(options.get("secret_file"))
-    written, _ = opened(written, Policy.of(written.metrics.policy, **options), True, lambda: secret)
-    policy = Policy.of(written.terms.model_dump(exclude_defaults=True), **options)
+    written, _ = opened(
+        written, Policy.as_recorded(written.metrics.policy, **options), True, lambda: secret
+    )
+    # How its classes were formed binds no later run, and `all` holds of one row too.
+    terms = written.terms.model_dump(
+        exclude_defaults=True, exclude={"resist_minimality", "known_rows"}
+    )
+    policy = Policy.as_recorded(terms, **options)
     require_handled(policy, compatibility.handler_for(policy))
     compatibility.check_secret(secret)
     store, source = Store(Location.of(policy.ledger)), source_of(where, policy)

@@ -42,7 +42,6 @@ class Advance:
         self.ledger, ends = without_their_values(ledger, ends, erased, today)
         self.cohorts = Cohorts(self.ledger, group, erased, ends, today, secret)
         self._lift_old_cohorts(group)
-        self.all_are_strangers = len(ledger.keys) > 0 and len(at) > 0 and bool((at < 0).all())
 
         new = np.flatnonzero(at < 0)
         new = new[~ledger.is_erased(rows.keys[new])]

@@ -19,6 +19,7 @@ from kanon_pipeline.release.folder import Written
 from kanon_pipeline.rows.arrays import whole
 from kanon_pipeline.rows.engine import Scan, chained
 from kanon_pipeline.rows.fingerprint import Hasher, Index, distinct, mix
+from kanon_pipeline.rows.groups import count_groups
 from kanon_pipeline.rows.source import Batch, Columns
 from kanon_pipeline.series.ledger import digests, stored_rows
 from kanon_pipeline.series.ledger.contents import Header, Ledger
@@ -27,7 +28,7 @@ from kanon_pipeline.series.ledger.ends import stored_ends
 from kanon_pipeline.stages.context import Context
 from kanon_pipeline.verify import Check
 from kanon_pipeline.verify.declared_classes import Classes
-from kanon_pipeline.verify.distributions import is_diverse
+from kanon_pipeline.verify.distributions import everybodys, is_diverse, lacking_others
 
 
 class Claim(NamedTuple):
@@ -309,7 +310,32 @@ class _Step:
         return is_new
 
     def _invalid(self, cohort: Array, tags: Array, cohorts: int | None = None) -> Array:
-        return lacking(self.after.header, cohort, tags, cohorts or self.cohorts)
+        is_lacking = lacking(self.after.header, cohort, tags, cohorts or self.cohorts)
+        # Under `entity`, which comes last, `diversity` also counts people.
+        for values, (_, need), exempt in zip(
+            tags, self.after.header.counted, self._exempt, strict=False
+        ):
+            person, code = (
+                np.where(t > CHANGED, t.astype(np.int64), -1) for t in (tags[-1], values)
+            )
+            member = cohort.astype(np.int64) << 32 | tags[-1]
+            is_sure = ~np.isin(member, member[values == CHANGED])
+            is_lacking[
+                lacking_others(cohort, np.where(is_sure, person, -1), code, need, exempt)
+            ] = True
+        return is_lacking
+
+    @cached_property
+    def _exempt(self) -> list[Array]:
+        """By column of `diversity`: the digests of the values that everybody in the source has."""
+        entity, context, found = self.context.terms.entity, self.context, []
+        for name, _ in self.after.header.counted[:-1] if entity else ():
+            cells = count_groups(context.source, [entity or "", name], context.engine).values
+            person, tag = (digests.of_tags(cells[n], n, self.secret) for n in cells)
+            values, code = np.unique(tag, return_inverse=True)
+            person = np.where(person > CHANGED, person.astype(np.int64), -1)
+            found.append(values[everybodys(person, np.where(tag > CHANGED, code, -1))])
+        return found
 
     def _weak_strands(self, rows: Array, tags: Array) -> int:
         """Among these rows, the strands of a cohort that miss their own k or a demand."""

@@ -17,6 +17,7 @@ from kanon_pipeline.policy.roles import FROZEN_COLUMNS
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.release.metrics import Metrics, Series
 from kanon_pipeline.rows.groups import Groups
+from kanon_pipeline.series.absences import of_absent_rows
 from kanon_pipeline.series.advance import Advance
 from kanon_pipeline.series.amending.comparison import faults as amendment_faults
 from kanon_pipeline.series.amending.reshaping import reshaped, with_blank_columns
@@ -38,23 +39,18 @@ from kanon_pipeline.series.translation import Translation
 from kanon_pipeline.solvers.problem import Solution
 from kanon_pipeline.solvers.select import Choice, Outcome
 from kanon_pipeline.solvers.solve import extend
+from kanon_pipeline.stages import warnings
 from kanon_pipeline.stages.context import Context
 from kanon_pipeline.stages.costs import measure
 from kanon_pipeline.stages.emitting.by_position import ByPosition, without_withheld
 from kanon_pipeline.stages.emitting.emit import Placement, Views, resolution_vectors
 from kanon_pipeline.stages.encoding.encode import Encoding, encode
 from kanon_pipeline.stages.kept import with_more_rows
-from kanon_pipeline.stages.notices import warnings
 from kanon_pipeline.stages.planner import OneTable
 from kanon_pipeline.stages.solving.by_person import told_apart
 from kanon_pipeline.stages.solving.dispatch import Solving, choose_solver, redrawn
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.verify import Check, Verdict
-
-_STRANGERS = (
-    "None of the ledger's rows is in this source. If these are the same people under new keys, "
-    "this release can be combined with the earlier ones: `row_key` must not change between runs."
-)
 
 
 class Overtaken(Exception):
@@ -118,6 +114,7 @@ class SeriesPlanner(OneTable):
         if (advance := self.advance) is None:
             solved = self._before.header.solved
             return Choice(solved.solver, solved.reason)
+        self.context.flag(of_absent_rows(advance, self.context))
         if advance.open_classes is not None:
             reason = "The new rows may join open vectors, which only approx can take into account."
             return Choice("approx", reason)
@@ -240,7 +237,6 @@ class SeriesPlanner(OneTable):
     def _solved(self, advance: Advance, encoding: Encoding, choice: Choice) -> Ledger:
         """The next ledger, with cohorts for the new rows."""
         context, problem = self.context, advance.problem
-        context.warn([_STRANGERS] * advance.all_are_strangers)
         budget, demands = context.budget(), encoding.demands.subset(advance.groups)
         with context.timed("solve"), budget.abandoning():
             if advance.open_classes is None:

@@ -10,7 +10,7 @@ from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.rows.fingerprint import Index, mix
 from kanon_pipeline.series.cohorts.changes import Today
-from kanon_pipeline.series.cohorts.companions import Needs
+from kanon_pipeline.series.cohorts.companions import Needs, held_by_all
 from kanon_pipeline.series.keys.identify import Rows
 from kanon_pipeline.series.ledger import digests
 from kanon_pipeline.series.ledger.contents import Header, Ledger
@@ -51,6 +51,7 @@ class Translation:
                 k=encoding.problem.k,
                 counted=[need for _, need in self.header.counted],
                 sensitive=len(encoding.terms.diversity),
+                exempt=[held_by_all(tags[-1], tag) for tag in tags[:-1] if encoding.terms.entity],
             ),
             ties_people=encoding.terms.entity_is_kept,
             hides=encoding.demands.hides[np.ix_(columns, columns)],

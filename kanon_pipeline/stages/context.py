@@ -10,6 +10,8 @@ from functools import cached_property
 
 from kanon_pipeline.core.errors import KanonError, input_changed
 from kanon_pipeline.core.secret import Secret
+from kanon_pipeline.hazards.inspected import Inspected
+from kanon_pipeline.hazards.kinds import Hazard, Hazards
 from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.policy.roles import resolve
 from kanon_pipeline.release.metrics import Metrics
@@ -18,6 +20,7 @@ from kanon_pipeline.rows.source import Source
 from kanon_pipeline.solvers.problem import Budget
 from kanon_pipeline.stages.kept import Kept, inspect_kept
 from kanon_pipeline.values.declared.as_declared import as_declared
+from kanon_pipeline.values.declared.missing import with_missing
 from kanon_pipeline.values.declared.weights import Weights
 
 log = logging.getLogger(__name__)
@@ -56,6 +59,22 @@ class Context:
     def weights(self) -> Weights:
         return Weights(self.source, self.policy.survey_weight, self.terms, self.engine)
 
+    @cached_property
+    def hazards(self) -> Hazards:
+        return Hazards(self.policy.accept)
+
+    @cached_property
+    def inspected(self) -> Inspected:
+        policy, stored = self.policy, self.stored
+        raw = with_missing(stored, {name: policy.markers(name) for name in stored.names})
+        return Inspected(
+            raw, self.source, policy, self.terms, self.engine, policy.known_rows == "all"
+        )
+
+    def flag(self, hazards: Iterable[Hazard]) -> None:
+        """Unless they are accepted, the run's next `stop_at_hazards` ends it."""
+        self.hazards.add(hazards)
+
     def under(self, policy: Policy) -> "Context":
         """The same table as it was read, to be solved under another policy."""
         other = replace(self, policy=policy)
@@ -76,10 +95,11 @@ class Context:
                 self.warnings.append(warning)
 
     def completed(self, metrics: Metrics) -> Metrics:
-        """The metrics with the times and the warnings so far."""
+        """The metrics with the times, the warnings and the accepted hazards so far."""
         warnings = list(dict.fromkeys([*self.warnings, *metrics.warnings]))
         seconds = {stage: round(spent, 4) for stage, spent in self.seconds.items()}
-        return metrics.model_copy(update={"seconds": seconds, "warnings": warnings})
+        notes = {"seconds": seconds, "warnings": warnings, "accepted": self.hazards.accepted}
+        return metrics.model_copy(update=notes)
 
     @contextmanager
     def timed(self, stage: str) -> Iterator[None]:

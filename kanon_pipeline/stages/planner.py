@@ -17,12 +17,12 @@ from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.rows.groups import Groups
 from kanon_pipeline.solvers.problem import Solution
 from kanon_pipeline.solvers.select import Choice
+from kanon_pipeline.stages import warnings
 from kanon_pipeline.stages.context import Context
 from kanon_pipeline.stages.costs import measure
 from kanon_pipeline.stages.emitting.assign import assign
 from kanon_pipeline.stages.emitting.emit import Placement, Views, resolution_vectors
 from kanon_pipeline.stages.encoding.encode import Encoding, encode, require_feasible
-from kanon_pipeline.stages.notices import warnings
 from kanon_pipeline.stages.solving.by_person import told_apart
 from kanon_pipeline.stages.solving.dispatch import Solving, choose_solver, redrawn
 from kanon_pipeline.storage.location import Location

@@ -30,7 +30,7 @@ from kanon_pipeline.values.text.ranks import ranks
 from kanon_pipeline.verify import ranges_and_means
 from kanon_pipeline.verify.checks import Check
 from kanon_pipeline.verify.declared_classes import Classes
-from kanon_pipeline.verify.distributions import by_pair, distances, is_diverse
+from kanon_pipeline.verify.distributions import by_pair, distances, is_diverse, lacking_others
 from kanon_pipeline.verify.evidence import Evidence, Tallies
 from kanon_pipeline.verify.people import records_of
 
@@ -200,6 +200,12 @@ def _diversity(evidence: Tallies, diversity: dict[str, int | DiversityRule]) -> 
         else:
             short = np.count_nonzero(~is_diverse(tally.cell, tally.tags, tally.rows, cells, asked))
             yield Check(title, not short, f"{counted(short, 'class', 'classes')} not spread enough")
+        if (holders := evidence.holders(name)) is not None:
+            cell, person, code, exempt, is_sure = holders
+            lacking = len(lacking_others(cell, person, code, asked, exempt))
+            title, classes = f"{title}, in people", counted(lacking, "class", "classes")
+            found = Check(title, not lacking, f"{classes} where too few people lack some value")
+            yield found if found.holds or is_sure else Check(title, None, _UNSETTLED)
 
 
 def _closeness(evidence: Tallies, limits: dict[str, float | ClosenessRule]) -> Iterator[Check]:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from kanon_pipeline.core.numeric import Array, occurrence, rank_rows
-from kanon_pipeline.policy.values import DiversityRule
+from kanon_pipeline.core.numeric import Array, count_distinct, occurrence, rank_rows
+from kanon_pipeline.policy.values import DiversityRule, least_values
 
 
 def by_pair(cell: Array, code: Array, rows: Array) -> tuple[Array, Array, Array]:
@@ -37,6 +37,25 @@ def is_diverse(
     with np.errstate(divide="ignore", invalid="ignore"):
         entropy = np.log(sizes) - np.bincount(cell, rows * np.log(rows), cells) / sizes
     return entropy >= np.log(asked.entropy or 1) - 1e-9
+
+
+def everybodys(person: Array, code: Array) -> Array:
+    """The codes that each person has who has any. -1 is nobody, or no value."""
+    person, code = (numbers[(person >= 0) & (code >= 0)] for numbers in (person, code))
+    holders = count_distinct(code, person, int(code.max(initial=-1)) + 1)
+    return np.flatnonzero(holders == len(np.unique(person)))
+
+
+def lacking_others(
+    cell: Array, person: Array, code: Array, asked: int | DiversityRule, exempt: Array
+) -> Array:
+    """The cells with a value that fewer than l - 1 of their people are without."""
+    cell, person, code = (numbers[(person >= 0) & (code >= 0)] for numbers in (cell, person, code))
+    pair, first = rank_rows(np.column_stack([cell, code]))
+    people = count_distinct(cell, person, int(cell.max(initial=-1)) + 1)
+    without = people[cell[first]] - count_distinct(pair, person, len(first))
+    is_short = (without < least_values(asked) - 1) & ~np.isin(code[first], exempt)
+    return np.unique(cell[first][is_short])
 
 
 def distances(vector: Array, code: Array, rows: Array, totals: Array, ordered: bool) -> Array:

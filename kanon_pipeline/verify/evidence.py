@@ -13,11 +13,12 @@ from kanon_pipeline.policy.roles import FROZEN_COLUMNS, FROZEN_SINCE, VECTOR_ID
 from kanon_pipeline.rows.arrays import as_counted
 from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.rows.fingerprint import Hasher
-from kanon_pipeline.rows.groups import count_groups, ranked
+from kanon_pipeline.rows.groups import Groups, count_groups, ranked
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.values.declared.missing import with_missing
 from kanon_pipeline.verify.declared_classes import Classes, LiveRows
-from kanon_pipeline.verify.people import People
+from kanon_pipeline.verify.distributions import everybodys
+from kanon_pipeline.verify.people import People, persons
 
 
 class Tally(NamedTuple):
@@ -45,6 +46,16 @@ class Tally(NamedTuple):
         return np.where(np.asarray(self.values.is_null())[self.code], -1, self.code)
 
 
+class Holders(NamedTuple):
+    """person[i] has the value code[i] in the cell cell[i]. -1 is nobody, or no value."""
+
+    cell: Array
+    person: Array
+    code: Array
+    exempt: Array  # the codes that everybody in the table has
+    is_sure: bool = True
+
+
 class Tallies(Protocol):
     """All that a check on sensitive values needs."""
 
@@ -52,6 +63,9 @@ class Tallies(Protocol):
     def qi(self) -> Sequence[str]: ...
 
     def tally(self, names: Any, counted: str | None = None) -> Tally: ...
+
+    def holders(self, name: str) -> Holders | None:
+        """None where rows are people, or another check must say who is where."""
 
 
 @dataclass(frozen=True)
@@ -63,6 +77,7 @@ class Evidence:
     people: People | None = None
     has_source: bool = False
     is_claimed: bool = False  # whether a run said which row went where, so that `people` is sure
+    in_cohorts: bool = False  # whether it is of a series, whose own check counts people's values
     has_policy: bool = False  # whether the user gave one, with the files that it names
 
     @property
@@ -109,6 +124,31 @@ class Evidence:
         release, cell = self.release, self.cells_of_classes(names)
         if release is not None and cell is not None and counted is None:
             return Tally(cell, release.sizes, cell * 0, pa.nulls(1))
+        cell, groups = self._grouped(names, [] if counted is None else [counted])
+        if counted is None:
+            return Tally(cell, groups.sizes, cell * 0, pa.nulls(1))
+        return Tally(cell, groups.sizes, *ranked(as_counted(groups.values[counted]), counted))
+
+    def holders(self, name: str) -> Holders | None:
+        entity, people = self.terms.entity, self.people
+        if entity is None or self.in_cohorts:
+            return None
+        if entity in self.data.names:
+            cell, groups = self._grouped(self.qi, [name, entity])
+            person, code = (persons(groups.values[column], column) for column in (entity, name))
+            return Holders(cell, person, code, everybodys(person, code))
+        if people is None or (cells := self.cells_of_classes(self.qi)) is None:
+            return None
+        hashes = people.values[:, list(self.terms.diversity).index(name)]
+        person, code = (np.unique(a, return_inverse=True)[1] for a in (people.person, hashes))
+        code = np.where(hashes > 0, code, -1)
+        return Holders(
+            cells[people.vector], person, code, everybodys(person, code), self.is_claimed
+        )
+
+    def _grouped(self, names: list[str], counted: list[str]) -> tuple[Array, Groups]:
+        """The groups of rows by their cell and their `counted` values, and the cell of each."""
+        release = self.release
         in_vectors = [name for name in names if release is not None and name in release.cells]
         in_rows = self.terms.shown_as(*(name for name in names if name not in in_vectors))
         if release is None and FROZEN_SINCE in self.data.names:  # as in an export
@@ -117,16 +157,13 @@ class Evidence:
             ]
         elif release is not None and not in_vectors:
             in_rows += release.marks_of_frozen
-        columns = in_rows + [VECTOR_ID] * bool(in_vectors) + ([] if counted is None else [counted])
+        columns = in_rows + [VECTOR_ID] * bool(in_vectors) + counted
         # A marker is no sensitive value. In a QI it is still something that a reader sees.
-        markers = {} if counted is None else {counted: self.terms.markers(counted)}
+        markers = {name: self.terms.markers(name) for name in counted}
         groups = count_groups(
             with_missing(self.data, markers), list(dict.fromkeys(columns)), self.engine
         )
         looks = Hasher.fresh().rows(groups.values, in_rows, len(groups.keys))
         if release is not None and in_vectors:
             looks += release.looks(in_vectors)[np.asarray(groups.values[VECTOR_ID])]
-        cell = np.unique(looks, return_inverse=True)[1]
-        if counted is None:
-            return Tally(cell, groups.sizes, cell * 0, pa.nulls(1))
-        return Tally(cell, groups.sizes, *ranked(as_counted(groups.values[counted]), counted))
+        return np.unique(looks, return_inverse=True)[1], groups

@@ -21,8 +21,9 @@ from kanon_pipeline.rows.arrays import as_counted, plain, plain_type
 from kanon_pipeline.rows.groups import ranked
 from kanon_pipeline.verify.checks import Check, Verdict
 from kanon_pipeline.verify.demand_checks import ON_SENSITIVE_VALUES
-from kanon_pipeline.verify.evidence import Tally
-from kanon_pipeline.verify.people import records_of
+from kanon_pipeline.verify.distributions import everybodys
+from kanon_pipeline.verify.evidence import Holders, Tally
+from kanon_pipeline.verify.people import persons, records_of
 
 
 @dataclass
@@ -130,21 +131,26 @@ class _Join:
 
     def tally(self, names: object, counted: str | None = None) -> Tally:
         code, values = ranked(as_counted(_column(self.other.written, counted or "")), counted or "")
+        cell, row, rows = self._pairs(code)
+        return Tally(cell, rows, code[row], values, np.bincount(code, minlength=len(values)))
+
+    def holders(self, name: str) -> Holders:
+        person, code = self.other.person, persons(_column(self.other.written, name), name)
+        cell, row, _ = self._pairs(code)
+        return Holders(cell, person[row], code[row], everybodys(person, code))
+
+    def _pairs(self, code: Array) -> tuple[Array, Array, Array]:
+        """A crowd, a row of the other table that it joins, and how many rows that stands for."""
         if self.way is None:
             pair, first = rank_rows(np.column_stack([self.other.person, code]))
             owner = self.other.person[first]
             low, high = (np.searchsorted(owner, self.person, side) for side in ("left", "right"))
             at = joined_ranges(low, high - low)
-            crowd, found, rows = (
-                np.repeat(self.crowd, high - low),
-                code[first][at],
-                np.bincount(pair)[at],
-            )
+            crowd, row, rows = np.repeat(self.crowd, high - low), first[at], np.bincount(pair)[at]
         else:
-            ours, theirs = (row[(self.way[0] >= 0) & (self.way[1] >= 0)] for row in self.way)
-            crowd, found, rows = self.crowd[ours], code[theirs], np.ones_like(ours)
-        cell = np.unique(crowd, return_inverse=True)[1]
-        return Tally(cell, rows, found, values, np.bincount(code, minlength=len(values)))
+            ours, row = (rows[(self.way[0] >= 0) & (self.way[1] >= 0)] for rows in self.way)
+            crowd, rows = self.crowd[ours], np.ones_like(ours)
+        return np.unique(crowd, return_inverse=True)[1], row, rows
 
 
 def _check_sensitive_values(

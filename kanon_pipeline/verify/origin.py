@@ -27,6 +27,7 @@ from kanon_pipeline.verify.people import (
     People,
     best_pairing,
     can_keep_whole,
+    hashed_values,
     people_of,
     persons,
 )
@@ -45,7 +46,6 @@ _POOLED = (
     "with the source as far as they can"
 )
 _SPLIT = "a person's rows with the same QIs do not show the same, so one can fill in another"
-_NOBODY = People(np.empty(0, np.int64), np.empty(0, np.uint64), np.empty(0, np.int64))
 
 
 class Claim(NamedTuple):
@@ -64,11 +64,15 @@ def check(
     claim: Claim | None,
     checksum: int,
     entity: str | None,
+    diverse: list[str],
     needs: list[Need],
     engine: Engine,
 ) -> tuple[Verdict, People | None]:
-    """Whether the release is true to its source; and under `entity`, who is in each class."""
-    terms, extra = classes.terms, [] if entity is None else [entity]
+    """Whether the release is true to its source; and under `entity`, who is in each class.
+
+    Those come with their values in the columns `diverse`.
+    """
+    terms, extra = classes.terms, [] if entity is None else [entity, *diverse]
     if fault := differing_columns(written, classes, source, extra):
         return Verdict([Check("source", False, fault)]), None
     is_tied = entity is not None and terms.entity_is_kept
@@ -76,10 +80,10 @@ def check(
     if claim is None:
         paired = pair(written, classes, source, extra, engine)
         fault, members, columns = paired.fault, paired.members, list(paired.columns)
-        people, is_split = _people_by_pairing(paired, classes, entity, needs, is_tied)
+        people, is_split = _people_by_pairing(paired, classes, extra, needs, is_tied)
     else:
         members, columns = None, shown_columns(classes, claim.hierarchies)
-        fault, people = _follow(classes, columns, source, entity, claim, checksum, engine)
+        fault, people = _follow(classes, columns, source, extra, claim, checksum, engine)
         is_split = is_tied and not fault and _splits_a_person(classes, source, claim, engine)
         if needs_members(classes) and not fault:
             members = _claimed_members(classes, source, claim, engine)
@@ -95,17 +99,19 @@ def check(
 
 
 def _people_by_pairing(
-    paired: Paired, classes: Classes, entity: str | None, needs: list[Need], is_tied: bool
+    paired: Paired, classes: Classes, extra: list[str], needs: list[Need], is_tied: bool
 ) -> tuple[People | None, bool]:
     """Who is in each class, if that can be settled; and whether a person's rows must be split."""
     groups, pairing, members = paired.groups, paired.pairing, paired.members
-    if entity is None or groups is None or pairing is None or members is None:
+    if not extra or groups is None or pairing is None or members is None:
         return None, False
     if any(isinstance(column, Mean) for column in paired.columns) and not members.is_alone.all():
         return None, False
+    entity, *diverse = extra
     person = persons(groups.values[entity], entity)[pairing.group]
+    values = hashed_values(groups.values, diverse, len(groups.keys), classes.hasher)[pairing.group]
     best = best_pairing(pairing, person, needs)
-    return best and people_of(best, person), is_tied and not can_keep_whole(pairing, person)
+    return best and people_of(best, person, values), is_tied and not can_keep_whole(pairing, person)
 
 
 def _claimed_members(classes: Classes, source: Source, claim: Claim, engine: Engine) -> Members:
@@ -144,43 +150,57 @@ def differing_columns(written: Written, classes: Classes, source: Source, extra:
 
 
 def _united(pieces: list[People]) -> People:
-    vector, person, rows = map(np.concatenate, zip(_NOBODY, *pieces, strict=True))
-    number, once = distinct(mix(vector) + person)
-    return People(vector[once], person[once], np.bincount(number, rows).astype(np.int64))
+    vector, person, rows, values = map(np.concatenate, zip(*pieces, strict=True))
+    key = mix(vector) + person
+    for column in values.T:
+        key = mix(key) + column
+    number, once = distinct(key)
+    return People(
+        vector[once], person[once], np.bincount(number, rows).astype(np.int64), values[once]
+    )
 
 
-def _one_row_each(vector: Array, person: Array) -> People:
-    return _united([People(vector, person, np.ones(len(person), np.int64))])
+def _one_row_each(vector: Array, person: Array, values: Array | None = None) -> People:
+    values = np.empty((len(person), 0), np.uint64) if values is None else values
+    return _united([People(vector, person, np.ones(len(person), np.int64), values)])
+
+
+def _nobody(columns: int) -> People:
+    none = np.empty(0, np.int64)
+    return People(none, none.astype(np.uint64), none, np.empty((0, columns), np.uint64))
 
 
 def _follow(
     classes: Classes,
     shown: list[Plain],
     source: Source,
-    entity: str | None,
+    extra: list[str],
     claim: Claim,
     checksum: int,
     engine: Engine,
 ) -> tuple[str, People]:
     hasher, marks = classes.hasher, [column.marks() for column in shown]
+    nobody = _nobody(len(extra[1:]))
 
     def step(batch: Batch) -> tuple[int, int, People]:
-        vector, fits, people = claim.vector_of(batch), np.ones(batch.rows, bool), _NOBODY
+        vector, fits, people = claim.vector_of(batch), np.ones(batch.rows, bool), nobody
         for column, by_class in zip(shown, marks, strict=True):
             mark, forms = by_class.take(vector), column.forms(batch.columns[column.name])
             fits &= np.any([mark == form for form in [*forms, STAR]], axis=0)
-        if entity is not None:
+        if extra:
+            entity, *diverse = extra
+            values = hashed_values(batch.columns, diverse, batch.rows, hasher)
             who = as_counted(plain(batch.columns[entity]))
             known = np.asarray(who.is_valid())
-            people = _one_row_each(vector[known], hasher.cells(who, entity)[known])
+            people = _one_row_each(vector[known], hasher.cells(who, entity)[known], values[known])
         return int((~fits).sum()), classes.checksum(vector, batch), people
 
     def merge(pieces: list[tuple[int, int, People]]) -> tuple[int, int, People]:
         return sum(p[0] for p in pieces), sum(p[1] for p in pieces), _united([p[2] for p in pieces])
 
-    columns = [*classes.cells, *classes.terms.keep, *([] if entity is None else [entity])]
+    columns = [*classes.cells, *classes.terms.keep, *extra]
     scan = Scan("Comparing", source, list(dict.fromkeys(columns)), step)
-    misfits, theirs, people = engine.fold(scan, merge, (0, 0, _NOBODY))
+    misfits, theirs, people = engine.fold(scan, merge, (0, 0, nobody))
     if misfits:
         return f"{counted(misfits, 'row')} released under a vector that they do not match", people
     return "rows were changed, lost or added" if (theirs - checksum) % 2**64 else "", people
@@ -197,5 +217,5 @@ def _splits_a_person(classes: Classes, source: Source, claim: Claim, engine: Eng
         return _one_row_each(claim.vector_of(batch)[known], rows[known])
 
     columns = list(dict.fromkeys(names + claim.names))
-    rows = engine.fold(Scan("Comparing", source, columns, step), _united, _NOBODY).person
+    rows = engine.fold(Scan("Comparing", source, columns, step), _united, _nobody(0)).person
     return len(np.unique(rows)) < len(rows)

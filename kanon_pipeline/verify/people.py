@@ -11,21 +11,23 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from kanon_pipeline.core.numeric import Array, count_distinct, rank_rows
-from kanon_pipeline.rows.arrays import as_counted
+from kanon_pipeline.core.numeric import Array, count_distinct, rank_rows, side_by_side
+from kanon_pipeline.rows.arrays import as_counted, plain
 from kanon_pipeline.rows.fingerprint import Hasher
 from kanon_pipeline.rows.groups import ranked
+from kanon_pipeline.rows.source import Columns
 
 Need = tuple[Array, int]  # a cell for each class, and how many people each cell needs
 _SECONDS = 300
 
 
 class People(NamedTuple):
-    """Pairs of a class and a person in it, with their rows there."""
+    """A class, a person in it, and how many rows they have there with the same sensitive values."""
 
     vector: Array
     person: Array
     rows: Array
+    values: Array  # by entry and column of `diversity`: a hash, or 0 for no value
 
     def in_each(self, cell: Array) -> Array:
         person = np.unique(self.person, return_inverse=True)[1]
@@ -46,10 +48,10 @@ class Pairing(NamedTuple):
     vector: Array  # by edge: the class
 
 
-def people_of(pairing: Pairing, person: Array) -> People:
-    """`person` is by edge, and -1 is nobody."""
+def people_of(pairing: Pairing, person: Array, values: Array) -> People:
+    """`person` and `values` are by edge, and -1 is nobody."""
     there = (pairing.sent > 0) & (person >= 0)
-    return People(pairing.vector[there], person[there], pairing.sent[there])
+    return People(pairing.vector[there], person[there], pairing.sent[there], values[there])
 
 
 def records_of(person: Array, look: Array, rows: Array, people: int) -> Array:
@@ -64,7 +66,7 @@ def best_pairing(pairing: Pairing, person: Array, needs: Sequence[Need]) -> Pair
     """A pairing with enough people in each cell, or any if none has. None if that is unsettled."""
 
     def enough(sent: Array) -> bool:
-        people = people_of(pairing._replace(sent=sent), person)
+        people = people_of(pairing._replace(sent=sent), person, np.empty((len(person), 0)))
         return all((people.in_each(cell) >= k).all() for cell, k in needs)
 
     if enough(pairing.sent) or not enough(np.ones(len(person))):
@@ -108,6 +110,13 @@ def persons(entity: pa.Array, name: str) -> Array:
     """A number for each cell of an entity column, or -1 for nobody."""
     code, values = ranked(as_counted(entity), name)
     return np.where(np.asarray(values.is_null())[code], -1, code)
+
+
+def hashed_values(cells: Columns, names: Sequence[str], rows: int, hasher: Hasher) -> Array:
+    """As `People.values` has them."""
+    counted = [as_counted(plain(cells[name])) for name in names]
+    hashes = [hasher.cells(values, "") * np.asarray(values.is_valid()) for values in counted]
+    return side_by_side(hashes, rows, np.uint64)
 
 
 def _movable(pairing: Pairing) -> Array:

@@ -51,7 +51,10 @@ def verify_release(
         return verdict
 
     verdict += Verdict([order.check(written.data, classes, engine)])
-    evidence = Evidence(asked, written.data, engine, classes, has_policy=has_policy)
+    in_cohorts = written.metrics.series is not None
+    evidence = Evidence(
+        asked, written.data, engine, classes, in_cohorts=in_cohorts, has_policy=has_policy
+    )
     if source is None:
         verdict += Verdict([], [_NO_SOURCE])
     else:
@@ -66,6 +69,7 @@ def verify_release(
             claim,
             checksum,
             asked.entity,
+            list(asked.diversity),
             needs,
             engine,
         )
@@ -87,7 +91,7 @@ def verify_by_itself(release: WrittenTables, engine: Engine) -> Verdict:
         verdict += verify_release(written, engine, asked=asked).of_table(name)
     if not verdict.holds:
         return verdict
-    return verdict + check_together(release, Policy.of(release.metrics.policy))
+    return verdict + check_together(release, Policy.as_recorded(release.metrics.policy))
 
 
 def verify_table(data: Source, asked: Terms, engine: Engine) -> Verdict:

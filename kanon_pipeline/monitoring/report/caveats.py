@@ -109,7 +109,7 @@ def _of_the_method(metrics: Metrics, tables: list[Findings]) -> Iterator[str]:
             yield (
                 "The groups were chosen with the sensitive values in view. A reader who replays "
                 "the method can be certain of a person's value, and not just fairly sure. The "
-                "option `resist_minimality` prevents that."
+                "option `resist_minimality` would have prevented that."
             )
     yield "As little as possible is hidden, so a reader can guess that a hidden value is rare."
     if any(its.totals for its in terms):

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from kanon_pipeline.core.errors import counted
+from kanon_pipeline.hazards.kinds import as_accepted
 from kanon_pipeline.monitoring.report.caveats import limits
 from kanon_pipeline.monitoring.report.findings import Findings, Subject
 from kanon_pipeline.policy.values import Recoding
@@ -25,6 +26,7 @@ class Section(NamedTuple):
 def summary(subject: Subject, tables: list[Findings]) -> list[Section]:
     metrics = subject.release.metrics
     sections = {
+        "Hazards that were accepted": map(as_accepted, metrics.accepted),
         "What goes out": _what_goes_out(metrics, tables),
         "Whom it guards against": _the_reader(metrics, tables),
         "The risk": _the_risk(subject, tables),
@@ -32,7 +34,8 @@ def summary(subject: Subject, tables: list[Findings]) -> list[Section]:
         "What the analyst loses": _what_is_lost(metrics),
         "What is not protected": limits(metrics, tables),
     }
-    return [Section(heading, list(sentences)) for heading, sentences in sections.items()]
+    found = (Section(heading, list(sentences)) for heading, sentences in sections.items())
+    return [section for section in found if section.sentences]
 
 
 def _what_goes_out(metrics: Metrics, tables: list[Findings]) -> Iterator[str]:

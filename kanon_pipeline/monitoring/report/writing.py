@@ -18,6 +18,8 @@ from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.storage.location import Location, sha256
 from kanon_pipeline.storage.places import Place
 
+_TITLE, _OPENING_BYTES = b"<title>Release report: ", 2_000
+
 
 def check_report_location(report: Location | None, destination: Location, source: Place) -> None:
     if report is None:
@@ -27,6 +29,13 @@ def check_report_location(report: Location | None, destination: Location, source
             f"The report cannot go to {report}. Name a file outside the input and the release."
         )
     report.require_a_place("report")
+    if report.kind() and report.size:
+        with report.open() as page:
+            if _TITLE not in page.read(_OPENING_BYTES):
+                raise InputError(
+                    f"{report} is no report of kanon's, so it will not be replaced. Name another "
+                    "file, or remove that one first."
+                )
 
 
 class Report:

@@ -13,9 +13,9 @@
 {% endfor %}
 {% endif %}
 {% endfor %}
-{% if picked == "one" %}
-#   Under `all`, a table would lose most of its QIs. But under `one`, a reader who knows two of a
-#   person's rows, or how many they have, may find that person.
+#   Under `one`, a reader who knows two of a person's rows, or how many they have, may find that person.
+{% if picked == "all" %}
+#   To take it all the same, draft again with --known-rows one.
 {% endif %}
 {% if nobodys %}
 #
@@ -27,6 +27,9 @@
 {% endif %}
 #
 # Questions for you
+{% for question in questions %}
+# - As it stands, a run would stop. {{ question }}
+{% endfor %}
 # - Is each `key` and each of the `references` right?
 # - Could an outsider know each QI? Move to `keep` only what nobody could know.
 {% if deep %}

@@ -26,6 +26,9 @@
 {% endif %}
 #
 # Questions for you
+{% for question in questions %}
+# - As it stands, a run would stop. {{ question }}
+{% endfor %}
 {% if entity %}
 # - Does {{ entity.quoted }} name a person? It is taken to, so k counts people and not rows.
 {% else %}

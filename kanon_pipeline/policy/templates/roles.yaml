@@ -9,7 +9,6 @@ totals: true
 {% if counts_information %}
 objective: information  # spare rare values; remove it if you add a `ledger`
 {% endif %}
-resist_minimality: true  # if you add `diversity` or `closeness`, no class will prove a value
 {% endif %}
 {% for role in ("qi", "keep", "drop") %}
 {{ role }}:
@@ -22,6 +21,7 @@ outcome: {{ outcome.quoted }}  # each run measures how its regression moves
 {% endif %}
 {% if entity %}
 entity: {{ entity.quoted }}  # never released
+known_rows: {{ known_rows }}  # of a person's rows, that the reader knows
 {% endif %}
 {% if marked %}
 missing:  # read as null

@@ -16,6 +16,7 @@ from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
 
 from kanon_pipeline.core.errors import InputError, quoted
 from kanon_pipeline.policy.roles import FILLED, SUPPRESSED, VECTOR_ID
@@ -47,6 +48,15 @@ def check_names(names: list[str]) -> None:
 def is_package(file: Location) -> bool:
     with suppress(zipfile.BadZipFile), file.open() as stream:
         return zipfile.ZipFile(stream).namelist()[:2] == [README, DESCRIPTOR]
+    return False
+
+
+def has_rows(file: Location, table: str) -> bool:
+    with suppress(KeyError), file.open() as stream:
+        return (
+            pq.read_metadata(zipfile.ZipFile(stream).open(f"{table or 'data'}.parquet")).num_rows
+            > 0
+        )
     return False
 
 

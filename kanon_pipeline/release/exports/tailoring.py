@@ -7,12 +7,13 @@ import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from itertools import chain
 
 import numpy as np
 import pyarrow as pa
 
+from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.core.numeric import Array, rank_rows, side_by_side
 from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.policy import Terms
@@ -40,8 +41,10 @@ Sink = Callable[[int, Iterator[pa.Table]], None]
 
 
 @contextmanager
-def tailored(release: WrittenTables, form: Form, secret: Secret | None) -> Iterator[WrittenTables]:
-    """The `secret` is needed only for a `recipient`."""
+def tailored(
+    release: WrittenTables, form: Form, secret: Secret | None, where: Location | None = None
+) -> Iterator[WrittenTables]:
+    """A `recipient` needs the `secret`; and `where` the release lies, if it is one linked table."""
     if not (form.export_columns or form.recipient):
         yield release
         return
@@ -50,12 +53,17 @@ def tailored(release: WrittenTables, form: Form, secret: Secret | None) -> Itera
     if form.recipient and secret:
         require_its_secret(release.metrics, secret, "A recipient's export of it is")
         theirs = secret.for_recipient(form.recipient)
-    links, columns = release.terms.tables or {"": Table()}, _columns(release, form)
-    keys = {
-        name: _renumbering(release.tables[name], name, links[name].key, theirs)
-        for name in columns
-        if theirs and links[name].key in columns[name]
-    }
+    columns, (whole_release, own_name) = (
+        _columns(release, form),
+        _whole(release, where if theirs else None),
+    )
+    links = whole_release.terms.tables or {"": Table()}
+
+    @cache
+    def keys(name: str) -> Change:
+        assert theirs is not None
+        return _renumbering(whole_release.tables[name], name, links[name].key, theirs)
+
     with tempfile.TemporaryDirectory() as path:
         place, tables = Location.of(path) / "release", {}
         for name, chosen in columns.items():
@@ -63,11 +71,26 @@ def tailored(release: WrittenTables, form: Form, secret: Secret | None) -> Itera
             if theirs is not None:
                 replaced = (c for c, word in written.terms.recode.items() if word.pseudonym)
                 changes = dict.fromkeys(replaced, partial(pseudonyms, secret=theirs))
-                changes |= {c: keys[other] for c, other in links[name].references.items()}
-                changes |= {links[name].key or "": keys[name]} if name in keys else {}
+                linked = links[name or own_name]
+                owners = {linked.key or "": name or own_name} | linked.references
+                changes |= {key: keys(owners[key]) for key in linked.keys if key in chosen}
             tables[name] = _Tailor(written, chosen, changes, theirs).write(place, name)
         metrics = tables[""].metrics if "" in tables else _with_only(release.metrics, tables)
         yield WrittenTables(tables, metrics)
+
+
+def _whole(release: WrittenTables, where: Location | None) -> tuple[WrittenTables, str]:
+    """For one table's folder: the release that says which columns are keys, and its name there."""
+    metrics = release.metrics
+    if where is None or metrics.linked is None or metrics.linked.people is not None:
+        return release, ""
+    around = folder.standing(where.parent.parent)
+    if around is None or around.tables.get(where.name) != metrics:
+        raise InputError(
+            f"{where} is one table of a linked release, and a `recipient` gets keys of their own. "
+            "Export it from its place in that release's folder."
+        )
+    return folder.read_tables(where.parent.parent, around), where.name
 
 
 def _columns(release: WrittenTables, form: Form) -> dict[str, list[str]]:

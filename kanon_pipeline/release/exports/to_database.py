@@ -3,7 +3,7 @@
 All but the commit is done before a release is published, so whatever the database refuses stops it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
@@ -54,8 +54,11 @@ class DatabaseExport:
     def check_table(self, name: str, table: Source, terms: Terms, rows: int) -> list[str]:
         return self.tables[name].check_table(name, table, terms)
 
-    def refuse_if_source(self, release: WrittenTables) -> None:
-        """A table that an export did not make is never replaced."""
+    def require_ours(self, *releases: Mapping[str, Terms]) -> None:
+        """`check_place` has refused any table that an export did not make."""
+
+    def has_rows(self, title: str, terms: Terms) -> bool:
+        return self.tables[title].has_rows()
 
     @contextmanager
     def drafted(self, release: WrittenTables) -> Iterator[None]:

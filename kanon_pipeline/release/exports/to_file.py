@@ -4,10 +4,11 @@ import logging
 import math
 import shutil
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 
 import pyarrow as pa
@@ -15,7 +16,7 @@ import pyarrow.compute as pc
 
 from kanon_pipeline.core.errors import InputError, KanonError, VerificationError, needing, quoted
 from kanon_pipeline.policy import Policy, Terms
-from kanon_pipeline.policy.roles import FILLED
+from kanon_pipeline.policy.roles import FILLED, FROZEN_COLUMNS
 from kanon_pipeline.release.annex import Codebook
 from kanon_pipeline.release.exports import package, parquet
 from kanon_pipeline.release.exports.flat_cells import is_flat
@@ -120,32 +121,62 @@ class FileExport:
         renamed = ", ".join(f"{old!r} is {new!r}" for old, new in pairs if old != new)
         return [f"In the export, {renamed}, with the old name as its label."] * bool(renamed)
 
-    def refuse_if_source(self, release: WrittenTables) -> None:
-        """A release does not know where its source is, so replace only what reads as an export."""
-        tables = release.tables.items() if self.file.kind() and self.file.size else ()
-        if not all(self._is_an_export(n, t.terms) for n, t in tables if t.terms.qi or not n):
+    def require_ours(self, *releases: Mapping[str, Terms]) -> None:
+        """Replace only what reads as an export of one of these, each given by its tables' terms."""
+        if not (self.file.kind() and self.file.size):
+            return
+        if not any(map(self._is_an_export_of, releases)):
             raise InputError(
-                f"{self.file} may be the release's source, since it does not read as an earlier "
-                "export. Name another file, or remove that one first."
+                f"{self.file} does not read as an earlier export, so it will not be replaced. It "
+                "may be the release's source. Name another file, or remove that one first."
             )
 
-    def _is_an_export(self, sheet: str, terms: Terms) -> bool:
-        """It has no dropped column, and is a filled table or is k-anonymous in the QIs."""
-        qi = terms.shown_as(*terms.qi or [])
+    def has_rows(self, title: str, terms: Terms) -> bool:
+        """Whether an earlier export is there, with rows in this table."""
+        if self.format is package.PACKAGE:
+            return bool(self.file.kind()) and package.has_rows(self.file, title)
+        table = self._opened(title, terms)
+        return table is not None and any(table.all_batches(table.names[:1]))
+
+    def _is_an_export_of(self, tables: Mapping[str, Terms]) -> bool:
         if self.format is package.PACKAGE:
             return package.is_package(self.file)
+        found = [(title, self._opened(title, terms), terms) for title, terms in tables.items()]
+        verdicts = [self._could_be(title, table, terms) for title, table, terms in found if table]
+        return bool(verdicts) and all(verdicts)
+
+    def _opened(self, sheet: str, terms: Terms) -> Source | None:
+        delimiter = {".csv": ",", ".csv.gz": ",", ".tsv": "\t"}.get(self.suffix)
         with suppress(KanonError):
-            delimiter = {".csv": ",", ".csv.gz": ",", ".tsv": "\t"}.get(self.suffix)
-            table = open_table(
-                self.file, Policy(k=terms.k, delimiter=delimiter, sheet=sheet or None)
+            reading = Policy(k=terms.k, delimiter=delimiter, sheet=sheet or None)
+            return open_table(self.file, reading)
+        return None
+
+    def _could_be(self, title: str, table: Source, terms: Terms) -> bool:
+        """It has only released columns, and is filled, or is k-anonymous in the QIs that it has."""
+        qi = terms.qi or []
+        found = {name.removeprefix("'") for name in table.names}
+
+        def among(names: list[str]) -> set[str]:
+            return found & {
+                name.removeprefix("'") for name in (*names, *self.format.renamed(names))
+            }
+
+        if FILLED in found:
+            return found == among([*qi, *terms.keep, *FROZEN_COLUMNS, FILLED])
+        if found != among([*terms.shown_as(*qi, *terms.keep), *FROZEN_COLUMNS]):
+            return False
+        if not (
+            shown := among(terms.shown_as(*qi))
+        ):  # so little proves little: it must be the same
+            return bool(title) or found == among(
+                [*chain(*self.form.chosen(title, terms).values()), *FROZEN_COLUMNS]
             )
-            found = {name.removeprefix("'"): name for name in table.names}
-            if FILLED in found or not qi:
-                return found.keys().isdisjoint(terms.drop)
-            shown = [found.get(name) or found.get(*self.format.renamed([name])) for name in qi]
-            if None not in shown and found.keys().isdisjoint(terms.drop):
-                sizes = count_groups(table, list(filter(None, shown)), LocalEngine()).sizes
-                return bool(sizes.min(initial=terms.k) >= terms.k)
+        with suppress(KanonError):
+            names = [name for name in table.names if name.removeprefix("'") in shown]
+            return bool(
+                count_groups(table, names, LocalEngine()).sizes.min(initial=terms.k) >= terms.k
+            )
         return False
 
     @contextmanager

@@ -78,6 +78,13 @@ class TableExport:
         self._check_target(shown if is_whole else None)
         return []
 
+    def has_rows(self) -> bool:
+        if self.place.file is not None and not self.place.file.exists():
+            return False
+        with connected(self.place) as database, exporting(self.place):
+            query = f"SELECT 1 FROM {database.quoted(*self._name)} LIMIT 1"
+            return self._is_ours(database) and bool(database.run(query))
+
     def fill_draft(self, database: Dialect, all_rows: AllRows) -> Draft:
         first = with_blank_texts(next(all_rows())).schema
         kinds = {field.name: database.stored_as(plain_type(field.type)) for field in first}

@@ -14,9 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from kanon_pipeline.core.numeric import Array, count_distinct, occurrence, rank_rows, stable_order
-from kanon_pipeline.policy.values import DiversityRule
+from kanon_pipeline.policy.values import DiversityRule, least_values
 from kanon_pipeline.rows.fingerprint import distinct
 from kanon_pipeline.series.ledger.digests import CHANGED
+from kanon_pipeline.solvers.constraints.diversity import ByPeople
 from kanon_pipeline.stages.encoding.spec import diversity_of
 
 _TRIES = 16  # random choices of companions, before they are picked for their values
@@ -32,9 +33,12 @@ class Needs:
     k: int
     counted: list[int | DiversityRule]  # by counted column; people come last
     sensitive: int  # how many of those are sensitive values
+    exempt: list[Array]  # where k counts people, by sensitive column: the values that all have
 
     def met_by(self, tags: Array) -> bool:
-        return tags.shape[1] >= self.k and all(map(_meets, self.counted, tags))
+        if tags.shape[1] < self.k or not all(map(_meets, self.counted, tags)):
+            return False
+        return not self.exempt or bool(self._have_others(np.zeros(tags.shape[1], int), tags, 1)[0])
 
     def met_by_each(self, label: Array, tags: Array, least: Array) -> Array:
         """For many sets of rows at once, each with its own k."""
@@ -50,6 +54,28 @@ class Needs:
                     each, label.astype(np.int64), np.ones_like(each)
                 )
                 valid[: len(excess)] &= excess == 0
+        return valid & self._have_others(label, tags, len(least))
+
+    def _have_others(self, label: Array, tags: Array, labels: int) -> Array:
+        """By label: `diversity` counted in people, by their values in those rows alone.
+
+        A person with a value that has changed may have had any, and so does not count.
+        """
+        valid = np.ones(labels, bool)
+        for tag, need, exempt in zip(
+            tags, self.counted, self.exempt if len(label) else [], strict=False
+        ):
+            person = distinct(label.astype(np.int64) << 32 | tags[-1])[0]
+            is_unsure = (tags[-1] <= CHANGED) | np.isin(person, person[tag == CHANGED])
+            values, code = np.unique(tag, return_inverse=True)
+            demand = ByPeople.of(
+                np.where(is_unsure, -1, person),
+                np.where(tag > CHANGED, code, -1),
+                least_values(need),
+                np.flatnonzero(np.isin(values, exempt)),
+            )
+            excess = demand.excess(np.arange(len(tag)), label.astype(np.int64), np.ones(len(tag)))
+            valid[: len(excess)] &= excess == 0
         return valid
 
     def top_up(self, held: Array, offered: Array) -> Array | None:
@@ -109,9 +135,12 @@ class Needs:
         Past the need, it goes on to `count` rows with what the cohort can spare best.
         """
         if 0 < self.sensitive < len(held) and offered.shape[1] > _MANY and _meets(self.k, held[-1]):
-            # People no longer matter, and each of them would be a kind of row of its own below.
-            by_values = Needs(self.k, self.counted[:-1], self.sensitive)
-            return by_values._by_value(held[:-1], offered[:-1], cohort[:-1], count)
+            # People seldom matter now, and each of them would be a kind of row of its own below.
+            by_values = Needs(self.k, self.counted[:-1], self.sensitive, [])
+            found = by_values._by_value(held[:-1], offered[:-1], cohort[:-1], count)
+            return (
+                found if found is not None and self.met_by(np.c_[held, offered[:, found]]) else None
+            )
         codes = np.array(
             [np.unique(column, return_inverse=True)[1] for column in np.c_[held, offered, cohort]],
             np.int64,
@@ -146,6 +175,13 @@ class Needs:
                 np.add.at(have[j], added, 1)
                 np.subtract.at(left[j], added, 1)
         return taken
+
+
+def held_by_all(person: Array, tag: Array) -> Array:
+    """The values that everybody has who has any."""
+    counts = (person > CHANGED) & (tag > CHANGED)
+    values, code = np.unique(tag[counts], return_inverse=True)
+    return values[ByPeople.of(distinct(person[counts])[0], code, least=1).exempt]
 
 
 def _windows(offered: int, count: int) -> Iterator[Array]:

@@ -25,6 +25,11 @@ SERIES = Handler(
     "A series with a `ledger`",
     frozenset({*_FIXED, *_FREE, *_ITS_OPTIONS}),
     "It could not be kept from one release to the next, so remove one of the two.",
+    {
+        "known_rows": "With `entity` it is `all` by default, and a person's later rows would break "
+        "that. Release one row for each person, or set `known_rows: one` (--known-rows one), which "
+        "guards only against a reader who knows a single row."
+    },
 )
 
 
@@ -34,17 +39,17 @@ def handler_for(policy: Policy) -> Handler:
     if policy.diversity and policy.timing == "secret":
         reason = (
             "Under `timing: secret`, whether a cohort stays when rows leave it depends on their "
-            "values. Use `timing: known`, or remove the option."
+            "values. Use `timing: known`, or set `resist_minimality: false`."
         )
     elif policy.diversity and word and word.pseudonym and policy.entity not in policy.drop:
         reason = (
             "Where it keeps its `entity`, whether a person's rows go together depends on their "
-            "values. Drop that column, or remove the option."
+            "values. Drop that column, or set `resist_minimality: false`."
         )
     else:
         return SERIES
     handles = SERIES.handles - {"resist_minimality"}
-    return replace(SERIES, handles=handles, reasons={"resist_minimality": reason})
+    return replace(SERIES, handles=handles, reasons={**SERIES.reasons, "resist_minimality": reason})
 
 
 def check_secret(secret: Secret) -> None:

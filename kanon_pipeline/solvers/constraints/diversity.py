@@ -4,13 +4,14 @@ Like closeness, each holds of a union of classes if it holds of each. So merging
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
-from kanon_pipeline.core.numeric import Array, count_distinct, occurrence
+from kanon_pipeline.core.numeric import Array, count_distinct, joined_ranges, occurrence, rank_rows
 from kanon_pipeline.solvers.constraints.cone import ENTROPY, RECURSIVE, Cone, renumbered
 
 _ROUNDING = 1e-10
@@ -158,3 +159,59 @@ class Distinct:
 
     def cone(self, sizes: Array) -> None:
         """None is needed: every solver that takes this demand prices it already."""
+
+
+@dataclass(frozen=True)
+class ByPeople:
+    """For each value, a class has `least` - 1 people who have other values and not that one.
+
+    Rows can be diverse where people are not: if each has two diagnoses, one can be HIV for all. A
+    person's values are those in all their rows, in whichever class. So a union of valid classes is
+    valid, even where one person is in both. A value that everybody has is exempt.
+    """
+
+    tag: Array  # by group: its person, or -1 if it has no value
+    least: int
+    value: Array  # by group of the whole table
+    exempt: Array
+    held: Array  # each person's values that are not exempt, one person after another
+    starts: Array  # by person: where those begin
+    fewest_values: int = 1
+
+    @classmethod
+    def of(cls, person: Array, value: Array, least: int, exempt: Array | None = None) -> "ByPeople":
+        tag = np.where(value >= 0, person, -1)
+        pairs = np.column_stack([tag, value])[tag >= 0]
+        owner, held = pairs[rank_rows(pairs)[1]].T
+        if exempt is None:
+            exempt = np.flatnonzero(np.bincount(held) == len(np.unique(owner)))
+        counts = ~np.isin(held, exempt)
+        starts = np.searchsorted(owner[counts], np.arange(tag.max(initial=-1) + 2))
+        return cls(tag, least, value, exempt, held[counts], starts)
+
+    def of_others(self, person: Array, value: Array) -> "ByPeople":
+        return self.of(person, value, self.least, self.exempt)
+
+    def excess(self, group: Array, label: Array, rows: Array) -> Array:
+        labels, person = int(label.max(initial=-1)) + 1, self.tag[group]
+        pairs = np.column_stack([label, person])[person >= 0]
+        label, person = pairs[rank_rows(pairs)[1]].T
+        values = np.diff(self.starts)[person]
+        held = self.held[joined_ranges(self.starts[person], values)]
+        owner, holders = _counts(held, np.repeat(label, values), np.ones(len(held)))
+        most = np.zeros(labels)
+        np.maximum.at(most, owner, holders)
+        lacking = np.bincount(label, minlength=labels) - most
+        return np.maximum(self.least - 1 - lacking, 0) * (most > 0) / self.least
+
+    def spare_swaps(self, counts: Mapping[int, int]) -> int:
+        """Among the first few people, every value usually finds enough who lack it."""
+        holders = Counter[int]()
+        for people, person in enumerate((person for person in counts if person >= 0), 1):
+            holders.update(self.held[self.starts[person] : self.starts[person + 1]].tolist())
+            if people - max(holders.values(), default=0) >= self.least - 1:
+                return 0
+        return -bool(holders)
+
+    def cone(self, sizes: Array) -> None:
+        """No solver prices it. Only merging meets it."""

@@ -49,6 +49,13 @@ def trimmed(shapes: list[Shape], people: list[int], fixed: int, k: int) -> list[
     return [goes_to.get(shape, shape) for shape in shapes]
 
 
+def longest_within(shape: Shape, others: list[Shape]) -> Shape | None:
+    """The longest that it can be trimmed to, while its people keep a row beside their own."""
+    rows = dict(shape)
+    within = (o for o in others if all(count <= rows.get(kind, 0) for kind, count in o))
+    return max((o for o in within if 1 < _length(o) < _length(shape)), key=_length, default=None)
+
+
 def _appeal(crowd: dict[Shape, int]) -> Callable[[Shape], tuple[int, int]]:
     """The most people first. Otherwise the most even shape, where other rare ones also tend."""
     return lambda shape: (crowd.get(shape, 0), -max((rows for _, rows in shape), default=0))

@@ -40,7 +40,7 @@ class Sensitive(NamedTuple):
 Demanded = Callable[[Labels], list[Sensitive]]
 
 
-class _Joined(NamedTuple):
+class Joined(NamedTuple):
     """`item[i]` joins `rows[i]` rows with the same value as the sensitive table's `row[i]`."""
 
     sensitive: Sensitive
@@ -48,9 +48,9 @@ class _Joined(NamedTuple):
     row: Array
     rows: Array
 
-    def through(self, item_of: Array) -> "_Joined":
+    def through(self, item_of: Array) -> "Joined":
         item = followed(item_of, self.item)
-        return _Joined(self.sensitive, *(a[item != NO_ROW] for a in (item, self.row, self.rows)))
+        return Joined(self.sensitive, *(a[item != NO_ROW] for a in (item, self.row, self.rows)))
 
     def fails(self, stratum: Array) -> bool:
         """Whether some stratum misses the demand even as one class."""
@@ -70,7 +70,7 @@ def top_down(tables: list[Table], labels: Labels, demanded: Demanded, k: int, dr
             ways = ((joins[below], way) for below in joins for way in below.ways_to(table))
             ours = [j.through(way).through(item_of) for some, way in ways for j in some]
             for joined in (joined for joined in ours if joined.fails(stratum)):
-                raise _cannot_be_met(joined.sensitive)
+                raise cannot_be_met(joined.sensitive, "the rows that some table joins")
             items, label = Items([Slot(table, rows)]), combined(labels[table][rows])
             label = _merged(items, label, stratum, ours, k, draw)
         labels[table] = spread_out(label, rows, table.rows)
@@ -80,29 +80,22 @@ def top_down(tables: list[Table], labels: Labels, demanded: Demanded, k: int, dr
 def whole_records(
     tables: list[Table], shapes: list[Records], demanded: Demanded, k: int, draw: Draw
 ) -> list[Records]:
-    """People of a shape that misses a demand even as one class are withheld."""
-    while wanted := demanded(labels := labels_of(tables, shapes)):
-        by_shape = _by_shape(tables, shapes, wanted, labels)
-        missed = [
-            next((j.sensitive for j in joins if j.fails(records.label * 0)), None)
-            for records, joins in zip(shapes, by_shape, strict=True)
-        ]
-        if not any(missed):
-            return [
-                Records(items, _merged(items, label, label * 0, joins, k, draw))
-                for (items, label), joins in zip(shapes, by_shape, strict=True)
-            ]
-        if all(missed):
-            raise _cannot_be_met(next(filter(None, missed)))
-        shapes = [records for records, fault in zip(shapes, missed, strict=True) if not fault]
-    return shapes
+    """Each shape must meet every demand as one class, as `weak_shapes.py` sees to."""
+    if not (wanted := demanded(labels := labels_of(tables, shapes))):
+        return shapes
+    return [
+        Records(items, _merged(items, label, label * 0, joins, k, draw))
+        for (items, label), joins in zip(
+            shapes, by_shape(tables, shapes, wanted, labels), strict=True
+        )
+    ]
 
 
-def _by_shape(
+def by_shape(
     tables: list[Table], shapes: list[Records], wanted: list[Sensitive], labels: Labels
-) -> list[list[_Joined]]:
+) -> list[list[Joined]]:
     """What each slot joins. A person's own slot stands for all that is not below another."""
-    found: list[list[_Joined]] = [[] for _ in shapes]
+    found: list[list[Joined]] = [[] for _ in shapes]
     for table in (table for table in tables if table.has_qi or table is tables[0]):
         relevant = (s for s in wanted if s.table.ways_to(table))
         for sensitive, item, row, rows in (j for s in relevant for j in _joined(table, s, labels)):
@@ -113,11 +106,11 @@ def _by_shape(
                     counts = starts[slot + 1] - starts[slot]
                     at = order[joined_ranges(starts[slot], counts)]
                     person = np.repeat(np.arange(len(slot)), counts)
-                    joins.append(_Joined(sensitive, person, row[at], rows[at]))
+                    joins.append(Joined(sensitive, person, row[at], rows[at]))
     return found
 
 
-def _joined(table: Table, sensitive: Sensitive, labels: Labels) -> Iterator[_Joined]:
+def _joined(table: Table, sensitive: Sensitive, labels: Labels) -> Iterator[Joined]:
     """The released rows of a table with those of a sensitive one, for each way between them."""
     other = sensitive.table
     ours, theirs = (np.flatnonzero(labels[t] != WITHHELD) for t in (table, other))
@@ -125,18 +118,18 @@ def _joined(table: Table, sensitive: Sensitive, labels: Labels) -> Iterator[_Joi
     pairs = pairs or [(way[theirs], theirs) for way in other.ways_to(table)]
     for item, row in pairs:
         both = (item != NO_ROW) & (row != NO_ROW)
-        yield _Joined(sensitive, item[both], row[both], np.ones(np.count_nonzero(both), np.int64))
+        yield Joined(sensitive, item[both], row[both], np.ones(np.count_nonzero(both), np.int64))
     if not pairs:
         keys = np.column_stack([other.person[theirs], sensitive.demand.tag[theirs]])
         number, first = rank_rows(keys)
         low, high = (np.searchsorted(keys[first, 0], table.person[ours] + end) for end in (0, 1))
         at = joined_ranges(low, high - low)
         item = np.repeat(ours, high - low)
-        yield _Joined(sensitive, item, theirs[first][at], np.bincount(number)[at])
+        yield Joined(sensitive, item, theirs[first][at], np.bincount(number)[at])
 
 
 def _merged(
-    items: Items, label: Array, stratum: Array, joins: list[_Joined], k: int, draw: Draw
+    items: Items, label: Array, stratum: Array, joins: list[Joined], k: int, draw: Draw
 ) -> Array:
     classes = int(label.max()) + 1
     values = [
@@ -154,8 +147,7 @@ def _merged(
     return combined(unions[label])
 
 
-def _cannot_be_met(sensitive: Sensitive) -> DemandError:
+def cannot_be_met(sensitive: Sensitive, who: str, other_cure: str = "") -> DemandError:
     return DemandError(
-        f"{sensitive.title} cannot be met: the rows that some table joins miss it even taken "
-        "together. Relax it."
+        f"{sensitive.title} cannot be met: {who} miss it even taken together. Relax it{other_cure}."
     )

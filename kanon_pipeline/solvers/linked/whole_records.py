@@ -8,6 +8,8 @@
 Guarantee: the promise holds; there is none on the cost.
 """
 
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -25,6 +27,7 @@ from kanon_pipeline.solvers.linked.tables import (
     Table,
     has_its_parents,
 )
+from kanon_pipeline.solvers.linked.trimming import Shape
 from kanon_pipeline.solvers.problem import Budget
 
 _SHORT = 3  # slots. Up to here the usual solvers beat `rematching`, so they get their full effort.
@@ -37,11 +40,17 @@ class Records(NamedTuple):
     label: Array
 
 
-def solve(tables: list[Table], k: int, budget: Budget) -> list[Records]:
-    """The people come first. Every other table with QIs refers to them alone."""
+class Shaped(NamedTuple):
+    """The same before they are in classes, with the kind of each slot."""
 
-    def solved(shaped: tuple[Items, Array]) -> Records:
-        (items, kind), one_stratum = shaped, np.zeros(len(shaped[0]), np.int64)
+    items: Items
+    kind: Array
+    shape: Shape
+
+
+def solve(shapes: list[Shaped], k: int, budget: Budget) -> list[Records]:
+    def solved(shaped: Shaped) -> Records:
+        (items, kind, _), one_stratum = shaped, np.zeros(len(shaped.items), np.int64)
         if not any(slot.table.has_qi for slot in items.slots):
             return Records(items, one_stratum)
         if len(set(kind.tolist())) == len(kind):  # there is nothing to match
@@ -52,7 +61,7 @@ def solve(tables: list[Table], k: int, budget: Budget) -> list[Records]:
         label = classes_for(items, one_stratum, k, first_try)
         return Records(*rematched(items, kind, label, k, budget) if can_rematch else (items, label))
 
-    return list(each(solved, _by_shape(tables, k), budget.threads))
+    return list(each(solved, shapes, budget.threads))
 
 
 def labels_of(tables: list[Table], shapes: list[Records]) -> Labels:
@@ -72,10 +81,11 @@ def _has_a_cost_of_its_own(table: Table) -> bool:
     return table.problem.worth is not None or table.measures.value.size > 0
 
 
-def _by_shape(tables: list[Table], k: int) -> list[tuple[Items, Array]]:
-    """For each shape, its people's records and the kind of each slot.
+def by_shape(tables: list[Table], k: int, joins_to: Mapping[Shape, Shape]) -> list[Shaped]:
+    """The people come first, and every other table with QIs refers to them alone.
 
     Rows are of one *kind* if they are of one table, and agree in all that is never suppressed.
+    The people of a shape in `joins_to` are trimmed to the one that it gives.
     """
     known = [tables[0], *(table for table in tables[1:] if table.has_qi)]
     owned = [np.flatnonzero(table.person != NO_ROW) for table in known]
@@ -87,7 +97,7 @@ def _by_shape(tables: list[Table], k: int) -> list[tuple[Items, Array]]:
     person, pinned, by_value = map(np.concatenate, zip(*by_table, strict=True))
     row, kind = np.concatenate(owned), rank_rows(np.column_stack([of_table, pinned]))[0]
 
-    shape, is_kept = _trimmed(person, kind, tables[0].rows, k)
+    shape, is_kept = _trimmed(person, kind, tables[0].rows, k, joins_to)
     order = np.lexsort((by_value, kind, person))
     order = order[is_kept[order]]
     found = []
@@ -95,15 +105,21 @@ def _by_shape(tables: list[Table], k: int) -> list[tuple[Items, Array]]:
         at = order[cells]
         at = at.reshape(-1, np.count_nonzero(person[at] == person[at[0]]))  # by person and slot
         slots = [Slot(known[of_table[column[0]]], row[column]) for column in at.T]
-        found.append((Items(slots), kind[at[0]]))
+        found.append(
+            Shaped(Items(slots), kind[at[0]], tuple(Counter(kind[at[0]].tolist()).items()))
+        )
     return found
 
 
-def _trimmed(person: Array, kind: Array, people: int, k: int) -> tuple[Array, Array]:
+def _trimmed(
+    person: Array, kind: Array, people: int, k: int, joins_to: Mapping[Shape, Shape]
+) -> tuple[Array, Array]:
     """Each person's final shape, and by row whether it stays. The people's own rows are first."""
     before, shapes = trimming.shapes_of(person, kind, people)
     own_kinds = int(kind[:people].max(initial=-1)) + 1
     after = trimming.trimmed(shapes, np.bincount(before).tolist(), own_kinds, k)
+    while any(shape in joins_to for shape in after):
+        after = [shape and joins_to.get(shape, shape) for shape in after]
     numbers = {shape: i for i, shape in enumerate(dict.fromkeys(after))}
 
     pair, first = rank_rows(np.column_stack([before[person], kind]))

@@ -80,6 +80,10 @@ class Encoding:
     def inexact(self, solution: Solution) -> dict[str, Array]:
         return {name: column.inexact(solution) for name, column in self.columns.items()}
 
+    def inexact_cells(self, solution: Solution) -> dict[str, int]:
+        sizes = solution.class_sizes
+        return {name: int(sizes[inexact].sum()) for name, inexact in self.inexact(solution).items()}
+
     def levels(self, solution: Solution) -> dict[str, Array]:
         return {name: column.level(solution) for name, column in self.columns.items()}
 

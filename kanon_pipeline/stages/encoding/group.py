@@ -3,13 +3,11 @@
 import logging
 
 from kanon_pipeline.core.errors import quoted
-from kanon_pipeline.core.secret import NOT_KEPT, Secret
+from kanon_pipeline.core.secret import Secret
+from kanon_pipeline.hazards.search import in_source
 from kanon_pipeline.rows.fingerprint import Hasher
 from kanon_pipeline.rows.groups import Groups, count_groups
-from kanon_pipeline.sources.totals_row import on_totals
 from kanon_pipeline.stages.context import Context
-from kanon_pipeline.stages.notices import warnings
-from kanon_pipeline.stages.notices.oversights import on_first_rows
 
 log = logging.getLogger(__name__)
 
@@ -27,12 +25,8 @@ def group(context: Context) -> Groups:
     with context.timed("group"):
         if source.skipped:
             log.warning("Skipped in the input, as not rows: %s.", quoted(source.skipped))
-        context.warn([] if context.secret.kept else [NOT_KEPT])
         released = list(dict.fromkeys([*qi, *terms.keep, *terms.tags]))
         context.warn(source.remarks(released, context.engine))
-        if context.policy.engine == "local":  # under Spark, the driver reads no row
-            context.warn(on_totals(context.stored, released))
-        context.warn(on_first_rows(context))
-        context.warn(warnings.on_kept(context.kept, context.keys))
+        context.flag(in_source(context.inspected, context.kept.distinct, context.kept.filled))
         context.weights.require_positive(source, context.engine)
         return count_groups(source, [*qi, *terms.tags], context.engine, hasher_of(context.secret))

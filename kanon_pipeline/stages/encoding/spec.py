@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from kanon_pipeline.core.errors import quoted
 from kanon_pipeline.core.numeric import Array, rank_rows
+from kanon_pipeline.hazards.kinds import Hazard, TotalRow
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.values import (
     ClosenessRule,
@@ -19,10 +20,17 @@ from kanon_pipeline.policy.values import (
     Population,
     PrivacyModel,
     Rule,
+    least_values,
 )
 from kanon_pipeline.rows.groups import Groups
 from kanon_pipeline.solvers.constraints.closeness import Closeness
-from kanon_pipeline.solvers.constraints.diversity import ByPlugin, Distribution, Entropy, Recursive
+from kanon_pipeline.solvers.constraints.diversity import (
+    ByPeople,
+    ByPlugin,
+    Distribution,
+    Entropy,
+    Recursive,
+)
 from kanon_pipeline.stages.encoding.columns import Plain
 from kanon_pipeline.values import privacy_models
 from kanon_pipeline.values.labels.labelling import Labeller
@@ -68,6 +76,7 @@ class ProblemSpec:
     people: Array | None = None  # by group, where k counts people
     rules: list[Rule] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    hazards: list[Hazard] = field(default_factory=list)
 
     def tags(self, name: str) -> Array:
         """A column's codes, with -1 where there is no value."""
@@ -110,6 +119,11 @@ def _diversity(spec: ProblemSpec, diversity: dict[str, int | DiversityRule]) -> 
             spec.counts.append(Count(spec.tags(name), asked, "`diversity`", noun))
         else:
             spec.distributions[f"`diversity` of {name!r}"] = diversity_of(asked, spec.tags(name))
+        if spec.terms.entity in spec.codes and spec.terms.known_rows != "all":
+            by_people = ByPeople.of(
+                spec.tags(spec.terms.entity), spec.tags(name), least_values(asked)
+            )
+            spec.distributions[f"`diversity` of {name!r}, counted in people,"] = by_people
 
 
 def _closeness(spec: ProblemSpec, limits: dict[str, float | ClosenessRule]) -> None:
@@ -133,7 +147,14 @@ def _population(spec: ProblemSpec, floors: list[Population]) -> None:
     for floor in floors:
         residents = read_residents(floor, spec.terms)
         labels = [_label_keys(spec, name, residents) for name in floor.qi]
-        spec.warnings += residents.warnings
+        if residents.with_totals:
+            spec.hazards.append(
+                TotalRow(
+                    "A `population` seems to have rows of totals in "
+                    f"{quoted(residents.with_totals)}, so its people would be counted twice. "
+                    "Remove those rows."
+                )
+            )
         for name, by_level in zip(floor.qi, labels, strict=True):
             known = (
                 set(ours) & set(theirs)

@@ -15,7 +15,7 @@ from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.policy.capabilities import Handler
 from kanon_pipeline.solvers import methods, select
 from kanon_pipeline.solvers.constraints.demands import Demands
-from kanon_pipeline.solvers.constraints.diversity import ByPlugin
+from kanon_pipeline.solvers.constraints.diversity import ByPeople, ByPlugin
 from kanon_pipeline.solvers.problem import Budget, Problem, Solution
 from kanon_pipeline.solvers.select import Choice, Outcome
 from kanon_pipeline.solvers.solve import solve
@@ -61,8 +61,18 @@ class Solving:
         if not problem.groups:
             return Outcome(no_rows(encoding), solver)
         with self.budget.abandoning(), self.context.engine.progress(f"Solving with {solver}", None):
-            method = self._blind if encoding.terms.is_solved_blind else self._with_blanks
-            return method(encoding, groups, problem)
+            if encoding.terms.is_solved_blind:
+                return self._blind(encoding, groups, problem)
+            # No solver counts people by their values. Where that matters, merging must do it.
+            asked = encoding.demands.distributions
+            priced = [demand for demand in asked if not isinstance(demand, ByPeople)]
+            relaxed = replace(encoding, demands=replace(encoding.demands, distributions=priced))
+            outcome = self._with_blanks(relaxed, groups, problem)
+            found = outcome.solution
+            shares = groups[found.group], found.vector, found.rows
+            if any(d.excess(*shares).any() for d in asked if isinstance(d, ByPeople)):
+                return self._blind(encoding, groups, problem)
+            return outcome
 
     def _with_blanks(self, encoding: Encoding, groups: Array, problem: Problem) -> Outcome:
         context = self.context
@@ -120,7 +130,11 @@ class Solving:
         if not (encoding.terms.diversity or encoding.terms.closeness):
             return 0
         demands, quickly = encoding.demands.subset(groups), replace(self.budget, effort="fast")
-        priced = [demand for demand in demands.distributions if not isinstance(demand, ByPlugin)]
+        priced = [
+            demand
+            for demand in demands.distributions
+            if not isinstance(demand, ByPlugin | ByPeople)
+        ]
         outcome = solve(problem, replace(demands, distributions=priced), APPROX, quickly)
         return outcome.solution.lower_bound
 

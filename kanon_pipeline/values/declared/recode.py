@@ -61,13 +61,11 @@ class _Recoded(View):
         for name, word in words.items():
             if not word.pseudonym and not (word.shift and _is_dated(source.type_of(name))):
                 self._changes[name] = _looked_up(source, name, word, terms, engine)
-        self._days: dict[str, Array] = {}  # by shifted column: its different days
-        self._fixed: dict[str, Array] = {}  # and those of them that do not move
+        self._fixed: dict[str, Array] = {}  # by shifted column: the days that do not move
         for name, word in words.items():
             if word.shift and word.per:
                 as_dates = partial(self._as_dates, name)
-                self._days[name], people = people_by_day(source, name, word.per, as_dates, engine)
-                found = placeholders(self._days[name], people)
+                found = placeholders(*people_by_day(source, name, word.per, as_dates, engine))
                 self._fixed[name] = found if format_version > 3 else found[:0]
 
     def type_of(self, name: str) -> pa.DataType:
@@ -97,11 +95,6 @@ class _Recoded(View):
                 f"Column {name!r} has {counted(len(self._fixed[name]), 'date')} that many people "
                 "share, far from all others. Such a date is taken to mean unknown, and `shift` "
                 "leaves it, since moving it would give each shift away. Declare it in `missing`."
-            )
-        elif len(self._days[name]) == 1:
-            yield (
-                f"Column {name!r} has one date for everybody, so it shows each person's `shift`, "
-                "and that undoes it in every other column. Drop it, or keep it unshifted."
             )
         lookup = self._changes.get(name)
         if lookup and (partials := lookup.results.field("is_partial").true_count):

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kanon_pipeline.core.errors import InputError, counted, quoted, suggestion
+from kanon_pipeline.core.errors import InputError, counted, suggestion
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.policy.values import Population, Recoding
@@ -26,10 +26,6 @@ _TOTAL = (
     r"^\s*((grand |sub-?)?tota(l|al|le|lt|ux)s?\b|all |both sexes"
     r"|(all|_t|sum|both|gesamt|insgesamt|ensemble|tous)\s*$)"
 )
-_TOTALS = (
-    "A `population` seems to have rows of totals in {}, so its people may be counted twice. "
-    "Remove those rows."
-)
 _NO_LABEL = object()  # equal to no label of a release
 
 
@@ -39,7 +35,7 @@ class Residents:
 
     people: Array
     keys: dict[str, list[list[object]]]
-    warnings: list[str]
+    with_totals: list[str]  # the columns that seem to have rows of totals
 
     def keys_of(self, name: str, level: int, labels: Sequence[str | None]) -> list[object]:
         """The keys under which this table has some labels of a release."""
@@ -70,7 +66,7 @@ def read_residents(floor: Population, terms: Terms) -> Residents:
         keys[name] = [[level[v] for v in code.tolist()] for level in levels]
     totals = [name for name in groups.values if counts and name != floor.count]
     totals = [name for name in totals if _has_totals(groups.values[name], name, people)]
-    return Residents(people, keys, [_TOTALS.format(quoted(totals))] * bool(totals))
+    return Residents(people, keys, totals)
 
 
 def _has_totals(values: pa.Array, name: str, people: Array) -> bool:

@@ -1,23 +1,19 @@
-"""Warnings on what a table holds. They give columns and counts, and never a value."""
+"""Warnings, with columns and counts and never a value.
+
+Each is harmless, or is a limit of the promise that the report's first page states. Whatever else
+could do harm is in `hazards/`.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
-
-import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from kanon_pipeline.core.errors import counted, quoted
 from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.policy.column_kinds import PLAIN, RANGE
-from kanon_pipeline.recognition.markers import USUAL_MARKERS
 from kanon_pipeline.recognition.recognise import looks_like_identifier
 from kanon_pipeline.recognition.suitability import suits_ranges
 from kanon_pipeline.release.metrics import Metrics
-from kanon_pipeline.rows.arrays import is_text
 from kanon_pipeline.stages.encoding.encode import Encoding
 from kanon_pipeline.stages.kept import Kept
-from kanon_pipeline.values.declared.missing import is_marker
-from kanon_pipeline.values.labels.labelling import format_of
 
 _MANY_WITHHELD, _MANY_BLANKS = 0.05, 0.2
 
@@ -81,12 +77,6 @@ def on_kept(kept: Kept, keys: Sequence[str]) -> Iterator[str]:
 def on_groups(encoding: Encoding) -> Iterator[str]:
     rows, spec = encoding.groups.rows, encoding.spec
     yield from spec.warnings
-    for name in encoding.terms.date_format:
-        if (given := format_of(name, encoding.terms)) and given.guesses_the_century:
-            yield (
-                f"The years of {name!r} have two digits, and are taken for 1969 to 2068. If that "
-                "is wrong, or to be rid of this warning, give `first_year`."
-            )
     suspects = [
         name
         for name, distinct in encoding.alphabets.items()
@@ -97,9 +87,6 @@ def on_groups(encoding: Encoding) -> Iterator[str]:
             f"{quoted(suspects)}: a different value in nearly every row looks like an identifier, "
             "and will be almost wholly suppressed. Drop it, or give it `bins` or `ranges`."
         )
-    for name in encoding.terms.tags:
-        sizes = np.bincount(spec.codes[name], spec.groups.sizes).astype(np.int64)
-        yield from _on_counted_values(name, spec.values[name], sizes)
 
 
 def on_blanked_measures(encoding: Encoding, metrics: Metrics) -> Iterator[str]:
@@ -124,23 +111,3 @@ def could_be_ranges(encoding: Encoding, names: Iterable[str]) -> list[str]:
     taken = {name for option in named.keys() - RANGE.handles - replaced for name in named[option]}
     taken |= {name for name, word in terms.recode.items() if not word.shift}
     return [n for n in names if n not in taken and suits_ranges(n, encoding.spec.values[n])]
-
-
-def _on_counted_values(name: str, values: pa.Array, rows: np.ndarray) -> Iterator[str]:
-    """Warn of markers such as `n/a`, which would count as one more diagnosis or person."""
-    if is_text(values.type):
-        spaced = pc.replace_substring_regex(values, r"\s+", " ")
-        values = pc.utf8_lower(pc.utf8_trim_whitespace(spaced))
-    if marked := int(rows[np.asarray(is_marker(values, USUAL_MARKERS))].sum()):
-        yield (
-            f"Column {name!r} has a usual marker of a missing value in {counted(marked, 'row')}, "
-            "and it counts as a value. If it means that there is none, declare it in `missing`."
-        )
-    if is_text(values.type):
-        folded = np.asarray(values.dictionary_encode(null_encoding="encode").indices)
-        if (respelt := np.bincount(folded)[folded] > 1).any():
-            yield (
-                f"Column {name!r} has {counted(respelt.sum(), 'value')} "
-                f"({counted(rows[respelt].sum(), 'row')}) that differ only by case or spaces, and "
-                "each counts as a value. If they mean the same, spell them alike."
-            )
