@@ -52,6 +52,7 @@ nav:
       - Commands: reference/commands.md
       - Options: reference/options.md
       - Demands: reference/demands.md
+      - Hazards: reference/hazards.md
       - Recoding: reference/recoding.md
       - Which options combine: reference/combinations.md
       - Python and operators: reference/python.md

@@ -1,12 +1,11 @@
-"""Release each day's hospital visits, and stop a release that costs much more than usual.
+"""Release a feed that gets a file each day, and stop a day that costs much more than usual.
 
-Each day stands alone. That is safe only where nobody returns and no day is sent twice: see "Daily
-feeds" in `docs/explanations/cohorts.md`, and `register.py` for a series with a ledger.
+Each run reads the whole folder, and its ledger keeps the releases from being combined. Here every
+patient comes once. Where they return, see "Daily feeds" in `docs/explanations/cohorts.md`.
 """
 
 import os
 from datetime import datetime
-from pathlib import Path
 
 from kanon_pipeline.airflow.compat import DAG, Asset, task
 from kanon_pipeline.airflow.operators import AnonymizeOperator
@@ -20,27 +19,27 @@ with DAG(
     catchup=False,
     start_date=datetime(2025, 1, 1),
     default_args={"retries": 2},
-    params={
-        "dataset": "visits",
-        "source": "",
-        "policy": str(Path(__file__).with_name("policies") / "visits.yaml"),
-    },
+    params={"postcodes": 30},
 ):
 
     @task
-    def extract(day: str, given: str) -> str:
-        """Stands in for your own ETL: without a `source`, it makes a table up."""
+    def extract(day: str, postcodes: str) -> str:
+        """Stands in for your own ETL. With thousands of postcodes, it makes a bad day."""
         from kanon_pipeline.sample import write_visits
 
-        return given or write_visits(f"{DATA}/incoming/{day}.parquet", datetime.fromisoformat(day))
+        feed = f"{DATA}/incoming/visits"
+        write_visits(f"{feed}/{day}.parquet", datetime.fromisoformat(day), int(postcodes))
+        return feed
 
     AnonymizeOperator(
         task_id="anonymize",
-        source=extract(DAY, "{{ params.source }}"),
-        destination=f"{DATA}/releases/{{{{ params.dataset }}}}/{DAY}",
-        report=f"{DATA}/reports/{{{{ params.dataset }}}}/{DAY}.html",
-        policy="{{ params.policy }}",
-        dataset="{{ params.dataset }}",
+        source=extract(DAY, "{{ params.postcodes }}"),
+        destination=f"{DATA}/releases/visits/{DAY}",
+        report=f"{DATA}/reports/visits/{DAY}.html",
+        policy="policies/visits.yaml",
+        ledger=f"{DATA}/ledgers/visits",
+        row_key="patient_id",
+        dataset="visits",
         max_rise=0.03,
         outlets=[Asset("daily_release")],
     )

@@ -1,6 +1,7 @@
 """From one PostgreSQL database to another, with no dump of personal data in between.
 
 Needs kanon-pipeline[sql], and the connections `clinic` and `public_data`, as in the compose file.
+It is run by hand, once. A second year stops, since it could be combined with the first.
 """
 
 import os

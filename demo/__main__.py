@@ -21,13 +21,12 @@ from kanon_pipeline.monitoring.summary import summary
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.roles import require_columns
 from kanon_pipeline.release.folder import read_metrics
-from kanon_pipeline.sample import write_visits
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.values.declared.as_declared import open_source
 
 HOME = home.ROOT / ".demo"
 HISTORY = History(str(HOME / "kanon" / "history.db"))
-DAYS = 21
+DAYS = 14
 WEEKS = ["2025-01-05", "2025-01-12", "2025-01-19", "2025-01-26"]
 REGISTER: list[Any] = [("kanon_register", f"{day}T00:00:00+00:00", {}) for day in WEEKS]
 
@@ -44,10 +43,10 @@ def compare_series() -> None:
     data, metrics = HOME / "data", HISTORY.runs("register")[-1].metrics
     assert metrics is not None
     logging.disable(logging.WARNING)
-    (HOME / "secret").write_text(secrets.token_hex(32))  # or it would make the user's own
+    shutil.rmtree(data / "releases/bare", ignore_errors=True)
     for day in WEEKS:
         source, bare = data / f"incoming/register/{day}.parquet", data / f"releases/bare/{day}"
-        anonymize_files(source, bare, policy=metrics.policy, secret_file=HOME / "secret")
+        anonymize_files(source, bare, policy=metrics.policy, secret_file=_secret())
     rows: list[tuple[str, ...]] = [
         ("", "hidden cells revealed", "rows told apart", "cells", "withheld", "frozen")
     ]
@@ -66,27 +65,36 @@ def compare_series() -> None:
     print(table(rows, "<>>>>>"))
 
 
-def once(file: str, qi: str, k: int) -> None:
-    conf, start = {}, datetime.now(UTC)
-    if file:
-        source = open_source(place := Location.of(file), Policy.of(k=k))
-        policy = HOME / "policy.yaml"
-        require_columns(names := qi.split(",") if qi else [], source.names, "QI")
-        HOME.mkdir(0o700, exist_ok=True)
-        policy.write_text(draft_policy(source, Policy.of(k=k, qi=names or None)), "utf-8")
-        print(f"Using this policy:\n\n{policy.read_text('utf-8')}")
-        dataset = f"{Path(file).stem}-k{k}-{start:%H%M%S}"  # no earlier run to be gated against
-        conf = {"source": place.path, "policy": str(policy), "dataset": dataset}
-    run_dags([("kanon_daily", None, conf), *([] if file else REGISTER)])
-    runs = [run for run in HISTORY.runs() if run.time >= start and run.dag_id == "kanon_daily"]
+def once() -> None:
+    start = datetime.now(UTC)
+    run_dags([("kanon_daily", None, {}), *REGISTER])
+    runs = [run for run in HISTORY.runs("visits") if run.time >= start]
     if not runs or not runs[-1].published or runs[-1].metrics is None:
         sys.exit(runs[-1].message if runs else f"The run failed. See {HOME / 'setup.log'}.")
     print(f"\n{summary(runs[-1].metrics)}\n")
     for kind in ("release", "report"):
-        made = (HOME / "data" / f"{kind}s" / runs[-1].dataset).iterdir()
-        print(f"The {kind} is at {max(made, key=lambda path: path.stat().st_mtime)}")
-    if not file:
-        compare_series()
+        print(f"The {kind} is at {max((HOME / 'data' / f'{kind}s/visits').iterdir())}")
+    compare_series()
+
+
+def release_own(file: str, qi: str, k: int) -> None:
+    """Draft a policy for the user's table, and release it once."""
+    source = open_source(Location.of(file), Policy.of(k=k))
+    require_columns(names := qi.split(",") if qi else [], source.names, "QI")
+    folder = HOME / f"{Path(file).stem}-k{k}-{datetime.now(UTC):%Y%m%d-%H%M%S}"
+    folder.mkdir(0o700, parents=True)
+    policy, release, report = (folder / n for n in ("policy.yaml", "release", "report.html"))
+    policy.write_text(draft_policy(source, Policy.of(k=k, qi=names or None)), "utf-8")
+    print(f"Using this policy:\n\n{policy.read_text('utf-8')}", flush=True)
+    metrics = anonymize_files(file, release, policy=policy, report=report, secret_file=_secret())
+    print(f"{summary(metrics)}\n\nThe release is at {release}\nThe report is at {report}")
+
+
+def _secret() -> Path:
+    """The demo's own, or a run would make the user's."""
+    if not (file := HOME / "secret").exists():
+        file.write_text(secrets.token_hex(32))
+    return file
 
 
 def up(port: int) -> None:
@@ -100,9 +108,9 @@ def up(port: int) -> None:
     with home.serving(env) as processes:
         if not prepared.exists():
             print(f"Filling the history with {DAYS} days of runs, which takes a few minutes.")
-            runs = json.dumps(past_runs(folder))
+            runs = json.dumps(past_runs())
             home.call([sys.executable, "-m", "demo.runs", runs], env | {"WITH_LOGS": "1"})
-            for dag_id in ("kanon_daily", "kanon_on_release", "kanon_approval"):
+            for dag_id in ("kanon_on_release", "kanon_approval"):
                 home.call(["airflow", "dags", "unpause", dag_id], env)
             home.call(["airflow", "dags", "trigger", "kanon_approval"], env)
             prepared.touch()
@@ -116,12 +124,12 @@ def up(port: int) -> None:
         sys.exit(f"A part of Airflow stopped. Its logs are in {folder}.")
 
 
-def past_runs(folder: Path) -> list[Any]:
+def past_runs() -> list[Any]:
     today = datetime.now(UTC).replace(hour=0, minute=0, second=0, microsecond=0)
     days = [today - timedelta(back) for back in range(DAYS, 0, -1)]
-    # On one day the feed has far more postcodes, and the gate stops its release.
-    odd = write_visits(folder / "data/incoming/odd.parquet", days[-6], postcodes=4000)
-    daily = [("kanon_daily", day.isoformat(), {"source": odd * (day == days[-6])}) for day in days]
+    daily: list[Any] = [("kanon_daily", day.isoformat(), {}) for day in days]
+    # The last day has far more postcodes, and the gate stops its release.
+    daily[-1][2]["postcodes"] = 4_000
     return [*daily, *REGISTER, ("kanon_staged", None, {}), ("kanon_many_tables", None, {})]
 
 
@@ -135,6 +143,11 @@ given = parser.parse_args()
 signal.signal(signal.SIGTERM, signal.default_int_handler)
 try:
     with suppress(KeyboardInterrupt):
-        up(given.port) if given.command == "up" else once(given.file, given.qi, given.k)
+        if given.command == "up":
+            up(given.port)
+        elif given.file:
+            release_own(given.file, given.qi, given.k)
+        else:
+            once()
 except KanonError as error:
     sys.exit(str(error))

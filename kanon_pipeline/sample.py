@@ -15,7 +15,7 @@ _LANGUAGES = ["English", "Spanish", "Mandarin", "Arabic", "Tagalog", "Polish", "
 
 
 def visits(day: date, postcodes: int = 30) -> pa.Table:
-    """The same table for the same day, with fewer rows at weekends."""
+    """The same table for the same day, with fewer rows at weekends. Nobody comes on two days."""
     random = np.random.default_rng(day.toordinal())
     rows = int(random.normal(9_500 if day.weekday() > 4 else 12_000, 400))
 
@@ -29,7 +29,7 @@ def visits(day: date, postcodes: int = 30) -> pa.Table:
     illness = np.clip(random.normal(age / 16, 2), 0, len(_DIAGNOSES) - 1).astype(int)
     return pa.table(
         {
-            "patient_id": random.permutation(10**6)[:rows],
+            "patient_id": random.permutation(10**6)[:rows] + 10**6 * (day.toordinal() % 10**4),
             "age": age,
             "sex": random.choice(["female", "male", "other"], rows, p=[0.52, 0.477, 0.003]),
             "postcode": [f"{2100 + code:05}" for code in postcode],

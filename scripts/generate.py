@@ -1,7 +1,7 @@
 """Write what follows from the options' declarations: `python -m scripts.generate`.
 
 That is `policy/keywords.py`, since a type checker reads only what is spelt out, and the manual's
-table of what combines. A test fails while either is out of date.
+tables of what combines and of hazards. A test fails while one is out of date.
 """
 
 import ast
@@ -14,6 +14,7 @@ from pathlib import Path
 
 from kanon_pipeline.core.registry import SOLVERS
 from kanon_pipeline.flow import engines, outputs
+from kanon_pipeline.hazards.kinds import KINDS
 from kanon_pipeline.linked.linked_planner import LINKED
 from kanon_pipeline.policy import Policy, Terms, values
 from kanon_pipeline.policy.options import Needs
@@ -22,7 +23,7 @@ from kanon_pipeline.stages.planner import SINGLE
 from kanon_pipeline.stages.solving.dispatch import solver_handler
 
 ROOT = Path(__file__).parents[1]
-PAGE = ROOT / "docs/reference/combinations.md"
+REFERENCE = ROOT / "docs/reference"
 # A validated type, and what a caller may write for it.
 LOOSER = {
     "dict[str, Names] | Names": "Markers | Mapping[str, Markers]",
@@ -132,13 +133,25 @@ def combinations_table() -> Iterator[list[str]]:
             yield [f"`{name}`", wanted, ", ".join(refusing)]
 
 
-def generated() -> dict[Path, str]:
-    """By file, what it should hold. The table stands between two comments."""
-    header, *rows = combinations_table()
+def hazards_table() -> Iterator[list[str]]:
+    yield ["Hazard", "Stops a run when"]
+    for name, kind in KINDS.items():
+        yield [f"`{name}{':C' * (kind.about == 'column')}`", " ".join(str(kind.__doc__).split())]
+
+
+def _with_table(page: Path, table: Iterator[list[str]]) -> str:
+    """The table stands between two comments."""
+    header, *rows = table
     lines = "".join(f"| {' | '.join(row)} |\n" for row in [header, ["---"] * len(header), *rows])
-    before, start, rest = PAGE.read_text().partition("<!-- generated -->\n")
-    page = f"{before}{start}\n{lines}\n{rest[rest.index('<!-- end -->') :]}"
-    return {ROOT / "kanon_pipeline/policy/keywords.py": keywords(), PAGE: page}
+    before, start, rest = page.read_text().partition("<!-- generated -->\n")
+    return f"{before}{start}\n{lines}\n{rest[rest.index('<!-- end -->') :]}"
+
+
+def generated() -> dict[Path, str]:
+    """By file, what it should hold."""
+    tables = {"combinations.md": combinations_table(), "hazards.md": hazards_table()}
+    pages = {REFERENCE / name: _with_table(REFERENCE / name, tables[name]) for name in tables}
+    return {ROOT / "kanon_pipeline/policy/keywords.py": keywords()} | pages
 
 
 if __name__ == "__main__":

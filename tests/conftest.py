@@ -7,6 +7,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from kanon_pipeline.cli import main
+from kanon_pipeline.hazards.kinds import Hazards
+from kanon_pipeline.stages import context
 
 TEST_SECRET = "the secret of the tests, which hides nothing"
 pytest_plugins = ["tests.servers"]
@@ -30,6 +32,14 @@ def own_secret(tmp_path_factory):
         patch.setenv("KANON_SECRET", TEST_SECRET)
         patch.setenv("XDG_CONFIG_HOME", str(tmp_path_factory.mktemp("config")))
         yield
+
+
+@pytest.fixture(autouse=True)
+def accepted_hazards(request, monkeypatch):
+    """A test of something else names the hazards that its runs would stop at, in `accepts`."""
+    words = [word for mark in request.node.iter_markers("accepts") for word in mark.args]
+    if words:
+        monkeypatch.setattr(context, "Hazards", lambda accept: Hazards([*accept, *words]))
 
 
 @dataclass

@@ -16,11 +16,14 @@ def test_a_stored_release_history_and_policy_open(kanon, stored):
     with closing(sqlite3.connect("history.db")) as database:
         database.executescript((stored / "history.sql").read_text())
     kanon("verify", "release")
+    kanon("verify", "release", "--policy", "policy.yaml")
+    (as_it_was,) = kanon("history", "history.db", "--json").json
     kanon("report", "release", "--source", "source.csv")
     record = ["--history", "history.db", "--dataset", "stored", "--max-rise", 0]
+    record += ["--no-resist-minimality", "--accept", "replace"]
     kanon("anonymize", "source.csv", "release", "--policy", "policy.yaml", *record)
     old, new = kanon("history", "history.db", "--json").json
-    assert old["run_id"] == "1" and old["cost"] == new["cost"] == 8
+    assert old == as_it_was and old["run_id"] == "1" and old["cost"] == new["cost"] == 8
 
 
 @pytest.mark.parametrize("timing", ["known", "secret"])

@@ -57,7 +57,7 @@ def verify(output: str, source: str | None, **options: Any) -> Result:
             f"{location} is not a release folder, so it has no --source. Leave that out."
         )
     else:
-        policy = Policy.of(**options)
+        policy = Policy.as_recorded(**options)  # a plain table has no record of the defaults
         with engine_for(policy, progress) as engine:
             verdict = review_table(open_table(source_of(output, policy), policy), policy, engine)
     return _shown(verdict)
@@ -107,7 +107,7 @@ def export(
         verify_by_itself(release, engine).require()
     else:
         review.verdict(engine).require()
-    wanted.require_ours(terms)
+    wanted.require_ours(terms, may_be_source=source is None)
     empty = {name: terms[name] for name, table in release.tables.items() if not table.metrics.rows}
     hazards.add(of_empty_tables(empty, None, wanted))
     hazards.stop_if_any()

@@ -41,7 +41,7 @@ _AFTERWARDS = {
 def audit(releases: list[str], link: list[str] | None, k: str | None, **options: Any) -> Result:
     if len(releases) < 2:
         raise InputError("An audit links two releases or more. Give them all, oldest first.")
-    policy = Policy.of(k=k or (None if options.get("policy") else 2), **options)
+    policy = Policy.as_recorded(k=k or (None if options.get("policy") else 2), **options)
     engine = LocalEngine(progress)
     opened = [_audited(Location.of(release), policy, engine) for release in releases]
     given: dict[str, Any] = {"k": policy.k} if k or options.get("policy") else {}

@@ -45,10 +45,9 @@ def at_the_destination(job: Job, tables: Mapping[str, tuple[Terms, int]]) -> Ite
     """`tables` has each one's terms, and the rows of its source."""
     standing, terms = folder.standing(job.destination), {name: tables[name][0] for name in tables}
     if job.export is not None:
-        earlier = standing.by_table.items() if standing else ()
-        job.export.require_ours(
-            terms, {name: Terms.model_validate(t.policy) for name, t in earlier}
-        )
+        earlier = standing.by_table if standing else {}
+        earlier_terms = {name: Terms.model_validate(earlier[name].policy) for name in earlier}
+        job.export.require_ours(terms, earlier_terms, may_be_source=False)
     empty = {name: terms[name] for name, (_, rows) in tables.items() if not rows}
     yield from of_empty_tables(empty, standing, job.export)
     stands_alone = not (empty or job.ledger or job.policy.is_linked)  # so every row is released

@@ -239,7 +239,7 @@ def _check_gates(metrics: Metrics, policy: Policy) -> Iterator[Check]:
         except DemandError:
             yield Check(name, False, f"{metrics.suppressed_cells:,} cells are suppressed")
             continue
-        found = [*gates.faults(metrics, alone, recent)[0], *gates.other_faults(metrics, alone)]
+        found = [*gates.faults(metrics, alone)[0], *gates.other_faults(metrics, alone, recent)]
         faults = " ".join(found).rstrip(". ")
         only_warns = policy.on_gate == "warn"
         detail = (

@@ -76,4 +76,6 @@ def _adds_up(table: Inspected, name: str, chunk: int, total: float) -> bool:
 
     scan = Scan("Inspecting", table.raw, [name], step)
     sums = table.engine.fold(scan, lambda pieces: np.sum(pieces, axis=0), np.zeros((2, 2)))
-    return any(count > _FEWEST and np.isclose(added, 2 * total, rtol=1e-6) for added, count in sums)
+    return any(
+        count > _FEWEST and np.isclose(added, 2 * total, rtol=1e-6, atol=0) for added, count in sums
+    )

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from statistics import median
 
-from kanon_pipeline.core.errors import DemandError, quoted
+from kanon_pipeline.core.errors import DemandError, counted, quoted
 from kanon_pipeline.monitoring.figures import (
     assumption,
     bound_loss,
@@ -42,9 +42,7 @@ def require_budget(metrics: Metrics, max_cells: int | None) -> None:
     )
 
 
-def faults(
-    metrics: Metrics, policy: Policy, recent: Sequence[Metrics]
-) -> tuple[list[str], list[float]]:
+def faults(metrics: Metrics, policy: Policy) -> tuple[list[str], list[float]]:
     """A sentence for each rate that is too high, and the limits implied for the whole table."""
     rate, rates, faults, limits = metrics.suppression_rate, column_rates(metrics), [], []
     if policy.max_rate is not None and rate > policy.max_rate:
@@ -52,14 +50,6 @@ def faults(
             f"The suppression rate is {rate:.2%}, over `max_rate` ({policy.max_rate:.2%})."
         )
         limits.append(policy.max_rate)
-    if policy.max_rise is not None and recent:
-        usual = median(run.suppression_rate for run in recent)
-        if rate > usual + policy.max_rise + 1e-12:
-            faults.append(
-                f"The suppression rate rose to {rate:.2%} from a usual {usual:.2%}, by more than "
-                f"`max_rise` ({100 * policy.max_rise:.2f} points)."
-            )
-            limits.append(usual + policy.max_rise)
     caps = _column_caps(metrics, policy)
     faults += [
         f"Column {name!r} is {rates[name]:.2%} suppressed, over `max_column_rate` ({cap:.2%})."
@@ -78,19 +68,15 @@ def _column_caps(metrics: Metrics, policy: Policy) -> dict[str, float]:
     return caps
 
 
-def other_faults(metrics: Metrics, policy: Policy) -> Iterator[str]:
+def other_faults(metrics: Metrics, policy: Policy, recent: Sequence[Metrics]) -> Iterator[str]:
     """A sentence for each gate that is not on a rate of blanks, and is passed."""
+    if policy.max_rise is not None:
+        yield from _rise(metrics, policy.max_rise, recent)
     if policy.max_loss is not None and metrics.loss > policy.max_loss:
         dearest = sorted(metrics.cost_by_column, key=lambda name: -metrics.cost_by_column[name])
-        outlook = (
-            f"No release of this data can lose under {bound_loss(metrics):.2%}, so more effort "
-            "cannot pass."
-            if bound_loss(metrics) > policy.max_loss
-            else f"The lower bound is {bound_loss(metrics):.2%}, so more effort might pass."
-        )
         most = f" Most is lost in {quoted(dearest[:3])}." * bool(dearest and metrics.cost)
         over = f"The loss is {metrics.loss:.2%}, over `max_loss` ({policy.max_loss:.2%})."
-        yield f"{over}{most} {outlook}"
+        yield f"{over}{most} {_outlook(metrics, policy.max_loss)}"
     least, fidelity = policy.min_fidelity, metrics.fidelity
     if least is not None and fidelity is not None and fidelity.filled < least:
         yield (
@@ -111,10 +97,36 @@ def other_faults(metrics: Metrics, policy: Policy) -> Iterator[str]:
         )
 
 
+def _rise(metrics: Metrics, most: float, recent: Sequence[Metrics]) -> Iterator[str]:
+    loss, earlier = _watched(metrics), [loss for loss in map(_watched, recent) if loss is not None]
+    if loss is None or not earlier or loss <= (usual := median(earlier)) + most + 1e-12:
+        return
+    whose = f" of the {counted(metrics.new_rows or 0, 'new row')}" * bool(metrics.series)
+    yield (
+        f"The loss{whose} rose to {loss:.2%} from a usual {usual:.2%}, by more than `max_rise` "
+        f"({100 * most:.2f} points). {movers(metrics, recent)}"
+    )
+    if not metrics.series:
+        yield _outlook(metrics, usual + most)
+
+
+def _watched(metrics: Metrics) -> float | None:
+    """In a series, old rows would hide a bad day. Its first release is no measure of a day."""
+    if metrics.series is None:
+        return metrics.loss
+    return metrics.new_loss if metrics.new_rows and metrics.series.release > 1 else None
+
+
+def _outlook(metrics: Metrics, limit: float) -> str:
+    if (bound := bound_loss(metrics)) > limit:
+        return f"No release of this data can lose under {bound:.2%}, so more effort cannot pass."
+    return f"The lower bound is {bound:.2%}, so more effort might pass."
+
+
 def breaches(metrics: Metrics, policy: Policy, recent: Sequence[Metrics]) -> str:
     """What the gates have against this run, given the dataset's recent ones; empty if nothing."""
-    found, limits = faults(metrics, policy, recent)
-    others = " ".join(other_faults(metrics, policy))
+    found, limits = faults(metrics, policy)
+    others = " ".join(other_faults(metrics, policy, recent))
     if not found:
         return others
     if bound_rate(metrics) > min(limits):
@@ -142,12 +154,12 @@ def usual_rates(metrics: Metrics, recent: Sequence[Metrics]) -> dict[str, float]
 
 
 def movers(metrics: Metrics, recent: Sequence[Metrics]) -> str:
-    """A sentence on the columns that rose most, or with nothing to compare, that lose most."""
+    """A sentence on the columns whose blanks rose most, or with nothing to compare, are most."""
     rates, usual = column_rates(metrics), usual_rates(metrics, recent)
     risen = sorted((n for n in rates if rates[n] > usual[n]), key=lambda n: usual[n] - rates[n])
     risen = [n for n in risen[:3] if 5 * (rates[n] - usual[n]) > rates[risen[0]] - usual[risen[0]]]
     if not risen:
-        return "No column is above its usual rate."
+        return "No column has more blanks than usual."
     if not recent:
         return "Most suppressed: " + ", ".join(f"{n!r} {rates[n]:.1%}" for n in risen) + "."
     moves = (f"{name!r} from {usual[name]:.1%} to {rates[name]:.1%}" for name in risen)

@@ -126,6 +126,8 @@ def _of_series(metrics: Metrics) -> Iterator[str]:
             f"Release {series.release} of its series, with timing {series.timing}: "
             f"{counted(metrics.withheld_rows, 'row')} withheld ({withheld_rate(metrics):.2%})"
         )
+    if metrics.new_rows and metrics.new_rows < metrics.rows:
+        yield f"New: {counted(metrics.new_rows, 'row')}, with a loss of {metrics.new_loss:.2%}"
     if metrics.freezes:
         yield (
             f"Frozen as last shown: {counted(metrics.frozen_rows, 'row')}, of which "

@@ -513,7 +513,10 @@ class Policy(Terms):
         Share | None,
         Gate(),
         replace(_ON_FILES, option="history"),
-        About("The most that the rate may rise over that of recent runs.", "RATE"),
+        About(
+            "The most that `loss`, or a series' `new_loss`, may rise over that of recent runs.",
+            "RATE",
+        ),
     ] = None
     max_withheld: Annotated[
         Share | None,
@@ -698,7 +701,7 @@ class Policy(Terms):
         return cls._read(policy, options, context=None)
 
     @classmethod
-    def as_recorded(cls, policy: Any, **options: Any) -> Self:
+    def as_recorded(cls, policy: Any = None, **options: Any) -> Self:
         """The same for a release's record, where what is not stated was not promised."""
         return cls._read(policy, options, context=_AS_RECORDED)
 

@@ -160,8 +160,10 @@ class Metrics(BaseModel):
     fidelity: Fidelity | None = None
     outcome: Outcome | None = None
     approval: Approval | None = None
-    # Formats 1 to 4 do not have this.
+    # Formats 1 to 4 have none of these.
     accepted: list[str] = []
+    new_rows: int | None = None
+    new_loss: float | None = None
 
     @property
     def by_table(self) -> dict[str, "Metrics"]:

@@ -7,10 +7,11 @@ from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from functools import cached_property, partial
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
-from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.core.numeric import Array, rank_rows
 from kanon_pipeline.monitoring.record import Record
 from kanon_pipeline.policy.capabilities import Handler
 from kanon_pipeline.policy.roles import FROZEN_COLUMNS
@@ -41,7 +42,7 @@ from kanon_pipeline.solvers.select import Choice, Outcome
 from kanon_pipeline.solvers.solve import extend
 from kanon_pipeline.stages import warnings
 from kanon_pipeline.stages.context import Context
-from kanon_pipeline.stages.costs import measure
+from kanon_pipeline.stages.costs import cost_of_blanking, measure
 from kanon_pipeline.stages.emitting.by_position import ByPosition, without_withheld
 from kanon_pipeline.stages.emitting.emit import Placement, Views, resolution_vectors
 from kanon_pipeline.stages.encoding.encode import Encoding, encode
@@ -290,11 +291,27 @@ class SeriesPlanner(OneTable):
             amendments=header.amendments,
         )
         figures = {"series": series, "erased_rows": matched, "departed_rows": departed}
+        figures |= self._of_new_rows(encoding)
         if frozen is not None:
             sizes = frozen.views.sizes
             figures["frozen_rows"] = int(sizes.sum())
             figures["newly_frozen_rows"] = int(sizes[frozen.since == header.release].sum())
         return metrics.model_copy(update=figures)
+
+    def _of_new_rows(self, encoding: Encoding) -> dict[str, Any]:
+        """The rows that this run shows first, and their loss."""
+        rows, is_new = self._rows, self._before.find(self._rows.keys) < 0
+        shares = np.column_stack([self._shown.vector[rows.number[is_new]], rows.group[is_new]])
+        number, first = rank_rows(shares := shares[shares[:, 0] >= 0].astype(np.int64))
+        vector, group = shares[first].T
+        new = replace(self._shown.solution, group=group, vector=vector, rows=np.bincount(number))
+        if not len(shares):
+            return {"new_rows": 0, "new_loss": 0.0}
+        cost, if_blank = encoding.costs(new), cost_of_blanking(encoding, new)
+        return {
+            "new_rows": len(shares),
+            "new_loss": float(sum(cost.values()) / (sum(if_blank.values()) or 1)),
+        }
 
     @cached_property
     def _rows(self) -> Rows:

@@ -12,7 +12,7 @@ import pyreadstat
 import pytest
 import yaml
 
-from kanon_pipeline import anonymize, anonymize_files
+from kanon_pipeline import HazardError, anonymize, anonymize_files
 from kanon_pipeline.sample import register
 from tests.helpers import SHARED, needs_shared, released, write
 
@@ -42,6 +42,7 @@ def as_csv(columns):
 
 
 @pytest.mark.parametrize("template", ["safe-harbor", "public-cases"])
+@pytest.mark.accepts("replace")
 def test_a_template_drops_what_is_not_known_to_be_harmless(kanon, template):
     unknown = {
         "fname": some("Ann", "Bea", "Carl"),
@@ -102,8 +103,8 @@ def test_a_repeating_id_is_the_entity_and_is_never_released(kanon, name, ids, fl
     source = write("t.parquet", table.take(LUCK.permutation(ROWS)))
     draft, frame = accepted(kanon, source, *flags)
     assert draft["entity"] == name and not {name, "visit_id"} & set(frame)
-    warnings = anonymize(table, 5, ["sex"], others="drop").metrics.warnings
-    assert [name in text and "Set `entity`" in text for text in warnings] == [True]
+    with pytest.raises(HazardError, match=f"Set `entity`(.|\n)*--accept person:{name}$"):
+        anonymize(table, 5, ["sex"], others="drop")
     assert not anonymize(table, 5, ["sex"], others="drop", entity=name).metrics.warnings
 
 
@@ -125,6 +126,7 @@ def test_a_persons_rows_may_lie_beyond_the_sample(kanon, monkeypatch):
 @pytest.mark.parametrize(
     "form", ["%d-%b-%y", "%-m/%-d/%y", "%d%b%Y:08:00:00", "%Y%m%d", "%d.%m.%y", "%Y-%m-%dT08:00Z"]
 )
+@pytest.mark.accepts("replace")
 def test_a_date_in_any_form_is_cut_to_its_year(kanon, form):
     texts = [day.strftime(form).upper() for day in DAYS]
     source = write("t.parquet", BASE | {"v3": list(map(int, texts)) if form == "%Y%m%d" else texts})
@@ -140,6 +142,7 @@ def test_ages_are_capped_and_mostly_kept_in_a_small_trial(kanon, name):
     assert max(int(age) for label in set(ages.dropna()) - {"90+"} for age in label.split("-")) < 90
 
 
+@pytest.mark.accepts("replace")
 def test_labels_are_read_as_well_as_names(kanon):
     frame = pd.DataFrame(BASE | {"a01": some("Ann", "Bea"), "a02": some(*range(18, 100))})
     frame["weight"] = some(*range(50, 90))
@@ -170,8 +173,9 @@ def test_a_refusal_is_not_a_person_of_ninety(kanon, is_labelled):
     assert draft["missing"] == {"age": ["777", "999"]} and frame["age_max"].max() == 69
     roles = {"k": 5, "qi": ["age"], "others": "drop", "effort": "fast"}
     for i, options in enumerate([{"means": "age"}, {"recode": {"age": {"top": 90}}}]):
-        (warning,) = anonymize_files("t.sav", f"plain{i}", **roles, **options).warnings
-        assert "refusal" in warning and "18 rows" in warning and "777" not in warning
+        with pytest.raises(HazardError, match=r"refusal .* 18 rows") as stop:
+            anonymize_files("t.sav", f"plain{i}", **roles, **options)
+        assert "777" not in str(stop.value)
         assert not anonymize_files("t.sav", f"{i}", missing=[777, 999], **roles, **options).warnings
 
 
@@ -188,7 +192,7 @@ def test_it_opens_with_its_cost_and_questions(kanon):
     lost = re.search(r'"job\\nk: 2": (\d+)%', opening)[1]
     assert abs(int(lost) - 100 * frame[name].isna().mean()) < 3 and '"sex":' not in opening
     assert "Tried on all 300 rows" in opening and "Can one person have several rows?" in opening
-    assert draft["resist_minimality"] is True
+    assert "accept" not in draft
 
 
 def test_it_says_when_a_run_would_stop(kanon):
@@ -207,6 +211,7 @@ def test_it_says_when_a_run_would_stop(kanon):
         ),
     ],
 )
+@pytest.mark.accepts("replace")
 def test_real_extracts_release_no_identifier(kanon, name):
     folder = SHARED / "data/linked/synthea"
     source = folder / f"{name}.csv"

@@ -35,7 +35,7 @@ def hospital(rows=1_500):
     return pd.DataFrame(
         {
             "mrn": [f"M{i:07}" for i in random.integers(10**7, size=rows)],
-            "contact": [f"p{i % 700}@example.org" for i in range(rows)],
+            "contact": [f"p{i}@example.org" for i in range(rows)],
             "age": np.where(random.random(rows) < 0.02, "NA", age.astype(str)),
             "born": [
                 (today - timedelta(int(years) * 365 + 99)).strftime("%d.%m.%Y") for years in age

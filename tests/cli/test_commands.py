@@ -82,6 +82,7 @@ def test_an_empty_day_gives_an_empty_release(kanon, policy):
     assert len(anonymize(people()[:0], **PEOPLE | policy).table) == 0
 
 
+@pytest.mark.accepts("replace")
 def test_the_decision_form(kanon):
     write("in.parquet", FIGURE)
     assert (

@@ -48,10 +48,11 @@ def test_the_file_comes_before_the_variable(release, monkeypatch, encoding):
     assert not Path("config").exists()
 
 
-def test_where_none_can_be_kept_a_run_warns(release):
+@pytest.mark.accepts("secret")
+def test_where_none_can_be_kept_each_run_has_a_fresh_one(release):
     Path("config").write_text("a file, so that even root cannot make the folder")
     first, second = release("a"), release("b")
-    assert "a retry will give a different release" in first.err
+    assert first.json["accepted"] == ["secret"]
     assert first.json["secret_id"] != second.json["secret_id"]
 
 

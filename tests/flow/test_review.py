@@ -8,7 +8,9 @@ import pytest
 from kanon_pipeline.policy import Policy
 from tests.helpers import PEOPLE, people, write
 
-OWN = PEOPLE | {"entity": "person", "bins": {"age": [4]}, "hierarchies": {"town": "town.csv"}}
+NOBODY = {"entity": None, "known_rows": None}
+OWN = PEOPLE | {"entity": "person", "known_rows": "one"}
+OWN |= {"bins": {"age": [4]}, "hierarchies": {"town": "town.csv"}}
 BROKEN = {
     "k": {"k": 9},
     "qi": {"qi": None, "keep": ["illness"]},
@@ -96,6 +98,7 @@ def test_every_key_is_either_checked_or_only_says_how_to_run():
     assert {
         *BROKEN,
         "row_key",
+        "accept",
         "tables",
         "max_withheld",
         "max_frozen",
@@ -108,6 +111,7 @@ def test_every_key_is_either_checked_or_only_says_how_to_run():
 
 
 @pytest.mark.parametrize("key", BROKEN)
+@pytest.mark.accepts("identifier:row_id", "replace")
 def test_a_release_that_breaks_one_key_fails(kanon, release, key):
     source = ["--source", "in.parquet"]
     kanon("verify", "out", *source, *policy(OWN))
@@ -116,8 +120,8 @@ def test_a_release_that_breaks_one_key_fails(kanon, release, key):
     kanon("verify", "out", *source, *policy(OWN | BROKEN[key]), **failing)
     if key != "entity":
         failing |= {"says": "hierarchy of"} if key == "hierarchies" else {}
-        kanon("verify", "out", *policy(OWN | {"entity": None}))
-        kanon("verify", "out", *policy(OWN | {"entity": None} | BROKEN[key]), **failing)
+        kanon("verify", "out", *policy(OWN | NOBODY))
+        kanon("verify", "out", *policy(OWN | NOBODY | BROKEN[key]), **failing)
 
 
 def test_a_release_of_a_series_is_held_to_its_ledger(kanon):
@@ -134,6 +138,7 @@ def test_a_release_of_a_series_is_held_to_its_ledger(kanon):
         kanon("verify", "out", *policy(own | broken), expect=3, says=words)
 
 
+@pytest.mark.accepts("identifier:row_id", "replace")
 def test_gates_that_hold_or_only_warn_pass_and_one_without_its_history_does_not(kanon, release):
     def verify(expect, **gates):
         return kanon("verify", "out", *policy(PEOPLE | gates), expect=expect)

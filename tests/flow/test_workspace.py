@@ -59,6 +59,7 @@ def test_only_the_approved_files_are_published(kanon, words):
     assert not Path("out").exists()
 
 
+@pytest.mark.accepts("secret")
 def test_workers_may_see_other_inodes_and_have_no_secret_in_common(kanon):
     write("in.parquet", people())
     for stage in STAGES:
@@ -68,6 +69,7 @@ def test_workers_may_see_other_inodes_and_have_no_secret_in_common(kanon):
     assert len(Path("out.csv").read_text().splitlines()) == 301
 
 
+@pytest.mark.accepts("secret")
 def test_a_pseudonym_is_keyed_with_the_first_stages_secret(kanon):
     write("in.parquet", people())
     for stage in STAGES:

@@ -79,7 +79,7 @@ def extracts(draw):
 def test_a_reader_who_joins_the_tables_finds_k_people_and_no_sure_value(extract):
     tables, policy = extract
     try:
-        release = anonymize(tables, policy=policy)
+        release = anonymize(tables, policy=policy, max_withheld=1)
     except DemandError as refusal:
         assert any(option in str(refusal) for option in ("cannot be met", "needs"))
         assert any(len(roles) > 4 for roles in policy["tables"].values())
@@ -118,8 +118,9 @@ def test_in_one_table_k_people_have_each_record(kanon, more, is_kept):
     policy = {"k": 3, "qi": ["a", "b"], "entity": "person", "keep": ["id", "ill"]} | more
     if is_kept:
         policy |= {"keep": ["id", "ill", "person"], "recode": {"person": {"pseudonym": True}}}
-    assert "apart among fewer than 3" in " ".join(anonymize(flat(), **policy).metrics.warnings)
-    release, records = anonymize(flat(), **policy, known_rows="all"), {}
+    one = policy | {"known_rows": "one", "accept": "determines:person"}
+    assert "apart among fewer than 3" in " ".join(anonymize(flat(), **one).metrics.warnings)
+    release, records = anonymize(flat(), **policy, max_withheld=0.3), {}
     for row in release.table.to_pylist():
         records.setdefault(flat()["person"][row["id"]].as_py(), []).append(row["kanon_vector_id"])
     assert min(Counter(tuple(sorted(record)) for record in records.values()).values()) >= 3
@@ -127,11 +128,11 @@ def test_in_one_table_k_people_have_each_record(kanon, more, is_kept):
 
     release.write("out")
     kanon("verify", "out", "--source", write("in.parquet", flat()))
-    anonymize(flat(), **policy).write("out")
+    anonymize(flat(), **one).write("one")
     Path("all.json").write_text(json.dumps(policy | {"known_rows": "all"}))
     kanon(
         "verify",
-        "out",
+        "one",
         "--source",
         "in.parquet",
         "--policy",

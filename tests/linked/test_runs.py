@@ -14,7 +14,7 @@ import pyarrow.csv
 import pytest
 import yaml
 
-from kanon_pipeline import InputError, anonymize, anonymize_files, sample
+from kanon_pipeline import HazardError, InputError, anonymize, anonymize_files, sample
 from kanon_pipeline.release import publish
 from kanon_pipeline.solvers.linked import top_down, whole_records
 from kanon_pipeline.sources.databases import opening
@@ -63,6 +63,7 @@ def test_a_run_has_one_report_one_history_row_and_one_set_of_gates(kanon, extrac
 
 
 @pytest.mark.parametrize("promise", ["one", "all"])
+@pytest.mark.accepts("replace")
 def test_the_order_of_the_source_decides_nothing_and_the_secret_does(
     kanon, extract, promise, monkeypatch
 ):
@@ -104,6 +105,7 @@ def test_files_of_any_format_and_a_workbooks_sheets_are_tables(kanon, extract):
         )
 
 
+@pytest.mark.accepts("replace")
 def test_a_database_is_read_at_one_moment_and_refilled_at_one(
     kanon, extract, database, monkeypatch
 ):
@@ -224,20 +226,19 @@ def test_a_row_that_is_nobodys_is_withheld_with_all_that_refers_to_it():
     assert metrics.tables["diagnoses"].withheld_rows == sum(
         s < 2 for s in TABLES["diagnoses"]["stay_id"].to_pylist()
     )
-    assert f"'stays': 2 of {STAYS} rows belong to nobody" in " ".join(metrics.warnings)
 
 
-def test_a_persons_dates_move_alike_in_every_table_and_a_kept_one_is_warned_of():
+def test_a_persons_dates_move_alike_in_every_table():
     ids, shifted = list(range(40)), {"recode": {"day": {"shift": 30}}, "keep": ["day"]}
     days = [date(2020, 1 + i % 12, 1 + i % 27) for i in ids]
     tables = {"people": pa.table({"id": ids, "sex": ["f"] * 40, "day": days})}
     tables["calls"] = pa.table({"id": ids * 2, "day": days * 2})
     roles = {"people": {"key": "id"} | shifted, "calls": {"references": {"id": "people"}} | shifted}
-    release = anonymize(tables, 2, tables=roles, known_rows="all")
+    release = anonymize(tables, 2, tables=roles, known_rows="one")
     both = release["calls"].to_pandas().merge(release["people"].to_pandas(), on="id")
     assert (both["day_x"] == both["day_y"]).all() and sorted(both["day_x"]) != sorted(days * 2)
-    (warning,) = (text for text in release.metrics.warnings if "kept date" in text)
-    assert "'calls'" in warning
+    with pytest.raises(HazardError, match=r"dates:calls\.day"):
+        anonymize(tables, 2, tables=roles, known_rows="all")
 
 
 def test_tables_that_pass_one_by_one_fail_once_they_are_joined(kanon, extract, monkeypatch):
@@ -269,6 +270,7 @@ def test_a_release_under_one_fails_as_one_under_all(kanon, extract):
 
 
 @pytest.mark.parametrize("can_swap", [True, False])
+@pytest.mark.accepts("replace")
 def test_a_killed_run_leaves_the_old_tables_or_no_release(kanon, extract, monkeypatch, can_swap):
     kanon("anonymize", "in", "out", *RUN)
     before, moves = snapshot("out"), iter(range(3))

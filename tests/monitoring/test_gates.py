@@ -49,6 +49,7 @@ def test_a_gate_keeps_the_earlier_release_and_names_what_moved(kanon, night, gat
     assert runs[1]["suppressed_by_column"]["town"] >= 300
 
 
+@pytest.mark.accepts("replace")
 def test_the_bound_says_whether_more_effort_could_pass(night):
     rough = night("a", "--solver", "forest", "--json").json
     between = (rough["cost"] - 1) / 1800
@@ -62,6 +63,7 @@ def test_the_bound_says_whether_more_effort_could_pass(night):
     )
 
 
+@pytest.mark.accepts("replace")
 def test_stopped_runs_empty_days_and_the_runs_own_try_do_not_set_the_usual_rate(night):
     night("empty", rows=0)
     night("first", "--max-rise", 0.01)

@@ -27,27 +27,28 @@ def record(kanon):
     )
 
 
-def test_a_retry_replaces_its_own_row(kanon, record, url):
+def test_a_retry_is_recorded_beside_the_first_try(kanon, record, url):
     name = "x'; DROP TABLE kanon_runs; --"
     record(url, "--k", 9, "--dataset", name, "--run-id", "1", expect=3, says="k=9 needs")
     (failed,) = kanon("history", url, "--json").json
     assert (failed["published"], failed["status"], failed["cost"]) == (False, "failed", None)
     record(url, "--k", 2, "--dataset", name, "--run-id", "1")
     record(url, "--k", 2)
-    (retried,) = kanon("history", url, "--dataset", name, "--json").json
+    first, retried = kanon("history", url, "--dataset", name, "--json").json
+    assert first == failed
     assert (retried["run_id"], retried["published"], retried["suppressed_cells"]) == ("1", True, 3)
     assert (
         datetime.fromisoformat(failed["time"])
         < datetime.fromisoformat(retried["time"])
         < datetime.now(UTC)
     )
-    assert [run["dataset"] for run in kanon("history", url, "--json").json] == [name, "out"]
+    assert [run["dataset"] for run in kanon("history", url, "--json").json] == [name, name, "out"]
 
 
 def test_parallel_runs_on_a_new_database_lose_none(url):
     with ThreadPoolExecutor(12) as pool:
         list(pool.map(lambda i: History(url).save(Record("d", str(i % 20))), range(40)))
-    assert len(History(url).runs()) == 20
+    assert len(History(url).tries()) == 40 and len(History(url).runs()) == 20
     assert len(History(url).runs("d", last=3)) == 3
 
 
@@ -55,7 +56,7 @@ def test_a_newer_schema_is_left_alone(record, url):
     record(url, "--k", 2)
     engine = sqlalchemy.create_engine(url.replace("postgresql:", "postgresql+psycopg:"))
     with engine.begin() as connection:
-        connection.exec_driver_sql("UPDATE kanon_schema SET version = 2")
+        connection.exec_driver_sql("UPDATE kanon_schema SET version = version + 1")
     engine.dispose()
     assert "Upgrade" in record(url, "--k", 2, expect=2).err
 

@@ -71,6 +71,7 @@ def test_our_models_and_formats_pass_the_public_checks(tmp_path):
     check_format(our_formats.PARQUET, write(tmp_path / "in.parquet", people()))
 
 
+@pytest.mark.accepts("replace")
 def test_a_strangers_solver_is_used_and_its_bound_is_its_own_claim(kanon, install):
     install("solvers", "lump", SOLVER.format("together.bounded(7)"))
     assert "lump" in kanon("plugins").out and "lump" in kanon("anonymize", "--help").out

@@ -179,7 +179,9 @@ def test_what_bins_cannot_settle_is_named(values, levels, words):
 
 def test_a_date_format_settles_it():
     table = pa.table({"a": ["03/04/80", "05/04/80"]})
-    release = anonymize(table, k=2, bins={"a": "month"}, date_format={"a": "%d/%m/%y"})
+    release = anonymize(
+        table, k=2, bins={"a": "month"}, date_format={"a": "%d/%m/%y"}, first_year={"a": 1950}
+    )
     assert release.table["a"].to_pylist() == ["1980-04"] * 2
 
 

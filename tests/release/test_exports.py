@@ -200,6 +200,7 @@ def test_what_does_not_read_as_an_export_is_never_replaced(kanon, name, save, fl
 
 
 @pytest.mark.parametrize("suffix", READERS)
+@pytest.mark.accepts("replace")
 def test_a_daily_export_replaces_its_own_file(kanon, suffix):
     for rows in (2, 3):
         write("in.parquet", {"=home town": ["a; b"] * rows, "2020": [7] * rows})

@@ -78,6 +78,7 @@ def test_a_labelled_number_stays_a_number(kanon, survey, policy, ages):
     assert {about.variable_value_labels[name].get(code, code) for code in frame[name]} == ages
 
 
+@pytest.mark.accepts("replace")
 def test_a_codebook_with_a_hidden_value_fails_and_a_later_release_drops_it(kanon, survey):
     kanon("anonymize", survey, "out", *RUN)
     file = Path("out/codebook.json")

@@ -97,6 +97,7 @@ def test_a_damaged_release_is_replaced_but_a_lone_file_of_that_name_is_not(tmp_p
         release.write(tmp_path / "mine")
 
 
+@pytest.mark.accepts("replace")
 def test_only_the_second_release_remains(kanon, monkeypatch):
     write("in.parquet", people())
     with monkeypatch.context() as patch:

@@ -31,6 +31,7 @@ def count(database, table="shown"):
     return execute(database, f"SELECT count(*) FROM {table}")[0][0]
 
 
+@pytest.mark.accepts("replace")
 def test_the_rows_are_replaced_and_a_view_survives(kanon, database):
     run(kanon, database, 100)
     execute(database, "CREATE VIEW public_view AS SELECT * FROM shown")
@@ -77,6 +78,7 @@ def test_every_flat_type_is_read_back(kanon, database):
     assert (int(big), Decimal(exact), text) == (2**64 - 1, cells["exact"], cells["text"])
 
 
+@pytest.mark.accepts("replace")
 def test_a_table_of_someone_else_or_with_other_columns_is_left_alone(kanon, database):
     load(database, "shown", people()[:9])
     assert "did not make" in run(kanon, database, 60, expect=2).err
@@ -157,6 +159,7 @@ def test_a_float_of_32_bits_keeps_its_digits(kanon, database):
 
 
 @pytest.mark.parametrize("precision", [38, 9])
+@pytest.mark.accepts("replace")
 def test_a_decimal_may_gain_and_lose_digits(kanon, database, precision):
     for text in ("1.5", "2.25", "1234567.5", "3"):
         kind = pa.decimal128(precision, len(text.partition(".")[2]))
@@ -186,6 +189,7 @@ def test_the_settings_of_a_hosted_mysql_do_not_stop_it(kanon, strict_mariadb):
         assert (len(shown), len(shown[0])) == (rows, 5)
 
 
+@pytest.mark.accepts("replace")
 def test_what_the_database_refuses_stops_the_release(kanon, sqlite):
     run(kanon, sqlite, 100)
     execute(sqlite, "CREATE TRIGGER no BEFORE DELETE ON shown BEGIN SELECT RAISE(FAIL, ''); END")
@@ -212,6 +216,7 @@ def test_a_time_beyond_the_year_9999_is_held_or_refused(kanon, database):
 
 
 @pytest.mark.parametrize("journal", ["DELETE", "WAL"])
+@pytest.mark.accepts("replace")
 def test_sqlite_keeps_nothing_of_the_last_release(kanon, sqlite, monkeypatch, journal):
     def as_some_builds_are(*given):
         (connection := to_sqlite(*given)).execute("PRAGMA secure_delete = OFF")

@@ -143,6 +143,7 @@ def test_the_samples_of_parquet_testing(kanon, file):
         kanon("verify", "out", "--source", file)
 
 
+@pytest.mark.accepts("replace")
 def test_a_file_from_pandas(kanon):
     frame = {
         "id": pd.array([2**62 + 1, None], "Int64"),
@@ -156,6 +157,7 @@ def test_a_file_from_pandas(kanon):
     assert released("out")["grade"].chunk(0).dictionary.to_pylist() == ["lo", "hi"]
 
 
+@pytest.mark.accepts("replace")
 def test_a_file_from_polars(kanon):
     frame = {
         "enum": pl.Series(["b", "a"], dtype=pl.Enum(["b", "c", "a"])),
@@ -169,6 +171,7 @@ def test_a_file_from_polars(kanon):
     assert anonymize(pl.concat([pl.DataFrame(frame)] * 2), k=2).metrics.cost == 0
 
 
+@pytest.mark.accepts("replace")
 def test_a_file_from_duckdb(kanon):
     duckdb.sql(
         """COPY (SELECT uuid() u, i::DECIMAL(38, 10) d, INTERVAL (i) DAY span, MAP {'k': i} m,

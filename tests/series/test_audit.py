@@ -131,7 +131,12 @@ def test_what_new_rows_give_away(kanon, first, added, demand, with_ids, without,
 )
 def test_new_rows_of_one_person_are_no_crowd(kanon, kept, words):
     table = pa.table({"zip": [0] * 4, "id": range(4), "who": [1, 2, 3, 3]})
-    kanon("audit", *releases(table[:2], table, k=2, entity="who", **kept), expect=3, says=words)
+    kanon(
+        "audit",
+        *releases(table[:2], table, k=2, entity="who", known_rows="one", **kept),
+        expect=3,
+        says=words,
+    )
 
 
 @pytest.mark.parametrize("ids", [False, True])

@@ -207,6 +207,7 @@ def test_a_birthday_beside_a_departure_does_not_look_like_an_erasure(kanon):
     ],
 )
 @pytest.mark.parametrize("recode", [{}, {"id": {"pseudonym": True}}])
+@pytest.mark.accepts("identifier:n")
 def test_keys_to_erase_are_read_as_the_sources_are(kanon, ids, listed, recode):
     table = pa.table({"id": ids, "zip": ["a"] * 9, "n": range(9)})
     file = write("e.parquet", listed) if isinstance(listed, dict) else Path("e.csv")

@@ -52,7 +52,10 @@ def test_many_withheld_rows_get_a_warning_and_a_gate_that_leaves_the_ledger_alon
     before = snapshot("ledger")
     assert "over `max_withheld`" in day(250, "--max-withheld", 0.1, expect=3).err
     assert snapshot("ledger") == before
-    assert "have left or changed" in (said := day(250).err) and "`departures: freeze`" in said
+    assert (
+        "have left or changed" in (said := day(250, "--accept", "withheld").err)
+        and "`departures: freeze`" in said
+    )
 
 
 @pytest.mark.parametrize(
@@ -133,6 +136,7 @@ def test_a_lost_ledger_stops_every_later_try(day, witness, harm, words):
         assert words in day(400, *flags, out=out, expect=2).err
 
 
+@pytest.mark.accepts("empty")
 def test_the_ledger_holds_no_value_or_key_and_grows_with_rows_alone(day):
     keys = [f"KEY-{i:05}" for i in range(400)]
     table = EVERYONE.set_column(0, "row_id", [keys]).set_column(
@@ -156,6 +160,7 @@ def test_nothing_of_a_withheld_row_is_released(day):
 
 
 @pytest.mark.parametrize("store", ["disk", "s3"])
+@pytest.mark.accepts("withheld")
 def test_runs_on_one_ledger_take_turns(kanon, tmp_path, request, monkeypatch, store):
     monkeypatch.setattr(lock, "HEARTBEAT_SECONDS", 0.3)
     ledger = tmp_path / "ledger"
@@ -222,15 +227,6 @@ def test_killed_at_any_moment_the_next_run_goes_on_safely(tmp_path):
     assert all(holds and files == ["ledger.kanon"] for _, holds, files in steps)
 
 
-def test_without_a_ledger_replacing_a_different_release_warns(kanon):
-    def said(rows):
-        source = write("in.parquet", {"x": ["a"] * rows})
-        return kanon("anonymize", source, "out", "--k", 2).err
-
-    assert "ledger" not in said(2) + said(2)
-    assert "can combine them" in (warning := said(3)) and "`ledger`" in warning
-
-
 @pytest.mark.parametrize("timing", ["known", "secret"])
 @pytest.mark.parametrize(
     "policy",
@@ -242,10 +238,13 @@ def test_without_a_ledger_replacing_a_different_release_warns(kanon):
             "bins": {"age": [4]},
             "diversity": {"illness": 2},
             "entity": "person",
+            "known_rows": "one",
+            "resist_minimality": False,
         },
     ],
     ids=["by id", "with ranges", "by what is kept"],
 )
+@pytest.mark.accepts("person:person")
 def test_a_published_release_is_adopted(kanon, policy, timing):
     table = EVERYONE.append_column("person", [np.arange(400) // 2])
     Path("p.json").write_text(json.dumps(PEOPLE | {"others": "drop", "effort": "fast"} | policy))

@@ -86,7 +86,8 @@ def test_keys_under_another_spelling_stop_the_run(old, new, keyed):
     on_files(table(4, [old.format(i) for i in range(1, 5)]), **keyed)
     with pytest.raises(InputError, match="4 rows that the ledger knows"):
         on_files(table(6, [new.format(i) for i in range(1, 7)]), **keyed)
-    assert on_files(table(4, [new.format(i) for i in range(5, 9)]), **keyed).rows == 4  # a turnover
+    turnover = table(4, [new.format(i) for i in range(5, 9)])
+    assert on_files(turnover, **keyed, accept="rekeyed").rows == 4
 
 
 @pytest.mark.parametrize("kind", [pa.float64(), pa.decimal128(22, 2)], ids=str)

@@ -63,6 +63,7 @@ def alike(ids, **cells):
         ("known", alike(range(10), illness="x"), 0, 0),
     ],
 )
+@pytest.mark.accepts("withheld")
 def test_what_each_event_costs(kanon, timing, rows, withheld, cells):
     first = release(alike(range(10)), ledger="l", timing=timing)
     metrics = release(rows, ledger="l", timing=timing).metrics
@@ -114,6 +115,7 @@ def test_the_secret_picks_who_stays_away_with_one_who_left(kanon, monkeypatch):
         (lambda m: m.setattr(advance, "Cohorts", careless), alike(range(11)), "new rows joined"),
     ],
 )
+@pytest.mark.accepts("withheld")
 def test_a_fault_in_the_planning_publishes_nothing(
     kanon, monkeypatch, tmp_path, fault, rows, words
 ):

@@ -419,6 +419,7 @@ def test_a_stopped_run_does_not_fetch_the_remaining_rows(mariadb, monkeypatch, c
 
 
 @pytest.mark.parametrize("in_stages", [False, True])
+@pytest.mark.accepts("identifier:noise", "identifier:row_id")
 def test_rows_that_change_during_a_run_give_a_verified_release(
     kanon, database, monkeypatch, in_stages
 ):

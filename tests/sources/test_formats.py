@@ -79,6 +79,7 @@ def classes(folder):
 
 
 @pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.accepts("identifier:row_id")
 def test_each_format_gives_the_classes_of_its_parquet_file(kanon, name):
     WRITERS[name](FRAME, name)
     kanon(
@@ -183,6 +184,7 @@ def test_a_sheet_is_read_right_or_the_option_is_named(kanon, rows, change, words
     ]
 
 
+@pytest.mark.accepts("replace")
 def test_zeros_hidden_rows_and_a_far_cell(kanon):
     def run(change, **ended):
         Path("t.xlsx").write_bytes(xlsx(ROWS, change))

@@ -85,12 +85,14 @@ def test_a_marker_is_a_code_or_a_label(kind, marker):
     assert read(file, missing={"v": [marker]}) == ["flu", None]
 
 
+@pytest.mark.accepts("replace")
 def test_two_codes_with_one_label_stay_apart_and_others_keep_their_zeros():
     file = save("sav", [1, 2, 2139, 3], "N5", {1: "Other", 2: "Other", 3: "Abroad"})
     assert read(file) == ["Other (00001)", "Other (00002)", "02139", "Abroad"]
     assert read(file, missing=["Other"]) == [None, None, "02139", "Abroad"]
 
 
+@pytest.mark.accepts("replace")
 def test_a_float_of_stata_is_read_as_from_parquet():
     frame = pd.DataFrame({"x": 0, "row": [0, 1], "v": np.array([99.9, 1.1], np.float32)})
     frame.to_stata("t.dta", write_index=False)

@@ -73,6 +73,7 @@ def values():
         *((code, 5, 5) for code in ("#,##0", "0.00", "0", "00%", "dd/mm/yyyy", "General")),
     ],
 )
+@pytest.mark.accepts("identifier:v")
 def test_a_code_is_read_as_it_is_displayed(kanon, code, number, shown):
     def formatted(sheet):
         sheet["C2"].number_format = sheet["C3"].number_format = code
@@ -115,6 +116,7 @@ def test_a_code_is_read_as_it_is_displayed(kanon, code, number, shown):
         ),
     ],
 )
+@pytest.mark.accepts("replace")
 def test_what_a_sheet_does_not_show_gets_a_warning_by_column(kanon, make, words):
     assert words in (said := kanon("anonymize", make(), *RUN).err)
     assert ("#N/A" in values()) == ("or as its text" in said)  # with an old python-calamine

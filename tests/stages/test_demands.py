@@ -15,6 +15,7 @@ from kanon_pipeline import DemandError, InputError, anonymize
 from tests.helpers import people
 
 QI = ["age", "state", "county"]
+FEWEST_BLANKS = {"resist_minimality": False}
 DEMANDS = {
     "weights": {"age": 2.5, "county": 0.5},
     "never_suppress": ["state"],
@@ -69,6 +70,14 @@ def cost_of(rows, shown, policy):
             return counts[0] < 2 * sum(counts[1:])
         return math.prod((n / sum(counts)) ** (-n / sum(counts)) for n in counts) >= 1.9
 
+    def has_others(own):
+        """For each value that not everybody has, a person with a value here who has it nowhere."""
+        values = defaultdict(set)
+        for row in (row for row in rows if row["illness"] and row["person"]):
+            values[row["person"]].add(row["illness"])
+        here = [values[row["person"]] for row in own if row["illness"] and row["person"]]
+        return not here or set.intersection(*here) <= set.intersection(*values.values())
+
     def residents(state, county):
         return sum(
             n
@@ -84,6 +93,7 @@ def cost_of(rows, shown, policy):
             "diversity" in policy
             and not all(diverse(own, policy["diversity"]["illness"]) for own in classes)
         )
+        or ({"diversity", "entity"} <= set(policy) and not all(map(has_others, classes)))
         or ("closeness" in policy and any(distance(own) > 0.3 + 1e-9 for own in classes))
         or ("population" in policy and any(residents(*cell[1:]) < 100 for cell in shown))
         or ("never_suppress" in policy and any(state == STAR for _, state, _ in shown))
@@ -134,6 +144,7 @@ def optimum(rows, policy):
 
 
 @pytest.mark.parametrize("pair", list(combinations_with_replacement(DEMANDS, 2)), ids="+".join)
+@pytest.mark.accepts("total_row")
 def test_demands_against_brute_force(pair, tmp_path):
     (file := tmp_path / "county.csv").write_text("".join(f"{c};{r};*\n" for c, r in REGION.items()))
     lines = "".join(f"{state},{county},{n}\n" for (state, county), n in RESIDENTS.items())
@@ -162,6 +173,8 @@ def test_demands_against_brute_force(pair, tmp_path):
         best = optimum(rows, policy)
         for solver in ("auto", "approx"):
             options = {"qi": QI, "keep": ["row_id"], "others": "drop", "solver": solver, **policy}
+            options |= FEWEST_BLANKS
+            options |= {"known_rows": "one"} if "entity" in policy else {"accept": "person:person"}
             if best is None:
                 with pytest.raises(DemandError):
                     anonymize(table, 2, **options)
@@ -175,6 +188,7 @@ def test_demands_against_brute_force(pair, tmp_path):
                 metrics.optimal
                 or solver == "approx"
                 or {"closeness", "rules", "entropy", "recursive"} & set(pair)
+                or set(pair) == {"diversity", "entity"}
             )
 
 
@@ -192,6 +206,8 @@ def test_all_demands_together(blocks):
         diversity={"illness": 2},
         closeness={"illness": 0.2, "row_id": 0.15},
         entity="person",
+        known_rows="one",
+        **FEWEST_BLANKS,
         rules=[{"qi": ["town", "age"], "k": 30}],
         solver="approx",
         blocks=blocks,
@@ -216,7 +232,7 @@ def test_a_demand_that_cannot_be_met_names_itself(demand, words):
 
 @pytest.mark.parametrize("solver", ["fpt", "forest"])
 def test_a_solver_that_cannot_honour_a_demand_says_so(solver):
-    options = {"k": 2, "qi": ["sex"], "others": "drop", "diversity": {"illness": 2}}
+    options = {"k": 2, "qi": ["sex"], "others": "drop", "diversity": {"illness": 2}} | FEWEST_BLANKS
     assert anonymize(people(), **options).metrics.solver == "milp"
     with pytest.raises(InputError, match="cannot handle `diversity`"):
         anonymize(people(), solver=solver, **options)
@@ -237,7 +253,10 @@ def test_closeness_ranks_numbers_however_they_are_stored(salaries, limit, cells,
     table = pa.table(
         {"x": np.arange(salaries) % 3, "s": salary.cast("string") if as_text else salary}
     )
-    assert anonymize(table, 3, closeness={"s": limit}).metrics.suppressed_cells == cells
+    assert (
+        anonymize(table, 3, closeness={"s": limit}, **FEWEST_BLANKS).metrics.suppressed_cells
+        == cells
+    )
 
 
 @pytest.mark.parametrize(

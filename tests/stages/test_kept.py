@@ -4,6 +4,7 @@ import itertools
 import json
 import random
 from collections import Counter, defaultdict
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -13,11 +14,12 @@ import pytest
 import yaml
 from hypothesis import settings
 
-from kanon_pipeline import InputError, VerificationError, anonymize
+from kanon_pipeline import HazardError, InputError, VerificationError, anonymize
 from kanon_pipeline.stages.solving import dispatch
 from tests.helpers import ADULT, ADULT_QI, needs_shared, people, write
 
 TIED = {"keep": ["person"], "recode": {"person": {"pseudonym": True}}}
+BY_PERSON = TIED | {"entity": "person", "known_rows": "one"}
 TWINS = pa.table({"person": [1, 1, 2, 2, 3, 3, 4], "zip": list("aaaaaab")})
 
 
@@ -40,7 +42,7 @@ def crowds(release, knows_the_number=False):
 
 
 def test_a_twin_does_not_fill_in_a_lent_row():
-    release = anonymize(TWINS, 2, ["zip"], entity="person", **TIED)
+    release = anonymize(TWINS, 2, ["zip"], **BY_PERSON)
     views, sizes = crowds(release)
     assert all(len(own) == 1 for own in views.values()) and min(sizes) == 2
     assert release.metrics.cost == 3
@@ -60,8 +62,8 @@ def test_a_twin_does_not_fill_in_a_lent_row():
     ids=str,
 )
 def test_people_whose_rows_agree_stay_among_k(kanon, policy):
-    options = TIED | {"k": 5, "qi": ["age", "sex", "town"], "others": "drop", "effort": "fast"}
-    release = anonymize(visits(), **options, **policy, entity="person")
+    options = BY_PERSON | {"k": 5, "qi": ["age", "sex", "town"], "others": "drop", "effort": "fast"}
+    release = anonymize(visits(), **options, **policy)
     views, sizes = crowds(release)
     assert all(len(own) == 1 for own in views.values()) and min(sizes) >= 5
     release.write("out")
@@ -73,13 +75,12 @@ def test_the_secret_picks_which_person_gives_way(monkeypatch):
     table, lent = TWINS.append_column("row", [range(7)]), Counter()
     for i in range(45):
         monkeypatch.setenv("KANON_SECRET", f"{i:040}")
-        rows = anonymize(
-            table, 2, ["zip"], entity="person", **TIED, others="keep"
-        ).table.to_pylist()
+        rows = anonymize(table, 2, ["zip"], **BY_PERSON, others="keep").table.to_pylist()
         lent.update({row["row"] // 2 for row in rows if row["zip"] is None} - {3})
     assert lent.total() == 45 and min(lent[person] for person in range(3)) >= 7
 
 
+@pytest.mark.accepts("determines:person")
 def test_the_bound_holds_of_releases_that_keep_people_whole():
     for seed in range(settings().max_examples // 2):
         pick = random.Random(seed).choice
@@ -100,7 +101,7 @@ def test_the_bound_holds_of_releases_that_keep_people_whole():
                     )
                 )
         table = pa.table(list(zip(*rows, strict=True)), ["person", "zip", "sex"])
-        metrics = anonymize(table, 2, ["zip", "sex"], entity="person", **TIED).metrics
+        metrics = anonymize(table, 2, ["zip", "sex"], **BY_PERSON).metrics
         assert metrics.lower_bound <= min(costs) <= metrics.cost
 
 
@@ -108,7 +109,7 @@ def test_the_verifier_notices_a_person_who_was_split(kanon, monkeypatch):
     def splitting(encoding, groups, problem, solver, secret):
         return solver(problem, encoding.demands)
 
-    anonymize(TWINS, 2, ["zip"], **TIED).write("out")
+    anonymize(TWINS, 2, ["zip"], **TIED, accept=["person:person", "determines:person"]).write("out")
     stored = json.loads(Path("out/metrics.json").read_text())
     stored["policy"]["entity"] = "person"
     Path("out/metrics.json").write_text(json.dumps(stored))
@@ -116,13 +117,15 @@ def test_the_verifier_notices_a_person_who_was_split(kanon, monkeypatch):
     assert "do not show the same" in kanon("verify", "out", "--source", source, expect=3).err
     monkeypatch.setattr(dispatch, "solve_by_person", splitting)
     with pytest.raises(VerificationError, match="do not show the same"):
-        anonymize(TWINS, 2, ["zip"], entity="person", **TIED)
+        anonymize(TWINS, 2, ["zip"], **BY_PERSON, accept="determines:person")
 
 
 @pytest.mark.parametrize("series", [{}, {"ledger": "ledger", "row_key": "row"}])
 def test_people_whose_rows_differ_are_counted(kanon, series):
     table = visits(moving=0.2)
-    options = TIED | series | {"qi": ["age", "sex"], "others": "drop", "entity": "person"}
+    options = (
+        BY_PERSON | series | {"qi": ["age", "sex"], "others": "drop", "accept": "determines:person"}
+    )
     release = anonymize(
         table.append_column("row", [range(len(table))]), 5, **options, effort="fast"
     )
@@ -135,15 +138,15 @@ def test_people_whose_rows_differ_are_counted(kanon, series):
 
 
 def test_a_person_whose_rows_arrive_apart_is_counted(kanon):
-    options = TIED | {"entity": "person", "ledger": "l", "row_key": "row", "others": "keep"}
+    options = BY_PERSON | {"ledger": "l", "row_key": "row", "others": "keep"}
     table = pa.table({"person": [1, 2, 3, 4, 1, 5], "zip": list("aaaaaa"), "row": range(6)})
     assert not anonymize(table[:4], 2, ["zip"], **options).metrics.warnings
     assert "tells 2 people apart" in anonymize(table, 2, ["zip"], **options).metrics.warnings[0]
 
 
 def test_a_pseudonym_that_repeats_asks_for_entity_and_a_bare_entity_is_not_kept():
-    (warning,) = anonymize(TWINS, 2, ["zip"], **TIED).metrics.warnings
-    assert "1 hidden cell of 'zip'" in warning and "`entity`" in warning
+    with pytest.raises(HazardError, match=r"In 1 case, .* `entity`"):
+        anonymize(TWINS, 2, ["zip"], **TIED, accept="person:person")
     with pytest.raises(InputError, match="pseudonym"):
         anonymize(TWINS, 2, ["zip"], ["person"], entity="person")
     dropped = anonymize(TWINS, 2, ["zip"], entity="person", recode=TIED["recode"], others="keep")
@@ -164,31 +167,29 @@ def test_a_pseudonym_that_repeats_asks_for_entity_and_a_bare_entity_is_not_kept(
         (lambda age, town, luck: age * 0, None),
     ],
 )
-def test_a_kept_column_that_determines_a_qi_gets_a_warning(kept, qi):
+def test_a_kept_column_that_determines_a_qi_stops_the_run(kept, qi):
     luck = np.random.default_rng(0)
     age, town, sex = (luck.integers(values, size=1500) for values in (70, 12, 2))
     table = pa.table({"age": age, "town": town, "sex": sex, "extra": kept(age, town, luck)})
-    warnings = anonymize(
-        table, 3, keep=["extra"], weights={"age": 1.5}, effort="fast"
-    ).metrics.warnings
-    found = [warning for warning in warnings if "determines" in warning]
-    assert len(found) == bool(qi) and all(f"'extra' determines {qi!r}" in one for one in found)
+    with pytest.raises(HazardError, match=f"'extra' determines {qi!r}") if qi else nullcontext():
+        assert anonymize(table, 3, keep=["extra"], weights={"age": 1.5}, effort="fast").metrics.cost
 
 
 @needs_shared
 @pytest.mark.slow
-def test_the_warning_counts_the_blanks_that_a_reader_fills_in(kanon):
+def test_the_stop_counts_the_blanks_that_a_reader_fills_in(kanon):
     table = pq.read_table(ADULT, columns=ADULT_QI)
     table = table.append_column(
         "level", table["education"].combine_chunks().cast(pa.string()).dictionary_encode().indices
     )
-    release = anonymize(table, 5, keep=["level"], effort="fast")
+    release = anonymize(table, 5, keep=["level"], effort="fast", accept="determines:level")
     frame = release.to_pandas()
     filled = frame["education"].isna() & frame["level"].isin(
         frame.dropna(subset="education")["level"]
     )
-    warning = release.metrics.warnings[-1]
-    assert f"{filled.sum():,} hidden cells of 'education'" in warning and filled.sum() > 5_000
+    assert filled.sum() > 5_000
+    with pytest.raises(HazardError, match=f"'education', .* {filled.sum():,} hidden cells"):
+        anonymize(table, 5, keep=["level"], effort="fast")
 
 
 @pytest.mark.parametrize("roles", [[], ["--qi", "sex,town", "--others", "keep"]])

@@ -123,6 +123,7 @@ def optimum(rows, policy):
 def test_cost_and_bound_against_brute_force(kanon, monkeypatch, shape, demand):
     monkeypatch.setitem(forming._TRIES, "default", 0)  # a poor release cannot hide a false bound
     policy = SHAPES[shape] | DEMANDS[demand]
+    policy |= {"known_rows": "one"} if "entity" in policy else {"accept": "person:person"}
     for seed in range(settings().max_examples // 16):
         pick = random.Random(f"{shape} {demand} {seed}").choice
         rows = [{"id": i} | {name: pick(pool) for name, pool in POOLS.items()} for i in range(7)]
@@ -242,6 +243,7 @@ def test_caps_clamp_and_keep_the_type(values, ends):
     assert repr(ranges[::2]) == repr(ends)
 
 
+@pytest.mark.accepts("replace")
 def test_a_labelled_number_stays_a_number(kanon):
     frame = pd.DataFrame({"age": [0, 1, 30, 31, 99, 99]})
     pyreadstat.write_sav(

@@ -88,6 +88,8 @@ def test_any_arrangement_within_a_union_has_a_secret_that_gives_the_same_release
     release, unions, shape, demand
 ):
     luck, policy = random.Random(shape + demand), SHAPES[shape] | DEMANDS[demand]
+    policy |= {"known_rows": "one"} if "entity" in policy else {}
+    policy |= {"accept": ["person:person", "determines:person"]}
     ages = [10, 11, 30, 31, 35, 35, 52, 53]
     # The two children share an illness, so that their class cannot stand alone.
     illnesses = [*"xx", *luck.sample("xy", 2), *luck.sample("xxyy", 4)]
@@ -169,16 +171,20 @@ def test_in_a_series_any_arrangement_within_a_part_has_a_secret(kanon, release, 
     "options, words",
     [
         ({"timing": "secret"}, "Under `timing: secret`"),
-        ({"entity": "sex", "recode": {"sex": {"pseudonym": True}}}, "keeps its `entity`"),
+        (
+            {"entity": "sex", "known_rows": "one", "recode": {"sex": {"pseudonym": True}}},
+            "keeps its `entity`",
+        ),
     ],
 )
 def test_a_series_in_which_it_cannot_hold_is_refused(kanon, options, words):
-    policy = {"ledger": "l", "row_key": "row_id", "others": "keep", "resist_minimality": True}
-    with pytest.raises(InputError, match=words):
+    policy = {"ledger": "l", "row_key": "row_id", "others": "keep", "accept": "determines:sex"}
+    with pytest.raises(InputError, match=f"{words}.* `resist_minimality: false`"):
         anonymize(people(), 2, ["town"], diversity={"illness": 2}, **policy, **options)
     assert anonymize(people(), 2, ["town"], **policy, **options).metrics.rows == 300
 
 
+@pytest.mark.accepts("identifier:row_id")
 def test_it_changes_nothing_without_a_sensitive_column():
     plain, resisting = (
         anonymize(people(), 5, ["age", "town"], others="keep", resist_minimality=is_on)
@@ -190,11 +196,11 @@ def test_it_changes_nothing_without_a_sensitive_column():
 @pytest.mark.parametrize("resists", [False, True])
 def test_the_report_says_whether_a_reader_can_be_certain(kanon, tmp_path, resists):
     (tmp_path / "p.yaml").write_text("{k: 5, qi: [age, town], others: drop, diversity: {sex: 2}}")
-    flags = ["--policy", "p.yaml", "--effort", "fast", *["--resist-minimality"] * resists]
+    flags = ["--policy", "p.yaml", "--effort", "fast", *["--no-resist-minimality"] * (not resists)]
     kanon("anonymize", write("in.parquet", people()), "out", *flags, "--report", "r.html")
     page = " ".join((tmp_path / "r.html").read_text().split())
     assert ("can be certain" in page, "400 to 1" in page) == (not resists, resists)
-    (tmp_path / "p.yaml").write_text("{k: 5, diversity: {sex: 2}, resist_minimality: true}")
+    (tmp_path / "p.yaml").write_text("{k: 5, diversity: {sex: 2}}")
     says = "" if resists else "made without it"
     kanon(
         "verify",

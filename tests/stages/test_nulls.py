@@ -55,6 +55,7 @@ def test_against_brute_force(solver, case):
     assert metrics.optimal or solver == "approx"
 
 
+@pytest.mark.accepts("replace")
 def test_a_release_is_held_to_the_rule(kanon):
     write("in.parquet", {"x": ["a", "a", None, None]})
     Path("p.yaml").write_text("{k: 2, nulls: blank}")

@@ -103,18 +103,9 @@ def test_unfit_weights_are_refused_by_count(weights):
         anonymize(pa.table({"x": [1] * 4, "w": weights}), 2, survey_weight="w")
 
 
-def test_a_kept_household_gets_the_warning_of_a_pseudonym(kanon):
-    table = pa.table({"home": [1, 1, 2, 2, 3, 3, 4], "zip": [*"aaaaaab"]})
-    ended = kanon(
-        "anonymize",
-        write("in.parquet", table),
-        "out",
-        "--k",
-        2,
-        "--keep",
-        "home",
-        "--household",
-        "home",
-    )
-    assert "'home' repeats, and so ties rows together. 1 hidden cell of 'zip'" in ended.err
+def test_a_kept_household_stops_a_run_as_a_pseudonym_does(kanon):
+    write("in.parquet", {"home": [1, 1, 2, 2, 3, 3, 4], "zip": [*"aaaaaab"]})
+    job = ["anonymize", "in.parquet", "out", "--k", 2, "--keep", "home", "--household", "home"]
+    kanon(*job, expect=3, says="'home' ties rows together. In 1 case")
+    kanon(*job, "--accept", "determines:home")
     assert "home" in released("out").column_names

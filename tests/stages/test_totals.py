@@ -25,6 +25,7 @@ OPTIONS += [{"rules": [{"qi": ["y"], "k": 5}]}]
     by_person=st.sampled_from([{}, {"entity": "who"}, {"entity": "who", "known_rows": "all"}]),
     nulls=st.sampled_from(["value", "blank"]),
 )
+@pytest.mark.accepts("identifier:row")
 def test_the_reader_finds_k_people_behind_each_total(seed, options, by_person, nulls):
     luck = np.random.default_rng(seed)
     x = [None if luck.random() < 0.15 else int(luck.geometric(0.12)) for _ in range(48)]

@@ -22,6 +22,7 @@ def keyed(who, seen=None, **options):
 
 
 @pytest.mark.parametrize("kind", [str, float, Decimal, lambda n: Decimal(f"{n}.00")])
+@pytest.mark.accepts("dates:seen")
 def test_an_id_is_one_person_in_any_type(kind):
     ids = [12345678901, 7, 0, -3, 10**15]
     assert keyed([kind(n) for n in ids]) == keyed(ids)
@@ -51,7 +52,11 @@ def test_a_decimal_of_nineteen_digits_is_its_integer_and_nan_is_nobody():
         (["2021-01-15T23:30:00.5Z"] * 2, ["T23:30:00.5Z"] * 2, {}),
         (["15.01.2021 7:05"] * 2, [" 7:05"] * 2, {}),
         (["2021-01-15T23:30-05:00", "2021-01-15T01:00-04:00"], ["T23:30", "T01:00"], {}),
-        (["2330 150121"] * 2, [" 23:30:00"] * 2, {"date_format": {"seen": "%H%M %d%m%y"}}),
+        (
+            ["2330 150121"] * 2,
+            [" 23:30:00"] * 2,
+            {"date_format": {"seen": "%H%M %d%m%y"}, "first_year": {"seen": 2000}},
+        ),
     ],
 )
 def test_a_shift_keeps_the_time_of_day(texts, times, options):
@@ -61,6 +66,7 @@ def test_a_shift_keeps_the_time_of_day(texts, times, options):
     ]
 
 
+@pytest.mark.accepts("dates:seen", "identifier:row")
 def test_a_shift_keeps_the_clock_on_the_wall():
     moved = keyed(range(50), [datetime(2021, 1, 15, tzinfo=NEW_YORK)] * 50)[1]
     assert {at.hour for at in moved} == {0} and len({at.utcoffset() for at in moved}) == 2
@@ -80,6 +86,7 @@ def test_a_shift_keeps_the_clock_on_the_wall():
     ],
     ids=str,
 )
+@pytest.mark.accepts("identifier:row")
 def test_an_open_end_is_not_shifted(end):
     ends = pa.array([end] * 9)
     assert keyed(range(9), ends)[1] == ends.to_pylist()

@@ -33,6 +33,7 @@ def test_a_marker_is_matched_in_the_columns_type(values, marker):
     assert release["flag"].null_count == release["list"].null_count == 0
 
 
+@pytest.mark.accepts("replace")
 def test_markers_in_a_policy_file_and_in_a_flag(kanon):
     Path("t.csv").write_text("x,y\nnull,NA\n?,NA\n")
     Path("p.yaml").write_text("k: 2\nmissing: {x: [null, '?']}")

@@ -32,6 +32,7 @@ def shifted(days, people=None):
     "unknown",
     [date(1900, 1, 1), date(1902, 2, 2), date(1970, 1, 1), date(2000, 1, 1), date(2099, 12, 31)],
 )
+@pytest.mark.accepts("identifier:n")
 def test_a_date_for_unknown_stays_and_real_dates_keep_their_shifts(unknown, typed):
     real, unknowns = list(map(typed, REAL)), [typed(unknown)] * 6
     moved, (warning,) = shifted(real + unknowns)
@@ -47,11 +48,13 @@ def test_a_date_for_unknown_stays_and_real_dates_keep_their_shifts(unknown, type
         ([date(1905, 5, 5)] * 6 + REAL, [0] * 6 + [*range(1, 41)]),  # one very old person
     ],
 )
+@pytest.mark.accepts("identifier:n")
 def test_real_dates_that_many_rows_share_still_move(days, people):
     moved, warnings = shifted(days, people)
     assert not warnings and sum(map(date.__eq__, moved, days)) < 3
 
 
+@pytest.mark.accepts("identifier:n")
 def test_a_partial_date_is_null_under_shift():
     whole = [str(day) for day in REAL]
     moved, (warning,) = shifted([*whole, "2013-05", "2013", "2013---15"])
@@ -104,14 +107,14 @@ def test_the_header_rows_of_qualtrics_are_no_people(kanon, name, rows):
 
 @pytest.mark.parametrize("suffix", [".csv", ".xlsx", ".parquet"])
 @pytest.mark.parametrize(
-    "last, warns", [(["Total", 218], True), ([None, 218], True), (["Eve", 99], False)]
+    "last, is_found", [(["Total", 218], True), ([None, 218], True), (["Eve", 99], False)]
 )
-def test_a_last_row_of_totals_gets_a_warning(kanon, suffix, last, warns):
+def test_a_last_row_of_totals_is_found(kanon, suffix, last, is_found):
     rows = [["Ann", 34], ["Bea", 61], ["Carl", 52], ["Dan", 71], last]
     frame = pd.DataFrame(rows, columns=["name", "age"])
     getattr(frame, {".xlsx": "to_excel"}.get(suffix, f"to_{suffix[1:]}"))(f"t{suffix}", index=False)
-    warnings = anonymize_files(f"t{suffix}", "out", k=2, drop="name", ranges="age").warnings
-    assert ["row of totals" in text and "218" not in text for text in warnings] == [True] * warns
+    run = anonymize_files(f"t{suffix}", "out", k=2, drop="name", ranges="age", accept="total_row")
+    assert run.accepted == ["total_row"] * is_found
 
 
 @pytest.mark.parametrize("version", [5, 8])

@@ -4,7 +4,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from kanon_pipeline import InputError, anonymize
+from kanon_pipeline import HazardError, InputError, anonymize
 
 pytestmark = pytest.mark.usefixtures("kanon")
 
@@ -69,7 +69,11 @@ def test_codes_stay_apart_unless_only_zeros_were_lost(census, codes, areas):
         ("a,f,310\na,m,300\nb,f,170", None),
     ],
 )
-def test_totals_and_a_table_that_matches_nothing_get_a_warning(rows, words):
+def test_totals_stop_a_run_and_a_table_that_matches_nothing_gets_a_warning(rows, words):
+    if words and "totals" in words:
+        with pytest.raises(HazardError, match=words):
+            release(f"area,sex,people\n{rows}\n")
+        return
     warnings = release(f"area,sex,people\n{rows}\n").metrics.warnings
     assert len(warnings) == bool(words) and all(words in warning for warning in warnings)
 

@@ -50,6 +50,7 @@ def test_each_word(word, values, labels):
     assert recoded(values, word) == labels
 
 
+@pytest.mark.accepts("person:v")
 def test_a_pseudonym_is_keyed_and_equal_for_equal_values(monkeypatch):
     word = {"pseudonym": True}
     first = recoded([1001, 1002, 1001, None], word)
@@ -60,6 +61,7 @@ def test_a_pseudonym_is_keyed_and_equal_for_equal_values(monkeypatch):
 
 
 @pytest.mark.parametrize("kind", [pa.date32(), pa.timestamp("ms"), pa.string()])
+@pytest.mark.accepts("dates:seen", "identifier:id", "person:who")
 def test_a_shift_moves_each_persons_dates_together(kind):
     seen = pa.array([date(2020, 1, 1), date(2020, 1, 11)] * 200).cast(kind)
     table = pa.table(
@@ -113,16 +115,6 @@ def test_verifying_a_keyed_recoding_against_the_source_needs_the_secret(kanon, m
     monkeypatch.setenv("KANON_SECRET", "another secret, of thirty-two characters")
     kanon("verify", "out")
     assert "--secret-file" in kanon("verify", "out", "--source", "in.parquet", expect=2).err
-
-
-@pytest.mark.parametrize(
-    "days, warned", [(["2024-05-01"] * 2, True), (["2024-05-01", "2024-05-02"], False)]
-)
-def test_shifting_a_date_that_everybody_shares_gets_a_warning(days, warned):
-    table = pa.table({"who": [1, 2], "x": [0, 0], "as_of": days})
-    shift = {"as_of": {"shift": 30, "per": "who"}}
-    metrics = anonymize(table, 2, ["x"], ["as_of"], ["who"], recode=shift).metrics
-    assert any("one date for everybody" in warning for warning in metrics.warnings) == warned
 
 
 @pytest.mark.parametrize(

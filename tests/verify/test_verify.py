@@ -110,6 +110,7 @@ def test_a_demand_that_does_not_hold(verify, demand, words):
     assert words in verify(3)
 
 
+@pytest.mark.accepts("person:person")
 def test_too_few_people_in_a_class(kanon):
     write("in.parquet", {"x": list("aabb"), "person": [1, 1, 2, 3]})
     kanon("anonymize", "in.parquet", "out", "--k", 2, "--drop", "person")

@@ -54,7 +54,7 @@ class DatabaseExport:
     def check_table(self, name: str, table: Source, terms: Terms, rows: int) -> list[str]:
         return self.tables[name].check_table(name, table, terms)
 
-    def require_ours(self, *releases: Mapping[str, Terms]) -> None:
+    def require_ours(self, *releases: Mapping[str, Terms], may_be_source: bool) -> None:
         """`check_place` has refused any table that an export did not make."""
 
     def has_rows(self, title: str, terms: Terms) -> bool:

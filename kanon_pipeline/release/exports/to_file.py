@@ -121,14 +121,15 @@ class FileExport:
         renamed = ", ".join(f"{old!r} is {new!r}" for old, new in pairs if old != new)
         return [f"In the export, {renamed}, with the old name as its label."] * bool(renamed)
 
-    def require_ours(self, *releases: Mapping[str, Terms]) -> None:
+    def require_ours(self, *releases: Mapping[str, Terms], may_be_source: bool) -> None:
         """Replace only what reads as an export of one of these, each given by its tables' terms."""
         if not (self.file.kind() and self.file.size):
             return
-        if not any(map(self._is_an_export_of, releases)):
+        if not any(self._is_an_export_of(tables, may_be_source) for tables in releases):
             raise InputError(
-                f"{self.file} does not read as an earlier export, so it will not be replaced. It "
-                "may be the release's source. Name another file, or remove that one first."
+                f"{self.file} does not read as an earlier export, so it will not be replaced."
+                + " It may be the release's source." * may_be_source
+                + " Name another file, or remove that one first."
             )
 
     def has_rows(self, title: str, terms: Terms) -> bool:
@@ -138,11 +139,15 @@ class FileExport:
         table = self._opened(title, terms)
         return table is not None and any(table.all_batches(table.names[:1]))
 
-    def _is_an_export_of(self, tables: Mapping[str, Terms]) -> bool:
+    def _is_an_export_of(self, tables: Mapping[str, Terms], may_be_source: bool) -> bool:
         if self.format is package.PACKAGE:
             return package.is_package(self.file)
         found = [(title, self._opened(title, terms), terms) for title, terms in tables.items()]
-        verdicts = [self._could_be(title, table, terms) for title, table, terms in found if table]
+        verdicts = [
+            self._could_be(title, table, terms, may_be_source)
+            for title, table, terms in found
+            if table
+        ]
         return bool(verdicts) and all(verdicts)
 
     def _opened(self, sheet: str, terms: Terms) -> Source | None:
@@ -152,31 +157,28 @@ class FileExport:
             return open_table(self.file, reading)
         return None
 
-    def _could_be(self, title: str, table: Source, terms: Terms) -> bool:
+    def _could_be(self, title: str, table: Source, terms: Terms, may_be_source: bool) -> bool:
         """It has only released columns, and is filled, or is k-anonymous in the QIs that it has."""
-        qi = terms.qi or []
-        found = {name.removeprefix("'") for name in table.names}
+        found, qi = {name.removeprefix("'"): name for name in table.names}, terms.qi or []
 
-        def among(names: list[str]) -> set[str]:
-            return found & {
-                name.removeprefix("'") for name in (*names, *self.format.renamed(names))
-            }
+        def among(*names: str) -> list[str]:
+            spellings = {n.removeprefix("'") for n in (*names, *self.format.renamed(list(names)))}
+            return [found[name] for name in found if name in spellings]
 
         if FILLED in found:
-            return found == among([*qi, *terms.keep, *FROZEN_COLUMNS, FILLED])
-        if found != among([*terms.shown_as(*qi, *terms.keep), *FROZEN_COLUMNS]):
-            return False
-        if not (
-            shown := among(terms.shown_as(*qi))
-        ):  # so little proves little: it must be the same
-            return bool(title) or found == among(
-                [*chain(*self.form.chosen(title, terms).values()), *FROZEN_COLUMNS]
-            )
+            return among(*qi, *terms.keep, *FROZEN_COLUMNS, FILLED) == table.names
+        released = [*terms.shown_as(*qi, *terms.keep), *FROZEN_COLUMNS]
+        if not (shown := among(*terms.shown_as(*qi))):  # then only the very same columns will do
+            exported = chain(*self.form.chosen(title, terms).values())
+            return among(*released if title else [*exported, *FROZEN_COLUMNS]) == table.names
         with suppress(KanonError):
-            names = [name for name in table.names if name.removeprefix("'") in shown]
-            return bool(
-                count_groups(table, names, LocalEngine()).sizes.min(initial=terms.k) >= terms.k
+            groups = count_groups(table, shown, LocalEngine())
+            # Its blanks show that it is no raw table, so it may have columns that are now dropped.
+            has_blanks = not groups.rows or any(
+                cells.null_count for cells in groups.values.values()
             )
+            allowed = among(*released, *terms.drop * (has_blanks and not may_be_source))
+            return allowed == table.names and bool(groups.sizes.min(initial=terms.k) >= terms.k)
         return False
 
     @contextmanager

@@ -8,7 +8,7 @@ would allow it. Both follow from the cohort's values as a whole, which the reade
 Rows are given by their *tags*: for each counted column, the digest of their value.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,7 +33,7 @@ class Needs:
     k: int
     counted: list[int | DiversityRule]  # by counted column; people come last
     sensitive: int  # how many of those are sensitive values
-    exempt: list[Array]  # where k counts people, by sensitive column: the values that all have
+    exempt: Sequence[Array] = ()  # under `entity`, by sensitive column: the values that all have
 
     def met_by(self, tags: Array) -> bool:
         if tags.shape[1] < self.k or not all(map(_meets, self.counted, tags)):
@@ -136,7 +136,7 @@ class Needs:
         """
         if 0 < self.sensitive < len(held) and offered.shape[1] > _MANY and _meets(self.k, held[-1]):
             # People seldom matter now, and each of them would be a kind of row of its own below.
-            by_values = Needs(self.k, self.counted[:-1], self.sensitive, [])
+            by_values = Needs(self.k, self.counted[:-1], self.sensitive)
             found = by_values._by_value(held[:-1], offered[:-1], cohort[:-1], count)
             return (
                 found if found is not None and self.met_by(np.c_[held, offered[:, found]]) else None

@@ -177,7 +177,7 @@ def test_it_beats_merging_where_the_value_follows_the_qis(values, asked):
 
 def test_a_class_gives_up_only_the_rows_that_it_must():
     table = pa.table({"q": [*"a" * 10, *"b" * 10], "s": [*"x" * 9, "y", *"xy" * 5]})
-    made = anonymize(table, 2, "q", diversity={"s": {"recursive": [3, 2]}})
+    made = anonymize(table, 2, "q", diversity={"s": {"recursive": [3, 2]}}, resist_minimality=False)
     assert Counter(made.table["q"].to_pylist())[None] == made.metrics.lower_bound == 10
 
 
