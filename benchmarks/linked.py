@@ -26,7 +26,7 @@ def real(name: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
         source, out = check_linked.write(tables, Path(folder, "in")), Path(folder, "out")
         for promise in PROMISES:
-            stated = policy | {"known_rows": promise}
+            stated = policy | {"known_rows": promise, "accept": ["replace"]}
             metrics, seconds = timed(lambda p=stated: anonymize_files(source, out, policy=p))
             loss, bound = check_linked.loss(tables, stated, out), metrics.loss * (1 - metrics.gap)
             row(
@@ -53,7 +53,7 @@ def write_made_up(folder: str, people: int) -> int:
 def made_up(folder: str, promise: str) -> tuple[float, float, int]:
     warm_up()
     policy = yaml.safe_load((ROOT / "dags/policies/linked.yaml").read_text())
-    out = f"{folder}/out"
+    out = f"{folder}/{promise}"
     metrics, seconds = timed(
         lambda: anonymize_files(f"{folder}/in", out, policy=policy, known_rows=promise), 0
     )

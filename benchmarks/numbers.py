@@ -176,7 +176,11 @@ def continuous(rows: int) -> tuple[float, int]:
             pa.table({name: random.normal(size=rows) for name in names}),
             source := Path(folder, "in.parquet"),
         )
-        seconds = timed(lambda: anonymize_files(source, Path(folder, "out"), k=5, ranges=names))[1]
+        seconds = timed(
+            lambda: anonymize_files(
+                source, Path(folder, "out"), k=5, ranges=names, accept="replace"
+            )
+        )[1]
         return seconds, peak_mib()
 
 

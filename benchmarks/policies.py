@@ -36,6 +36,8 @@ def _policies() -> dict[str, dict[str, dict[str, Any]]]:
             },
             "2 salaries": salaries,
             "2 salaries, resisting minimality": salaries | resisting,
+            "entropy 1.5, resisting minimality": {"diversity": {"salary-class": {"entropy": 1.5}}}
+            | resisting,
             "3 occupations, resisting minimality": occupations | resisting,
             "2 salaries, age in ranges": salaries | {"ranges": ["age"]},
             "3 occupations, age in ranges": occupations | {"ranges": ["age"]},
@@ -60,7 +62,7 @@ def main() -> None:
             if not all(word in name for word in sys.argv[1:]):
                 continue
             columns = list(dict.fromkeys([*reference()[table]["qi"], *policy.get("closeness", [])]))
-            run = partial(release_of, table, columns, 5, **policy)
+            run = partial(release_of, table, columns, 5, **{"resist_minimality": False} | policy)
             release, seconds = timed(run, 2)
             metrics = release.metrics
             row(

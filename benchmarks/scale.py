@@ -59,7 +59,7 @@ def release(
     source: Path, target: Path, effort: str, engine: dict[str, Any]
 ) -> tuple[Any, float, int]:
     warm_up()
-    options = {"k": 5, "keep": ["row_id"], "effort": effort, **engine}
+    options = {"k": 5, "keep": ["row_id"], "effort": effort, "accept": "replace", **engine}
     metrics, seconds = timed(lambda: anonymize_files(source, target, **options), 0)
     return metrics, seconds, peak_mib()
 

@@ -144,7 +144,7 @@ def daily() -> None:
     days = [patients.take(random.choice(5_000, 300, replace=False)) for _ in range(10)]
     table = pa.concat_tables(days).append_column("visit", [range(3_000)])
     policy: dict[str, Any] = {"qi": ["age", "sex", "postcode"], "ranges": "age", "others": "drop"}
-    policy |= {"keep": ["visit", "diagnosis"], "entity": "patient_id"}
+    policy |= {"keep": ["visit", "diagnosis"], "entity": "patient_id", "known_rows": "one"}
     with tempfile.TemporaryDirectory() as ledger:
         *_, last = (
             anonymize(table[: 300 * day], 5, ledger=ledger, row_key="visit", **policy)

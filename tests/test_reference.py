@@ -12,6 +12,8 @@ from tests.helpers import ADULT, ADULT_QI, SHARED, check_release, needs_shared
 pytestmark = [needs_shared, pytest.mark.slow]
 TABLES = ["adult", "cmc", "nursery", "mushroom", "bank", "diabetes"]
 
+EFFORTS, FEWEST = ("fast", "default"), {"resist_minimality": False}
+
 
 @pytest.mark.parametrize(
     "qi, solver, cells",
@@ -33,7 +35,8 @@ def test_cells_and_gap_at_k_5(name, tmp_path):
     case = next(case for case in table["cases"] if case["k"] == 5)
     source, qi = SHARED / f"data/{name}.parquet", table["qi"]
     options = {"k": 5, "qi": qi, "keep": ["row_id"], "others": "drop"}
-    assert anonymize_files(source, tmp_path / "r", effort="fast", **options).cost <= case["arx"]
+    options["accept"] = ["person:patient_nbr"]  # the other tools count the rows of `diabetes`
+    assert anonymize_files(source, tmp_path / "fast", effort="fast", **options).cost <= case["arx"]
     metrics = anonymize_files(source, tmp_path / "r", **options)
     assert case["lower_bound"] <= check_release(source, tmp_path / "r", 5, qi)
     assert metrics.cost <= 1.01 * case["best_known"]
@@ -44,7 +47,7 @@ def test_the_wide_case():
     table = pq.read_table(SHARED / "data/diabetes.parquet")[:20_000]
     names = table.column_names
     metrics = anonymize(table.select(names[names.index("race") :][:30]), k=5).metrics
-    assert metrics.cost <= 200_000 and metrics.gap <= 0.12
+    assert metrics.lower_bound < metrics.cost <= 200_000 and metrics.gap <= 0.12
 
 
 def hierarchies(names):
@@ -62,7 +65,8 @@ def hierarchies(names):
 )
 def test_a_policy_is_proven_near_its_optimum_and_fast_effort_is_not_far_behind(policy, gap):
     table = pq.read_table(ADULT, columns=ADULT_QI)
-    fast, default = (anonymize(table, 5, effort=e, **policy).metrics for e in ("fast", "default"))
+    fast, default = (anonymize(table, 5, effort=e, **policy, **FEWEST).metrics for e in EFFORTS)
+    assert default.lower_bound <= fast.cost and fast.lower_bound <= default.cost
     assert default.gap <= gap and fast.cost <= 1.15 * default.cost
 
 
@@ -126,14 +130,14 @@ def test_the_loss_of_ranges_and_means(
             release.metrics.loss
         )
         assert 100 * release.metrics.loss <= most
-    assert 100 * release.metrics.gap <= gap
+    assert 0 < 100 * release.metrics.gap <= gap
 
 
 def test_two_demands_on_distributions_are_each_tried_first():
     table = pq.read_table(SHARED / "data/adult.parquet").drop_columns("row_id")
     demands = {"diversity": {"occupation": {"entropy": 3}}, "closeness": {"salary-class": 0.3}}
-    metrics = anonymize(table, 5, keep=["occupation", "salary-class"], **demands).metrics
-    assert metrics.cost < 27_000 and metrics.gap < 0.25
+    metrics = anonymize(table, 5, keep=["occupation", "salary-class"], **demands, **FEWEST).metrics
+    assert metrics.lower_bound < metrics.cost < 27_000 and metrics.gap < 0.25
 
 
 @pytest.mark.parametrize("name, bits", [("adult", 131_845), ("bank", 30_836)])
@@ -141,7 +145,7 @@ def test_the_bits_lost(name, bits):
     qi = json.loads((SHARED / "data/reference.json").read_text())[name]["qi"]
     table = pq.read_table(SHARED / f"data/{name}.parquet", columns=qi)
     metrics = anonymize(table, 5, objective="information").metrics
-    assert metrics.cost < bits and metrics.gap <= 0.03
+    assert metrics.lower_bound < metrics.cost < bits and metrics.gap <= 0.03
 
 
 @pytest.mark.parametrize(
@@ -152,5 +156,5 @@ def test_the_bits_lost(name, bits):
     ],
 )
 def test_a_demand_on_counts_is_priced_and_not_merged(demand, cells, gap):
-    metrics = anonymize(pq.read_table(ADULT, columns=ADULT_QI), 5, **demand).metrics
-    assert metrics.cost < cells and metrics.gap <= gap
+    metrics = anonymize(pq.read_table(ADULT, columns=ADULT_QI), 5, **demand, **FEWEST).metrics
+    assert metrics.lower_bound < metrics.cost < cells and metrics.gap <= gap

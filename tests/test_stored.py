@@ -20,7 +20,7 @@ def test_a_stored_release_history_and_policy_open(kanon, stored):
     (as_it_was,) = kanon("history", "history.db", "--json").json
     kanon("report", "release", "--source", "source.csv")
     record = ["--history", "history.db", "--dataset", "stored", "--max-rise", 0]
-    record += ["--no-resist-minimality", "--accept", "replace"]
+    record += ["--no-resist-minimality", "--accept", "replace,schedule"]
     kanon("anonymize", "source.csv", "release", "--policy", "policy.yaml", *record)
     old, new = kanon("history", "history.db", "--json").json
     assert old == as_it_was and old["run_id"] == "1" and old["cost"] == new["cost"] == 8

@@ -93,7 +93,7 @@ def export(
     form = Form.of(
         Policy.of(k=2, **{one.name: reading.pop(one.name, None) for one in fields(Form)})
     )
-    hazards = Hazards(reading.pop("accept") or [])
+    hazards = Hazards(reading.pop("accept", None) or [])
     release, place = read_tables(Mirror().of(folder)), place_of(file, export_table is not None)
     wanted = export_to(place, export_table, form, list(release.tables))
     wanted.check_place(folder, *([] if source is None else [place_of(source)]))

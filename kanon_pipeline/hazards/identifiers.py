@@ -87,6 +87,8 @@ def kept_by_default(
 def copies(table: Inspected) -> Iterator[Hazard]:
     """Kept cells that repeat what is dropped or replaced in their row, or in a row above it."""
     kept, own = [name for name in _unchanged(table) if name in table.samples], _private(table)
+    if not (table.above or table.terms.recode):  # only identifiers are sought
+        kept = [name for name in kept if not _is_a_date_or_fraction(table.samples[name].cells)]
     joined = {
         (other, name): (whole_column(other.raw, name), rows_above)
         for other, rows_above in (table.above if kept else ())
@@ -162,21 +164,32 @@ class _Searched:
         is_somewhere = word.is_valid()
         cells, private = _as_text(self._cells.filter(is_somewhere)), private.filter(is_somewhere)
         if self._has_words:
-            pairs = zip(private.to_pylist(), cells.fill_null("").to_pylist(), strict=True)
-            own = sum(value in cell for value, cell in pairs)
+            values, texts = _spaced(private).to_pylist(), _spaced(cells).to_pylist()
+            own = sum(f" {v} " in f" {text or ''} " for v, text in zip(values, texts, strict=True))
         else:
             own = pc.equal(cells, private).true_count
         return own, self._words.rows[np.asarray(word.drop_null())].sum() / len(self._cells)
+
+
+def _is_a_date_or_fraction(cells: pa.Array) -> bool:
+    if pa.types.is_floating(cells.type):
+        return pc.not_equal(cells, pc.floor(cells)).true_count > len(cells) / 2
+    return bool(pa.types.is_temporal(cells.type))
 
 
 def _has_several_words(texts: pa.Array) -> bool:
     return bool(pc.match_substring_regex(texts, r"[\s,;:=#/(]").true_count)
 
 
+def _spaced(texts: pa.Array) -> pa.Array:
+    """With one space between words, and no punctuation."""
+    spaced = pc.replace_substring_regex(texts, r"\.?[\s,;:=#/()\"]+|\.$", " ")
+    return pc.utf8_trim_whitespace(spaced)
+
+
 def _words(texts: pa.Array) -> pa.Array:
     """Each text has at least one, which may be empty."""
-    spaced = pc.replace_substring_regex(texts, r"\.?[\s,;:=#/()\"]+|\.$", " ")
-    return pc.split_pattern(pc.utf8_trim_whitespace(spaced), " ")
+    return pc.split_pattern(_spaced(texts), " ")
 
 
 def _as_text(cells: pa.Array) -> pa.Array:

@@ -159,12 +159,11 @@ class History:
             connection.execute(ended)
 
     def save_report(self, record: Record, page: str) -> None:
-        """The first on the same files stays, since an approver may have read it."""
         self.create()
         row = {"id": record.report_id, "dag_id": record.dag_id, "page": page}
         insert = self._insert(_reports).values(row)
         with self._transaction() as connection:
-            connection.execute(insert.on_conflict_do_nothing())
+            connection.execute(insert.on_conflict_do_update(index_elements=["id"], set_=row))
 
     def report(self, report_id: str) -> tuple[str | None, str] | None:
         """The DAG that it is from, and its page."""

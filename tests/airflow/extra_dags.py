@@ -1,7 +1,7 @@
 """DAGs that only the tests run."""
 
 import os
-from datetime import timedelta
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import yaml
@@ -174,3 +174,11 @@ with DAG("approvals", schedule=None, default_args={"retries": 1}):
     }.items():
         source, destination = f"{DATA}/people.parquet", f"{DATA}/approvals/{name}"
         anonymize_in_stages(name, source=source, destination=destination, **asked, **options)
+
+
+with DAG("careless", schedule="@daily", start_date=datetime(2025, 1, 1), default_args=RETRY):
+    careless = SMALL | {"destination": f"{DATA}/careless"}
+    anonymize_in_stages("staged", **careless)
+    del careless["workspace"]
+    AnonymizeOperator(task_id="stopped", **careless)
+    AnonymizeOperator(task_id="accepted", accept=["schedule"], **careless)

@@ -148,6 +148,19 @@ def test_only_a_transient_failure_is_retried(airflow, failures):
     assert not list((airflow.data / "work").iterdir()) and not (airflow.data / "staged").exists()
 
 
+def test_a_schedule_without_a_ledger_is_stopped_and_not_retried(airflow):
+    tasks = airflow.test("careless")["tasks"]
+    for name in ("stopped", "staged.group"):
+        assert (tasks[name]["state"], tasks[name]["try_number"]) == ("failed", 1)
+    (stopped,), (accepted,) = (
+        airflow.history.tries(f"careless.{n}") for n in ("stopped", "accepted")
+    )
+    assert stopped.status == "stopped" and stopped.message.endswith("--accept schedule")
+    assert accepted.published and accepted.metrics.accepted == ["schedule"]
+    page = airflow.api.get("/kanon/", params={"dataset": "careless.stopped"})
+    assert "stopped by a hazard" in page.text
+
+
 def test_task_mapping(airflow, examples):
     assert examples("kanon_many_tables")["state"] == "success"
     assert [airflow.history.runs(name)[0].metrics.m for name in ("languages", "coverage")] == [2, 3]

@@ -11,6 +11,7 @@ from kanon_pipeline.flow.steps import STAGES
 from kanon_pipeline.flow.workspace import Workspace
 from kanon_pipeline.monitoring.monitor import RunMonitor
 from kanon_pipeline.policy import Policy
+from kanon_pipeline.release.folder import standing
 from kanon_pipeline.rows.engine import LocalEngine
 from kanon_pipeline.storage.location import Location
 from tests.helpers import PEOPLE, before_stage, people, published, write
@@ -123,3 +124,13 @@ def test_a_job_that_another_run_has_overtaken_starts_over(kanon):
     anonymize(people()[:200], **PEOPLE, **series, effort="fast").write("first")
     assert take("publish", find_secret(None), **series).metrics.series.release == 2
     kanon("audit", "first", "out")
+
+
+def test_what_each_stage_accepted_is_recorded(kanon):
+    write("in.parquet", people(299))
+    anonymize_files("in.parquet", "out", **PEOPLE)
+    write("in.parquet", people().append_column("mail", [["ann@example.org"] * 300]))
+    options = {"keep": ["mail"], "others": "drop", "accept": ["identifier:mail", "replace"]}
+    for stage in STAGES:
+        take(stage, find_secret(None), **options)
+    assert sorted(standing(Location.of("out")).accepted) == options["accept"]

@@ -228,6 +228,11 @@ def test_a_kept_cell_that_repeats_a_dropped_identifier_of_its_row(note):
     assert hazards(table.assign(notes=some[::-1]), keep=["notes"]) == []
 
 
+def test_a_part_of_a_number_is_no_copy():
+    notes = [f"room {(7 * i + 3) % 400}, ward 0123456789" for i in range(400)]
+    assert hazards(patients(notes=notes), keep=["notes"]) == []
+
+
 def linked(known_rows="all", patients=(), stays=(), **more):
     tables = {
         "patients": {"key": "patient_id", "qi": ["sex", "born", "postcode"]} | dict(patients),

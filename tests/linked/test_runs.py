@@ -298,7 +298,7 @@ def test_the_draft_for_synthea_runs_as_written(kanon):
     extract = SHARED / "data/linked/synthea"
     kanon("profile", extract, "--people", "patients", "--draft", "p.yaml")
     drafted = yaml.safe_load(text := Path("p.yaml").read_text())
-    assert drafted["known_rows"] == "one" and 'belong to nobody: "providers"' in text
+    assert drafted["known_rows"] == "all" and 'belong to nobody: "providers"' in text
     assert drafted["tables"]["conditions"]["references"] == {
         "PATIENT": "patients",
         "ENCOUNTER": "encounters",

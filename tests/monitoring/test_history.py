@@ -1,12 +1,13 @@
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
+from pathlib import Path
 
 import pytest
 import sqlalchemy
 
 from kanon_pipeline.monitoring.history import History
 from kanon_pipeline.monitoring.record import Record
-from tests.helpers import write
+from tests.helpers import ROOT, write
 from tests.servers import free_port
 
 pytestmark = pytest.mark.xdist_group("postgres")
@@ -50,6 +51,20 @@ def test_parallel_runs_on_a_new_database_lose_none(url):
         list(pool.map(lambda i: History(url).save(Record("d", str(i % 20))), range(40)))
     assert len(History(url).tries()) == 40 and len(History(url).runs()) == 20
     assert len(History(url).runs("d", last=3)) == 3
+
+
+def test_a_history_with_a_row_for_each_run_takes_another_try(kanon, record, url):
+    script = (ROOT / "tests/stored/v4/history.sql").read_text().replace("DATETIME", "TIMESTAMP")
+    statements = script.replace("',1,'passed'", "',true,'passed'").split(";\n")[1:-2]
+    Path("new").mkdir()
+    engine = sqlalchemy.create_engine(url.replace("postgresql:", "postgresql+psycopg:"))
+    with engine.begin() as connection:
+        for statement in statements:
+            connection.execute(sqlalchemy.text(statement.replace(":", "\\:")))
+    engine.dispose()
+    record(url, "--k", 9, "--dataset", "stored", "--run-id", "1", expect=3)
+    tries = kanon("history", url, "--json").json
+    assert [(one["published"], one["cost"]) for one in tries] == [(True, 8), (False, None)]
 
 
 def test_a_newer_schema_is_left_alone(record, url):

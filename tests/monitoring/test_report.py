@@ -20,7 +20,7 @@ def test_the_report_in_a_browser(kanon, browser):
         "in.parquet",
         {"<b>x</b>": ["a"] * 4 + ["b"] * 2 + ["hidden1", "hidden2"], "s": list("pq" * 4)},
     )
-    Path("p.yaml").write_text("k: 2\ndiversity: {s: 2}")
+    Path("p.yaml").write_text("k: 2\ndiversity: {s: 2}\nresist_minimality: false")
     kanon("anonymize", "in.parquet", "out", "--policy", "p.yaml")
     kanon("report", "out", "--source", "in.parquet")
 

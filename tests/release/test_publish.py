@@ -29,7 +29,7 @@ if sys.argv[1] == "no swap":
     publish._swap = lambda *paths: False
 
 def release(k):
-    anonymize_files("in.parquet", "to/out", k=k, qi=["sex"], others="keep")
+    anonymize_files("in.parquet", "to/out", k=k, qi=["sex"], others="drop", accept="replace")
 
 def found():
     try:
@@ -124,7 +124,9 @@ def test_rival_runs_never_mix_their_files(tmp_path, destination):
     source = write(tmp_path / "in.parquet", people())
 
     def release(k, to=destination):
-        return anonymize_files(source, to, k=k, qi=["age", "sex"], others="keep", solver="milp")
+        return anonymize_files(
+            source, to, k=k, qi=["age", "sex"], others="drop", solver="milp", accept="replace"
+        )
 
     with ThreadPoolExecutor(3) as pool:
         list(pool.map(release, [12, 15, 20]))

@@ -170,6 +170,7 @@ def test_a_decimal_may_gain_and_lose_digits(kanon, database, precision):
 
 
 @pytest.mark.slow
+@pytest.mark.accepts("replace")
 def test_a_table_that_postgresql_replicates_is_refilled(kanon, postgres):
     run(kanon, postgres, 100)
     execute(postgres, "CREATE PUBLICATION everything FOR ALL TABLES")
@@ -179,6 +180,7 @@ def test_a_table_that_postgresql_replicates_is_refilled(kanon, postgres):
 
 
 @pytest.mark.slow
+@pytest.mark.accepts("identifier:row_id", "replace")
 def test_the_settings_of_a_hosted_mysql_do_not_stop_it(kanon, strict_mariadb):
     url, name = strict_mariadb[0], "é" * 64
     for rows in (100, 60):

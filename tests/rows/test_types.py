@@ -116,7 +116,13 @@ def assert_unchanged_when_doubled(kanon, file, **reading):
         Path("in", f"{copy}.parquet").write_bytes(Path(file).read_bytes())
     table = pq.ParquetFile(file, **reading).read()
     for flags in ([], ["--qi", table.column_names[0], "--others", "keep"]):
-        assert kanon("anonymize", "in", "out", "--k", 2, "--json", *flags).json["cost"] == 0
+        flags += [f"--accept=identifier:{name}" for name in table.column_names]
+        assert (
+            kanon("anonymize", "in", "out", "--k", 2, "--json", "--accept=replace", *flags).json[
+                "cost"
+            ]
+            == 0
+        )
         kanon("verify", "out", "--source", "in")
         data = released("out").drop_columns("kanon_vector_id")
         assert list(map(str, data.schema.types)) == list(map(str, table.schema.types))
@@ -139,8 +145,8 @@ def texts(table):
 def test_the_samples_of_parquet_testing(kanon, file):
     assert_unchanged_when_doubled(kanon, file, coerce_int96_timestamp_unit="us")
     if pq.read_metadata(file).num_rows > 1:
-        kanon("anonymize", file, "out", "--k", 2, "--effort", "fast")
-        kanon("verify", "out", "--source", file)
+        kanon("anonymize", file, "plain", "--k", 2, "--effort", "fast")
+        kanon("verify", "plain", "--source", file)
 
 
 @pytest.mark.accepts("replace")

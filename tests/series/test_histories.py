@@ -51,7 +51,7 @@ CHOICES = [
     [{}, {}, {}, {"population": [CENSUS]}],
     [{}] * 3
     + [{"diversity": {"illness": l}} for l in (2, {"entropy": 1.8}, {"recursive": [3, 2]})],  # noqa: E741
-    [{}, {"resist_minimality": True}],
+    [{"resist_minimality": False}, {"resist_minimality": True}],
     [{}, {}, {"entity": "person"}, {"entity": "person", "keep": ["id", "illness", "person"]}],
 ]
 
@@ -64,8 +64,14 @@ def policies(draw):
     if is_tied := "person" in policy["keep"]:
         policy["recode"] = policy.get("recode", {}) | {"person": {"pseudonym": True}}
     if "diversity" in policy and (is_tied or policy["timing"] == "secret"):
-        policy.pop("resist_minimality", None)
-    return policy | {"solver": "approx"}
+        policy["resist_minimality"] = False
+    policy |= {"known_rows": "one"} if "entity" in policy else {}
+    # Each of these would stop a careless job. The promise must hold all the same.
+    accept = ["withheld", "rekeyed", "empty", "person:person", "determines:person"]
+    return policy | {
+        "solver": "approx",
+        "accept": [*accept, "values:illness", "determines:illness"],
+    }
 
 
 def test_the_histories_draw_every_demand_that_a_ledger_takes():

@@ -100,6 +100,7 @@ def test_adult(cluster, kanon):
     assert check_release(ADULT, "spark", 5, ADULT_QI) == local["cost"]
 
 
+@pytest.mark.accepts("replace")
 def test_what_each_tool_writes_is_released_and_read_by_all_four(cluster, kanon):
     from pyspark.sql import SparkSession
 
@@ -132,3 +133,13 @@ def test_ranges_and_means_are_the_local_engines(kanon, cluster, flags):
     kanon(*run, "local")
     kanon(*run, "cluster", *SPARK)
     assert published("cluster") == published("local")
+
+
+def test_hazards_are_found_by_the_executors(cluster, kanon):
+    for i in range(3):
+        notes = ["seen"] * 399 + ["call ann@example.org" if i == 2 else "seen"]
+        write(f"in/{i}.parquet", people(400, seed=i).append_column("note", [notes]))
+    run = ["anonymize", "in", "out", "--k", 5, "--qi", "age", "--others", "drop", "--keep", "note"]
+    assert "--accept identifier:note" in kanon(*run, *SPARK, expect=3).err
+    accepted = kanon(*run, *SPARK, "--accept", "identifier:note", "--json").json["accepted"]
+    assert accepted == ["identifier:note"]

@@ -45,6 +45,7 @@ def test_replaying_the_run_on_the_true_table_does_not_find_the_rare_row(blanked)
     ],
     ids=str,
 )
+@pytest.mark.accepts("identifier:person", "identifier:row", "identifier:salary")
 def test_each_row_is_lent_about_equally_often(blanked, demand):
     table = {
         "postcode": ["common"] * 40 + ["rare"],
@@ -53,6 +54,7 @@ def test_each_row_is_lent_about_equally_often(blanked, demand):
         "person": range(41),
         "row": range(41),
     }
+    demand = demand | {"resist_minimality": False}
     lent = Counter(r for s in SECRETS for r in blanked(table, s, **demand)["row"].to_pylist())
     assert lent.pop(40) == len(SECRETS) and lent.total() >= 4 * len(SECRETS)
     assert chisquare([lent[row] for row in range(40)]).pvalue > 0.001

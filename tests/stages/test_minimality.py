@@ -134,12 +134,12 @@ def test_only_resist_minimality_keeps_a_blank_class_from_naming_the_rare_row(rel
     rows = [{"zip": "A", "illness": "flu"} for _ in range(5)]
     rows += [{"zip": "R", "illness": "HIV"}]
     rows += [{"zip": "B", "illness": ["flu", "HIV"][i % 2]} for i in range(20)]
-    policy = {"k": 5, "diversity": {"illness": 2}}
+    policy = {"k": 5, "diversity": {"illness": 2}, "resist_minimality": False}
     seen = release(rows, SECRETS[0], **policy).table
     assert seen["zip"].null_count == 6
     assert list(may_have_hiv(release, seen, rows, range(6), SECRETS[:8], **policy)) == [5]
 
-    policy["resist_minimality"] = True
+    del policy["resist_minimality"]
     seen = release(rows, SECRETS[0], **policy).table
     assert list(may_have_hiv(release, seen, rows, range(6), SECRETS, **policy)) == [*range(6)]
 

@@ -99,5 +99,5 @@ def test_the_owner_stays_and_the_new_files_get_the_group(kanon, out):
 def test_a_shared_folder_keeps_its_owner_when_a_colleague_runs(kanon, out):
     os.chown(out, OTHER, -1)
     out.chmod(0o2775)
-    assert as_a_plain_user(*RUN[:3], "--k=5", cwd=".").returncode == 0
+    assert as_a_plain_user(*RUN[:3], "--k=5", "--accept=replace", cwd=".").returncode == 0
     assert out.stat().st_uid == OTHER and "k=5" in kanon("verify", "out").out

@@ -207,4 +207,8 @@ def test_partners_come_first_and_the_nearest_fill_up():
 @pytest.mark.slow
 def test_the_demo_is_proven_within_five_percent():
     policy = ROOT / "dags/policies/visits.yaml"
-    assert anonymize(visits(date(2025, 1, 4)), policy=policy).metrics.gap <= 0.05
+    fast, default = (
+        anonymize(visits(date(2025, 1, 4)), policy=policy, effort=effort).metrics
+        for effort in ("fast", "default")
+    )
+    assert 0 < default.gap <= 0.05 and default.lower_bound < fast.cost
