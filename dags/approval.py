@@ -15,10 +15,11 @@ if HAS_APPROVALS:
     with DAG("kanon_approval", schedule=None):
 
         @task
-        def extract() -> str:
+        def extract(run_id: str = "") -> str:
             from kanon_pipeline.sample import write_visits
 
-            return write_visits(f"{DATA}/incoming/approval.parquet", date.today())
+            # A file of its own, since another run may begin before this one has ended.
+            return write_visits(f"{DATA}/incoming/approval/{run_id}.parquet", date.today())
 
         anonymize_in_stages(
             "anonymize",

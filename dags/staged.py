@@ -11,10 +11,11 @@ DATA = os.environ.get("KANON_DATA", "/tmp/kanon")
 with DAG("kanon_staged", schedule=None):
 
     @task
-    def extract() -> str:
+    def extract(run_id: str = "") -> str:
         from kanon_pipeline.sample import write_visits
 
-        return write_visits(f"{DATA}/incoming/staged.parquet", date.today())
+        # A file of its own, since another run may begin before this one has ended.
+        return write_visits(f"{DATA}/incoming/staged/{run_id}.parquet", date.today())
 
     anonymize_in_stages(
         "anonymize",

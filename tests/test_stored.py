@@ -34,6 +34,8 @@ def test_a_stored_ledger_still_knows_its_rows(kanon, stored, timing):
     """The ledger has seen Monday. Solved afresh, Tuesday would show the first two ages."""
     shutil.copytree(stored, ".", dirs_exist_ok=True)
     roles = ["--k", 2, "--qi", "age,town", "--keep", "id,illness"]
+    version = {"v2": 1, "v3": 2, "v4": 3}[stored.parent.name]
+    assert kanon("ledger", "show", timing, "--json").json["format_version"] == version
     series = ["--row-key", "id", "--ledger", timing, "--timing", timing]
     kanon("anonymize", "tuesday.csv", "afresh", *roles)
     kanon("anonymize", "tuesday.csv", "next", *roles, *series)

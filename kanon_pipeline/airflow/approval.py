@@ -1,10 +1,11 @@
 """The task in which a person approves a verified release, on Airflow 3.1 or later."""
 
 from collections.abc import Mapping, Sequence
+from inspect import signature
 from typing import TYPE_CHECKING, Any
 
 from airflow.providers.standard.exceptions import HITLRejectException
-from airflow.providers.standard.operators.hitl import ApprovalOperator
+from airflow.providers.standard.operators.hitl import ApprovalOperator, HITLOperator
 
 from kanon_pipeline.airflow.compat import AirflowFailException
 from kanon_pipeline.airflow.links import origin, report_url
@@ -34,7 +35,12 @@ class ApproveOperator(StageOperator, ApprovalOperator):  # type: ignore[misc, un
             )
         # To Airflow, `execution_timeout` limits the wait. The job's is meant for its work.
         usual: dict[str, Any] = {"task_id": "approve", "subject": "", "execution_timeout": None}
-        return cls(**job | usual | dict(approval))
+        arguments = job | usual | dict(approval)
+        if "response_timeout" not in signature(HITLOperator.__init__).parameters:  # before 1.12.2
+            arguments["execution_timeout"] = (
+                arguments.pop("response_timeout", None) or arguments["execution_timeout"]
+            )
+        return cls(**arguments)
 
     def execute(self, context: Any) -> Any:
         self._perform(context)
@@ -56,12 +62,36 @@ class ApproveOperator(StageOperator, ApprovalOperator):  # type: ignore[misc, un
             link = f"[Read the whole report]({origin()}{report_url(record.report_id)})"
             self.subject = self.subject or f"Publish {record.dataset}?"
             self.body = "\n\n".join(filter(None, [self.body, link, report.markdown()]))
+            if report.digest not in self._request_as_shown(context):
+                workspace.withdraw()
         elif self._user is None:
             workspace.reject(_TOO_LATE)
         elif answer["chosen_options"] == [self.APPROVE]:
+            self._require_an_assignee(answer["responded_by_user"]["id"])
             workspace.approve(self._user, answer["responded_at"])
         else:
             workspace.reject(f"{self._user} rejected the release, so it is not published.")
+
+    def _request_as_shown(self, context: Any) -> str:
+        """Before 3.4, a cleared task keeps its first request. Only making one gives its text."""
+        from airflow.sdk.execution_time.comms import CreateHITLDetailPayload
+        from airflow.sdk.execution_time.task_runner import SUPERVISOR_COMMS
+
+        request = CreateHITLDetailPayload(
+            ti_id=context["ti"].id,
+            options=self.options,
+            subject=self.subject,
+            body=self.body,
+            defaults=self.defaults,
+            params=self.serialized_params,
+            assigned_users=self.assigned_users or [],  # type: ignore[arg-type, unused-ignore]
+        )
+        return getattr(SUPERVISOR_COMMS.send(request), "body", None) or ""
+
+    def _require_an_assignee(self, user_id: str) -> None:
+        """Airflow goes by those of the first request."""
+        if self.assigned_users and user_id not in (user["id"] for user in self.assigned_users):
+            raise InputError(f"{self._user} is no longer in `assigned_users`. Trigger a new run.")
 
     @property
     def _user(self) -> str | None:

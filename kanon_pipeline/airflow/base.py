@@ -27,8 +27,8 @@ from kanon_pipeline.airflow.compat import (
 from kanon_pipeline.airflow.links import CostLink
 from kanon_pipeline.airflow.passwords import (
     MASKED,
-    MAY_HAVE_ONE,
     STORED,
+    Hidden,
     Veiled,
     has_password,
     masked,
@@ -70,10 +70,10 @@ class KanonOperator(BaseOperator):
     publishes = False
     follows_a_request = False  # for an approval
     record: "Record | None" = None
-    _job: "Job | None" = None
+    _job: "Hidden[Job | None]" = Hidden(None)
     _running = _killed = False
 
-    _unmasked: dict[str, Any]
+    _unmasked: Hidden[dict[str, Any]] = Hidden({})
     source: Any
     destination: Any
     source_conn_id: str | None
@@ -100,7 +100,7 @@ class KanonOperator(BaseOperator):
         self._warn_of_stored_passwords(ours)
         ours = {name: v.value if isinstance(v, Veiled) else v for name, v in ours.items()}
         # What has a password is kept apart from its field. Airflow renders only the masked one.
-        self._templates = {name: ours[name] for name in MASKED if has_password(ours[name])}
+        self._templates = Hidden({name: ours[name] for name in MASKED if has_password(ours[name])})
         for name, value in ours.items():
             setattr(self, name, value)
         if self._is_in_a_dag():
@@ -111,7 +111,7 @@ class KanonOperator(BaseOperator):
     @classmethod
     def partial(cls, **arguments: Any) -> Any:
         waited_for = cls._results_to_wait_for(arguments)
-        for name in (name for name in MAY_HAVE_ONE if has_password(arguments.get(name))):
+        for name in (name for name in MASKED if has_password(arguments.get(name))):
             waited_for += results_in(arguments[name])
             arguments[name] = Veiled(arguments[name])
         return super().partial(**arguments, upstream_results=waited_for)
@@ -124,15 +124,15 @@ class KanonOperator(BaseOperator):
     def __setattr__(self, name: str, value: Any) -> None:
         """A password may also come from rendering a template, as `{{ var.value.url }}` gives it."""
         if name in MASKED:
-            unmasked = vars(self).get("_unmasked", {}) | {name: value}
-            vars(self)["_unmasked"], value = unmasked, masked(value)
+            vars(self)["_unmasked"] = Hidden(self._unmasked.value | {name: value})
+            value = masked(value)
         super().__setattr__(name, value)
 
     def _warn_of_stored_passwords(self, ours: dict[str, Any]) -> None:
         is_mapped = self.has_dag() and not self._is_in_a_dag()
         holders = [self.dag, self.task_group] if self.has_dag() else []
         defaults = [getattr(holder, "default_args", None) or {} for holder in holders]
-        for name in MAY_HAVE_ONE:
+        for name in MASKED:
             stored = [*(some.get(name) for some in defaults), ours[name] if is_mapped else None]
             if has_password(stored):
                 self.log.warning(STORED, name)
@@ -173,7 +173,7 @@ class KanonOperator(BaseOperator):
 
         if (metrics := record.metrics) is not None:
             text = summary(metrics)
-            if record.published and (job := self._job):
+            if record.published and (job := self._job.value):
                 text = announcement(metrics, job.destination, job.export, verbose=True)
             for line in text.splitlines():
                 self.log.info("%s", line)
@@ -205,7 +205,7 @@ class KanonOperator(BaseOperator):
         from kanon_pipeline.airflow.settings import database_of
         from kanon_pipeline.storage.places import is_database_url, place_of
 
-        where = self._unmasked["source"]
+        where = self._unmasked.value["source"]
         if not where and not self.source_conn_id:
             raise InputError("Give `source`, or a SQL connection in `source_conn_id`.")
         if (
@@ -242,6 +242,13 @@ class KanonOperator(BaseOperator):
         from kanon_pipeline.airflow.settings import storage_path
         from kanon_pipeline.storage.location import Location
 
+        if isinstance(where, int) and not isinstance(where, bool):  # as a native template gives
+            where = str(where)
+        if not isinstance(where, str | os.PathLike | ObjectStoragePath):
+            raise InputError(
+                f"`{option}` is a {type(where).__name__}, and must be a path or a URL. If a native "
+                "template gives it, begin it with a folder, as in `./`."
+            )
         return Location.of(storage_path(where, conn_id, option, default))
 
     def _begin(self, context: Any) -> "Job":
@@ -256,8 +263,9 @@ class KanonOperator(BaseOperator):
             secret = airflow_secret(monitor.policy.secret_file)
             source = self._source(monitor.policy.reads_a_database)
             export = self._export_place(monitor.policy)
-            self._job = Job.of(source, self._destination(), monitor, secret, self._locate, export)
-            return self._job
+            job = Job.of(source, self._destination(), monitor, secret, self._locate, export)
+            self._job = Hidden(job)
+            return job
         except Exception as error:
             self._record_failure(error, options, context, to_history=not isinstance(error, Overlap))
             raise
@@ -266,18 +274,24 @@ class KanonOperator(BaseOperator):
         for name in set(OUR_OWN) - set(self.template_fields) - set(_UNSHOWN):
             if results_in(value := getattr(self, name)):
                 setattr(self, name, resolved(value, context))
+        for name, template in self._templates.value.items():
+            is_rendered_here = context and name not in _UNSHOWN
+            setattr(
+                self,
+                name,
+                self.render_template(template, context) if is_rendered_here else template,
+            )
         options = {name: getattr(self, name) for name in Policy.model_fields}
+        options |= {name: self._unmasked.value[name] for name in ("export", "history")}
         for name in _UNSHOWN:
             if isinstance(options[name], str | XComArg) and context:
                 options[name] = self.render_template(options[name], context)
-        for name, template in self._templates.items():
-            setattr(self, name, self.render_template(template, context) if context else template)
-        return options | {"export": self._unmasked["export"], "policy": self._policy_file()}
+        return options | {"policy": self._policy_file()}
 
     def _policy_file(self) -> Any:
         """A relative path is sought where Airflow seeks a .sql file, and then as it stands."""
         if not isinstance(self.policy, str | os.PathLike) or not self.policy or not self.has_dag():
-            return self._unmasked["policy"] or None
+            return self._unmasked.value["policy"] or None
         folders = [self.dag.folder, *(self.dag.template_searchpath or [])]
         found = (Path(folder, self.policy) for folder in folders)
         return next((path for path in found if path.is_file()), self.policy)
@@ -332,17 +346,12 @@ class KanonOperator(BaseOperator):
         metrics = self.record.metrics if self.record else None
         if not self.publishes:
             return None
-        if (job := self._job) is None:
-            return lineage(*self.locations(), self.source_table, self.source_query)
-        policy = job.policy
-        return lineage(
-            job.source,
-            job.destination,
-            policy.source_table,
-            policy.source_query,
-            metrics,
-            job.export,
-        )
+        if job := self._job.value:
+            return lineage(job.source, job.destination, job.policy, metrics, job.export)
+        names = ["tables", "source_table", "source_query"]
+        given = {name: getattr(self, name) for name in names}
+        policy = Policy.salvaged(names, policy=self._policy_file(), **given)
+        return lineage(self._source(policy.reads_a_database), self._destination(), policy)
 
     def get_openlineage_facets_on_complete(self, task_instance: Any) -> Any:
         return self.get_openlineage_facets_on_start()

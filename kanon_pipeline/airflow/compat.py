@@ -1,4 +1,4 @@
-"""All that differs between Airflow 2.11, 3.1, 3.2 and 3.3.
+"""All that differs between Airflow 2.11 and 3.1 to 3.4.
 
 The example DAGs take `DAG`, `Asset` and `task` from here, so that they run on each of these.
 """

@@ -7,7 +7,8 @@ from airflow.providers.openlineage.extractors import OperatorLineage
 from openlineage.client.event_v2 import InputDataset, OutputDataset
 from openlineage.client.facet_v2 import DatasetFacet, column_lineage_dataset, schema_dataset
 
-from kanon_pipeline.policy import Terms
+from kanon_pipeline.policy import Policy, Terms
+from kanon_pipeline.policy.linked import of_table
 from kanon_pipeline.policy.roles import FROZEN_COLUMNS, VECTOR_ID
 from kanon_pipeline.release.exports import DatabaseExport, Export
 from kanon_pipeline.release.metrics import Metrics
@@ -30,17 +31,11 @@ class KanonDatasetFacet(DatasetFacet):
 def lineage(
     source: Place,
     destination: Location,
-    table: str | None,
-    query: str | None,
+    policy: Policy,
     metrics: Metrics | None = None,
     export: Export | None = None,
 ) -> Any:
-    inputs = _tables_in(query, source) if query else [_name(source, name_parts(table or ""))]
-    outputs = [_name(destination)]
-    if metrics is not None and metrics.tables and isinstance(source, Database):
-        stated = metrics.policy["tables"].items()
-        called = (t.get("source_table") or t.get("source") or name for name, t in stated)
-        inputs = [_name(source, name_parts(name)) for name in called]
+    inputs, outputs, query = _inputs(source, policy), [_name(destination)], policy.source_query
     if isinstance(export, DatabaseExport):
         outputs += [_name(export.place, name_parts(t.table)) for t in export.tables.values()]
     read, written = (
@@ -56,6 +51,16 @@ def lineage(
     )
 
 
+def _inputs(source: Place, policy: Policy) -> list[Name]:
+    found: list[Name] = []
+    for name in policy.tables if policy.tables and isinstance(source, Database) else [""]:
+        its = of_table(policy, name) if name else policy
+        called = its.source_table or (name and (policy.tables[name].source or name))
+        query = its.source_query
+        found += _tables_in(query, source) if query else [_name(source, name_parts(called))]
+    return list(dict.fromkeys(found))
+
+
 def _facets(metrics: Metrics, source: Name | None) -> tuple[dict[str, Any], dict[str, Any]]:
     """Of the source and of the release. The columns of a query are not those of any one table."""
     terms = Terms.model_validate(metrics.policy)
@@ -67,7 +72,8 @@ def _facets(metrics: Metrics, source: Name | None) -> tuple[dict[str, Any], dict
     }
     if source is None:
         return {}, written
-    columns = {shown: _derived(source, name, name in metrics.qi) for shown, name in origin.items()}
+    changed = {*metrics.qi, *terms.recode}
+    columns = {shown: _derived(source, name, name in changed) for shown, name in origin.items()}
     written["columnLineage"] = column_lineage_dataset.ColumnLineageDatasetFacet(columns)
     return {"schema": _schema(released + terms.drop)}, written
 

@@ -18,6 +18,7 @@ from kanon_pipeline.airflow.compat import (
 from kanon_pipeline.airflow.stage import StageOperator
 from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.core.registry import SOLVERS
+from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.signatures import spelt_out
 
 if TYPE_CHECKING:
@@ -122,10 +123,23 @@ class PublishOperator(StageOperator):
 
     publishes = follows_a_request = True
 
-    def step(self, workspace: "Workspace", context: Any) -> dict[str, Any]:
+    def step(self, workspace: "Workspace", context: Any) -> dict[str, Any] | None:
+        if workspace.is_rejected():
+            return None
         if metrics := workspace.already_published():
             self.log.info("This run is published already. To make it again, clear the whole group.")
         return (metrics or workspace.take("publish", self.approval).metrics).model_dump()
+
+    def execute(self, context: Any) -> Any:
+        if (metrics := super().execute(context)) is None:  # `approve` skips no mapped task
+            raise AirflowSkipException("The release was rejected.")
+        return metrics
+
+    def end_wait(self, context: Any) -> None:
+        """From a later task: this one will not run, so its try in the history waits no more."""
+        self.render_template_fields(context)
+        policy = Policy.salvaged(["dataset", "run_id", "history"], **self._options(context))
+        self._monitor(policy, context).end_wait()
 
 
 class CleanUpOperator(StageOperator):
@@ -133,7 +147,11 @@ class CleanUpOperator(StageOperator):
 
     def execute(self, context: Any) -> None:
         with failing_fast():
-            self.folder(context).remove()
+            has_begun = (folder := self.folder(context)).kind()
+            folder.remove()
+            for task in self.upstream_list if has_begun and self.has_dag() else ():
+                if isinstance(task, PublishOperator) and task.approval:
+                    task.prepare_for_execution().end_wait(context)
 
 
 @spelt_out(leaving=AIRFLOWS_OWN)

@@ -5,7 +5,7 @@ from functools import cache
 from typing import Any
 
 from airflow.api_fastapi.app import get_auth_manager
-from airflow.api_fastapi.auth.managers.models.resource_details import DagDetails
+from airflow.api_fastapi.auth.managers.models.resource_details import DagAccessEntity, DagDetails
 from airflow.api_fastapi.core_api.security import GetUserDep
 from airflow.models import DagModel
 from fastapi import FastAPI, HTTPException, Request
@@ -30,13 +30,15 @@ _NOT_THERE = "There is no such {} among the DAGs that you may read."
 
 
 def _reader(user: Any) -> Callable[[str | None], bool]:
-    """Whether this user may read a DAG."""
+    """Whether this user may read a DAG's runs."""
 
     @cache
     def may_read(dag_id: str | None) -> bool:
         team = DagModel.get_team_name(dag_id) if dag_id else None
         details = DagDetails(id=dag_id or _NO_DAG, team_name=team)
-        return get_auth_manager().is_authorized_dag(method="GET", details=details, user=user)
+        return get_auth_manager().is_authorized_dag(
+            method="GET", access_entity=DagAccessEntity.RUN, details=details, user=user
+        )
 
     return may_read
 
@@ -52,9 +54,10 @@ def page(user: GetUserDep, dataset: str | None = None, run: str | None = None) -
             )
         found = tries[-1]
         before = [one for one in history.before(found, RECENT_RUNS) if may_read(one.dag_id)]
-        return dashboard.of_run(found, before, history.report(found.report_id) is not None, _LINKS)
+        return dashboard.of_run(tries, before, history.report(found.report_id) is not None, _LINKS)
     last = dashboard.RUNS_IN_LIST if dataset is None else dashboard.RUNS_IN_CHART
     runs = [one for one in history.runs(dataset, last) if may_read(one.dag_id)]
+    runs = history.as_they_stand(runs)
     if dataset is None:
         return dashboard.overview(runs, _LINKS)
     if not runs:

@@ -1,12 +1,11 @@
 """Keep a URL's password out of what Airflow stores and shows: the DAG, and the rendered fields."""
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 from kanon_pipeline.core.text import without_password
 
-MASKED = ("source", "export", "policy")  # the template fields among them
-MAY_HAVE_ONE = (*MASKED, "history")
+T = TypeVar("T")
+MASKED = ("source", "export", "policy", "history")
 STORED = (
     "`%s` has a URL with a password, and Airflow stores what `expand` and `default_args` are "
     "given. Use a connection: `source_conn_id`, `export_conn_id` or `history_conn_id`."
@@ -30,11 +29,19 @@ def has_password(value: Any) -> bool:
     return masked(value) is not value
 
 
-@dataclass(frozen=True, repr=False)
-class Veiled:
+class Hidden(Generic[T]):
+    """OpenLineage may send all of a task's attributes, and theirs. It does not look in slots."""
+
+    __slots__ = ("value",)
+
+    def __init__(self, value: T) -> None:
+        self.value = value
+
+
+class Veiled(Hidden[Any]):
     """An argument of `partial`. Airflow stores the text of an object that it does not know."""
 
-    value: Any
+    __slots__ = ()
 
     def __repr__(self) -> str:
         return str(masked(self.value))

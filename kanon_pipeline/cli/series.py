@@ -16,8 +16,8 @@ from kanon_pipeline.rows.source import Source
 from kanon_pipeline.series import audit as auditing
 from kanon_pipeline.series.adopt import adopt
 from kanon_pipeline.series.amending import recording as amending
-from kanon_pipeline.series.ledger.contents import FORMAT_VERSION
-from kanon_pipeline.series.ledger.store import Store
+from kanon_pipeline.series.ledger.contents import format_of
+from kanon_pipeline.series.ledger.store import FILE, Store
 from kanon_pipeline.sources.formats import open_table
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.values.declared.missing import with_missing
@@ -163,7 +163,7 @@ def ledger_show(ledger: str) -> Result:
     about = {
         "departures": header.departures,
         "id": header.id,
-        "format_version": FORMAT_VERSION,
+        "format_version": format_of((store.folder / FILE).head(200)),
         "secret_id": header.secret_id,
     }
     lines = [(name.replace("_", " "), f"{count:,}") for name, count in counts.items()]

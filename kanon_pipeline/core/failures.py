@@ -10,6 +10,10 @@ import pyarrow as pa
 from kanon_pipeline.core.errors import InputError, KanonError, TransientError
 
 
+class CallOfExit(Exception):
+    """Stands in for a plug-in's SystemExit."""
+
+
 @contextmanager
 def restated(ours: Callable[[Exception], KanonError]) -> Iterator[None]:
     """Raise `ours(error)` for a failure of a driver, a library or a plug-in."""
@@ -17,6 +21,8 @@ def restated(ours: Callable[[Exception], KanonError]) -> Iterator[None]:
         yield
     except (KanonError, MemoryError):
         raise
+    except SystemExit:  # which would end the run with no release, and perhaps with status 0
+        raise ours(CallOfExit()) from None
     except Exception as error:
         if type(error) is OSError and error.errno:
             raise  # the local disk, which `explained` speaks of

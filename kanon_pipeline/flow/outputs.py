@@ -132,7 +132,7 @@ class FolderOutput:
         try:
             with ExitStack() as drafts:
                 if export is not None:
-                    theirs = drafts.enter_context(tailored(self._written, export.form, secret))
+                    theirs = drafts.enter_context(tailored(self._written, export, secret))
                     drafts.enter_context(export.drafted(theirs))
                 folder.write_metrics(self._stage.folder, metrics)
                 yield

@@ -34,6 +34,7 @@ from kanon_pipeline.values.declared.as_declared import as_declared
 from kanon_pipeline.values.declared.missing import with_missing
 from kanon_pipeline.verify import Check, Verdict, verify_release, verify_table
 from kanon_pipeline.verify.joined import check_together
+from kanon_pipeline.verify.records import worst_loss
 
 _SAFE_DEFAULTS_SINCE = 5  # the release format
 
@@ -81,7 +82,10 @@ class Review:
         in_series = (
             _check_ledger(metrics, policy) if self.is_own else _check_series(metrics, policy)
         )
-        checks = [*in_series, *([] if self.is_own else _check_gates(metrics, policy))]
+        checks = [
+            *in_series,
+            *([] if self.is_own else _check_gates(metrics, policy, bool(self.sources))),
+        ]
         return verdict + Verdict(checks, _on_frozen(metrics, policy))
 
     def _of_table(self, name: str, engine: Engine) -> Verdict:
@@ -219,7 +223,7 @@ def _on_frozen(metrics: Metrics, policy: Policy) -> list[str]:
     return [note] * bool(metrics.frozen_rows and policy.ledger is None)
 
 
-def _check_gates(metrics: Metrics, policy: Policy) -> Iterator[Check]:
+def _check_gates(metrics: Metrics, policy: Policy, has_source: bool) -> Iterator[Check]:
     """The verifier has counted the metrics again, so the gates can go by them."""
     stated = policy.stated(Gate)
     if any("max_column_rate" in table.options for table in policy.tables.values()):
@@ -230,6 +234,9 @@ def _check_gates(metrics: Metrics, policy: Policy) -> Iterator[Check]:
         recent = _runs_before(metrics, policy) if name == "max_rise" else []
         if recent is None:
             yield Check(name, None, "it needs a `history` that has this release's run")
+            continue
+        if name == "max_loss" and not has_source and metrics.loss <= limit < worst_loss(metrics):
+            yield Check(name, None, "this loss can be counted only with the source. Give --source")
             continue
         if name == "min_fidelity" and metrics.fidelity is None and metrics.rows:
             yield Check(name, None, "the run did not measure it")

@@ -57,6 +57,10 @@ _DRAFT = "release"
 _RESULTS = ("choice", "metrics", "verdict")  # of a run, and small enough for the state
 _OPTIONAL = "choose"  # a DAG may leave this stage out, and the next then takes its steps too
 _AGAIN = "Run all the stages again."
+_STALE = (
+    "The draft was made again, and Airflow still shows the request for the earlier files. No "
+    "answer to that can publish these. Trigger a new run."
+)
 
 
 class _State(BaseModel):
@@ -75,6 +79,7 @@ class _State(BaseModel):
     metrics: Metrics | None = None
     verdict: Verdict | None = None
     asked_about: str | None = None  # the SHA-256 of the files that an approver is shown
+    is_rejected: bool = False
 
 
 class Workspace:
@@ -107,24 +112,34 @@ class Workspace:
         """Record that the verified draft waits for an approval, and give the report on it."""
         run = self._resumed(list(STAGES)[:-1])[0]
         report = sign_off.report_on(run, Mirror().of(self.folder / _DRAFT))
-        self._note(
-            metrics=run.metrics.model_copy(update={"approval": None}), asked_about=report.digest
-        )
+        unapproved = run.metrics.model_copy(update={"approval": None})
+        self._note(metrics=unapproved, asked_about=report.digest, is_rejected=False)
         run.monitor.reported(report.html(run.context.secret))
         run.monitor.waits()
         return report
 
+    def withdraw(self) -> None:
+        """The approver is shown other files than the draft's, so no answer can approve it."""
+        log.warning(_STALE)
+        self._note(asked_about=None)
+
     def approve(self, by: str, at: datetime) -> None:
-        state = self._state()
+        state, monitor = self._state(), self.job.monitor
         if state.asked_about is None or state.metrics is None:
-            raise NothingToResume(f"The draft was made again while its approval waited. {_AGAIN}")
+            raise InputError(_STALE)
         approval = Approval(by=by, at=at.isoformat(), sha256=state.asked_about)
-        self._note(metrics=state.metrics.model_copy(update={"approval": approval}))
+        monitor.record.metrics = state.metrics.model_copy(update={"approval": approval})
+        self._note(metrics=monitor.record.metrics)
+        monitor.waits()  # so that the history has the approval, whatever becomes of publishing
 
     def reject(self, reason: str) -> None:
         with suppress(NothingToResume):
             self.job.monitor.record.metrics = self._state().metrics
+            self._note(is_rejected=True)
         self.job.monitor.rejected(reason)
+
+    def is_rejected(self) -> bool:
+        return bool((self.folder / _STATE).kind()) and self._state().is_rejected
 
     def _note(self, **changes: object) -> None:
         (self.folder / _STATE).write(

@@ -21,6 +21,7 @@ from kanon_pipeline.values.text.column import Column
 _FEWEST_ROWS, _FEWEST_VALUES = 20, 5
 _NARROWER = 10  # times, that the others must make what a reader knows of a column
 _DAYS_IN_A_YEAR = 365.25
+_LARGEST = 1e300  # so that no sum of a few overflows
 
 
 class Quantity(NamedTuple):
@@ -37,7 +38,7 @@ class Quantity(NamedTuple):
             )
         numbers, given = as_plain_numbers(cells), format_of(name, terms)
         if not given and 2 * np.isfinite(numbers).sum() > len(cells) - cells.null_count:
-            return cls(name, np.where(np.isfinite(numbers), numbers, np.nan), False)
+            return cls(name, np.where(np.abs(numbers) < _LARGEST, numbers, np.nan), False)
         if not given and not (
             is_text(cells.type) and pc.match_substring_regex(cells, r"\d\d").true_count
         ):

@@ -173,7 +173,8 @@ class _Searched:
 
 def _is_a_date_or_fraction(cells: pa.Array) -> bool:
     if pa.types.is_floating(cells.type):
-        return pc.not_equal(cells, pc.floor(cells)).true_count > len(cells) / 2
+        floats = cells.cast(pa.float64())
+        return pc.not_equal(floats, pc.floor(floats)).true_count > len(cells) / 2
     return bool(pa.types.is_temporal(cells.type))
 
 

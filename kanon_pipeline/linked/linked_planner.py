@@ -45,8 +45,9 @@ from kanon_pipeline.verify import Verdict
 LINKED = Handler(
     "planner",
     "A release of linked rows",
-    SINGLE.handles | {"tables", "known_rows", "max_withheld"},
+    SINGLE.handles - {"blocks"} | {"tables", "known_rows", "max_withheld"},
     "It applies to a series of releases, which cannot have `tables` or `known_rows: all` yet.",
+    {"blocks": "It solves all of a person's rows together, so remove `blocks`."},
 )
 _CHOICE = Choice("approx", "Only approx can solve a person's rows together.")
 _CLASSES = "classes.npz"

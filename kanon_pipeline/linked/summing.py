@@ -14,7 +14,7 @@ from kanon_pipeline.release.metrics import Linked, Metrics, qualified
 from kanon_pipeline.solvers.problem import Solution
 from kanon_pipeline.solvers.select import Choice, Outcome
 from kanon_pipeline.stages.context import Context
-from kanon_pipeline.stages.costs import as_number, measure
+from kanon_pipeline.stages.costs import as_number, held_to, measure
 from kanon_pipeline.stages.encoding.encode import Encoding
 from kanon_pipeline.stages.solving.narrow import no_rows
 
@@ -64,7 +64,7 @@ def _all_blank(encoding: Encoding, group: np.ndarray, rows: np.ndarray) -> float
 
 
 def _proof(cost: float, bound: float) -> dict[str, Any]:
-    bound = as_number(min(bound, cost))
+    bound = as_number(held_to(cost, bound))
     gap = (cost - bound) / (cost or 1)
     return {"cost": cost, "lower_bound": bound, "gap": gap, "optimal": cost == bound}
 

@@ -125,8 +125,12 @@ def of_dataset(runs: Sequence[Record], links: Links) -> str:
     )
 
 
-def of_run(run: Record, before: Sequence[Record], has_report: bool, links: Links) -> str:
-    return render("run.html", has_report=has_report, links=links, **_figures(run, before))
+def of_run(
+    tries: Sequence[Record], before: Sequence[Record], has_report: bool, links: Links
+) -> str:
+    """Its figures are those of the last try."""
+    figures = _figures(tries[-1], before)
+    return render("run.html", tries=tries, has_report=has_report, links=links, **figures)
 
 
 def _figures(run: Record, before: Sequence[Record]) -> dict[str, Any]:

@@ -198,6 +198,14 @@ class History:
         found = self._records(query if last is None else query.where(aged.c.age <= last))
         return sorted(found, key=lambda run: run.time)
 
+    def as_they_stand(self, runs: list[Record]) -> list[Record]:
+        """For each run that ended badly: the last try that published it, if there is one."""
+        tries = self._stored()
+        ids = [run.run_id for run in runs if run.has_ended_badly]
+        query = sql.select(_latest(tries, tries.c.published, tries.c.run_id.in_(ids)))
+        out = {(one.dataset, one.run_id, one.dag_id): one for one in self._records(query)}
+        return [out.get((run.dataset, run.run_id, run.dag_id), run) for run in runs]
+
     def before(self, record: Record, count: int) -> list[Record]:
         """The published runs up to this one's date, latest first, leaving out empty days."""
         tries = self._stored()

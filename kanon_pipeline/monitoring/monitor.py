@@ -72,6 +72,11 @@ class RunMonitor:
         self.record.status, self.record.message = "waiting", ""
         self._store()
 
+    def end_wait(self) -> None:
+        if self.history:
+            why = "The run was ended while it waited, so it was not published."
+            self.history.end_wait(self.record.dataset, self.record.run_id, why)
+
     def rejected(self, reason: str) -> None:
         self.record.status, self.record.message = "rejected", reason
         self._save()

@@ -4,10 +4,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.monitoring.fidelity import Comparison
 from kanon_pipeline.release.metrics import WAYS, Moves, Outcome
+from kanon_pipeline.rows.groups import ranked
 from kanon_pipeline.values.categories import BANDS, Categories, as_floats
 from kanon_pipeline.values.declared.as_numbers import is_number
 
@@ -26,7 +28,7 @@ def outcome_of(comparison: Comparison, outcome: str) -> Outcome | None:
     """None where there is nothing to fit, as when the outcome has one value."""
     terms = [term for name in comparison.is_blank for term in _terms(comparison, name)]
     model, true, ours = _response(comparison, outcome)
-    if not terms or not np.nanstd(true) or np.count_nonzero(~np.isnan(true)) <= len(terms) + 1:
+    if not terms or not _varies(true) or np.count_nonzero(~np.isnan(true)) <= len(terms) + 1:
         return None
     fit = _logistic if model == "logistic" else _linear
     before, error = fit(*_known([term.true for term in terms], true, np.ones(len(true))))
@@ -65,8 +67,8 @@ def _moves(each: Array) -> Moves:
 def _terms(comparison: Comparison, name: str) -> Iterator[_Term]:
     """A number is one term. A category has one for each common value but the commonest."""
     true, filled = comparison.true[name], comparison.filled[name]
-    ours, theirs = as_floats(true), as_floats(filled)
-    is_numeric = is_number(true.type) or len(true.unique()) > BANDS
+    ours, theirs = _on_one_scale(true, filled)
+    is_numeric = is_number(true.type) or len(ranked(true, name)[1]) > BANDS
     if ours is not None and theirs is not None and is_numeric and not np.isnan(ours).all():
         if spread := np.nanstd(ours):
             standard = ((floats - np.nanmean(ours)) / spread for floats in (ours, theirs))
@@ -84,14 +86,26 @@ def _terms(comparison: Comparison, name: str) -> Iterator[_Term]:
 def _response(comparison: Comparison, name: str) -> tuple[str, Array, Array]:
     """A number is explained as it is, and a category by whether it is not the commonest."""
     columns = comparison.true[name], comparison.filled[name]
-    known, floats = columns[0].drop_null(), list(map(as_floats, columns))
-    if len(known.unique()) > (2 if is_number(known.type) else BANDS):
+    known, floats = columns[0].drop_null(), _on_one_scale(*columns)
+    if len(ranked(known, name)[1]) > (2 if is_number(known.type) else BANDS):
         true, ours = floats
-        if true is not None and ours is not None and np.nanstd(true):
+        if true is not None and ours is not None and _varies(true):
             return "linear", true, ours
     categories = Categories.of(known, 1, bands=False)
     true, ours = (np.where(np.asarray(c.is_null()), np.nan, categories(c)) for c in columns)
     return "logistic", true, ours
+
+
+def _on_one_scale(*columns: pa.Array) -> list[Array | None]:
+    """As floats of at most 1, whose squares neither overflow nor vanish. No move depends on it."""
+    floats = list(map(as_floats, columns))
+    sizes = (np.nanmax(np.abs(some), initial=0) for some in floats if some is not None)
+    largest = max(sizes, default=0) or 1
+    return [None if some is None else some / largest for some in floats]
+
+
+def _varies(floats: Array) -> bool:
+    return len(np.unique(floats[~np.isnan(floats)])) > 1
 
 
 def _known(columns: list[Array], response: Array, weight: Array) -> tuple[Array, Array, Array]:

@@ -489,7 +489,7 @@ class Policy(Terms):
     ] = None
     blocks: Annotated[
         Annotated[int, Field(ge=1, le=10_000)] | None,
-        Needs(("solver",)),
+        Needs(("solver", "planner")),
         About("Solve in this many blocks. Default: as needed.", "N"),
     ] = None
 

@@ -38,7 +38,7 @@ def read_policy(path: Path) -> tuple[dict[str, Any], dict[KeyPath, str]]:
     for holder, key, _ in lookups_in(options):
         if isinstance(holder[key], str) and "://" not in holder[key]:
             holder[key] = str(path.parent / holder[key])
-    for name in ("secret_file", "ledger", "erase"):
+    for name in ("secret_file", "ledger", "erase", "history", "report", "export"):
         if isinstance(file := options.get(name), str) and "://" not in file:
             options[name] = str(path.parent / Path(file).expanduser())
     return options, reader.places

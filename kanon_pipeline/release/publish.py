@@ -21,12 +21,14 @@ from kanon_pipeline.core.errors import (
     quoted,
 )
 from kanon_pipeline.policy.roles import VECTOR_ID
+from kanon_pipeline.release.annex import TOTALS_SCHEMA
 from kanon_pipeline.release.folder import (
     CODEBOOK,
     DATA,
     DRAFTS,
     METRICS,
     TABLES,
+    TOTALS,
     read_metrics,
     release_files,
     within_its_table,
@@ -39,7 +41,6 @@ from kanon_pipeline.storage.places import Place
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 _LOOKS = 5
 _OUR_FOLDERS = re.compile(rf"{DATA}|{TABLES}(/[^/]+(/{DATA})?)?")
-_OLD_DRAFT = re.compile(r"part-[0-9a-f]+")  # where version 0.1 kept them
 
 
 def check_destination(destination: Location, source: Place | None = None) -> None:
@@ -112,7 +113,8 @@ def _is_ours(folder: Location, name: str) -> bool | None:
         if within_its_table(name) == CODEBOOK:  # it is ours if the rest is
             return None
         with (folder / name).arrow() as stream:
-            return VECTOR_ID in pq.read_schema(stream).names
+            schema = pq.read_schema(stream)
+        return schema == TOTALS_SCHEMA if name.endswith(TOTALS) else VECTOR_ID in schema.names
     return None
 
 
@@ -177,8 +179,6 @@ def _parents(destination: Location) -> Iterator[None]:
 
 def _sweep(work: Location) -> None:
     for name in ("release", DRAFTS):
-        (work / name).remove()
-    for name in filter(_OLD_DRAFT.fullmatch, work.files()):
         (work / name).remove()
 
 

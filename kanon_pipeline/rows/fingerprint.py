@@ -124,6 +124,8 @@ def _null(key: int) -> np.uint64:
 
 def _words(array: pa.Array, name: str, key: int) -> Array:
     """One word for each value of a plain array."""
+    if not key:  # an order must survive being written
+        array = _as_parquet_has_it(array)
     kind = array.type
     if array.null_count == len(array):
         return np.full(len(array), _null(key))
@@ -148,6 +150,15 @@ def _words(array: pa.Array, name: str, key: int) -> Array:
     if not key:  # one known value would sort as a null
         words = np.where(words == _NULL, ~_NULL, words)
     return np.where(np.asarray(pc.is_null(array)), _null(key), words) if array.null_count else words
+
+
+def _as_parquet_has_it(array: pa.Array) -> pa.Array:
+    kind = array.type
+    if types.is_timestamp(kind) and kind.unit == "s":
+        return array.cast(pa.timestamp("ms", kind.tz), safe=False)
+    if kind in (pa.date64(), pa.time32("s")):
+        return array.cast(pa.date32() if types.is_date(kind) else pa.time32("ms"), safe=False)
+    return array
 
 
 def _byte_strings(buffer: pa.Buffer | None, bounds: Array, name: str, key: int) -> Array:

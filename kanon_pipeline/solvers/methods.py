@@ -114,14 +114,14 @@ def _cover(problem: Problem, budget: Budget, patience: int) -> Solution:
 
 
 _COUNTING_ROWS = frozenset(
-    "nulls weights never_suppress links bins hierarchies rules population blocks "
+    "nulls weights never_suppress links bins hierarchies rules population "
     "closeness diversity.spread".split()
 )
 _COUNTING_VALUES = _COUNTING_ROWS | {"diversity", "entity"}
 FPT = Method(_COUNTING_ROWS, _fpt, is_exact=True)
 MILP = Method(_COUNTING_VALUES, _milp, is_exact=True)
 APPROX = Method(
-    _COUNTING_VALUES | {"ranges", "means", "objective"},
+    _COUNTING_VALUES | {"ranges", "means", "objective", "blocks"},
     _approx,
     form="kanon_pipeline.solvers.clustering.forming:form",
 )

@@ -1,7 +1,6 @@
 """A file whose suffix is none of ours, and which a plug-in may read."""
 
 import shutil
-import tempfile
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,7 @@ from kanon_pipeline.core.errors import InputError, quoted
 from kanon_pipeline.core.failures import plugin_failure, restated
 from kanon_pipeline.core.registry import FORMATS
 from kanon_pipeline.sources.snapshot import Snapshot
+from kanon_pipeline.storage.drafts import draft_folder
 from kanon_pipeline.storage.location import Location
 
 
@@ -44,7 +44,7 @@ def on_broken_plugins() -> str:
 class PluginSource(Snapshot):
     def __init__(self, file: Location, plugin: Any) -> None:
         self.title, self.files, self.stamp = file.name, [file], repr(file.files())
-        with tempfile.TemporaryDirectory() as folder:
+        with draft_folder() as folder:
             path = Path(file.path) if file.local else Path(folder, file.name)
             if not file.local:
                 with file.open() as theirs, path.open("wb") as copy:

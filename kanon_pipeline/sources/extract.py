@@ -59,10 +59,11 @@ def open_extract(place: Place, policy: Policy) -> Extract:
     wanted = {name: table.source or name for name, table in policy.tables.items()}
     place, tables = as_database(place), {}
     if isinstance(place, Database):
-        with in_one_snapshot(place) as read:
-            for name, called in wanted.items():
+        each = {n: _or_else(of_table(policy, n), "source_table", wanted[n]) for n in wanted}
+        with in_one_snapshot(place, list(each.values())) as read:
+            for name, its_policy in each.items():
                 with in_table(name):
-                    tables[name] = read(_or_else(of_table(policy, name), "source_table", called))
+                    tables[name] = read(its_policy)
         return Extract(tables, "a database")
     if not isinstance(place, Location) or place.kind() is None:
         raise InputError(f"{place} is no folder, workbook or database. Check the path.")

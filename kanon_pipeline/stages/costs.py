@@ -6,6 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from kanon_pipeline.core.errors import VerificationError
 from kanon_pipeline.core.numeric import side_by_side
 from kanon_pipeline.core.registry import SOLVERS
 from kanon_pipeline.release.metrics import Metrics
@@ -19,6 +20,7 @@ from kanon_pipeline.stages.encoding.columns import Cost
 from kanon_pipeline.stages.encoding.encode import Encoding
 
 _ROUNDING = 1e-9  # a bound that is this near a cost in floats has reached it
+_TOLERANCE = 1e-6  # and one that is further above it than this is false
 
 
 def measure(
@@ -51,7 +53,7 @@ def measure(
     hidden = side_by_side([levels[n] == len(span) for n, span in spans.items()], len(sizes), bool).T
     by_column = dict(zip(spans, (hidden @ sizes).tolist(), strict=True))
     cells, withheld = sum(by_column.values()), groups.rows - (rows - departed)
-    bound = cost if bound >= cost * (1 - _ROUNDING * isinstance(cost, float)) else bound
+    bound = held_to(cost, bound)
     return Metrics(
         format_version=FORMAT_VERSION,
         k=terms.k,
@@ -96,6 +98,16 @@ def measure(
         source_schema=context.source.schema_id,
         null_cells=sum(int(groups.sizes[groups.values[name].is_null()].sum()) for name in spans),
     )
+
+
+def held_to(cost: Cost, bound: Cost) -> Cost:
+    """A bound without its rounding error. The release itself disproves one above its cost."""
+    if bound > cost + _TOLERANCE * max(1, cost):
+        raise VerificationError(
+            f"The solver's lower bound, {float(bound):g}, is above the cost of its own release, "
+            f"{float(cost):g}. Its proof is false, so use another solver and report this."
+        )
+    return cost if bound >= cost * (1 - _ROUNDING * isinstance(cost, float)) else bound
 
 
 def cost_of_blanking(encoding: Encoding, solution: Solution) -> dict[str, Cost]:

@@ -34,7 +34,7 @@ SINGLE = Handler(
     frozenset(
         "missing recode nulls weights never_suppress links bins hierarchies ranges means objective "
         "diversity closeness privacy_models resist_minimality entity rules population "
-        "known_rows.one totals".split()
+        "known_rows.one totals blocks".split()
     ),
     "It applies to a series of releases, so set `ledger` too.",
 )

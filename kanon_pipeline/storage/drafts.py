@@ -2,7 +2,6 @@
 
 import fcntl
 import os
-import re
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -13,9 +12,9 @@ _SUFFIX = ".kanon-draft"
 
 
 @contextmanager
-def draft_folder(parent: Path, name: str) -> Iterator[Path]:
+def draft_folder(parent: Path | None = None) -> Iterator[Path]:
     """It is locked while it is in use, so that an unlocked one is known to be left over."""
-    _sweep(parent, name)
+    _sweep(parent := parent or Path(tempfile.gettempdir()))
     with ExitStack() as holding:
         while True:
             folder = Path(tempfile.mkdtemp(_SUFFIX, ".", parent))
@@ -29,12 +28,11 @@ def draft_folder(parent: Path, name: str) -> Iterator[Path]:
             shutil.rmtree(folder, ignore_errors=True)
 
 
-def _sweep(parent: Path, name: str) -> None:
-    """Remove all drafts that killed runs left here, even those of files with other names."""
-    of_earlier_versions = re.compile(rf"\.{re.escape(name)}\.\w{{8}}\.kanon")
+def _sweep(parent: Path) -> None:
+    """Remove all drafts that killed runs left here."""
     with suppress(OSError):  # a folder that can be written to need not be readable
         for folder in parent.iterdir():
-            if folder.name.endswith(_SUFFIX) or of_earlier_versions.fullmatch(folder.name):
+            if folder.name.endswith(_SUFFIX):
                 with suppress(OSError), _locked(folder, fcntl.LOCK_EX | fcntl.LOCK_NB):
                     shutil.rmtree(folder)
 

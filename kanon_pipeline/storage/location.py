@@ -89,12 +89,14 @@ class Location:
                     "to. Choose another place."
                 )
         elif bucket := self.path.partition("/")[0]:
-            with suppress(PermissionError):  # a policy may allow writing and no more
-                if not self.fs.exists(bucket):
-                    raise InputError(
-                        f"`{option}` lies in the bucket {bucket!r}, which does not exist. Create "
-                        "it, or mend the URL."
-                    )
+            try:
+                with suppress(PermissionError):  # a role may be limited to a prefix
+                    self.fs.info(bucket)
+            except FileNotFoundError:
+                raise InputError(
+                    f"`{option}` lies in the bucket {bucket!r}, which does not exist. Create it, "
+                    "or mend the URL."
+                ) from None
 
     def files(self) -> dict[str, str]:
         """Every file below here ("" if this is one), with a stamp that changes when it does.

@@ -66,10 +66,7 @@ def _lease(folder: Location, what: str) -> Iterator[Callable[[], None]]:
             return b""
 
     seen, missed = b"", 0
-    while True:
-        with suppress(FileExistsError):
-            file.fs.pipe_file(file.path, token, mode="create")
-            break
+    while not _created(file, token):
         if not seen:
             log.warning("Waiting for another run to the same %s.", what)
         missed, seen = (missed + 1, seen) if (now := holder()) == seen else (0, now)
@@ -96,3 +93,15 @@ def _lease(folder: Location, what: str) -> Iterator[Callable[[], None]]:
         thread.join()
         if holder().startswith(token):
             file.remove()
+
+
+def _created(file: Location, content: bytes) -> bool:
+    """False if it is there, or if another run is creating it."""
+    try:
+        file.fs.pipe_file(file.path, content, mode="create")
+    except OSError as error:  # s3fs gives FileExistsError only for AWS's wording of a 412
+        answer = getattr(error.__cause__, "response", {}).get("ResponseMetadata", {})
+        if isinstance(error, FileExistsError) or answer.get("HTTPStatusCode") in (409, 412):
+            return False
+        raise
+    return True

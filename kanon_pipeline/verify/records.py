@@ -3,13 +3,16 @@
 import math
 
 import numpy as np
+import pyarrow as pa
 
 from kanon_pipeline.core.errors import counted, quoted
 from kanon_pipeline.core.numeric import side_by_side
+from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.roles import FROZEN_COLUMNS
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.storage.location import sha256
+from kanon_pipeline.values.declared.as_numbers import extremes, places
 from kanon_pipeline.verify.checks import Check, Verdict
 from kanon_pipeline.verify.declared_classes import Classes
 
@@ -100,10 +103,38 @@ def _of_frozen_rows(metrics: Metrics, frozen: Classes | None) -> dict[str, int]:
 
 
 def _cost(name: str, blanks: int, metrics: Metrics, classes: Classes) -> float:
-    """The cost by the files alone. Bits, means and ranges need the source, so only blanks count."""
+    """The cost by the files alone. Where it needs the source, only blanks count."""
     terms, stated = classes.terms, metrics.cost_by_column.get(name, 0)
     if terms.objective == "information":
         return max(stated, 0)
+    if _shows_its_scale(name, metrics, terms):
+        ends = [classes.values[end] for end in terms.shown_as(name)]
+        low, high = (places(end, *extremes(pa.concat_arrays(ends))) for end in ends)
+        cost = terms.weight(name) * float(classes.sizes @ np.nan_to_num(high - low).clip(max=1))
+        return stated if math.isclose(cost, stated, rel_tol=1e-6, abs_tol=1e-7) else cost
     steps = int(classes.sizes @ classes.level[name]) / max(1, metrics.levels.get(name, 1))
     cost = terms.weight(name) * (blanks + steps)
     return max(stated, cost) if terms.kind(name).is_measure else cost
+
+
+def _shows_its_scale(name: str, metrics: Metrics, terms: Terms) -> bool:
+    """Whether it is in ranges that hold all of the source's values, the extreme ones too."""
+    hides_some = metrics.suppressed_by_column.get(name) or metrics.withheld_rows or metrics.series
+    return name in terms.ranges and not hides_some
+
+
+def worst_loss(release: Metrics) -> float:
+    """The most that it can have lost, if every cost that needs the source is understated."""
+    unproven, everything = 0.0, 0.0
+    for metrics in release.by_table.values():
+        terms = Terms.model_validate(metrics.policy)
+        if terms.objective == "information":
+            return 1
+        for name in metrics.qi:
+            weight, blanks = terms.weight(name), metrics.suppressed_by_column[name]
+            everything += weight * (metrics.rows + metrics.withheld_rows)
+            if terms.kind(name).is_measure and not _shows_its_scale(name, metrics, terms):
+                unproven += weight * metrics.rows - metrics.cost_by_column.get(name, 0)
+            elif terms.nulls == "blank":
+                unproven += weight * (blanks - metrics.values_lost_by_column.get(name, blanks))
+    return min(1, release.loss + unproven / (everything or 1))

@@ -182,3 +182,18 @@ with DAG("careless", schedule="@daily", start_date=datetime(2025, 1, 1), default
     del careless["workspace"]
     AnonymizeOperator(task_id="stopped", **careless)
     AnonymizeOperator(task_id="accepted", accept=["schedule"], **careless)
+
+
+ASKED = {"workspace": f"{DATA}/trying", "approval": True, "accept": ["replace"]}
+
+with DAG("tries", schedule=None, fail_fast=True):  # which makes the group shorter
+    files = {"source": PEOPLE["source"], "policy": f"{DATA}/tries.yaml"}
+    anonymize_in_stages("one", destination=f"{DATA}/tries", **files, **ASKED)
+
+with DAG("mapped_approval", schedule=None, fail_fast=True):
+
+    @task_group
+    def each_asked(name):
+        anonymize_in_stages("one", destination=f"{DATA}/unasked", dataset=name, **PEOPLE, **ASKED)
+
+    each_asked.expand(name=["mapped rejected", "mapped cancelled"])

@@ -129,7 +129,7 @@ def test_the_staged_dag_shows_its_solver_and_gives_the_same_release(airflow, sta
     assert not list((airflow.data / "work").iterdir())
     (tmp_path / "secret").write_text(airflow.secret)
     anonymize_files(
-        airflow.data / "incoming/staged.parquet",
+        airflow.data / f"incoming/staged/{staged['dag_run_id']}.parquet",
         tmp_path / "r",
         policy=record.metrics.policy,
         secret_file=tmp_path / "secret",

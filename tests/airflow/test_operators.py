@@ -15,6 +15,8 @@ from demo import home
 from kanon_pipeline import InputError
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.sources.formats import open_table
+from tests.helpers import people
+from tests.servers import load
 
 
 @pytest.fixture(scope="module")
@@ -176,3 +178,64 @@ def test_so_does_one_to_mysql(sdk, monkeypatch, mariadb, strict_mariadb):
             connected(monkeypatch, url, trusting | more)
     with pytest.raises(InputError, match="'tls_versions', which kanon cannot pass on"):
         connected(monkeypatch, url, {"tls_versions": "TLSv1.3"})
+
+
+def test_no_attribute_that_lineage_may_send_has_a_password(sdk):
+    from airflow.providers.openlineage.utils.utils import OpenLineageRedactor, TaskInfoComplete
+    from airflow.sdk.execution_time.secrets_masker import SecretsMasker
+
+    airflow, operators = sdk
+    url = "postgresql://ann:hunter2@127.0.0.1/db"
+    with airflow.DAG("d"):
+        task = operators.AnonymizeOperator(
+            task_id="t",
+            source=url,
+            destination="x",
+            export=url,
+            history=url,
+            policy={"export": url},
+        )
+    redactor = OpenLineageRedactor.from_masker(SecretsMasker())
+    sent = json.dumps(redactor.redact(dict(TaskInfoComplete(task)), max_depth=20), default=str)
+    assert "ann" in sent and "hunter2" not in sent
+    assert task._options({})["history"] == url
+
+
+def test_lineage_names_linked_tables_and_calls_a_pseudonym_masked(sdk, sqlite, tmp_path):
+    airflow, operators = sdk
+    load(sqlite, "people", people())
+    load(sqlite, "calls", people().select(["row_id", "town"]))
+    tables = {
+        "people": {"key": "row_id", "qi": ["sex"], "others": "drop"},
+        "stays": {"source_query": "SELECT * FROM calls", "references": {"row_id": "people"}},
+    }
+    job = {"source": sqlite, "k": 2, "destination": tmp_path / "out", "history": f"{tmp_path}/h"}
+    roles = {"qi": ["sex"], "keep": ["town"], "recode": {"town": {"pseudonym": True}}}
+    with airflow.DAG("d"):
+        linked = operators.AnonymizeOperator(task_id="a", policy={"tables": tables}, **job)
+        one = operators.AnonymizeOperator(
+            task_id="b", source_table="people", others="drop", **roles, **job
+        )
+    assert [i.name for i in linked.get_openlineage_facets_on_start().inputs] == ["people", "calls"]
+    one.execute({})
+    (output,) = one.get_openlineage_facets_on_complete(None).outputs
+    assert output.facets["columnLineage"].fields["town"].inputFields[0].transformations[0].masking
+
+
+def test_a_destination_that_a_native_template_made_a_number(sdk):
+    task = sdk[1].AnonymizeOperator(task_id="t", source="in", destination=20250101, k=2)
+    assert task.locations()[1].name == "20250101"
+    task.destination = 2025.10
+    with pytest.raises(InputError, match="`destination` is a float"):
+        task.locations()
+
+
+def test_an_approval_by_someone_who_is_no_longer_assigned_is_refused(sdk):
+    from kanon_pipeline.airflow.approval import ApproveOperator
+
+    job = {"source": "in", "destination": "out", "workspace": "work", "k": 2}
+    task = ApproveOperator.asking({"assigned_users": [{"id": "1", "name": "Ann"}]}, job)
+    user = {"id": "2", "name": "Bob"}
+    task._answer = {"chosen_options": ["Approve"], "responded_by_user": user, "responded_at": None}
+    with pytest.raises(InputError, match="Bob is no longer"):
+        task.step(Mock(), {})

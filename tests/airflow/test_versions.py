@@ -1,6 +1,6 @@
 """An installed wheel on other Airflows, beside the libraries that each one's constraints pin.
 
-`make test` tries the oldest, as all other tests run on the newest. `make test-airflows` tries all.
+`make test` tries the oldest, as all other tests run on 3.3. `make test-airflows` tries all.
 """
 
 import json
@@ -23,6 +23,7 @@ PINS = {
     "3.1.8": ("2.4.3", "3.0.1", "23.0.1", "2.0.48", "46.*"),
     "3.2.1": ("2.4.4", "2.3.3", "23.0.1", "2.0.49", "46.*", "0.136.*"),
     "3.3.2": (),
+    "3.4.1": (),
 }
 # MySQL, and then SQLAlchemy's own way to any other database, for which MySQL stands in.
 AT_THE_LOWEST = """
@@ -33,7 +34,7 @@ from kanon_pipeline.storage.places import Database
 url, roles = sys.argv[1], {"k": 2, "qi": ["sex"], "others": "drop"}
 anonymize_files(url, "out", source_table="people", export=url, export_table="shown", **roles)
 for table, query in (("people", ""), (None, "SELECT * FROM people WHERE sex LIKE '%'")):
-    with session(Database.of(url), False) as read:
+    with session(Database.of(url), [(table, query)]) as read:
         assert read(table, query, None).rows == 300
 """
 TRIED = list(PINS) if os.environ.get("AIRFLOWS") == "all" else list(PINS)[:1]

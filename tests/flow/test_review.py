@@ -180,3 +180,18 @@ def test_any_table_is_checked_or_refused_by_name(kanon, demand, status, words):
     write("t.parquet", {"x": [1, 1, 2, 2], "s": ["flu", "NA", "flu", "gout"]})
     ended = kanon("verify", "t.parquet", *policy({"k": 2, "qi": ["x"]} | demand), expect=status)
     assert words in ended.out + ended.err
+
+
+@pytest.mark.parametrize("kind, words", [("ranges", "wrong 'cost'"), ("means", "Give --source")])
+def test_an_understated_cost_does_not_pass_max_loss(kanon, kind, words):
+    stated = {"k": 40, "qi": ["age", "sex"], kind: ["age"], "others": "drop"}
+    Path("p.json").write_text(json.dumps(stated))
+    kanon("anonymize", write("in.parquet", people()), "out", "--policy", "p.json")
+    metrics = json.loads(Path("out/metrics.json").read_text())
+    Path("p.json").write_text(json.dumps(stated | {"max_loss": metrics["loss"] * 1.01}))
+    kanon("verify", "out", "--policy", "p.json", *["--source", "in.parquet"] * (kind == "means"))
+
+    free = {"cost": 0, "loss": 0, "lower_bound": 0, "gap": 0, "optimal": True}
+    free["cost_by_column"] = {"age": 0, "sex": 0}
+    Path("out/metrics.json").write_text(json.dumps(metrics | free))
+    kanon("verify", "out", "--policy", "p.json", expect=3, says=words)

@@ -15,6 +15,7 @@ import pytest
 import yaml
 
 from kanon_pipeline import HazardError, InputError, anonymize, anonymize_files, sample
+from kanon_pipeline.linked import summing
 from kanon_pipeline.release import publish
 from kanon_pipeline.solvers.linked import top_down, whole_records
 from kanon_pipeline.sources.databases import opening
@@ -319,3 +320,75 @@ def test_households_pass_the_independent_check(kanon, promise, most, monkeypatch
     metrics = anonymize_files(check_linked.write(tables, Path("in")), "out", policy=stated)
     assert metrics.loss == pytest.approx(check_linked.loss(tables, stated, Path("out")))
     assert metrics.loss <= most
+
+
+def two_tables(name="calls", **options):
+    """The second has no QI."""
+    frames = {
+        "people": pd.DataFrame({"id": range(6), "sex": list("fffmmm")}),
+        name: pd.DataFrame({"id": range(6), "ward": list("abcabc")}),
+    }
+    tables = {
+        "people": {"key": "id", "qi": ["sex"]},
+        name: {"references": {"id": "people"}, "keep": ["ward"]},
+    }
+    stated = {"k": 2, "known_rows": "all", "tables": tables, **options}
+    Path("p.yaml").write_text(yaml.safe_dump(stated))
+    with pd.ExcelWriter("in.xlsx") as book:
+        for title, frame in frames.items():
+            frame.to_excel(book, sheet_name=title, index=False)
+    return frames
+
+
+def test_totals_with_a_table_that_has_no_qi_and_a_second_run(kanon):
+    two_tables(totals=True)
+    for _ in range(2):
+        kanon("anonymize", "in.xlsx", "out", *RUN)
+    kanon("verify", "out", "--source", "in.xlsx")
+    assert pd.read_parquet("out/tables/people/totals.parquet")["rows"].sum() == 6
+
+
+@pytest.mark.parametrize("flags", [[], ["--export-columns", "ward"]])
+def test_an_export_replaces_an_export_but_no_source_that_looks_like_one(kanon, flags):
+    two_tables()
+    kanon("anonymize", "in.xlsx", "out", *RUN)
+    kanon("export", "out", "in.xlsx", *flags, expect=2, says="may be the release's source")
+    for _ in range(2):
+        kanon("export", "out", "shared.xlsx", *flags)
+
+
+def test_names_that_excel_and_sqlite_reserve(kanon, sqlite):
+    two_tables("History")
+    run = ["anonymize", "in.xlsx", "out", *RUN, "--export"]
+    kanon(*run, "e.xlsx", expect=2, says="Excel reserves")
+    kanon(*run, sqlite, "--export-table", "SQLite_", expect=2, says="SQLite reserves")
+
+
+def test_a_table_with_a_dot_in_its_name(kanon, database):
+    for name, frame in two_tables("b.2024").items():
+        load(database, name, pa.table(frame))
+    kanon("anonymize", database, "out", *RUN, "--export", database, "--export-table", "shared")
+    mark = "`" if database.startswith(("mysql", "mariadb")) else '"'
+    assert execute(database, f"SELECT count(*) FROM {mark}shared_b.2024{mark}") == [(6,)]
+
+
+@pytest.mark.parametrize("ranges", [[], ["days"]])
+def test_long_records_lose_nothing_where_their_rows_can_be_matched(ranges):
+    """Sorted, each row of the second person would stand beside another ward's."""
+    same = [(ward, days) for ward in range(20) for days in range(20)]
+    rows = [(who, *row) for who in range(4) for row in [(-1 if who % 2 else 99, 0), *same]]
+    frames = {
+        "people": pd.DataFrame({"id": range(4), "sex": list("ffmm")}),
+        "stays": pd.DataFrame(rows, columns=["id", "ward", "days"]),
+    }
+    tables = {
+        "people": {"key": "id", "qi": ["sex"]},
+        "stays": {"references": {"id": "people"}, "qi": ["ward", "days"], "ranges": ranges},
+    }
+    assert anonymize(frames, k=2, known_rows="all", tables=tables).metrics.cost <= 4 + 4
+
+
+def test_a_false_bound_of_linked_tables_publishes_nothing(kanon, extract, monkeypatch):
+    proof = summing._proof
+    monkeypatch.setattr(summing, "_proof", lambda cost, bound: proof(cost, 10 * cost))
+    kanon("anonymize", "in", "out", *RUN, expect=3, says="above the cost")

@@ -93,3 +93,15 @@ def test_the_draft_takes_the_truest_choice_and_keeps_the_outcome(kanon):
         )
     )
     assert taken.filled > other.filled - 0.005
+
+
+def test_an_outcome_moves_alike_at_any_scale_and_beside_a_list():
+    def moves(scale):
+        table = people().append_column("tags", [[[i % 3] for i in range(300)]])
+        table = table.append_column("pay", [np.random.default_rng(0).normal(size=300) * scale])
+        roles = {"qi": ["age", "tags"], "keep": ["pay"], "others": "drop"}
+        found = anonymize(table, k=2, outcome="pay", **roles).metrics.outcome
+        assert "tags" in found.terms
+        return np.array(found.moves["filled"].each)
+
+    assert all(np.abs(moves(scale)).max() < 2 for scale in (1, 1e307, 1e-310))

@@ -7,12 +7,13 @@ from collections import Counter
 from pathlib import Path
 from textwrap import dedent
 
+import numpy as np
 import pyarrow.csv
 import pytest
 
 from kanon_pipeline import anonymize, our_formats
 from kanon_pipeline.core.registry import PRIVACY_MODELS, SOLVERS
-from kanon_pipeline.plugins import check_format, check_privacy_model, check_solver
+from kanon_pipeline.plugins import Solution, check_format, check_privacy_model, check_solver
 from tests.helpers import PEOPLE, PEOPLE_FLAGS, people, released, write
 
 RUN = ["anonymize", "in.parquet", "out", *PEOPLE_FLAGS]
@@ -193,3 +194,18 @@ def test_a_run_with_ours_alone_imports_no_plugin(kanon, install, tmp_path):
     assert not Path("imported").exists()
     subprocess.run([*command, "plugins"], check=True)
     assert Path("imported").exists()
+
+
+def test_a_plugin_that_exits_fails_the_run(kanon, install):
+    install("solvers", "quitter", SOLVER.format("__import__('sys').exit(0)"))
+    kanon(*RUN, "--solver", "quitter", expect=2, says="CallOfExit")
+
+
+def test_a_false_bound_of_our_own_solver_publishes_nothing(kanon, install, monkeypatch):
+    def boastful(problem, budget):
+        together = Solution.whole(problem, np.zeros(problem.groups, int))
+        return together.bounded(10 * together.cost)
+
+    monkeypatch.setattr("kanon_pipeline.solvers.approx.solve", boastful)
+    kanon(*RUN, "--solver", "approx", expect=3, says="above the cost")
+    assert not Path("out").exists()

@@ -218,3 +218,29 @@ def test_a_hierarchy_in_the_policy_is_used_and_recorded_without_its_values(kanon
     kanon("verify", "out")
     assert "--policy" in kanon("verify", "out", "--source", "in.parquet", expect=2).err
     kanon("verify", "out", "--source", "in.parquet", "--policy", "p.yaml")
+
+
+def test_every_path_is_relative_to_the_file(kanon):
+    Path("job").mkdir()
+    places = {"history": "h.db", "report": "r.html", "export": "e.csv"}
+    Path("job/p.json").write_text(json.dumps({"k": 2, "qi": ["sex"], "others": "drop"} | places))
+    kanon("anonymize", write("in.parquet", people()), "out", "--policy", "job/p.json")
+    assert {path.name for path in Path("job").iterdir()} == {"p.json", *places.values()}
+
+
+SECRET_SERIES = {"ledger": "ledger", "row_key": "row_id", "timing": "secret"}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"blocks": 2, "solver": "milp"},
+        {"blocks": 2, "solver": "forest"},
+        {"blocks": 2, "entity": "row_id"},
+        {"blocks": 2, **SECRET_SERIES},
+        {"solver": "milp", **SECRET_SERIES},
+    ],
+)
+def test_an_option_that_would_be_ignored_is_refused(kanon, options):
+    with pytest.raises(InputError, match="`blocks`"):
+        anonymize(people(), k=2, qi=["sex"], others="drop", **options)

@@ -300,7 +300,13 @@ def test_the_next_export_clears_what_a_killed_one_left(kanon):
     kanon("anonymize", write("in.parquet", {"q": [1, 1]}), "out", "--k", 2)
     assert subprocess.run([sys.executable, "-c", KILLED]).returncode == 9
     assert [path.read_text() for path in Path().glob(".*/draft.csv")] == ["q\n1\n1\n"]
-    Path(".tuesday.csv.ab_12xyz.kanon").mkdir()
-    with draft_folder(Path(), "in use") as in_use:
+    with draft_folder(Path()) as in_use:
         kanon("export", "out", "tuesday.csv")
         assert [path.name for path in Path().glob(".*")] == [in_use.name]
+
+
+def test_a_tailored_export_keeps_no_copy_in_the_temporary_folder(kanon, monkeypatch):
+    kanon("anonymize", write("in.parquet", {"q": [1, 1], "r": [2, 2]}), "out", "--k", 2)
+    monkeypatch.setattr("tempfile.tempdir", "/nowhere")
+    kanon("export", "out", "some.csv", "--export-columns", "q")
+    assert Path("some.csv").read_text().split() == ["q", "1", "1"]

@@ -182,3 +182,44 @@ def test_a_release_is_rebuilt_from_its_tables_and_metrics(tmp_path, monkeypatch)
     made.write("made")
     Release([[made.table]], made.resolution_vectors, made.metrics).write("rebuilt")
     assert published("rebuilt") == published("made")
+
+
+@pytest.mark.parametrize("kind", [pa.date64(), pa.timestamp("s", "UTC"), pa.time32("s")], ids=str)
+def test_a_kept_type_that_parquet_changes_is_written(kanon, kind):
+    steps = [i * (86_400_000 if kind == pa.date64() else 7) for i in range(60)]
+    table = {"q": [1, 2] * 30, "flat": pa.array(steps, kind)}
+    table["nested"] = pa.array([[step] for step in steps], pa.list_(kind))
+    anonymize(pa.table(table), k=2, qi=["q"], keep=["flat", "nested"]).write("out")
+    kanon("verify", "out")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("status, code", [(412, "PreconditionFailed"), (409, "Conflict")])
+def test_a_lock_is_tried_again_in_whatever_words_a_store_refuses_it(s3, monkeypatch, status, code):
+    from botocore.exceptions import ClientError
+    from s3fs.errors import translate_boto_error
+
+    answer = {"Error": {"Code": code}, "ResponseMetadata": {"HTTPStatusCode": status}}
+    refusals, put = [translate_boto_error(ClientError(answer, "PutObject"))], s3.pipe_file
+
+    def refusing_once(*arguments, **options):
+        if refusals:
+            raise refusals.pop()
+        put(*arguments, **options)
+
+    monkeypatch.setattr(s3, "pipe_file", refusing_once)
+    monkeypatch.setattr(lock, "HEARTBEAT_SECONDS", 0.05)
+    with lock.locked(Location(s3, f"public-data/lock-{status}")) as confirm:
+        confirm()
+    assert not refusals
+
+
+@pytest.mark.slow
+def test_a_bucket_that_cannot_be_listed_is_not_called_missing(s3, monkeypatch):
+    async def denied(*arguments, **options):
+        raise PermissionError
+
+    with pytest.raises(InputError, match="does not exist"):
+        Location(s3, "no-such-bucket/e.csv").require_a_place("export")
+    monkeypatch.setattr(s3, "_call_s3", denied)
+    Location(s3, "no-such-bucket/e.csv").require_a_place("export")

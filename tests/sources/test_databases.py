@@ -21,8 +21,11 @@ from kanon_pipeline.rows.engine import LocalEngine
 from kanon_pipeline.sources import snapshot
 from kanon_pipeline.sources.databases import general
 from kanon_pipeline.sources.databases import postgres as reader
+from kanon_pipeline.sources.databases.general import session
+from kanon_pipeline.sources.databases.opening import in_one_snapshot
 from kanon_pipeline.sources.formats import open_table, source_of
 from kanon_pipeline.storage.location import Location
+from kanon_pipeline.storage.places import Database
 from tests.helpers import (
     PEOPLE,
     PEOPLE_FLAGS,
@@ -490,3 +493,61 @@ def test_without_its_extra_a_source_says_what_to_install(kanon, monkeypatch, sou
     Path("delta/_delta_log").mkdir(parents=True)
     monkeypatch.setitem(sys.modules, module, None)
     assert f"kanon-pipeline[{extra}]" in kanon("anonymize", *source, "out", "--k", 2, expect=2).err
+
+
+RELOAD = ["TRUNCATE b", "INSERT INTO b SELECT generate_series(1, 7)"]
+BOTH = [Policy(k=2, source_table="a"), Policy(k=2, source_query="SELECT * FROM seen")]
+
+
+@pytest.mark.slow
+def test_postgresql_never_shows_a_reloaded_table_as_empty(postgres, either_way, monkeypatch):
+    tables = (f"CREATE TABLE {name} AS SELECT generate_series(1, 5) n" for name in "ab")
+    execute(postgres, *tables, "CREATE VIEW seen AS SELECT * FROM b")
+    with in_one_snapshot(Database.of(postgres), BOTH) as read:
+        with pytest.raises(Exception, match="lock timeout"):
+            execute(postgres, "SET lock_timeout = 50", *RELOAD)
+        assert [read(one).rows for one in BOTH] == [5, 5]
+
+    with in_one_snapshot(Database.of(postgres), BOTH[:1]) as read:  # as a function's table is
+        execute(postgres, *RELOAD)
+        with pytest.raises(TransientError, match="replaced while it was read"):
+            read(BOTH[1])
+
+    reloads = [["TRUNCATE b", "INSERT INTO b VALUES (1)"]]
+    for kind in (reader._ByCursor, reader._ByAdbc):
+
+        def between_the_locks(self, statement, run=kind.run):
+            if "seen" in statement and reloads:
+                execute(postgres, *reloads.pop())
+            run(self, statement)
+
+        monkeypatch.setattr(kind, "run", between_the_locks)
+    with in_one_snapshot(Database.of(postgres), BOTH) as read:
+        assert [read(one).rows for one in BOTH] == [5, 1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("engine", ["MyISAM", "Aria", "InnoDB"])
+def test_mysql_reads_several_tables_at_one_moment_or_not_at_all(mariadb, engine):
+    execute(
+        mariadb,
+        "CREATE TABLE a AS SELECT 1 n",
+        f"CREATE TABLE b ENGINE={engine} AS SELECT 1 n",
+        "CREATE VIEW seen AS SELECT * FROM b",
+    )
+    assert open_table(Database.of(mariadb), BOTH[1]).rows == 1
+    with in_one_snapshot(Database.of(mariadb), BOTH) as read:
+        assert read(BOTH[0]).rows == 1
+        execute(mariadb, "TRUNCATE b")
+        error, words = (TransientError, "1412") if engine == "InnoDB" else (InputError, engine)
+        with pytest.raises(error, match=words):
+            read(BOTH[1])
+
+
+def test_a_dialect_without_serializable_is_not_retried(sqlite, monkeypatch):
+    def lacking(*_, **options):
+        raise AttributeError("'Connection' object has no attribute 'set_isolation_level'")
+
+    monkeypatch.setattr("sqlalchemy.Connection.execution_options", lacking)
+    with pytest.raises(InputError, match="no SERIALIZABLE"), session(Database.of(sqlite), []):
+        pytest.fail("It began to read.")

@@ -1,6 +1,7 @@
 """SPSS, Stata and SAS store a date as a number, and a category as a code."""
 
 from datetime import date, datetime, time, timedelta
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -99,3 +100,19 @@ def test_a_float_of_stata_is_read_as_from_parquet():
     assert read("t.dta", missing={"v": [99.9]})[0] is None
     assert released("out")["v"].type == pa.float32()
     assert read("t.dta", recode={"v": {"top": 100}}) == ["99.9", "1.1"]
+
+
+@pytest.mark.parametrize("version", [5, 8])
+def test_a_transport_file_with_two_members_or_half_a_row_is_refused(kanon, version):
+    frame = pd.DataFrame({"NAME": [f"person {i:04}" for i in range(100)], "SEX": ["F", "M"] * 50})
+    pyreadstat.write_xport(frame, "in.xpt", file_format_version=version)
+    whole = Path("in.xpt").read_bytes()
+    run = ["anonymize", "in.xpt", "out", "--k", 2, "--qi", "SEX", "--drop", "NAME"]
+    assert kanon(*run, "--json").json["rows"] == 100
+    for content, words in (
+        (whole + whole[240:], "library of 2 data sets"),
+        (whole[:-500], "cut short"),
+        (whole[:-160], "cut short"),
+    ):
+        Path("in.xpt").write_bytes(content)
+        kanon(*run, expect=2, says=words)

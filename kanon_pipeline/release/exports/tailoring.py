@@ -3,7 +3,6 @@
 It is laid out as a release in a temporary folder, so any export takes it, and `fill` sees no more.
 """
 
-import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -24,6 +23,8 @@ from kanon_pipeline.policy.values import Table
 from kanon_pipeline.release import folder
 from kanon_pipeline.release.annex import Annex, Codebook, marks_of
 from kanon_pipeline.release.exports.rows import Form
+from kanon_pipeline.release.exports.to_database import DatabaseExport
+from kanon_pipeline.release.exports.to_file import FileExport
 from kanon_pipeline.release.folder import Written, WrittenTables
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.release.recorded import require_its_secret
@@ -32,6 +33,7 @@ from kanon_pipeline.rows.engine import LocalEngine, Scan
 from kanon_pipeline.rows.fingerprint import FIXED, mix
 from kanon_pipeline.rows.groups import ranked
 from kanon_pipeline.rows.source import Batch
+from kanon_pipeline.storage.drafts import draft_folder
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.values.declared.keyed import pseudonyms
 
@@ -42,9 +44,13 @@ Sink = Callable[[int, Iterator[pa.Table]], None]
 
 @contextmanager
 def tailored(
-    release: WrittenTables, form: Form, secret: Secret | None, where: Location | None = None
+    release: WrittenTables,
+    export: FileExport | DatabaseExport,
+    secret: Secret | None,
+    where: Location | None = None,
 ) -> Iterator[WrittenTables]:
     """A `recipient` needs the `secret`; and `where` the release lies, if it is one linked table."""
+    form = export.form
     if not (form.export_columns or form.recipient):
         yield release
         return
@@ -64,7 +70,7 @@ def tailored(
         assert theirs is not None
         return _renumbering(whole_release.tables[name], name, links[name].key, theirs)
 
-    with tempfile.TemporaryDirectory() as path:
+    with draft_folder(export.folder_for_drafts()) as path:
         place, tables = Location.of(path) / "release", {}
         for name, chosen in columns.items():
             written, changes = release.tables[name], dict[str, Change]()

@@ -14,6 +14,7 @@ from kanon_pipeline.release.exports.rows import Form
 from kanon_pipeline.release.exports.to_table import DRAFT, TableExport, connected, exporting
 from kanon_pipeline.release.folder import WrittenTables
 from kanon_pipeline.rows.source import Source
+from kanon_pipeline.storage.databases.connecting import name_parts, quoted_name
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.storage.places import Database, Place
 
@@ -28,7 +29,10 @@ class DatabaseExport:
     def of(cls, place: Database, table: str, names: list[str], form: Form) -> "DatabaseExport":
         """For linked tables, `table` goes before each name: `shared.` or `release_`."""
         start = table + "_" * (names != [""] and not table.endswith((".", "_")) and bool(table))
-        each = (TableExport(place, start + n, form, f"{DRAFT}_{i}") for i, n in enumerate(names))
+        each = (
+            TableExport(place, _joined(place, start, n), form, f"{DRAFT}_{i}")
+            for i, n in enumerate(names)
+        )
         return cls(place, form, dict(zip(names, each, strict=True)))
 
     def __str__(self) -> str:
@@ -60,6 +64,9 @@ class DatabaseExport:
     def has_rows(self, title: str, terms: Terms) -> bool:
         return self.tables[title].has_rows()
 
+    def folder_for_drafts(self) -> None:
+        return None
+
     @contextmanager
     def drafted(self, release: WrittenTables) -> Iterator[None]:
         """Write and check it now. The tables get their rows when the block ends well."""
@@ -86,3 +93,11 @@ class DatabaseExport:
                 database.run("COMMIT")
                 undo.pop_all()
                 database.after_committing()
+
+
+def _joined(place: Database, start: str, name: str) -> str:
+    """A dot in a linked table's own name does not make a schema of what is before it."""
+    if "." not in name or place.product == "sqlite":
+        return start + name
+    *schema, prefix = name_parts(f"{start}_")
+    return quoted_name(*schema, prefix[:-1] + name)

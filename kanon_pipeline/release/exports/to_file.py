@@ -3,7 +3,6 @@
 import logging
 import math
 import shutil
-import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -18,7 +17,7 @@ from kanon_pipeline.core.errors import InputError, KanonError, VerificationError
 from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.policy.roles import FILLED, FROZEN_COLUMNS
 from kanon_pipeline.release.annex import Codebook
-from kanon_pipeline.release.exports import package, parquet
+from kanon_pipeline.release.exports import package, parquet, workbook
 from kanon_pipeline.release.exports.flat_cells import is_flat
 from kanon_pipeline.release.exports.foreign import exporter_of
 from kanon_pipeline.release.exports.rows import Exporter, Form
@@ -98,6 +97,11 @@ class FileExport:
                 f"hold {quoted(nested)}, which is nested or binary. Drop it, or export plain "
                 ".parquet."
             )
+        if self.suffix == ".xlsx" and title.casefold() == "history":
+            raise InputError(
+                f"Excel reserves the sheet name {title!r}. Call the table something else in "
+                "`tables`, with this name as its `source`."
+            )
         found = {
             "rows": rows,
             "letters in a name": len(title),
@@ -142,6 +146,8 @@ class FileExport:
     def _is_an_export_of(self, tables: Mapping[str, Terms], may_be_source: bool) -> bool:
         if self.format is package.PACKAGE:
             return package.is_package(self.file)
+        if may_be_source and "" not in tables and not workbook.is_marked(self.file):
+            return False  # linked tables keep their keys' names, so their source may look the same
         found = [(title, self._opened(title, terms), terms) for title, terms in tables.items()]
         verdicts = [
             self._could_be(title, table, terms, may_be_source)
@@ -181,12 +187,14 @@ class FileExport:
             return allowed == table.names and bool(groups.sizes.min(initial=terms.k) >= terms.k)
         return False
 
+    def folder_for_drafts(self) -> Path | None:
+        self.file.parent.make_folder()
+        return Path(self.file.path).parent if self.file.local else None
+
     @contextmanager
     def drafted(self, release: WrittenTables) -> Iterator[None]:
         """Write and check it now. It takes its name when the block ends well."""
-        self.file.parent.make_folder()
-        beside = (self.file.parent.path or "/") if self.file.local else tempfile.gettempdir()
-        with draft_folder(Path(beside), self.file.name) as folder:
+        with draft_folder(self.folder_for_drafts()) as folder:
             draft = Path(folder, f"draft{self.suffix}")
             tables = self.form.rows(release, is_flat=self.format is not parquet.PARQUET)
             all_rows = tables if self.format.takes_several else tables[""]

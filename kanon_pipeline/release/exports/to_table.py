@@ -55,6 +55,10 @@ class TableExport:
     def check_place(self) -> None:
         if self.table.startswith(DRAFT):
             raise InputError(f"An export keeps its draft in {DRAFT}. Name another table.")
+        if self.place.product == "sqlite" and self.table.lower().startswith("sqlite_"):
+            raise InputError(
+                "SQLite reserves the names that begin with sqlite_. Name another table."
+            )
         self._check_target(None)
 
     def check_table(self, title: str, table: Source, terms: Terms) -> list[str]:

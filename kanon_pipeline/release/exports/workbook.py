@@ -2,14 +2,26 @@
 
 import io
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from datetime import date, datetime
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile, ZipFile
 
 from kanon_pipeline.release.exports.exact_cells import exact, same
 from kanon_pipeline.release.exports.rows import AllRows, Exporter
 from kanon_pipeline.rows.arrays import whole
+from kanon_pipeline.storage.location import Location
+
+_MARK = "kanon-pipeline export"
+
+
+def is_marked(file: Location) -> bool:
+    """Whether an export wrote it."""
+    with suppress(KeyError, BadZipFile), file.open() as stream, ZipFile(stream) as archive:
+        return _MARK.encode() in archive.read("docProps/core.xml")
+    return False
 
 
 def _lines(all_rows: AllRows) -> Iterator[Sequence[Any]]:
@@ -45,6 +57,7 @@ def _fill(archive: io.BytesIO, folder: Path, tables: dict[str, AllRows]) -> None
 
     settings = {"constant_memory": True, "tmpdir": folder, "use_zip64": True}
     with xlsxwriter.Workbook(archive, settings) as book:
+        book.set_properties({"category": _MARK})
         forms = {str: "@", date: "yyyy-mm-dd", datetime: "yyyy-mm-dd hh:mm:ss"}
         styles = {kind: book.add_format({"num_format": form}) for kind, form in forms.items()}
         for name, all_rows in tables.items():

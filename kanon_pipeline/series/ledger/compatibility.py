@@ -18,7 +18,7 @@ _FIXED = (
 _FREE = ("weights", "missing", "hierarchies", "resist_minimality")  # these may change between runs
 _ITS_OPTIONS = (
     *("ledger", "row_key", "timing", "departures", "erase"),
-    *("max_withheld", "max_frozen", "known_rows.one"),
+    *("max_withheld", "max_frozen", "known_rows.one", "blocks"),
 )
 SERIES = Handler(
     "planner",
@@ -36,6 +36,11 @@ SERIES = Handler(
 def handler_for(policy: Policy) -> Handler:
     """Two settings let sensitive values decide where rows go, which a replay would show."""
     word = policy.recode.get(policy.entity or "")
+    if policy.timing == "secret" and (policy.blocks or policy.solver not in ("auto", "approx")):
+        raise InputError(
+            "Under `timing: secret`, new rows may join earlier classes. Only approx can take that "
+            "into account, and in one block. Remove `solver` and `blocks`."
+        )
     if policy.diversity and policy.timing == "secret":
         reason = (
             "Under `timing: secret`, whether a cohort stays when rows leave it depends on their "

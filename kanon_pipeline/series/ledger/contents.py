@@ -258,3 +258,8 @@ class Ledger:
                 "let the next release be combined with the earlier ones."
             ) from None
         raise InputError(f"The ledger at {where} is in a newer format. Upgrade kanon-pipeline.")
+
+
+def format_of(start: bytes) -> int:
+    """Of a ledger's file that has been read without a fault."""
+    return int(start.removeprefix(_MAGIC).split()[0])

@@ -17,7 +17,7 @@ import numpy as np
 
 from kanon_pipeline.core.numeric import Array, members_by_label, occurrence, rank_rows
 from kanon_pipeline.core.threads import each
-from kanon_pipeline.solvers.linked import trimming
+from kanon_pipeline.solvers.linked import long_records, trimming
 from kanon_pipeline.solvers.linked.items import Items, Slot, classes_for
 from kanon_pipeline.solvers.linked.rematching import rematched
 from kanon_pipeline.solvers.linked.tables import (
@@ -31,6 +31,7 @@ from kanon_pipeline.solvers.linked.trimming import Shape
 from kanon_pipeline.solvers.problem import Budget
 
 _SHORT = 3  # slots. Up to here the usual solvers beat `rematching`, so they get their full effort.
+_LONG = 256  # and past here `rematching`, which is quadratic in them, gives way to `long_records`
 
 
 class Records(NamedTuple):
@@ -55,6 +56,10 @@ def solve(shapes: list[Shaped], k: int, budget: Budget) -> list[Records]:
             return Records(items, one_stratum)
         if len(set(kind.tolist())) == len(kind):  # there is nothing to match
             return Records(items, classes_for(items, one_stratum, k, budget))
+        if len(kind) > _LONG:
+            some_slots = Items(items.slots[:: len(kind) // _LONG + 1])
+            label = classes_for(some_slots, one_stratum, k, budget)
+            return Records(long_records.matched(items, kind, label), label)
         can_rematch = not any(_has_a_cost_of_its_own(slot.table) for slot in items.slots)
         is_long = can_rematch and len(kind) > _SHORT
         first_try = replace(budget, effort="fast") if is_long else budget
@@ -68,9 +73,10 @@ def labels_of(tables: list[Table], shapes: list[Records]) -> Labels:
     """Each slot of each class of people is a class of rows."""
     labels, classes = {table: np.full(table.rows, WITHHELD) for table in tables}, 0
     for items, label in shapes:
+        in_each_slot = int(label.max()) + 1
         for table, rows in items.slots:
             labels[table][rows] = classes + label
-            classes += int(label.max()) + 1
+            classes += in_each_slot
     for table in (table for table in tables[1:] if not table.has_qi):
         labels[table][has_its_parents(table, labels)] = 0
     return labels

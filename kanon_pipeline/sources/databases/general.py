@@ -38,11 +38,12 @@ _AS_TEXT: dict[type, Callable[[Any], str]] = {
 }
 
 
-Read = Callable[[str | None, str, Policy], Snapshot]  # takes a table's name, or else a query
+Wanted = tuple[str | None, str]  # a table's name, or else a query
+Read = Callable[[str | None, str, Policy], Snapshot]
 
 
 @contextmanager
-def sqlite(database: Database, several: bool) -> Iterator[Read]:
+def sqlite(database: Database, wanted: list[Wanted]) -> Iterator[Read]:
     def read(table: str | None, query: str, policy: Policy) -> Snapshot:
         if table is not None:
             lookup = "SELECT 1 FROM sqlite_master WHERE name = ?"
@@ -59,17 +60,29 @@ def sqlite(database: Database, several: bool) -> Iterator[Read]:
 
 
 @contextmanager
-def session(database: Database, several: bool) -> Iterator[Read]:
+def session(database: Database, wanted: list[Wanted]) -> Iterator[Read]:
     engine = engine_of(database)
     try:
         with engine.connect() as connection:
-            if several and database.product not in _READ_ONLY:
-                connection = connection.execution_options(isolation_level="SERIALIZABLE")
+            if len(wanted) != 1 and database.product not in _READ_ONLY:
+                connection = _serializable(connection, database)
             for statement in _READ_ONLY.get(database.product, []):
                 connection.exec_driver_sql(statement)
             yield partial(_read, connection)
     finally:
         engine.dispose()
+
+
+def _serializable(connection: Any, database: Database) -> Any:
+    from sqlalchemy.exc import ArgumentError
+
+    try:
+        return connection.execution_options(isolation_level="SERIALIZABLE")
+    except (ArgumentError, AttributeError, NotImplementedError):  # each is some dialect's way
+        raise InputError(
+            f"{database} has no SERIALIZABLE transactions, so several tables cannot be read at one "
+            "moment. Copy them to a folder of Parquet files, and give that."
+        ) from None
 
 
 def _read(connection: Any, table: str | None, query: str, policy: Policy) -> Snapshot:

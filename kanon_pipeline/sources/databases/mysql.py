@@ -4,6 +4,7 @@ The server prints a FLOAT to six digits, and a TIMESTAMP without its zone. So wh
 such a column, the query is run again within one that converts them.
 """
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
@@ -16,7 +17,7 @@ import pyarrow as pa
 from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.rows.arrays import as_written_floats
-from kanon_pipeline.sources.databases.general import FETCHED_ROWS, Read, snapshot_of
+from kanon_pipeline.sources.databases.general import FETCHED_ROWS, Read, Wanted, snapshot_of
 from kanon_pipeline.sources.snapshot import Snapshot
 from kanon_pipeline.storage.databases.connecting import name_parts, quoted_name
 from kanon_pipeline.storage.databases.mysql_settings import to_mysql
@@ -27,6 +28,15 @@ _TINY, _FLOAT, _TIMESTAMP, _TIME, _BIT, _DECIMAL = 1, 4, 7, 11, 16, 246
 _INTEGERS, _DATED = (1, 2, 3, 8, 9), (7, 10, 12)
 _UNSIGNED, _ZEROFILL = 32, 64
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+# Each one's database, where that is not the current one; its name; its engine, or its query.
+_VIEWS_AND_TABLES_WITHOUT_SNAPSHOTS = """
+    SELECT IF(table_schema = DATABASE(), '', table_schema), table_name, engine, NULL
+    FROM information_schema.tables JOIN information_schema.engines USING (engine)
+    WHERE transactions = 'NO' AND table_type = 'BASE TABLE'
+    UNION ALL
+    SELECT IF(table_schema = DATABASE(), '', table_schema), table_name, NULL, view_definition
+    FROM information_schema.views
+"""
 
 
 @dataclass
@@ -85,16 +95,18 @@ def _moment(seconds: Any) -> datetime | str:
 
 
 @contextmanager
-def session(database: Database, several: bool) -> Iterator[Read]:
+def session(database: Database, wanted: list[Wanted]) -> Iterator[Read]:
     with _streaming(database) as cursor:
-        yield partial(_read, database, cursor, several)
+        yield partial(_read, database, cursor, len(wanted) != 1)
 
 
 def _read(
     database: Database, cursor: Any, several: bool, table: str | None, query: str, policy: Policy
 ) -> Snapshot:
     """A query that has started can be left only by hanging up, which would end the snapshot."""
-    query = query if table is None else f"SELECT * FROM {quoted_name(*name_parts(table), mark='`')}"
+    query = query if table is None else f"SELECT * FROM {_named(cursor, table)}"
+    if several:
+        _require_snapshots(cursor, query)
     with _streaming(database) if several else nullcontext(cursor) as first:
         first.execute(query)
         columns = [
@@ -109,6 +121,33 @@ def _read(
     with nullcontext(cursor) if several else _streaming(database) as second:
         second.execute(query if is_exact else f"SELECT {cells} FROM (\n{query}\n) AS source")
         return _snapshot(second, columns, table is not None, policy)
+
+
+def _named(cursor: Any, table: str) -> str:
+    """A name with a dot is `database.table`, unless this database has a table of that name."""
+    ours = "table_schema = DATABASE() AND table_name = %s"
+    cursor.execute(f"SELECT 1 FROM information_schema.tables WHERE {ours}", [table])
+    return quoted_name(*([table] if cursor.fetchall() else name_parts(table)), mark="`")
+
+
+def _require_snapshots(cursor: Any, query: str) -> None:
+    """Refuse a query that names a table without transactions, itself or through views."""
+    cursor.execute(_VIEWS_AND_TABLES_WITHOUT_SNAPSHOTS)
+    unseen, texts = list(cursor.fetchall()), [query]
+    for text in texts:
+        for found in [one for one in unseen if _names(text, one[0]) and _names(text, one[1])]:
+            _, name, engine, definition = found
+            if engine is not None:
+                raise InputError(
+                    f"{name!r} is stored by {engine}, which has no snapshots, so it cannot be read "
+                    "at the same moment as the other tables. Convert it with ENGINE=InnoDB."
+                )
+            unseen.remove(found)
+            texts.append(definition or "")
+
+
+def _names(text: str, name: str) -> bool:
+    return not name or bool(re.search(rf"(?<![\w$]){re.escape(name)}(?![\w$])", text, re.I))
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """Pick the reader for a database, and check what it is asked for."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 
@@ -18,31 +18,39 @@ _LAST_SEMICOLON = re.compile(r";(\s|;|--[^\n']*$|/\*[^']*?\*/)*\Z", re.MULTILINE
 
 def read_database(database: Database, policy: Policy) -> Source:
     _require_one_source(database, policy)
-    with in_one_snapshot(database, several=False) as read:
+    with in_one_snapshot(database, [policy]) as read:
         return read(policy)
 
 
 @contextmanager
 def in_one_snapshot(
-    database: Database, several: bool = True
+    database: Database, policies: Sequence[Policy] = ()
 ) -> Iterator[Callable[[Policy], Source]]:
-    """A function that reads what a policy names. All that it reads is of one moment."""
+    """A function that reads what a policy names. All that it reads is of one moment.
+
+    The tables of `policies` are kept from being replaced meanwhile, where a database can do that.
+    """
     sessions = {"postgresql": postgres.session, "mysql": mysql.session, "sqlite": general.sqlite}
     failure = partial(failure_to, "read", database)
     with (
         restated(failure),
-        sessions.get(database.product, general.session)(database, several) as ask,
+        sessions.get(database.product, general.session)(
+            database, list(map(_wanted, policies))
+        ) as ask,
     ):
 
         def read(policy: Policy) -> Source:
             _require_one_source(database, policy)
-            table, query = policy.source_table, _LAST_SEMICOLON.sub("", policy.source_query or "")
             with restated(failure):
-                source = ask(table, query, policy)
-            source.title = table or "a query"
+                source = ask(*_wanted(policy), policy)
+            source.title = policy.source_table or "a query"
             return source
 
         yield read
+
+
+def _wanted(policy: Policy) -> general.Wanted:
+    return policy.source_table, _LAST_SEMICOLON.sub("", policy.source_query or "")
 
 
 def _require_one_source(database: Database, policy: Policy) -> None:

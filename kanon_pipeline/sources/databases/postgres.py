@@ -2,23 +2,27 @@
 
 ADBC reads `numeric`, `money`, `inet` and infinite dates wrongly or not at all, and knows no scale
 of a decimal. So psycopg first asks for the columns' types, and the server converts those columns.
+
+TRUNCATE ignores snapshots: to an older one, a reloaded table is empty. So all tables are locked
+before any is read, and the snapshot is taken again if one was replaced before its lock.
 """
 
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from importlib.util import find_spec
-from typing import Any
+from itertools import chain
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kanon_pipeline.core.errors import InputError
+from kanon_pipeline.core.errors import InputError, TransientError
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.rows.arrays import plain
 from kanon_pipeline.sources.databases.decimals import decimal_type
-from kanon_pipeline.sources.databases.general import Read
+from kanon_pipeline.sources.databases.general import Read, Wanted
 from kanon_pipeline.sources.snapshot import Rows, Snapshot
 from kanon_pipeline.storage.databases.connecting import (
     libpq_settings,
@@ -40,7 +44,15 @@ _SESSION = [
     "BEGIN ISOLATION LEVEL REPEATABLE READ, READ ONLY",
     "SET LOCAL IntervalStyle = 'postgres'",
     "SET LOCAL extra_float_digits = 3",
+    "SET LOCAL idle_in_transaction_session_timeout = 0",
 ]
+# Of the tables that we have locked: `pg_class` is as of the snapshot, and the function as of now.
+_REPLACED = """
+    SELECT count(*) FROM pg_locks LEFT JOIN pg_class ON pg_class.oid = relation
+    WHERE pid = pg_backend_pid() AND locktype = 'relation'
+    AND (pg_class.oid IS NULL OR relfilenode NOT IN (0, pg_relation_filenode(relation)))
+"""
+_TRIES = 5
 _FETCHED_ROWS = 2**16
 
 
@@ -88,45 +100,116 @@ class _Column:
         return decimal_type(self.name, map(plain, arrays))
 
 
-@contextmanager
-def session(database: Database, several: bool) -> Iterator[Read]:
-    """Each read has a connection of its own. For several, one more holds their snapshot."""
-    if not several:
-        yield partial(_read, database, _SESSION)
-        return
-    with closing(to_postgres(database)) as holder:
-        holder.execute(_SESSION[0])
-        holder.execute("SET LOCAL idle_in_transaction_session_timeout = 0")
-        (snapshot,) = holder.execute("SELECT pg_export_snapshot()").fetchone()
-        shared = [_SESSION[0], f"SET TRANSACTION SNAPSHOT '{snapshot}'", *_SESSION[1:]]
-        yield partial(_read, database, shared)
+class _Select(NamedTuple):
+    """A table or a query, with its columns converted."""
 
+    columns: list[_Column]
+    statement: str
+    kinds: tuple[pa.DataType, ...]
 
-def _read(
-    database: Database, settings: list[str], table: str | None, query: str, policy: Policy
-) -> Snapshot:
-    with closing(to_postgres(database)) as connection:
+    @classmethod
+    def of(cls, connection: Any, table: str | None, query: str) -> "_Select":
         query = query if table is None else f"SELECT * FROM {_named(connection, table)}"
         columns = _described(connection, query)
         aliases = [f"c{j}" for j in range(len(columns))]
-        selected = [column.selected(alias) for column, alias in zip(columns, aliases, strict=True)]
-        cells, kinds = zip(*(one for of_column in selected for one in of_column), strict=True)
+        selected = chain.from_iterable(map(_Column.selected, columns, aliases))
+        cells, kinds = zip(*selected, strict=True)
         statement = f"SELECT {', '.join(cells)} FROM (\n{query}\n) AS source ({', '.join(aliases)})"
-        fetch = partial(_by_cursor, connection, settings, statement, kinds)
+        return cls(columns, statement, kinds)
+
+    def without_second_columns(self, batch: Rows) -> Iterator[pa.Array]:
+        arrays = iter(batch)
+        for column in self.columns:
+            yield next(arrays)
+            if len(column.selected("")) > 1:
+                column.not_finite.update(pc.unique(next(arrays).drop_null()).to_pylist())
+
+
+class _ByCursor:
+    def __init__(self, connection: Any) -> None:
+        self.connection = connection
+
+    def run(self, statement: str) -> None:
+        self.connection.execute(statement)
+
+    def rows(self, statement: str, kinds: Sequence[pa.DataType]) -> Generator[Rows, None, None]:
+        cursor = self.connection.cursor("kanon", binary=True)  # a name makes it the server's
+        try:
+            cursor.execute(statement)
+            while rows := cursor.fetchmany(_FETCHED_ROWS):
+                yield list(map(pa.array, zip(*rows, strict=True), kinds))
+        except BaseException:
+            self.connection.close()  # or closing the cursor would wait for the server
+            raise
+        finally:
+            cursor.close()
+
+    def has_missed_a_reload(self) -> bool:
+        ((count,),) = self.rows(_REPLACED, [pa.int64()])
+        return bool(count[0].as_py())
+
+
+class _ByAdbc(_ByCursor):
+    def run(self, statement: str) -> None:
+        with self.connection.cursor() as cursor:
+            cursor.adbc_statement.set_sql_query(statement)
+            cursor.adbc_statement.execute_update()
+
+    def rows(self, statement: str, kinds: Sequence[pa.DataType]) -> Generator[Rows, None, None]:
+        with self.connection.cursor() as cursor:
+            cursor.execute(statement)
+            yield from (batch.columns for batch in cursor.fetch_record_batch())
+
+
+@contextmanager
+def session(database: Database, wanted: list[Wanted]) -> Iterator[Read]:
+    """All is described first: later, a second connection might wait behind a blocked TRUNCATE."""
+
+    def read(table: str | None, query: str, policy: Policy) -> Snapshot:
+        select = selects.pop((table, query), None) or _Select.of(connection, table, query)
+        source = _snapshot(reader, select, policy)
+        if reader.has_missed_a_reload():
+            raise TransientError(
+                f"A table of {database} was replaced while it was read. Run again."
+            )
+        return source
+
+    with ExitStack() as closers:
+        connection = closers.enter_context(closing(to_postgres(database)))
+        selects, reader = {}, _ByCursor(connection)
+        for one in wanted:
+            with suppress(Exception):  # reading it will fail too, and say which table it is
+                selects[one] = _Select.of(connection, *one)
         if find_spec("adbc_driver_postgresql"):
-            connection.close()
-            fetch = partial(_by_adbc, database, settings, statement)
+            from adbc_driver_postgresql import dbapi
 
-        def without_second_columns(batch: Rows) -> Iterator[pa.Array]:
-            arrays = iter(batch)
-            for column, of_column in zip(columns, selected, strict=True):
-                yield next(arrays)
-                if len(of_column) > 1:
-                    column.not_finite.update(pc.unique(next(arrays).drop_null()).to_pylist())
+            adbc = dbapi.connect(libpq_settings(database), autocommit=True)
+            reader = _ByAdbc(closers.enter_context(adbc))
+        _begin(reader, list(selects.values()))
+        yield read
 
+
+def _begin(reader: _ByCursor, selects: list[_Select]) -> None:
+    for tries_left in reversed(range(_TRIES)):
+        for setting in _SESSION:
+            reader.run(setting)
+        for select in selects:
+            reader.run("SAVEPOINT locking")
+            try:
+                reader.run(f"{select.statement} LIMIT 0")  # unlike LOCK, this needs only SELECT
+            except Exception:  # reading it will fail too
+                reader.run("ROLLBACK TO locking")
+        if not (tries_left and reader.has_missed_a_reload()):
+            return
+        reader.run("ROLLBACK")
+
+
+def _snapshot(reader: _ByCursor, select: _Select, policy: Policy) -> Snapshot:
+    columns = select.columns
+    with closing(reader.rows(select.statement, select.kinds)) as batches:
         source = Snapshot(
             [column.name for column in columns],
-            (list(without_second_columns(batch)) for batch in fetch()),
+            (list(select.without_second_columns(batch)) for batch in batches),
             lambda j, arrays: columns[j].settled(arrays, policy.markers(columns[j].name)),
         )
     source.markers_read = [
@@ -166,32 +249,3 @@ def _described(connection: Any, query: str) -> list[_Column]:
         _Column(result.fname(j).decode(), result.ftype(j), result.fmod(j))
         for j in range(result.nfields)
     ]
-
-
-def _by_adbc(database: Database, settings: list[str], statement: str) -> Iterator[Rows]:
-    from adbc_driver_postgresql import dbapi
-
-    with (
-        dbapi.connect(libpq_settings(database), autocommit=True) as connection,
-        connection.cursor() as cursor,
-    ):
-        for setting in settings:
-            cursor.adbc_statement.set_sql_query(setting)
-            cursor.adbc_statement.execute_update()
-        cursor.execute(statement)
-        yield from (batch.columns for batch in cursor.fetch_record_batch())
-
-
-def _by_cursor(
-    connection: Any, settings: list[str], statement: str, kinds: tuple[pa.DataType, ...]
-) -> Iterator[Rows]:
-    for setting in settings:
-        connection.execute(setting)
-    cursor = connection.cursor("kanon", binary=True)  # a name makes it the server's
-    try:
-        cursor.execute(statement)
-        while rows := cursor.fetchmany(_FETCHED_ROWS):
-            yield list(map(pa.array, zip(*rows, strict=True), kinds))
-    finally:
-        connection.close()
-        cursor.close()

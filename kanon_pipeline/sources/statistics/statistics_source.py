@@ -19,6 +19,8 @@ from kanon_pipeline.storage.location import Location
 PRODUCTS = {"sav": "SPSS", "dta": "Stata", "sas7bdat": "SAS", "xport": "SAS"}
 MAX_BYTES = 2**32
 _IBM_ZERO = 16.0**-65  # what some converters make of a zero in a transport file
+_CARD = 80  # bytes, of each header in a transport file; its rows are padded to whole cards
+_HEADER = re.compile(rb"HEADER RECORD\*{7}(MEMB|OBS)")
 _PADDED = re.compile(r"(?:N|Z|%0)(\d+)(?:\.0?f?)?")  # the formats that show leading zeros
 
 
@@ -54,6 +56,8 @@ def read_statistics(file: Location, kind: str, policy: Policy) -> LoadedSource:
     most = min(MAX_CELLS // max(1, about.number_columns), MAX_BYTES // max(1, width))
     if (about.number_rows or 0) > most:
         raise kinds.too_large(file, limit)
+    if kind == "xport":
+        _require_one_whole_member(file, width)
     columns, about = read(row_limit=0 if about.number_rows is not None else most + 1)
     if about.number_rows > most:
         raise kinds.too_large(file, limit)
@@ -62,6 +66,23 @@ def read_statistics(file: Location, kind: str, policy: Policy) -> LoadedSource:
         column, codebooks[name] = _column(columns.pop(name), name, title, kind, about)
         arrays.append(column)
     return LoadedSource(pa.table(arrays, about.column_names), file, stamp, {}, codebooks)
+
+
+def _require_one_whole_member(file: Location, row_bytes: int) -> None:
+    """A transport file has no count of rows: the library reads on to its end, whatever is there."""
+    members, first_row, size, last = 0, 0, 0, b""
+    with file.open() as stream:
+        while block := stream.read(_CARD * 2**14):
+            for header in _HEADER.finditer(block):
+                if header.start() % _CARD == 0:
+                    members += header[1] == b"MEMB"
+                    first_row = size + header.start() + _CARD
+            size, last = size + len(block), (last + block)[-_CARD:]
+    if members > 1:
+        raise InputError(f"{file} is a library of {members} data sets. Save the one to read alone.")
+    padding = (size - first_row) % max(1, row_bytes)
+    if size % _CARD or padding >= _CARD or last[_CARD - padding :].strip(b" \0"):
+        raise InputError(f"{file} ends within a row, so it was cut short. Copy it again.")
 
 
 def _column(

@@ -23,6 +23,8 @@ _MOST_BANDS = 256
 def totals_of(placement: Placement, encoding: Encoding, context: Context) -> list[Total]:
     """Of the released rows."""
     terms, groups = context.terms, encoding.groups
+    if not encoding.columns:
+        return []
     person = PERSON if context.keys else terms.entity
     if context.policy.is_linked or context.keys:  # some rows may be withheld
         groups = count_groups(placement.rows, [*encoding.columns, person or ""], context.engine)

@@ -30,6 +30,8 @@ from kanon_pipeline.stages.solving.redraw import redraw
 def solver_handler(name: str) -> Handler:
     """What a solver handles. `auto` handles all that approx does, since it may choose that."""
     handles = (methods.APPROX if name == "auto" else SOLVERS.asked_for(name)).handles
+    if name not in ("auto", "approx"):
+        handles = set(handles) - {"blocks"}  # a plug-in's blocks would be solved by approx
     cure = "Use the solver auto or approx."
     return Handler("solver", f"The {name} solver", frozenset(handles), cure)
 

@@ -41,7 +41,7 @@ _CAUSES = {
         r"42601|0A000|1064", "syntax error|one statement at a time|incomplete input"
     ),
 }  # fmt: skip
-_PASSING_CODES = r"08...|40...|53...|55P03|57...|58...|1040|1053|1205|1213|1317|1927|20\d\d"
+_PASSING_CODES = r"08...|40...|53...|55P03|57...|58...|1040|1053|1205|1213|1317|1412|1927|20\d\d"
 _PASSING_WORDS = "(?i)connection|database is locked|timeout|server closed"
 _FULL_CODES, _FULL_WORDS = r"53100|1021|1114", "disk is full|disk I/O|No space left"
 _UNSPECIFIC = ("", "2003", "0A000")  # codes that leave the cause to the message
