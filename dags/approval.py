@@ -15,7 +15,7 @@ if HAS_APPROVALS:
     with DAG("kanon_approval", schedule=None):
 
         @task
-        def extract(run_id: str = "") -> str:
+        def extract(run_id: str | None = None) -> str:
             from kanon_pipeline.sample import write_visits
 
             # A file of its own, since another run may begin before this one has ended.

@@ -11,7 +11,7 @@ DATA = os.environ.get("KANON_DATA", "/tmp/kanon")
 with DAG("kanon_staged", schedule=None):
 
     @task
-    def extract(run_id: str = "") -> str:
+    def extract(run_id: str | None = None) -> str:
         from kanon_pipeline.sample import write_visits
 
         # A file of its own, since another run may begin before this one has ended.
