@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 from benchmarks.common import header, reference, row, table_path, timed, tool, warm_up
 from kanon_pipeline import HazardError, anonymize, anonymize_files
 from kanon_pipeline.flow import steps
-from kanon_pipeline.stages.encoding import group
+from kanon_pipeline.grouping import group
 
 KEPT = {
     "visits.parquet": ["diagnosis", "amount", "died", "day"],

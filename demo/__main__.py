@@ -13,9 +13,9 @@ from typing import Any
 
 from demo import home
 from kanon_pipeline import KanonError, anonymize_files
-from kanon_pipeline.advice.draft import draft_policy
 from kanon_pipeline.cli.display import table
 from kanon_pipeline.cli.series import audit
+from kanon_pipeline.drafting.draft import draft_policy
 from kanon_pipeline.monitoring.history import History
 from kanon_pipeline.monitoring.summary import summary
 from kanon_pipeline.policy import Policy

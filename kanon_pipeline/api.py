@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property
 from typing import Any, Protocol, TypeAlias, Unpack, overload
 
 import pandas as pd
 import pyarrow as pa
 
 from kanon_pipeline.core.failures import explained
+from kanon_pipeline.filling import fill_release
+from kanon_pipeline.flow.review import verify_by_itself
 from kanon_pipeline.flow.whole import release_table, run_files
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.keywords import (
@@ -16,8 +19,7 @@ from kanon_pipeline.policy.keywords import (
 )
 from kanon_pipeline.policy.signatures import ColumnNames, Where, spelt_out
 from kanon_pipeline.release import folder
-from kanon_pipeline.release.annex import Annex, as_table
-from kanon_pipeline.release.filling import fill_release
+from kanon_pipeline.release.annex import as_table
 from kanon_pipeline.release.in_memory import TableInMemory
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.release.publish import check_destination, staged
@@ -25,7 +27,6 @@ from kanon_pipeline.rows.engine import LocalEngine
 from kanon_pipeline.series.ledger.store import Store
 from kanon_pipeline.series.ledger.witnesses import Remember, writing_later
 from kanon_pipeline.storage.location import Location
-from kanon_pipeline.verify.verifier import verify_by_itself
 
 
 class ArrowStream(Protocol):
@@ -81,19 +82,13 @@ class _InMemory:
 class Release(_InMemory):
     """A verified release in memory. It holds nothing of the source but what it shows."""
 
-    def __init__(
-        self,
-        parts: list[list[pa.Table]],
-        vectors: pa.Table,
-        metrics: Metrics,
-        ledger: Store | None = None,
-        *,
-        _annex: Annex | None = None,  # the vectors, with the codebook and the totals
-    ) -> None:
-        table = TableInMemory(_annex or Annex(vectors), dict(enumerate(parts)))
-        super().__init__({"": table}, metrics, ledger)
-        self.table: pa.Table = table.rows
-        self.resolution_vectors: pa.Table = vectors
+    @cached_property
+    def table(self) -> pa.Table:
+        return self._tables[""].rows
+
+    @property
+    def resolution_vectors(self) -> pa.Table:
+        return self._tables[""].annex.vectors
 
     @property
     def totals(self) -> pa.Table | None:
@@ -175,10 +170,7 @@ def anonymize(
     policy = Policy.of(k=k, qi=qi, keep=keep, drop=drop, **options)
     ledger = None if policy.ledger is None else Store(Location.of(policy.ledger))
     output, metrics = release_table(table, policy, ledger)
-    if policy.tables:
-        return LinkedRelease(output.tables, metrics, ledger)
-    annex, parts = output.tables[""]
-    return Release([parts[n] for n in sorted(parts)], annex.vectors, metrics, ledger, _annex=annex)
+    return (LinkedRelease if policy.tables else Release)(output.tables, metrics, ledger)
 
 
 @spelt_out()

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pyarrow as pa
 
+from kanon_pipeline.exports import csv_files, package, parquet, statistics, workbook
+from kanon_pipeline.exports.rows import Exporter
 from kanon_pipeline.policy import Policy
-from kanon_pipeline.release.exports import csv_files, package, parquet, statistics, workbook
-from kanon_pipeline.release.exports.rows import Exporter
 from kanon_pipeline.rows.arrays import plain, plain_type
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.sources.delimited.compressed import PACKED

@@ -15,12 +15,12 @@ from pathlib import Path
 from kanon_pipeline.core.registry import SOLVERS
 from kanon_pipeline.flow import engines, outputs
 from kanon_pipeline.hazards.kinds import KINDS
-from kanon_pipeline.linked.linked_planner import LINKED
+from kanon_pipeline.linked.shape import LINKED
+from kanon_pipeline.planning.dispatch import solver_handler
+from kanon_pipeline.planning.flat import SINGLE
 from kanon_pipeline.policy import Policy, Terms, values
 from kanon_pipeline.policy.options import Needs
 from kanon_pipeline.series.ledger.compatibility import SERIES
-from kanon_pipeline.stages.planner import SINGLE
-from kanon_pipeline.stages.solving.dispatch import solver_handler
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "docs/reference"

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from kanon_pipeline.cli import main
+from kanon_pipeline.grouping import context
 from kanon_pipeline.hazards.kinds import Hazards
-from kanon_pipeline.stages import context
 
 TEST_SECRET = "the secret of the tests, which hides nothing"
 pytest_plugins = ["tests.servers"]

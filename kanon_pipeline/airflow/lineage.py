@@ -7,10 +7,10 @@ from airflow.providers.openlineage.extractors import OperatorLineage
 from openlineage.client.event_v2 import InputDataset, OutputDataset
 from openlineage.client.facet_v2 import DatasetFacet, column_lineage_dataset, schema_dataset
 
+from kanon_pipeline.exports import DatabaseExport, Export
 from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.policy.linked import of_table
 from kanon_pipeline.policy.roles import FROZEN_COLUMNS, VECTOR_ID
-from kanon_pipeline.release.exports import DatabaseExport, Export
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.storage.databases.connecting import name_parts
 from kanon_pipeline.storage.location import Location

@@ -12,25 +12,24 @@ from kanon_pipeline.cli.display import Result, progress, table
 from kanon_pipeline.core.errors import InputError, TransientError, counted
 from kanon_pipeline.core.registry import FORMATS, LISTENERS, PRIVACY_MODELS, SOLVERS, package_of
 from kanon_pipeline.core.secret import find_secret
+from kanon_pipeline.exports import export_to
+from kanon_pipeline.exports.rows import Form
+from kanon_pipeline.exports.tailoring import tailored
 from kanon_pipeline.flow.engines import engine_for
 from kanon_pipeline.flow.job_hazards import of_empty_tables
-from kanon_pipeline.flow.review import Review, review_table, secret_of
+from kanon_pipeline.flow.review import Review, review_table, secret_of, verify_by_itself
 from kanon_pipeline.hazards.kinds import Hazards
 from kanon_pipeline.monitoring.monitor import history_at
-from kanon_pipeline.monitoring.report import Report, Subject, check_report_location, write_report
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.roles import require_columns
-from kanon_pipeline.release.exports import export_to
-from kanon_pipeline.release.exports.rows import Form
-from kanon_pipeline.release.exports.tailoring import tailored
 from kanon_pipeline.release.folder import is_release, read_tables
+from kanon_pipeline.report import Report, Subject, check_report_location, write_report
 from kanon_pipeline.rows.engine import LocalEngine
 from kanon_pipeline.sources.formats import open_table, source_of
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.storage.mirror import Mirror
 from kanon_pipeline.storage.places import place_of
 from kanon_pipeline.verify import Verdict
-from kanon_pipeline.verify.verifier import verify_by_itself
 
 _FIGURES = {
     "rows": "{0.rows:,}",
@@ -131,7 +130,7 @@ def compile() -> Result:
 
     cpu = portable_cpus()[0]
     target = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": ""}
-    command = [sys.executable, "-m", "kanon_pipeline.solvers.warm_up"]
+    command = [sys.executable, "-m", "kanon_pipeline.flow.warm_up"]
     with progress("Compiling", None):
         if subprocess.run(command, env=os.environ | target, check=False).returncode:
             raise TransientError("The solvers could not be compiled. See the messages above.")

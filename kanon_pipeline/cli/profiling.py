@@ -5,19 +5,19 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from kanon_pipeline.advice import profile as profiling
-from kanon_pipeline.advice.draft import TEMPLATES, draft_policy
-from kanon_pipeline.advice.linked_draft import draft_linked, tried
-from kanon_pipeline.advice.trial import ANY_SECRET
 from kanon_pipeline.cli.display import Result, progress, table
 from kanon_pipeline.core.errors import InputError
+from kanon_pipeline.drafting import profile as profiling
+from kanon_pipeline.drafting.draft import TEMPLATES, draft_policy
+from kanon_pipeline.drafting.linked_draft import draft_linked, tried
+from kanon_pipeline.drafting.trial import ANY_SECRET
 from kanon_pipeline.flow.engines import engine_for
+from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.monitoring.summary import risk_lines
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.linked import require_a_sound_schema
 from kanon_pipeline.sources.extract import open_extract
 from kanon_pipeline.sources.formats import open_table, source_of
-from kanon_pipeline.stages.context import Context
 
 _SHAPE = (
     "{rows:,} rows, of which {groups:,} are different in the {m} quasi-identifiers. "

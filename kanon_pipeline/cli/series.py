@@ -158,7 +158,7 @@ def ledger_show(ledger: str) -> Result:
         "rows_shown": int(found.shown.sum()),
         "rows_frozen": int(found.frozen.sum()),
         "keys_erased": len(found.erased),
-        "parts": len(found.stars),
+        "cohorts": len(found.stars),
     }
     about = {
         "departures": header.departures,

@@ -6,11 +6,11 @@ from typing import Any
 
 from kanon_pipeline.core.errors import InputError, Overlap
 from kanon_pipeline.core.secret import Secret
+from kanon_pipeline.exports import DatabaseExport, Export, export_to
+from kanon_pipeline.exports.rows import Form
 from kanon_pipeline.monitoring.monitor import RunMonitor
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.roles import is_file
-from kanon_pipeline.release.exports import DatabaseExport, Export, export_to
-from kanon_pipeline.release.exports.rows import Form
 from kanon_pipeline.release.publish import check_outside
 from kanon_pipeline.series.ledger.store import Store
 from kanon_pipeline.storage.location import Location

@@ -5,14 +5,14 @@ from contextlib import suppress
 
 from kanon_pipeline.core.errors import counted
 from kanon_pipeline.core.secret import VARIABLE
+from kanon_pipeline.exports import Export
 from kanon_pipeline.flow.file_job import Job
+from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.hazards.kinds import Empty, Hazard, Replace, Schedule, Secret
 from kanon_pipeline.monitoring.monitor import RunMonitor
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.release import folder
-from kanon_pipeline.release.exports import Export
 from kanon_pipeline.release.metrics import Metrics
-from kanon_pipeline.stages.context import Context
 from kanon_pipeline.storage.location import Location
 
 _COMBINED = "A reader who holds two releases of the same people can combine them, and undo k."

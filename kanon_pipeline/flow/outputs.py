@@ -6,15 +6,16 @@ from typing import Protocol
 
 from kanon_pipeline.core.errors import InputError, KanonError, TransientError
 from kanon_pipeline.core.secret import Secret
+from kanon_pipeline.emitting.emit import Sink
+from kanon_pipeline.exports.tailoring import tailored
 from kanon_pipeline.flow import job_hazards
 from kanon_pipeline.flow.file_job import Job
+from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.hazards.kinds import Hazard
-from kanon_pipeline.monitoring.report import Report, Subject, check_report_location, write_report
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.capabilities import Handler
 from kanon_pipeline.release import folder
 from kanon_pipeline.release.annex import Annex
-from kanon_pipeline.release.exports.tailoring import tailored
 from kanon_pipeline.release.folder import (
     WrittenTables,
     read_tables,
@@ -23,10 +24,9 @@ from kanon_pipeline.release.folder import (
 from kanon_pipeline.release.in_memory import TableInMemory
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.release.publish import Stage, check_destination, staged
+from kanon_pipeline.report import Report, Subject, check_report_location, write_report
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.sources.formats import our_suffixes
-from kanon_pipeline.stages.context import Context
-from kanon_pipeline.stages.emitting.emit import Sink
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.storage.mirror import Mirror
 from kanon_pipeline.verify import Verdict

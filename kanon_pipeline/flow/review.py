@@ -1,5 +1,6 @@
 """Hold a finished release, or any table, to all of a policy: its roles, its demands, its gates."""
 
+import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -7,10 +8,13 @@ from typing import Any
 
 from kanon_pipeline.core.errors import DemandError, InputError, quoted
 from kanon_pipeline.core.secret import Secret, find_secret
-from kanon_pipeline.flow.replay import replayed
+from kanon_pipeline.flow import steps
+from kanon_pipeline.grouping.context import Context
+from kanon_pipeline.linked.verify import check_together
 from kanon_pipeline.monitoring import gates
 from kanon_pipeline.monitoring.monitor import history_at
 from kanon_pipeline.monitoring.record import metrics_of
+from kanon_pipeline.planning.planner import Table
 from kanon_pipeline.policy import Policy, Terms, linked
 from kanon_pipeline.policy.options import Gate
 from kanon_pipeline.policy.roles import (
@@ -20,23 +24,25 @@ from kanon_pipeline.policy.roles import (
     require_columns,
     resolve,
 )
-from kanon_pipeline.release.folder import WrittenTables
+from kanon_pipeline.release.folder import Written, WrittenTables
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.release.recorded import opened, require_its_secret
 from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.series.ledger.rekeying import with_inherited
 from kanon_pipeline.series.ledger.store import Store
+from kanon_pipeline.series.review import in_its_series
 from kanon_pipeline.sources.extract import open_extract
 from kanon_pipeline.sources.formats import open_table, source_of
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.values.declared.as_declared import as_declared
 from kanon_pipeline.values.declared.missing import with_missing
 from kanon_pipeline.verify import Check, Verdict, verify_release, verify_table
-from kanon_pipeline.verify.joined import check_together
 from kanon_pipeline.verify.records import worst_loss
+from kanon_pipeline.verify.verifier import self_contained
 
 _SAFE_DEFAULTS_SINCE = 5  # the release format
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -79,14 +85,8 @@ class Review:
             verdict += self._of_table(name, engine).of_table(name)
         if verdict.holds:
             verdict += check_together(self.release, policy)
-        in_series = (
-            _check_ledger(metrics, policy) if self.is_own else _check_series(metrics, policy)
-        )
-        checks = [
-            *in_series,
-            *([] if self.is_own else _check_gates(metrics, policy, bool(self.sources))),
-        ]
-        return verdict + Verdict(checks, _on_frozen(metrics, policy))
+        held = [] if self.is_own else list(_check_gates(metrics, policy, bool(self.sources)))
+        return verdict + in_its_series(metrics, policy, self.is_own) + Verdict(held)
 
     def _of_table(self, name: str, engine: Engine) -> Verdict:
         written, policy = self.release.tables[name], linked.of_table(self.policy, name)
@@ -180,49 +180,6 @@ def _asked(
     return terms.model_copy(update={"qi": qi, "keep": keep}), note
 
 
-def _check_series(metrics: Metrics, policy: Policy) -> Iterator[Check]:
-    """The run checked the promise itself. Afterwards, only the ledger's word for it is left."""
-    if not (policy.ledger or policy.timing or policy.departures):
-        return
-    if (series := metrics.series) is None:
-        yield Check("ledger", False, "the release was made without one")
-        return
-    for name, asked in (
-        ("timing", policy.timing or "known"),
-        ("departures", policy.departures or "withhold"),
-    ):
-        recorded = getattr(series, name)
-        yield Check(f"{name} {asked}", recorded == asked, f"it was made with {recorded}")
-    yield from _check_ledger(metrics, policy)
-
-
-def _check_ledger(metrics: Metrics, policy: Policy) -> Iterator[Check]:
-    """A ledger knows the files of each release whose frozen rows a run compared with the last."""
-    if policy.ledger is None:
-        return
-    if (series := metrics.series) is None:
-        yield Check("ledger", False, "the release was made without one")
-        return
-    store, fault = Store(Location.of(policy.ledger)), ""
-    ledger = store.load()
-    if (
-        ledger is None
-        or ledger.header.id != series.ledger_id
-        or not ledger.has_release(series.release, series.mark)
-    ):
-        fault = f"that at {store.folder} does not have this release"
-    elif policy.row_key and ledger.header.terms["row_key"] != sorted(policy.row_key):
-        fault = "it has another `row_key`"
-    elif metrics.freezes and not ledger.has_files(metrics.files.values()):
-        fault = "these are not the files that it released, so frozen rows may have changed"
-    yield Check("ledger", not fault, fault or "it has this release")
-
-
-def _on_frozen(metrics: Metrics, policy: Policy) -> list[str]:
-    note = "the frozen rows with what was last released. Give --ledger, or use `kanon audit`"
-    return [note] * bool(metrics.frozen_rows and policy.ledger is None)
-
-
 def _check_gates(metrics: Metrics, policy: Policy, has_source: bool) -> Iterator[Check]:
     """The verifier has counted the metrics again, so the gates can go by them."""
     stated = policy.stated(Gate)
@@ -261,3 +218,33 @@ def _runs_before(metrics: Metrics, policy: Policy) -> list[Metrics] | None:
     runs = history.tries(policy.dataset) if history else []
     ours = next((run for run in runs if run.published and run.metrics == metrics), None)
     return metrics_of(history.before(ours, gates.RECENT_RUNS)) if history and ours else None
+
+
+def replayed(written: Written, stored: Source, secret: Secret, engine: Engine) -> Table | None:
+    """Solve the source again, to learn which class each row went to, which the files do not say.
+
+    With the release's secret and policy, that gives the same classes. It is only a claim, which the
+    verifier checks row by row. None where it cannot give this release, as in a series.
+    """
+    metrics = written.metrics
+    if metrics.secret_id != secret.id or metrics.series or metrics.policy.get("tables"):
+        return None
+    log.info("Solving the source again, to settle who is in each class.")
+    terms = written.terms.model_dump(exclude_defaults=True)
+    policy = Policy.as_recorded(terms, effort=metrics.effort, seed=metrics.seed)
+    context = Context(lambda: stored, policy, secret, engine, warnings=list(metrics.warnings))
+    try:
+        (table,) = steps.solved_in_memory(context).tables
+    except DemandError:
+        return None
+    return table if len(table.placement.vectors) == len(written.annex.vectors) else None
+
+
+def verify_by_itself(release: WrittenTables, engine: Engine) -> Verdict:
+    verdict = Verdict([])
+    for name, written in release.tables.items():
+        asked = self_contained(written.terms)
+        verdict += verify_release(written, engine, asked=asked).of_table(name)
+    if not verdict.holds:
+        return verdict
+    return verdict + check_together(release, Policy.as_recorded(release.metrics.policy))

@@ -2,9 +2,9 @@
 
 from kanon_pipeline.core.errors import VerificationError
 from kanon_pipeline.flow.run import Run
-from kanon_pipeline.monitoring.report import Report, Subject
 from kanon_pipeline.release.folder import joint_digest, read_tables, with_digests
 from kanon_pipeline.release.metrics import Metrics
+from kanon_pipeline.report import Report, Subject
 from kanon_pipeline.storage.location import Location
 
 

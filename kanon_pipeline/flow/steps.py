@@ -1,8 +1,8 @@
 """The steps of a run, in order. To add one, write its function and put it in `STAGES`.
 
 Runs on files, in memory and in separate tasks all take these steps. They differ in `run.output`,
-which keeps the draft. A series and linked tables differ in `run.planner`, which decides what each
-row shows.
+which keeps the draft. Linked tables differ in `run.shape`, and a series in `run.memory`. From those
+two, `run.planner` decides what each row shows.
 """
 
 from collections.abc import Callable
@@ -11,22 +11,22 @@ from functools import wraps
 
 from kanon_pipeline.core import stopping
 from kanon_pipeline.core.errors import input_changed
+from kanon_pipeline.emitting.emit import emit_rows
 from kanon_pipeline.flow import job_hazards
 from kanon_pipeline.flow.outputs import MemoryOutput
-from kanon_pipeline.flow.run import Run, Table
+from kanon_pipeline.flow.run import Run
+from kanon_pipeline.grouping.context import Context
+from kanon_pipeline.grouping.group import group
 from kanon_pipeline.hazards.giveaways import in_kept_columns, through_ties
 from kanon_pipeline.monitoring.monitor import RunMonitor
+from kanon_pipeline.planning import risk, warnings
+from kanon_pipeline.planning.dispatch import solver_handler
+from kanon_pipeline.planning.planner import Table
 from kanon_pipeline.policy import linked
 from kanon_pipeline.policy.capabilities import require_handled
 from kanon_pipeline.sources.extract import in_table
-from kanon_pipeline.stages import risk, warnings
-from kanon_pipeline.stages.context import Context
-from kanon_pipeline.stages.emitting.emit import emit_rows
-from kanon_pipeline.stages.encoding.group import group
-from kanon_pipeline.stages.solving.dispatch import solver_handler
 from kanon_pipeline.values import privacy_models
 from kanon_pipeline.verify import Verdict, verify_release
-from kanon_pipeline.verify.joined import check_together
 
 Step = Callable[[Run], None]
 
@@ -43,7 +43,8 @@ def for_each_table(step: Callable[[Run, Table], None]) -> Step:
 
 def check_job(run: Run) -> None:
     policy = run.context.policy
-    require_handled(policy, run.output.handler, run.planner.handler, solver_handler(policy.solver))
+    planner = run.memory.handler(run.shape)
+    require_handled(policy, run.output.handler, planner, solver_handler(policy.solver))
     linked.require_a_sound_schema(policy)
     for name in policy.tables or [""]:
         with in_table(name):
@@ -59,7 +60,7 @@ def stop_at_hazards(run: Run) -> None:
 
 
 def take_turn(run: Run) -> None:
-    run.planner.take_turn(until=run.ending)
+    run.memory.take_turn(until=run.ending)
 
 
 @for_each_table
@@ -81,19 +82,15 @@ def choose_solver(run: Run, table: Table) -> None:
     table.context.warn(warnings.on_kept(table.context.kept, table.context.keys))
     table.context.warn(warnings.on_groups(table.encoding))
     table.context.flag(table.encoding.spec.hazards)
-    run.choice = table.planner.choose(table.encoding)
+    run.choice = run.planner.choose(table)
 
 
 def solve(run: Run) -> None:
-    run.planner.solve_together({table.name: table.encoding for table in run.tables})
-    metrics = {}
-    for table in run.tables:
-        table.solution, metrics[table.name] = table.planner.solve(table.encoding, run.choice)
-    run.metrics = run.planner.totals(metrics)
+    run.metrics = run.planner.solve(run.choice)
 
 
 def look_for_giveaways(run: Run) -> None:
-    hidden = {table.name: table.encoding.inexact_cells(table.solution) for table in run.tables}
+    hidden = {table.name: table.encoding.inexact_cells(table.plan.solution) for table in run.tables}
     for table in run.tables:
         context, (rows, classes, _, vectors, _) = table.context, table.placement
         with context.timed("verify"):
@@ -113,9 +110,9 @@ def measure_answers(run: Run) -> None:
 
 
 def measure_fidelity(run: Run) -> None:
-    from kanon_pipeline.stages.answers import Decided, with_answers
+    from kanon_pipeline.filling.answers import with_answers
 
-    tables = {t.name: Decided(t.context, t.placement, t.annex) for t in run.tables}
+    tables = {table.name: table for table in run.tables}
     with run.context.timed("fill"):
         run.metrics = with_answers(run.metrics, tables, run.context.policy)
 
@@ -142,9 +139,9 @@ def verify_draft(run: Run) -> None:
             found = verify_release(written, context.engine, rows, table.claim)
             verdict += found.of_table(table.name)
             verdict.require()
-            verdict += table.planner.check(table.encoding, written)
+            verdict += run.memory.check(table, written)
     with run.context.timed("verify"):
-        (verdict := verdict + check_together(draft, run.context.policy)).require()
+        (verdict := verdict + run.shape.check(draft)).require()
     if run.context.source.changed():
         raise input_changed()
     run.metrics, run.verdict = draft.metrics, verdict
@@ -171,7 +168,7 @@ def publish(run: Run) -> None:
         compare_with_standing(run)  # again, now that no other run can get in between
         stop_at_hazards(run)
         stopping.check()
-        run.planner.commit(run.metrics)
+        run.memory.record(run.metrics)
     run.monitor.published(run.metrics)
 
 

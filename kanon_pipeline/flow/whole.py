@@ -12,6 +12,7 @@ from kanon_pipeline.flow.file_job import Job
 from kanon_pipeline.flow.outputs import FolderOutput, MemoryOutput
 from kanon_pipeline.flow.run import Run
 from kanon_pipeline.flow.steps import walk
+from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.monitoring.monitor import RunMonitor
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.release.metrics import Metrics
@@ -20,7 +21,6 @@ from kanon_pipeline.rows.source import Source
 from kanon_pipeline.series.ledger.store import Store
 from kanon_pipeline.sources.extract import in_memory, open_input
 from kanon_pipeline.sources.formats import source_of
-from kanon_pipeline.stages.context import Context
 from kanon_pipeline.storage.location import Location
 
 

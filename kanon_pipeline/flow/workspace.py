@@ -21,24 +21,26 @@ from pydantic import BaseModel
 
 from kanon_pipeline.core.errors import InputError, NothingToResume, VerificationError
 from kanon_pipeline.core.secret import Secret
+from kanon_pipeline.emitting.by_position import ByPosition
 from kanon_pipeline.flow import sign_off
 from kanon_pipeline.flow.file_job import Job
 from kanon_pipeline.flow.outputs import FolderOutput
 from kanon_pipeline.flow.run import Run
 from kanon_pipeline.flow.steps import STAGES, walk
 from kanon_pipeline.flow.whole import run_of
-from kanon_pipeline.monitoring.report import Report
-from kanon_pipeline.policy import Policy
+from kanon_pipeline.planning.costs import Plan
+from kanon_pipeline.planning.planner import Overtaken
+from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.policy.linked import of_table
 from kanon_pipeline.policy.roles import resolve
 from kanon_pipeline.release.folder import DATA, read_tables, standing, write_parquet
 from kanon_pipeline.release.metrics import Approval, Metrics
 from kanon_pipeline.release.publish import staged
+from kanon_pipeline.report import Report
 from kanon_pipeline.rows.arrays import plain, restore, whole
 from kanon_pipeline.rows.engine import Engine, joined, serialised
 from kanon_pipeline.rows.groups import Groups
 from kanon_pipeline.rows.source import Columns, Source
-from kanon_pipeline.series.series_planner import Overtaken
 from kanon_pipeline.solvers.problem import Solution
 from kanon_pipeline.solvers.select import Choice
 from kanon_pipeline.sources.extract import Extract, in_table, open_input, places_of
@@ -52,7 +54,7 @@ log = logging.getLogger(__name__)
 COPIES = (
     "source"  # of an input in a database, in a lake, or for a local workspace in an object store
 )
-_STATE, _GROUPS, _SOLUTION, _SECRET = "state.json", "groups{}.arrow", "solution{}.npz", "secret"
+_STATE, _GROUPS, _PLAN, _SECRET = "state.json", "groups{}.arrow", "plan{}.npz", "secret"
 _DRAFT = "release"
 _RESULTS = ("choice", "metrics", "verdict")  # of a run, and small enough for the state
 _OPTIONAL = "choose"  # a DAG may leave this stage out, and the next then takes its steps too
@@ -214,9 +216,8 @@ class Workspace:
             if not context.secret.kept:  # the later stages could not find it anywhere else
                 (folder / _SECRET).write(context.secret.material)
         for table in run.tables if done[-1] == "solve" else ():
-            np.savez(saved := io.BytesIO(), **vars(table.solution))
-            (folder / _SOLUTION.format(table.name)).write(saved.getvalue())
-        run.planner.save(folder)
+            (folder / _PLAN.format(table.name)).write(_plan_to_bytes(table.plan))
+        run.memory.save(folder)
         state = _State(
             began_with=self._stamp(run),
             source_title=context.source.title,
@@ -236,7 +237,7 @@ class Workspace:
         state, context = self._state(), run.context
         if (self.folder / _SECRET).kind():
             context.secret = Secret(self._read(_SECRET), kept=False)
-        run.planner.load(self.folder)  # first, since a ledger may add to the secret
+        run.memory.load(self.folder)  # first, since a ledger may add to the secret
         if state.began_with != self._stamp(run):
             raise InputError(
                 f"The input, the policy or the secret changed after the first stage. {_AGAIN}"
@@ -250,8 +251,8 @@ class Workspace:
         for table in run.tables:
             table.groups = _groups_from_bytes(self._read(_GROUPS.format(table.name)))
             if "solve" in state.done:
-                saved = np.load(io.BytesIO(self._read(_SOLUTION.format(table.name))))
-                table.solution = Solution(*(saved[field.name][()] for field in fields(Solution)))
+                content = self._read(_PLAN.format(table.name))
+                table.plan = _plan_from_bytes(content, table.context.terms)
         return state.done
 
     def _stamp(self, run: Run) -> str:
@@ -341,3 +342,18 @@ def _groups_from_bytes(content: bytes) -> Groups:
     keys, sizes, *values = map(whole, table.columns)
     named = dict(zip(table.column_names[2:], values, strict=True))
     return Groups(np.asarray(keys), np.asarray(sizes), named)
+
+
+def _plan_to_bytes(plan: Plan) -> bytes:
+    """Without what only its metrics need."""
+    arrays = dict(vars(plan.solution))
+    if plan.by_row is not None:
+        arrays |= {"by_row": plan.by_row.vector, "starts": plan.by_row.starts}
+    np.savez(saved := io.BytesIO(), **arrays)
+    return saved.getvalue()
+
+
+def _plan_from_bytes(content: bytes, terms: Terms) -> Plan:
+    saved = np.load(io.BytesIO(content))
+    by_row = ByPosition.of(terms, saved["by_row"], saved["starts"]) if "by_row" in saved else None
+    return Plan(Solution(*(saved[field.name][()] for field in fields(Solution))), by_row=by_row)

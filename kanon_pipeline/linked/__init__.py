@@ -1,1 +1,1 @@
-"""Release tables that refer to each other. Start reading at `linked_planner.py`."""
+"""Release tables that refer to each other. Start reading at `shape.py`."""

@@ -6,8 +6,8 @@ import numpy as np
 
 from kanon_pipeline.core.numeric import Array, rank_rows
 from kanon_pipeline.linked.references import Linkage
-from kanon_pipeline.solvers.linked.tables import combined, followed
-from kanon_pipeline.stages.solving.by_person import told_apart
+from kanon_pipeline.linked.solving.tables import combined, followed
+from kanon_pipeline.planning.by_person import told_apart
 
 _PAIRS_AT_ONCE = 20_000_000
 

@@ -5,43 +5,45 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 
 from kanon_pipeline.core.errors import DemandError, input_changed, quoted
 from kanon_pipeline.core.numeric import Array, count_distinct, rank_rows, run_starts
+from kanon_pipeline.emitting.by_position import ByPosition
+from kanon_pipeline.grouping import information
+from kanon_pipeline.grouping.context import Context
+from kanon_pipeline.grouping.encode import Encoding, sensitive_demands
+from kanon_pipeline.grouping.group import hasher_of
 from kanon_pipeline.linked.references import Linkage, by_row
+from kanon_pipeline.linked.solving import top_down, unions, weak_shapes, whole_records
+from kanon_pipeline.linked.solving.tables import (
+    NO_ROW,
+    WITHHELD,
+    Labels,
+    LinkedTable,
+    combined,
+    followed,
+)
+from kanon_pipeline.planning.costs import Plan, bounds
+from kanon_pipeline.planning.narrow import measures_of, no_rows, shown_and_renumbered
+from kanon_pipeline.planning.planner import Table
 from kanon_pipeline.rows.fingerprint import Index
 from kanon_pipeline.rows.source import Batch
 from kanon_pipeline.solvers.annealing.measures import Measures
 from kanon_pipeline.solvers.constraints.diversity import ByPeople, Distinct, Entropy, Recursive
 from kanon_pipeline.solvers.constraints.rules import enforce
-from kanon_pipeline.solvers.linked import top_down, unions, weak_shapes, whole_records
-from kanon_pipeline.solvers.linked.bound import bound_alone
-from kanon_pipeline.solvers.linked.tables import NO_ROW, WITHHELD, Labels, Table, combined, followed
 from kanon_pipeline.solvers.problem import Budget, Problem, Solution
+from kanon_pipeline.solvers.select import Choice
+from kanon_pipeline.solvers.strategies.task import APPROX, solve_strata
 from kanon_pipeline.sources.extract import in_table
-from kanon_pipeline.stages.context import Context
-from kanon_pipeline.stages.costs import bounds
-from kanon_pipeline.stages.encoding import information
-from kanon_pipeline.stages.encoding.encode import Encoding, sensitive_demands
-from kanon_pipeline.stages.encoding.group import hasher_of
-from kanon_pipeline.stages.solving.narrow import measures_of, no_rows, shown_and_renumbered
 
 
-class Decided(NamedTuple):
-    """By table."""
-
-    vectors: dict[str, Array]  # by row of the source: its class, or -1
-    solutions: dict[str, Solution]
-    bounds: dict[str, float]  # on its cost with the withheld rows, in the policy's units
-    cut_short: bool
-
-
-def decide(given: Mapping[str, tuple[Context, Encoding, Linkage]], run: Context) -> Decided:
+def decide(
+    given: list[Table], links: Mapping[str, Linkage], run: Context, choice: Choice
+) -> dict[str, Plan]:
     k, budget = run.policy.k, run.budget()
-    sides = {name: _Side(name, *table) for name, table in given.items()}
+    sides = {t.name: _Side(t.name, t.context, t.encoding, links[t.name]) for t in given}
     tables = _as_tables(sides)
     demanded = partial(_demanded, {tables[name]: side for name, side in sides.items()})
     in_order = list(tables.values())
@@ -59,11 +61,14 @@ def decide(given: Mapping[str, tuple[Context, Encoding, Linkage]], run: Context)
             shapes = unions.whole_records(in_order, shapes, demanded, k, draw)
             labels = whole_records.labels_of(in_order, shapes)
         proven = {name: side.bound(budget) for name, side in sides.items()}
-    decided = Decided({}, {}, proven, budget.cut_short)
+    plans = {}
     for name, side in sides.items():
         with in_table(name):
-            decided.solutions[name], decided.vectors[name] = side.released(labels[tables[name]])
-    return decided
+            solution, vector = side.released(labels[tables[name]])
+        by_row = ByPosition.of(side.context.terms, vector, side.links.starts)
+        how = choice.solver, choice.reason, budget.cut_short
+        plans[name] = Plan(solution, *how, by_row, bound=proven[name])
+    return plans
 
 
 @dataclass
@@ -103,8 +108,8 @@ class _Side:
         return replace(problem.without_sensitive_tags(False), limits=None)
 
     def as_table(
-        self, unit: Fraction, person: Array, references: list[tuple[Table, Array]]
-    ) -> Table:
+        self, unit: Fraction, person: Array, references: list[tuple[LinkedTable, Array]]
+    ) -> LinkedTable:
         problem, factor = self.blind, self.encoding.unit / unit
         if problem.worth is None:
             problem = replace(problem, weights=problem.weights * int(factor))
@@ -115,7 +120,7 @@ class _Side:
         group = self.encoding.alike[self.group]
         pinned = rank_rows(problem.codes[:, self.encoding.demands.fixed])[0][group]
         measures = measures_of(self.encoding, float(unit)).subset(self.first)
-        return Table(problem, measures, pinned, group, person, references)
+        return LinkedTable(problem, measures, pinned, group, person, references)
 
     def bound(self, budget: Budget) -> float:
         encoding, groups = self.encoding, self.encoding.groups
@@ -161,14 +166,14 @@ class _Side:
         return enforce(self.encoding.problem, each_row, rules, demands.fixed, demands.hides)
 
 
-def _as_tables(sides: dict[str, _Side]) -> dict[str | None, Table]:
+def _as_tables(sides: dict[str, _Side]) -> dict[str | None, LinkedTable]:
     """Where the only table has an `entity`, its people are added under None."""
     unit = _common_unit([side.encoding for side in sides.values() if side.encoding.columns])
     if "" in sides:
         person = sides[""].links.person[sides[""].row]
         people = _without_columns(int(person.max(initial=NO_ROW)) + 1, sides[""].blind.k)
         return {None: people, "": sides[""].as_table(unit, person, [(people, person)])}
-    tables: dict[str | None, Table] = {}
+    tables: dict[str | None, LinkedTable] = {}
     of_people = next(iter(sides.values())).place
     for name, side in sides.items():
         references = [
@@ -188,13 +193,13 @@ def _common_unit(encodings: list[Encoding]) -> Fraction:
     return Fraction(math.gcd(*(int(unit * scale) for unit in units)), scale)
 
 
-def _without_columns(rows: int, k: int) -> Table:
+def _without_columns(rows: int, k: int) -> LinkedTable:
     alike = np.zeros(rows, np.int64)
     problem = Problem.of(np.empty((1, 0)), [rows], k)
-    return Table(problem, Measures.none(1), alike, alike, np.arange(rows), [])
+    return LinkedTable(problem, Measures.none(1), alike, alike, np.arange(rows), [])
 
 
-def _demanded(sides: dict[Table, _Side], labels: Labels) -> list[unions.Sensitive]:
+def _demanded(sides: dict[LinkedTable, _Side], labels: Labels) -> list[unions.Sensitive]:
     """`closeness` compares a class with the rows that are released, as a reader would."""
     wanted = []
     for table, side in sides.items():
@@ -214,3 +219,18 @@ def _demanded(sides: dict[Table, _Side], labels: Labels) -> list[unions.Sensitiv
                         unions.Sensitive(f"{title}{where}, counted in people,", table, by_people)
                     )
     return wanted
+
+
+def bound_alone(problem: Problem, budget: Budget) -> float:
+    """A bound on one table's stars, where a withheld row costs all of its own. It has no join.
+
+    Take any release that keeps either promise, and show its withheld rows with all stars. Each
+    other class has k rows. If that one has fewer, blank spare rows or one small class to fill it:
+    under 2k rows. The table is then k-anonymous, so it costs at least what a solver proves of it.
+    Ranges and means only add.
+    """
+    if not problem.m or problem.sizes.sum() < problem.k:
+        return 0
+    quickly, together = replace(budget, effort="fast"), problem.sizes * 0
+    proven = solve_strata(problem, together, APPROX, quickly, None, map).solution.lower_bound
+    return max(0, proven - (2 * problem.k - 1) * int(problem.blanked.max()))

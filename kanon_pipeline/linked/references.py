@@ -9,16 +9,18 @@ import pyarrow as pa
 from kanon_pipeline.core.errors import InputError, counted, quoted
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.core.secret import Secret
+from kanon_pipeline.emitting.by_position import of_batch
+from kanon_pipeline.grouping.context import Context
+from kanon_pipeline.grouping.group import hasher_of
+from kanon_pipeline.linked.solving.tables import NO_ROW, followed
 from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.policy.linked import from_the_top, of_table
 from kanon_pipeline.policy.roles import PERSON, require_columns
-from kanon_pipeline.rows.arrays import plain, plain_type
+from kanon_pipeline.rows.arrays import as_counted, plain, plain_type
 from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.rows.fingerprint import Index, distinct
 from kanon_pipeline.rows.source import Batch, Codebook, Columns, Source, View
-from kanon_pipeline.solvers.linked.tables import NO_ROW, followed
 from kanon_pipeline.sources.extract import in_table
-from kanon_pipeline.stages.emitting.by_position import of_batch
 from kanon_pipeline.values.declared.as_declared import as_declared
 from kanon_pipeline.values.declared.keyed import key_words
 from kanon_pipeline.values.declared.missing import with_missing
@@ -208,3 +210,23 @@ class _Replaced(View):
                 places = pa.array(at + (values is None), mask=at < 0)
                 columns[name] = places if values is None else values.take(places)
             yield {name: columns[name] for name in names}
+
+
+def links_by_entity(context: Context) -> Linkage:
+    """One table with an `entity` is linked too: to people with no columns, in a secret order."""
+    entity, secret = context.terms.entity or "", context.secret
+
+    def step(batch: Batch) -> list[Array]:
+        ids = as_counted(plain(batch.columns[entity]))
+        words = secret.words("people", hasher_of(secret).cells(ids, entity))
+        return [words, np.asarray(ids.is_null())]
+
+    (words, is_null), starts = by_row(context.source, [entity], step)
+    person = np.full(len(words), NO_ROW)
+    person[~is_null] = np.unique(words[~is_null], return_inverse=True)[1]
+    if 2 * is_null.sum() > len(words):
+        raise InputError(
+            f"{is_null.sum():,} of {len(words):,} rows belong to nobody, since {entity!r} is null. "
+            "Check `entity`."
+        )
+    return Linkage(starts, person, why_nobodys=f"{entity!r} is null")

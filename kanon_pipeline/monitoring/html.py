@@ -11,16 +11,17 @@ from kanon_pipeline.monitoring.figures import excess
 from kanon_pipeline.release.metrics import WAYS
 
 
-def render(template: str, **context: Any) -> str:
-    return _environment().get_template(template).render(context)
+def render(template: str, room: str = __package__, **context: Any) -> str:
+    """The templates of another `room` may extend and import those of this one."""
+    return _environment(room).get_template(template).render(context)
 
 
 @cache
-def _environment() -> Any:
+def _environment(room: str) -> Any:
     import jinja2
 
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("kanon_pipeline.monitoring"),
+        loader=jinja2.ChoiceLoader(list(map(jinja2.PackageLoader, (room, __package__)))),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,

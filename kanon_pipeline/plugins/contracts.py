@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from kanon_pipeline.release.exports.foreign import reads_back
+from kanon_pipeline.exports.foreign import reads_back
 from kanon_pipeline.solvers import methods
 from kanon_pipeline.solvers.problem import Budget, Problem
 from kanon_pipeline.sources.by_plugin import suffixes_of

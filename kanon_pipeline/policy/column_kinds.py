@@ -1,6 +1,6 @@
 """The four kinds of QI, as a policy knows them. `Terms.kind` gives a column's.
 
-What each costs and shows is in `stages/encoding/columns.py`, and how it is checked in
+What each costs and shows is in `grouping/columns.py`, and how it is checked in
 `verify/shown_columns.py`.
 """
 

@@ -1,7 +1,7 @@
 """Every option: its type, its default and its description.
 
 The flags, the docstrings, `keywords.py` and the manual's tables all come from here.
-For each option that is marked `Demand`, `stages/encoding/spec.py` has what it does to the
+For each option that is marked `Demand`, `grouping/spec.py` has what it does to the
 problem and `verify/demand_checks.py` how it is checked, both under the option's name.
 """
 

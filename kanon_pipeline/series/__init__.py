@@ -1,1 +1,1 @@
-"""The ledger, how it advances, adopting, and the audit. Start reading at `planner.py`."""
+"""A series: the ledger, how it advances, adopting, the audit. Start reading at `memory.py`."""

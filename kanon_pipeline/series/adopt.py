@@ -10,6 +10,9 @@ import numpy as np
 from kanon_pipeline.core.errors import InputError, VerificationError
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.core.secret import find_secret
+from kanon_pipeline.grouping.context import Context
+from kanon_pipeline.grouping.encode import Encoding
+from kanon_pipeline.grouping.group import group
 from kanon_pipeline.monitoring.record import Record
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.capabilities import require_handled
@@ -21,12 +24,9 @@ from kanon_pipeline.series.ledger import compatibility, digests
 from kanon_pipeline.series.ledger.ends import ranks_of_cells
 from kanon_pipeline.series.ledger.store import Store
 from kanon_pipeline.series.ledger.witnesses import Witnesses
-from kanon_pipeline.series.series_planner import SeriesPlanner
+from kanon_pipeline.series.memory import LedgerMemory
 from kanon_pipeline.solvers.problem import Solution
 from kanon_pipeline.sources.formats import open_table, source_of
-from kanon_pipeline.stages.context import Context
-from kanon_pipeline.stages.encoding.encode import Encoding
-from kanon_pipeline.stages.encoding.group import group
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.values.declared.as_declared import as_declared
 from kanon_pipeline.verify import verify_release
@@ -69,24 +69,27 @@ def adopt(release: Location, where: str, options: Mapping[str, Any], engine: Eng
     context.source = as_declared(context.stored, policy, secret, engine, version)
     verify_release(written, engine, context.source).require()
 
-    planner = SeriesPlanner(context, store, Record(release.name, "adopted"), Witnesses())
+    memory = LedgerMemory(context, store, Record(release.name, "adopted"), Witnesses())
     with ExitStack() as turn:
-        planner.take_turn(turn)
+        memory.take_turn(turn)
         if store.load() is not None:
             raise InputError(f"There is a ledger at {store.folder} already. Name a new folder.")
-        encoding, classes = planner.encode(group(context)), Classes.read(written, written.terms)
+        encoding, classes = (
+            memory.encode(context, group(context)),
+            Classes.read(written, written.terms),
+        )
         if any(len(span) != written.metrics.levels.get(n, 1) for n, span in encoding.spans.items()):
             raise InputError(
                 f"{release} shows stars from a hierarchy as labels, which are blanks now, so it "
                 "cannot be adopted."
             )
-        advance = planner.advance
+        advance = memory.advance
         assert advance is not None
         vector = _classes_of(advance.rows.keys[advance.new], context, written, classes)
         solution = _as_solution(encoding, classes, advance.group, vector)
-        header = planner.next_header(adopted=joint_digest(release))
-        planner.decide(advance.with_classes(vector, solution, header))
-        planner.commit(written.metrics)
+        header = memory.next_header(adopted=joint_digest(release))
+        memory.decide(advance.with_classes(vector, solution, header))
+        memory.record(written.metrics)
 
 
 def _classes_of(keys: Array, context: Context, written: Written, classes: Classes) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from kanon_pipeline.core.numeric import Array, rank_rows, stable_order
+from kanon_pipeline.planning.narrow import no_rows
 from kanon_pipeline.rows.fingerprint import Index, mix
 from kanon_pipeline.series.cohorts import joining
 from kanon_pipeline.series.cohorts.changes import Cohorts
@@ -16,7 +17,6 @@ from kanon_pipeline.series.ledger.ends import ranks_of_ends, sealed_ends
 from kanon_pipeline.series.translation import Translation
 from kanon_pipeline.solvers.constraints.open_classes import OpenClasses
 from kanon_pipeline.solvers.problem import Problem, Solution
-from kanon_pipeline.stages.solving.narrow import no_rows
 
 
 class Advance:

@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from kanon_pipeline.core.errors import counted
 from kanon_pipeline.core.numeric import Array, count_distinct
+from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.policy.roles import FROZEN_SINCE, VECTOR_ID, WEIGHT
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.rows.arrays import whole
@@ -25,7 +26,6 @@ from kanon_pipeline.series.ledger import digests, stored_rows
 from kanon_pipeline.series.ledger.contents import Header, Ledger
 from kanon_pipeline.series.ledger.digests import CHANGED, unseal
 from kanon_pipeline.series.ledger.ends import stored_ends
-from kanon_pipeline.stages.context import Context
 from kanon_pipeline.verify import Check
 from kanon_pipeline.verify.declared_classes import Classes
 from kanon_pipeline.verify.distributions import everybodys, is_diverse, lacking_others

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kanon_pipeline.core.numeric import Array, rank_rows
+from kanon_pipeline.planning.narrow import no_rows, showing
 from kanon_pipeline.rows.fingerprint import distinct
 from kanon_pipeline.series.keys.identify import Rows
 from kanon_pipeline.series.ledger.contents import Ledger
 from kanon_pipeline.series.ledger.ends import ranks_of_ends
 from kanon_pipeline.series.translation import Translation
 from kanon_pipeline.solvers.problem import Solution
-from kanon_pipeline.stages.solving.narrow import no_rows, showing
 
 
 @dataclass(frozen=True)

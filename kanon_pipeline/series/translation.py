@@ -8,14 +8,14 @@ import pyarrow as pa
 
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.core.secret import Secret
+from kanon_pipeline.grouping.columns import Range
+from kanon_pipeline.grouping.encode import Encoding
 from kanon_pipeline.rows.fingerprint import Index, mix
 from kanon_pipeline.series.cohorts.changes import Today
 from kanon_pipeline.series.cohorts.companions import Needs, held_by_all
 from kanon_pipeline.series.keys.identify import Rows
 from kanon_pipeline.series.ledger import digests
 from kanon_pipeline.series.ledger.contents import Header, Ledger
-from kanon_pipeline.stages.encoding.columns import Range
-from kanon_pipeline.stages.encoding.encode import Encoding
 from kanon_pipeline.values.labels.bins import other_spellings
 
 

@@ -7,16 +7,15 @@ and `origin` against its source. `leaks` looks for values that Parquet holds out
 from dataclasses import replace
 
 from kanon_pipeline.core.errors import InputError, VerificationError, quoted
-from kanon_pipeline.policy import Policy, Terms
+from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.roles import VECTOR_ID
-from kanon_pipeline.release.folder import CODEBOOK, Written, WrittenTables
+from kanon_pipeline.release.folder import CODEBOOK, Written
 from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.verify import demand_checks, leaks, order, origin, records, totals
 from kanon_pipeline.verify.checks import Check, Verdict
 from kanon_pipeline.verify.declared_classes import Classes, check_rows
 from kanon_pipeline.verify.evidence import Evidence
-from kanon_pipeline.verify.joined import check_together
 from kanon_pipeline.verify.origin import Claim
 
 _NO_SOURCE = "the source, so not whether the cells are true or rows are missing. Give --source"
@@ -82,16 +81,6 @@ def verify_release(
 def self_contained(terms: Terms) -> Terms:
     """Without the demands that need more than the files, for rows that a run has checked."""
     return terms.model_copy(update={"entity": None, "population": [], "known_rows": None})
-
-
-def verify_by_itself(release: WrittenTables, engine: Engine) -> Verdict:
-    verdict = Verdict([])
-    for name, written in release.tables.items():
-        asked = self_contained(written.terms)
-        verdict += verify_release(written, engine, asked=asked).of_table(name)
-    if not verdict.holds:
-        return verdict
-    return verdict + check_together(release, Policy.as_recorded(release.metrics.policy))
 
 
 def verify_table(data: Source, asked: Terms, engine: Engine) -> Verdict:

@@ -15,9 +15,8 @@ import pytest
 import yaml
 
 from kanon_pipeline import HazardError, InputError, anonymize, anonymize_files, sample
-from kanon_pipeline.linked import summing
+from kanon_pipeline.linked.solving import top_down, whole_records
 from kanon_pipeline.release import publish
-from kanon_pipeline.solvers.linked import top_down, whole_records
 from kanon_pipeline.sources.databases import opening
 from tests.helpers import ROOT, SHARED, needs_shared, released, snapshot, write
 from tests.servers import execute, load
@@ -389,6 +388,5 @@ def test_long_records_lose_nothing_where_their_rows_can_be_matched(ranges):
 
 
 def test_a_false_bound_of_linked_tables_publishes_nothing(kanon, extract, monkeypatch):
-    proof = summing._proof
-    monkeypatch.setattr(summing, "_proof", lambda cost, bound: proof(cost, 10 * cost))
+    monkeypatch.setattr("kanon_pipeline.linked.jointly.bound_alone", lambda *_: 10**15)
     kanon("anonymize", "in", "out", *RUN, expect=3, says="above the cost")

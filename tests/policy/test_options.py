@@ -6,10 +6,10 @@ from typing import Any
 import pytest
 
 from kanon_pipeline import anonymize, anonymize_files
+from kanon_pipeline.grouping.spec import CHANGES
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.keywords import FileOnlyKeywords
 from kanon_pipeline.policy.options import About, Demand
-from kanon_pipeline.stages.encoding.spec import CHANGES
 from kanon_pipeline.verify.demand_checks import CHECKS
 
 ABOUT = Policy.marked(About)

@@ -9,9 +9,9 @@ from pathlib import Path
 import pyarrow as pa
 import pytest
 
-from kanon_pipeline import InputError, Release, TransientError, anonymize, anonymize_files
+from kanon_pipeline import InputError, TransientError, anonymize, anonymize_files
+from kanon_pipeline.emitting import emit
 from kanon_pipeline.rows import fingerprint, groups
-from kanon_pipeline.stages.emitting import emit
 from kanon_pipeline.storage import lock
 from kanon_pipeline.storage.location import Location
 from tests.helpers import PEOPLE, PEOPLE_FLAGS, before_stage, people, published, snapshot, write
@@ -142,7 +142,7 @@ def test_rival_runs_never_mix_their_files(tmp_path, destination):
 def test_the_next_run_clears_what_a_killed_one_left(tmp_path, destination):
     work = destination.parent / ".out.kanon"
     (work / "release").make_folder()
-    for name in ("lock", "part-0123", "release/resolution_vectors.parquet"):
+    for name in ("lock", "release/resolution_vectors.parquet"):
         (work / name).write(b"left over")
     anonymize(people(), **PEOPLE).write(destination)
     assert all(name.startswith("out/") for name in destination.parent.files())
@@ -174,14 +174,6 @@ def test_the_limits(monkeypatch):
     monkeypatch.setattr(groups, "MAX_GROUPS", 3)
     with pytest.raises(InputError, match="over 3 different rows"):
         anonymize(pa.table({"x": pa.chunked_array([[1, 2], [3, 4]])}), k=2)
-
-
-def test_a_release_is_rebuilt_from_its_tables_and_metrics(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    made = anonymize(people(), **PEOPLE)
-    made.write("made")
-    Release([[made.table]], made.resolution_vectors, made.metrics).write("rebuilt")
-    assert published("rebuilt") == published("made")
 
 
 @pytest.mark.parametrize("kind", [pa.date64(), pa.timestamp("s", "UTC"), pa.time32("s")], ids=str)

@@ -10,8 +10,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from kanon_pipeline import VerificationError, anonymize
-from kanon_pipeline.stages.emitting import emit
-from kanon_pipeline.stages.solving import dispatch
+from kanon_pipeline.emitting import emit
+from kanon_pipeline.planning import dispatch
 from kanon_pipeline.verify import demand_checks
 from tests.helpers import PEOPLE, PEOPLE_FLAGS, people, snapshot, write
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from kanon_pipeline.core.numeric import Array, count_distinct, rank_rows
+from kanon_pipeline.grouping.columns import Range
 from kanon_pipeline.rows.fingerprint import distinct
 from kanon_pipeline.series.ledger.contents import Ledger
 from kanon_pipeline.series.ledger.digests import CHANGED
@@ -18,7 +19,6 @@ from kanon_pipeline.solvers.blind.merging import Values, merged
 from kanon_pipeline.solvers.clustering.forming import Formed
 from kanon_pipeline.solvers.constraints.diversity import Distinct
 from kanon_pipeline.solvers.problem import Problem
-from kanon_pipeline.stages.encoding.columns import Range
 
 
 def joined_for_k(ledger: Ledger, ends: Array, translation: Translation) -> tuple[Ledger, Array]:

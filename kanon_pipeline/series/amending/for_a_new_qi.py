@@ -15,10 +15,10 @@ import numpy as np
 
 from kanon_pipeline.core import stopping
 from kanon_pipeline.core.numeric import Array, members_by_label
+from kanon_pipeline.grouping.columns import Range
 from kanon_pipeline.series.ledger.contents import Ledger
 from kanon_pipeline.series.ledger.digests import CHANGED
 from kanon_pipeline.series.translation import Translation
-from kanon_pipeline.stages.encoding.columns import Range
 
 _KEPT_BACK = 0.05  # the chance for a piece of up to 2k rows; it falls with the square of the size
 

@@ -9,9 +9,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.planning.by_person import told_apart
 from kanon_pipeline.rows.fingerprint import distinct, mix
 from kanon_pipeline.series.audit.reading import BLANK, Seen
-from kanon_pipeline.stages.solving.by_person import told_apart
 
 Covers = Callable[[int, int, int], bool | None]  # a QI's number, a later cell and a first one
 

@@ -14,11 +14,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from kanon_pipeline.core.numeric import Array, count_distinct, occurrence, rank_rows, stable_order
+from kanon_pipeline.grouping.spec import diversity_of
 from kanon_pipeline.policy.values import DiversityRule, least_values
 from kanon_pipeline.rows.fingerprint import distinct
 from kanon_pipeline.series.ledger.digests import CHANGED
 from kanon_pipeline.solvers.constraints.diversity import ByPeople
-from kanon_pipeline.stages.encoding.spec import diversity_of
 
 _TRIES = 16  # random choices of companions, before they are picked for their values
 _AT_ONCE = 8  # once so many rows have been picked for their values, each step picks one more

@@ -11,6 +11,8 @@ import pyarrow as pa
 
 from kanon_pipeline.core.numeric import Array, rank_rows
 from kanon_pipeline.core.secret import Secret
+from kanon_pipeline.emitting.emit import Views
+from kanon_pipeline.grouping.encode import Encoding
 from kanon_pipeline.rows.arrays import whole
 from kanon_pipeline.rows.groups import ranked
 from kanon_pipeline.rows.source import Columns
@@ -19,8 +21,6 @@ from kanon_pipeline.series.ledger.contents import Ledger
 from kanon_pipeline.series.ledger.digests import seal, unseal
 from kanon_pipeline.series.ledger.ends import cells_at, ranks_of_ends
 from kanon_pipeline.series.ledger.stored_rows import in_type
-from kanon_pipeline.stages.emitting.emit import Views
-from kanon_pipeline.stages.encoding.encode import Encoding
 
 LastTags = Callable[[Array], Array]  # see `stored_rows.last_tags`
 

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from kanon_pipeline.core.errors import InputError, counted, quoted
 from kanon_pipeline.core.numeric import Array, count_distinct
+from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.rows.arrays import as_counted, is_text, plain, plain_type, whole
 from kanon_pipeline.rows.engine import Scan, chained
@@ -18,7 +19,6 @@ from kanon_pipeline.rows.source import Batch, Source
 from kanon_pipeline.series.ledger import digests
 from kanon_pipeline.sources.formats import open_table, without_options
 from kanon_pipeline.sources.memory import MemorySource
-from kanon_pipeline.stages.context import Context
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.values.declared.as_declared import as_declared
 from kanon_pipeline.values.text import ids

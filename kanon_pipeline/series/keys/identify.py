@@ -6,14 +6,14 @@ import numpy as np
 
 from kanon_pipeline.core.errors import InputError, counted, input_changed, quoted
 from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.grouping.context import Context
+from kanon_pipeline.grouping.group import hasher_of
 from kanon_pipeline.rows.arrays import as_counted, plain
 from kanon_pipeline.rows.engine import Scan, chained
 from kanon_pipeline.rows.fingerprint import Index, mix
 from kanon_pipeline.rows.groups import Groups
 from kanon_pipeline.rows.source import CHUNK_BITS, Batch
 from kanon_pipeline.series.ledger import digests
-from kanon_pipeline.stages.context import Context
-from kanon_pipeline.stages.encoding.group import hasher_of
 
 
 @dataclass(frozen=True)

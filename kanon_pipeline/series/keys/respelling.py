@@ -12,6 +12,8 @@ import pyarrow as pa
 
 from kanon_pipeline.core.errors import InputError, counted, quoted
 from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.emitting.by_position import ByPosition
+from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.rows.arrays import is_text, plain_type
 from kanon_pipeline.rows.engine import Scan, chained
 from kanon_pipeline.rows.groups import take
@@ -19,8 +21,6 @@ from kanon_pipeline.rows.source import Batch, Columns, Source
 from kanon_pipeline.series.keys.identify import Rows
 from kanon_pipeline.series.ledger import digests
 from kanon_pipeline.series.ledger.contents import Ledger
-from kanon_pipeline.stages.context import Context
-from kanon_pipeline.stages.emitting.by_position import ByPosition
 from kanon_pipeline.values.declared.keyed import earlier_pseudonyms, pseudonyms
 from kanon_pipeline.values.text import ids
 

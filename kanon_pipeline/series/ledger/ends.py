@@ -7,15 +7,15 @@ import pyarrow.compute as pc
 
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.core.secret import Secret
+from kanon_pipeline.grouping.columns import Range
+from kanon_pipeline.grouping.encode import Encoding
+from kanon_pipeline.planning.narrow import no_rows
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.rows.arrays import whole
 from kanon_pipeline.rows.groups import Groups
 from kanon_pipeline.rows.source import Columns
 from kanon_pipeline.series.ledger.contents import Ledger
 from kanon_pipeline.series.ledger.digests import seal, unseal
-from kanon_pipeline.stages.encoding.columns import Range
-from kanon_pipeline.stages.encoding.encode import Encoding
-from kanon_pipeline.stages.solving.narrow import no_rows
 
 
 def stored_ends(ledger: Ledger, name: str, kind: pa.DataType, secret: Secret) -> list[pa.Array]:

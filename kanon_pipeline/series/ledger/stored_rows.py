@@ -12,6 +12,8 @@ import pyarrow as pa
 
 from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.emitting.by_position import ByPosition
+from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.policy.roles import VECTOR_ID
 from kanon_pipeline.rows.arrays import plain, plain_type, whole
 from kanon_pipeline.rows.engine import Scan, chained
@@ -20,8 +22,6 @@ from kanon_pipeline.rows.source import BATCH_BYTES, BATCH_ROWS, Batch, Columns, 
 from kanon_pipeline.series.ledger import digests
 from kanon_pipeline.series.ledger.contents import Ledger
 from kanon_pipeline.series.ledger.digests import seal, unseal
-from kanon_pipeline.stages.context import Context
-from kanon_pipeline.stages.emitting.by_position import ByPosition
 from kanon_pipeline.values.declared.missing import nulled
 
 

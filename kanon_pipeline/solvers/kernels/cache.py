@@ -97,7 +97,7 @@ def _compiling_for(context: Any) -> str:
 def _version(source: Path) -> str:
     """A kernel holds the code of those that it calls, so a change to any makes all stale."""
     digest = hashlib.sha256(f"{numba.__version__} {sys.version_info[:2]}".encode())
-    for file in sorted({source, *Path(__file__).parents[1].rglob("*.py")}):
+    for file in sorted({source, *Path(__file__).parents[2].rglob("*.py")}):
         content = file.read_bytes()
         if b"@kernel" in content or b"@inline" in content:
             digest.update(content)

@@ -21,8 +21,7 @@ import pyarrow.compute as pc
 from kanon_pipeline.core.errors import InputError, TransientError
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.rows.arrays import plain
-from kanon_pipeline.sources.databases.decimals import decimal_type
-from kanon_pipeline.sources.databases.general import Read, Wanted
+from kanon_pipeline.sources.databases.general import Read, Wanted, decimal_type
 from kanon_pipeline.sources.snapshot import Rows, Snapshot
 from kanon_pipeline.storage.databases.connecting import (
     libpq_settings,

@@ -6,11 +6,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from kanon_pipeline.linked.jointly import bound_alone
+from kanon_pipeline.linked.solving import rematching, trimming
+from kanon_pipeline.linked.solving.items import Items, Slot
+from kanon_pipeline.linked.solving.tables import Table
 from kanon_pipeline.solvers.annealing.measures import Measures
-from kanon_pipeline.solvers.linked import rematching, trimming
-from kanon_pipeline.solvers.linked.bound import bound_alone
-from kanon_pipeline.solvers.linked.items import Items, Slot
-from kanon_pipeline.solvers.linked.tables import Table
 from kanon_pipeline.solvers.problem import Budget, Problem
 from tests.solvers.twins import twin_of
 

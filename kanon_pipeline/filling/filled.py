@@ -1,0 +1,282 @@
+"""Fit on a sample of a release's rows, and fill them in batch by batch."""
+
+import logging
+import tempfile
+import weakref
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
+from typing import IO, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from kanon_pipeline.core import stopping
+from kanon_pipeline.core.errors import InputError, counted
+from kanon_pipeline.core.numeric import Array, side_by_side
+from kanon_pipeline.filling.draws import evenly
+from kanon_pipeline.filling.lines import Line, by_family, line_of
+from kanon_pipeline.filling.model import Hidden, Model
+from kanon_pipeline.filling.stretches import Stretches
+from kanon_pipeline.policy import Terms, linked
+from kanon_pipeline.policy.roles import FILLED, VECTOR_ID
+from kanon_pipeline.policy.values import Table
+from kanon_pipeline.release.annex import Annex
+from kanon_pipeline.release.folder import WrittenTables
+from kanon_pipeline.rows.arrays import whole
+from kanon_pipeline.rows.engine import joined, serialised
+from kanon_pipeline.values.categories import Categories
+
+log = logging.getLogger(__name__)
+BATCH_ROWS = 2**16  # also those of the sample
+_QIS_IN_A_MODEL, _MOST_CLUES = 40, 24
+_STATES_IN_A_MODEL, _MOST_STATES, _MOST_BANDS, _STATES_OF_A_CLUE = 600, 64, 24, 24
+# A cell is hidden because it is unusual beside the row's other QIs, so those say less of it than
+# of a shown cell. That matters least in a column that is hidden nearly everywhere. Both figures are
+# by measurement, on census extracts and surveys.
+_DISTRUST, _DISTRUST_WITH_TOTALS = 0.4, 0.75
+
+
+class Published(NamedTuple):
+    """One table of a release."""
+
+    terms: Terms
+    annex: Annex
+    batches: Callable[[], Iterator[pa.Table]]
+    rows: int
+    warns: bool = True  # of cells that cannot be filled
+
+
+def fill_release(release: WrittenTables, seed: int) -> dict[str, "Filled"]:
+    tables = {
+        name: Published(written.terms, written.annex, written.batches, written.metrics.rows)
+        for name, written in release.tables.items()
+    }
+    return fill(tables, release.terms, seed)
+
+
+def fill(tables: Mapping[str, Published], of_all: Terms, seed: int) -> dict[str, "Filled"]:
+    """Linked tables are filled from the top down, each with the rows that it refers to in view."""
+    filled: dict[str, Filled] = {}
+    for number, name in enumerate(linked.from_the_top(of_all) or [""]):
+        links = of_all.tables.get(name, Table())
+        above = {column: filled[other] for column, other in links.references.items()}
+        filled[name] = Filled(tables[name], links, above, (seed, number))
+    return filled
+
+
+class Filled:
+    """Its rows are drawn once, when they are first asked for, and kept in a nameless file."""
+
+    def __init__(
+        self, table: Published, links: Table, above: dict[str, "Filled"], seed: tuple[int, int]
+    ) -> None:
+        self._table, self._links, self._above, self._seed = table, links, above, seed
+        self._keys: list[Array] = []
+        self._states: list[Array] = []
+
+    def batches(self) -> Iterator[pa.Table]:
+        """At least one, which may be empty."""
+        file, spans = self._drawn
+        for start, size in spans:
+            file.seek(start)
+            yield joined([file.read(size)])
+
+    def states_of(self, keys: pa.Array) -> Iterator[Array]:
+        """For a table below: by column, the state of the row with each key, or else 0."""
+        order, known, states = self._by_key
+        wanted = np.asarray(keys.fill_null(0))
+        at = np.searchsorted(known, wanted).clip(max=len(known) - 1)
+        for column in states.T if len(known) else ():
+            yield np.where(known[at] == wanted, column[order[at]] + 1, 0)
+
+    @cached_property
+    def _by_key(self) -> tuple[Array, Array, Array]:
+        self._drawn  # noqa: B018
+        keys = np.concatenate(self._keys or [np.empty(0, np.int64)])
+        order = np.argsort(keys)
+        return order, keys[order], np.concatenate(self._states or [np.empty((0, 0))])
+
+    @cached_property
+    def _drawn(self) -> tuple[IO[bytes], list[tuple[int, int]]]:
+        table, random = self._table, np.random.default_rng(self._seed)
+        sample = _sample(table)
+        if FILLED in sample.column_names:
+            raise InputError(f"A filled table has its own column {FILLED!r}. Rename yours.")
+        clues, columns = _Clues(sample, table.terms, self._links, self._above), _columns(table)
+        names = [name for name, column in columns.items() if len(column.line.values)]
+        blocks = [
+            _Block(
+                {name: columns[name] for name in names[at : at + _QIS_IN_A_MODEL]},
+                clues,
+                sample,
+                random,
+            )
+            for at in range(0, len(names) if len(sample) else 0, _QIS_IN_A_MODEL)
+        ]
+        file, spans = tempfile.SpooledTemporaryFile(2**25), []  # noqa: SIM115
+        weakref.finalize(self, file.close)
+        for batch in _in_even_batches(table.batches()):
+            stopping.check()
+            vector, known = np.asarray(whole(batch[VECTOR_ID])), clues(batch)
+            places = {name: column.line.start[vector] for name, column in columns.items()}
+            for block in blocks:
+                places |= block.draw(vector, known, random, is_whole=table.rows <= BATCH_ROWS)
+            if self._links.key in batch.column_names:
+                states = [
+                    columns[name].state[places[name].clip(max=len(columns[name].state) - 1)]
+                    for name in names
+                ]
+                self._keys.append(np.asarray(whole(batch[self._links.key])))
+                self._states.append(
+                    side_by_side([*states, *known.T][:_MOST_CLUES], len(batch)).astype(np.int8)
+                )
+            complete = _complete(batch, vector, table.terms, columns, places)
+            spans.append((file.tell(), file.write(serialised(complete))))
+        return file, spans
+
+
+def _columns(table: Published) -> dict[str, Stretches]:
+    lines = {name: line_of(name, table.terms, table.annex) for name in table.terms.qi or []}
+    fair = int(
+        np.clip(_STATES_IN_A_MODEL // min(len(lines) or 1, _QIS_IN_A_MODEL), 2, _MOST_STATES)
+    )
+    few, columns = [line for line in lines.values() if len(line.values) <= 4 * fair], {}
+    for name, line in lines.items():
+        if len(line.values) > fair and not line.is_ordered:
+            line = by_family(line, [other for other in few if other is not line][:_QIS_IN_A_MODEL])
+        columns[name] = Stretches(line, min(fair, _MOST_BANDS) if line.is_range else fair)
+        if table.warns and (bare := int(line.sizes[line.start == line.stop].sum())):
+            log.warning(
+                "%s of %r cannot be filled, since the release publishes no value that would fit. "
+                "Setting `totals` may help.",
+                counted(bare, "cell"),
+                name,
+            )
+    return columns
+
+
+class _Clues:
+    """The states of what is known beside a row's QIs: kept cells, and the rows it refers to."""
+
+    def __init__(
+        self, sample: pa.Table, terms: Terms, links: Table, above: dict[str, Filled]
+    ) -> None:
+        self._above, self._kept = above, dict[str, Categories]()
+        for name in (name for name in terms.keep if name not in links.keys):
+            if len(self._kept) < _MOST_CLUES and _may_tell(cells := whole(sample[name])):
+                self._kept[name] = Categories.of(cells, _STATES_OF_A_CLUE)
+
+    def __call__(self, rows: pa.Table) -> Array:
+        states = [categories(whole(rows[name])) for name, categories in self._kept.items()]
+        for column, other in self._above.items():
+            states += other.states_of(whole(rows[column]))
+        return side_by_side(states[: 2 * _MOST_CLUES], len(rows))
+
+
+def _may_tell(cells: pa.Array) -> bool:
+    """An id says nothing of the other columns."""
+    if cells.type.num_fields or pa.types.is_null(cells.type):
+        return False
+    return pa.types.is_floating(cells.type) or 1 < len(cells.unique()) < 0.95 * len(cells)
+
+
+class _Block:
+    """Some QIs, and their model."""
+
+    def __init__(
+        self,
+        columns: dict[str, Stretches],
+        clues: _Clues,
+        sample: pa.Table,
+        random: np.random.Generator,
+    ) -> None:
+        self._columns, known = columns, clues(sample)
+        self._most = known.max(axis=0) + 1  # a state that the sample lacks is taken for this one
+        seen = (np.bincount(clue, minlength=clue.max() + 2) + 0.1 for clue in known.T)
+        shares = [
+            *(column.shares for column in columns.values()),
+            *(rows / rows.sum() for rows in seen),
+        ]
+        self._model = Model(shares, len(columns))
+        states, hidden = self._cells(np.asarray(whole(sample[VECTOR_ID])), known)
+        if hidden:
+            self._model.fit(states, hidden, random)
+
+    def draw(
+        self, vector: Array, known: Array, random: np.random.Generator, is_whole: bool
+    ) -> dict[str, Array]:
+        """By QI and row, a place on its line."""
+        states, hidden = self._cells(vector, known)
+        self._model.draw(states, hidden, random, is_whole)
+        places = {}
+        for j, (name, column) in enumerate(self._columns.items()):
+            places[name] = column.line.start[vector]
+            if j in hidden:
+                rows = hidden[j].rows
+                rows = rows[np.lexsort([random.random(len(rows)), vector[rows], states[rows, j]])]
+                places[name][rows] = column.value(
+                    vector[rows], states[rows, j], evenly(len(rows), random)
+                )
+        return places
+
+    def _cells(self, vector: Array, known: Array) -> tuple[Array, dict[int, Hidden]]:
+        states, hidden = [], {}
+        for j, column in enumerate(self._columns.values()):
+            states.append(column.state[column.line.start[vector]])
+            if len(rows := np.flatnonzero(column.is_open[vector])):
+                hidden[j] = Hidden(
+                    rows, column.odds(vector[rows]), _trust(column.line), column.target
+                )
+        return np.column_stack([*states, np.minimum(known, self._most)]).astype(np.int16), hidden
+
+
+def _trust(line: Line) -> float:
+    shown = float(line.sizes[line.is_exact].sum() / line.sizes.sum())
+    distrust = _DISTRUST_WITH_TOTALS if line.totals else _DISTRUST
+    return 1.0 if line.is_range else 1 - distrust * shown
+
+
+def _complete(
+    batch: pa.Table,
+    vector: Array,
+    terms: Terms,
+    columns: dict[str, Stretches],
+    places: dict[str, Array],
+) -> pa.Table:
+    """In the order of the source's columns, with the names of the drawn cells last."""
+    origin = {shown: name for name in columns for shown in terms.shown_as(name)}
+    cells, drawn = {}, []
+    for name in dict.fromkeys(origin.get(shown, shown) for shown in batch.column_names):
+        if name in columns:
+            line = columns[name].line
+            is_bare = line.start[vector] == line.stop[vector]
+            cells[name] = line.typed.take(pa.array(places[name], mask=is_bare))
+            drawn.append(~line.is_exact[vector] & ~is_bare)
+        elif name != VECTOR_ID:
+            cells[name] = batch[name]
+    is_drawn = side_by_side(drawn, len(batch), bool)
+    names = pa.array([name for name in cells if name in columns], pa.string())
+    ends = np.r_[0, np.cumsum(is_drawn.sum(axis=1))].astype(np.int32)
+    return pa.table(
+        cells | {FILLED: pa.ListArray.from_arrays(ends, names.take(np.nonzero(is_drawn)[1]))}
+    )
+
+
+def _sample(table: Published) -> pa.Table:
+    """Rows at even steps. They are sorted by class, so each class has its share."""
+    step, pieces, seen = max(1, -(-table.rows // BATCH_ROWS)), [], 0
+    for batch in table.batches():
+        pieces.append(batch.take(np.arange(-seen % step, len(batch), step)))
+        seen += len(batch)
+    return pa.concat_tables(pieces)
+
+
+def _in_even_batches(batches: Iterator[pa.Table]) -> Iterator[pa.Table]:
+    """So that the draws do not depend on how the rows were stored."""
+    waiting = next(batches)
+    while True:
+        while len(waiting) <= BATCH_ROWS and (more := next(batches, None)) is not None:
+            waiting = pa.concat_tables([waiting, more])
+        yield waiting[:BATCH_ROWS]
+        if not len(waiting := waiting[BATCH_ROWS:]):
+            return

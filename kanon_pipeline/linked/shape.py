@@ -1,0 +1,155 @@
+"""The shape of linked tables, and of one table under `known_rows: all`.
+
+`docs/guides/linked.md` has the two promises, and `linked/solving/` the methods.
+"""
+
+from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import cast
+
+from kanon_pipeline.core.errors import DemandError, InputError
+from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.grouping.context import Context
+from kanon_pipeline.grouping.encode import (
+    Encoding,
+    require_feasible,
+    require_showable,
+)
+from kanon_pipeline.hazards.inspected import Inspected
+from kanon_pipeline.hazards.kinds import Hazard
+from kanon_pipeline.linked import summing, withheld_rows
+from kanon_pipeline.linked.jointly import decide
+from kanon_pipeline.linked.references import Linkage, Links, links_by_entity, rows_in
+from kanon_pipeline.linked.verify import check_together
+from kanon_pipeline.planning.costs import Plan
+from kanon_pipeline.planning.flat import SINGLE
+from kanon_pipeline.planning.planner import Table
+from kanon_pipeline.policy import linked
+from kanon_pipeline.policy.capabilities import Handler
+from kanon_pipeline.release.folder import WrittenTables
+from kanon_pipeline.release.metrics import Metrics
+from kanon_pipeline.rows.source import Source
+from kanon_pipeline.solvers.select import Choice
+from kanon_pipeline.sources.extract import Extract, in_table
+from kanon_pipeline.verify import Verdict
+
+LINKED = Handler(
+    "planner",
+    "A release of linked rows",
+    SINGLE.handles - {"blocks"} | {"tables", "known_rows", "max_withheld"},
+    "It applies to a series of releases, which cannot have `tables` or `known_rows: all` yet.",
+    {"blocks": "It solves all of a person's rows together, so remove `blocks`."},
+)
+_CHOICE = Choice("approx", "Only approx can solve a person's rows together.")
+
+
+@dataclass
+class LinkedTables:
+    context: Context
+    handler = LINKED
+    _linkages: dict[str, Linkage] = field(default_factory=dict)  # found with the contexts
+
+    @cached_property
+    def contexts(self) -> dict[str, Context]:
+        context, policy = self.context, self.context.policy
+        if policy.solver not in ("auto", "approx"):
+            other_cure = ", or set `known_rows: one`" * (not policy.tables)
+            raise InputError(
+                f"The {policy.solver} solver cannot solve linked rows. Use approx{other_cure}."
+            )
+        if not policy.tables:
+            self._linkages[""] = links_by_entity(context)
+            context.flag(withheld_rows.of_nobody(self._linkages[""], policy))
+            return {"": context}
+        links = Links(cast(Extract, context.stored).tables, policy, context.secret)
+        self._linkages, found = links.tables, dict[str, Context]()
+        for name, linkage in links.tables.items():
+            with in_table(name):
+                found[name] = _TableContext.of(context, name, links, found)
+                found[name].flag(withheld_rows.of_nobody(linkage, policy))
+                found[name].terms  # noqa: B018  a wrong name is refused before any table is read
+        with_qi = [name for name in found if found[name].terms.qi]
+        if not with_qi:
+            raise InputError("No table has a quasi-identifier. Name at least one in `qi`.")
+        linked.require_each_refers_to_people(policy, with_qi)
+        return found
+
+    def require(self, name: str, encoding: Encoding) -> None:
+        """Too few people stop the run. Too few rows in a table below are only withheld."""
+        k, rows = encoding.terms.k, encoding.groups.rows
+        if name != next(iter(self.contexts)):
+            require_showable(encoding)
+        elif rows < k:
+            raise DemandError(
+                f"k={k} needs {k:,} people, but the table has only {rows:,}. Lower it, or wait for "
+                "more data."
+            )
+        else:
+            require_feasible(encoding)
+
+    def choose(self, table: Table) -> Choice:
+        return _CHOICE
+
+    def form(self, tables: list[Table], choice: Choice) -> dict[str, Plan]:
+        with self.context.timed("solve"), self.context.engine.progress("Solving", None):
+            return decide(tables, self._linkages, self.context, choice)
+
+    def summed(self, tables: list[Table], metrics: Mapping[str, Metrics]) -> Metrics:
+        policy = self.context.policy
+        for table in tables:
+            nobodys = self._linkages[table.name].nobodys
+            table.context.flag(withheld_rows.for_good(metrics[table.name], nobodys, policy))
+        return summing.of_all(tables, metrics, self._linkages, policy)
+
+    def check(self, draft: WrittenTables) -> Verdict:
+        return check_together(draft, self.context.policy)
+
+
+class _TableContext(Context):
+    """It reads its keys as numbers, and gives its warnings and hazards to the whole run."""
+
+    _run: Context
+    _name: str
+    _links: Links
+    _above: list[tuple[Context, Array]]
+
+    @classmethod
+    def of(
+        cls, run: Context, name: str, links: Links, earlier: Mapping[str, Context]
+    ) -> "_TableContext":
+        extract = cast(Extract, run.stored)
+        policy, keys = linked.of_table(run.policy, name), run.policy.tables[name].keys
+        table = cls(lambda: extract.tables[name], policy, run.secret, run.engine, keys=keys)
+        table._run, table._name, table._links = run, name, links
+        table._above = [(earlier[other], row) for other, row in links.above(name)]
+        return table
+
+    @cached_property
+    def source(self) -> Source:
+        return self._links.declared(self._name, self.policy, self.engine)
+
+    @cached_property
+    def inspected(self) -> Inspected:
+        starts = self._links.tables[self._name].starts
+        return Inspected(
+            self._links.raw(self._name, self.policy),
+            self.source,
+            self.policy,
+            self.terms,
+            self.engine,
+            knows_all_rows=self._run.policy.known_rows == "all",
+            name=self._name,
+            keys=self.keys,
+            above=[(other.inspected, partial(rows_in, row, starts)) for other, row in self._above],
+        )
+
+    def flag(self, hazards: Iterable[Hazard]) -> None:
+        self._run.flag(hazard.in_table(self._name) for hazard in hazards)
+
+    def warn(self, warnings: Iterable[str]) -> None:
+        self._run.warn(f"In the table {self._name!r}: {warning}" for warning in warnings)
+
+    def timed(self, stage: str) -> AbstractContextManager[None]:  # type: ignore[override]
+        return self._run.timed(stage)

@@ -1,0 +1,145 @@
+"""`known_rows: all`: k people have the same record, in their own QIs and in all of their rows.
+
+1. `trimming` withholds rows, until k people have each shape of record.
+2. People of one shape make one wide table, with their rows sorted by value. That is the paper's
+   problem again, and the usual solvers take it.
+3. `rematching` improves on that, by also choosing which rows of a class stand side by side.
+
+Guarantee: the promise holds; there is none on the cost.
+"""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from kanon_pipeline.core.numeric import Array, members_by_label, occurrence, rank_rows
+from kanon_pipeline.core.threads import each
+from kanon_pipeline.linked.solving import long_records, trimming
+from kanon_pipeline.linked.solving.items import Items, Slot, classes_for
+from kanon_pipeline.linked.solving.rematching import rematched
+from kanon_pipeline.linked.solving.tables import (
+    NO_ROW,
+    WITHHELD,
+    Labels,
+    LinkedTable,
+    has_its_parents,
+)
+from kanon_pipeline.linked.solving.trimming import Shape
+from kanon_pipeline.solvers.problem import Budget
+
+_SHORT = 3  # slots. Up to here the usual solvers beat `rematching`, so they get their full effort.
+_LONG = 256  # and past here `rematching`, which is quadratic in them, gives way to `long_records`
+
+
+class Records(NamedTuple):
+    """The people of one shape. The first slot has their own rows."""
+
+    items: Items
+    label: Array
+
+
+class Shaped(NamedTuple):
+    """The same before they are in classes, with the kind of each slot."""
+
+    items: Items
+    kind: Array
+    shape: Shape
+
+
+def solve(shapes: list[Shaped], k: int, budget: Budget) -> list[Records]:
+    def solved(shaped: Shaped) -> Records:
+        (items, kind, _), one_stratum = shaped, np.zeros(len(shaped.items), np.int64)
+        if not any(slot.table.has_qi for slot in items.slots):
+            return Records(items, one_stratum)
+        if len(set(kind.tolist())) == len(kind):  # there is nothing to match
+            return Records(items, classes_for(items, one_stratum, k, budget))
+        if len(kind) > _LONG:
+            some_slots = Items(items.slots[:: len(kind) // _LONG + 1])
+            label = classes_for(some_slots, one_stratum, k, budget)
+            return Records(long_records.matched(items, kind, label), label)
+        can_rematch = not any(_has_a_cost_of_its_own(slot.table) for slot in items.slots)
+        is_long = can_rematch and len(kind) > _SHORT
+        first_try = replace(budget, effort="fast") if is_long else budget
+        label = classes_for(items, one_stratum, k, first_try)
+        return Records(*rematched(items, kind, label, k, budget) if can_rematch else (items, label))
+
+    return list(each(solved, shapes, budget.threads))
+
+
+def labels_of(tables: list[LinkedTable], shapes: list[Records]) -> Labels:
+    """Each slot of each class of people is a class of rows."""
+    labels, classes = {table: np.full(table.rows, WITHHELD) for table in tables}, 0
+    for items, label in shapes:
+        in_each_slot = int(label.max()) + 1
+        for table, rows in items.slots:
+            labels[table][rows] = classes + label
+            classes += in_each_slot
+    for table in (table for table in tables[1:] if not table.has_qi):
+        labels[table][has_its_parents(table, labels)] = 0
+    return labels
+
+
+def _has_a_cost_of_its_own(table: LinkedTable) -> bool:
+    """Whether it counts information or means, which `rematching` does not know."""
+    return table.problem.worth is not None or table.measures.value.size > 0
+
+
+def by_shape(tables: list[LinkedTable], k: int, joins_to: Mapping[Shape, Shape]) -> list[Shaped]:
+    """The people come first, and every other table with QIs refers to them alone.
+
+    Rows are of one *kind* if they are of one table, and agree in all that is never suppressed.
+    The people of a shape in `joins_to` are trimmed to the one that it gives.
+    """
+    known = [tables[0], *(table for table in tables[1:] if table.has_qi)]
+    owned = [np.flatnonzero(table.person != NO_ROW) for table in known]
+    of_table = np.repeat(np.arange(len(known)), list(map(len, owned)))
+    by_table = [
+        (table.person[rows], table.pinned[rows], _rank_by_value(table)[rows])
+        for table, rows in zip(known, owned, strict=True)
+    ]
+    person, pinned, by_value = map(np.concatenate, zip(*by_table, strict=True))
+    row, kind = np.concatenate(owned), rank_rows(np.column_stack([of_table, pinned]))[0]
+
+    shape, is_kept = _trimmed(person, kind, tables[0].rows, k, joins_to)
+    order = np.lexsort((by_value, kind, person))
+    order = order[is_kept[order]]
+    found = []
+    for cells in members_by_label(shape[person[order]]) if len(order) else []:
+        at = order[cells]
+        at = at.reshape(-1, np.count_nonzero(person[at] == person[at[0]]))  # by person and slot
+        slots = [Slot(known[of_table[column[0]]], row[column]) for column in at.T]
+        found.append(
+            Shaped(Items(slots), kind[at[0]], tuple(Counter(kind[at[0]].tolist()).items()))
+        )
+    return found
+
+
+def _trimmed(
+    person: Array, kind: Array, people: int, k: int, joins_to: Mapping[Shape, Shape]
+) -> tuple[Array, Array]:
+    """Each person's final shape, and by row whether it stays. The people's own rows are first."""
+    before, shapes = trimming.shapes_of(person, kind, people)
+    own_kinds = int(kind[:people].max(initial=-1)) + 1
+    after = trimming.trimmed(shapes, np.bincount(before).tolist(), own_kinds, k)
+    while any(shape in joins_to for shape in after):
+        after = [shape and joins_to.get(shape, shape) for shape in after]
+    numbers = {shape: i for i, shape in enumerate(dict.fromkeys(after))}
+
+    pair, first = rank_rows(np.column_stack([before[person], kind]))
+    allowed = [
+        dict(after[shape] or ()).get(of_kind, 0)
+        for shape, of_kind in zip(before[person[first]].tolist(), kind[first].tolist(), strict=True)
+    ]
+    place = occurrence(rank_rows(np.column_stack([person, kind]))[0])
+    shape_after = np.array([numbers[shape] for shape in after], np.int64)
+    return shape_after[before], place < np.array(allowed)[pair]
+
+
+def _rank_by_value(table: LinkedTable) -> Array:
+    """By row. Columns of few values count most, and groups are in the order of their numbers."""
+    problem = table.problem
+    by_codes = problem.codes[:, np.argsort(problem.alphabets, kind="stable")]
+    return rank_rows(np.column_stack([by_codes, np.arange(problem.groups)]))[0][table.group]

@@ -1,0 +1,1 @@
+"""The planner: choose a solver, solve, and count the cost. Start reading at `planner.py`."""

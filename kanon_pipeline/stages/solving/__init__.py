@@ -1,1 +1,0 @@
-"""Run a solver as a policy asks. Start reading at `dispatch.py`."""
