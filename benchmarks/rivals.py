@@ -18,7 +18,7 @@ def _frame(name: str, qi: list[str]) -> pd.DataFrame:
 
 
 def anjana(name: str, qi: list[str], k: int) -> int:
-    """With value-to-star hierarchies, at its best of four limits on dropped rows."""
+    """With value-to-blank hierarchies, at its best of four limits on dropped rows."""
     from anjana.anonymity import k_anonymity
 
     frame, costs = _frame(name, qi), []
@@ -29,8 +29,8 @@ def anjana(name: str, qi: list[str], k: int) -> int:
     for dropped in (1, 5, 20, 50):
         with contextlib.redirect_stdout(io.StringIO()):
             kept = k_anonymity(frame.copy(), [], qi, k, dropped, hierarchies)
-        stars = int((kept[qi] == "*").sum().sum()) if len(kept) else 0
-        costs.append(stars + len(qi) * (len(frame) - len(kept)))
+        blanks = int((kept[qi] == "*").sum().sum()) if len(kept) else 0
+        costs.append(blanks + len(qi) * (len(frame) - len(kept)))
     return min(costs)
 
 

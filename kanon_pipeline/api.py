@@ -24,8 +24,8 @@ from kanon_pipeline.release.in_memory import TableInMemory
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.release.publish import check_destination, staged
 from kanon_pipeline.rows.engine import LocalEngine
+from kanon_pipeline.series.ledger.published import Remember, writing_later
 from kanon_pipeline.series.ledger.store import Store
-from kanon_pipeline.series.ledger.witnesses import Remember, writing_later
 from kanon_pipeline.storage.location import Location
 
 

@@ -32,10 +32,7 @@ def _interrupt(number: int, frame: object) -> None:
 def _run(command: str, as_json: bool, is_alone: bool, **arguments: Any) -> None:
     """Each command gives its result twice: for `--json`, and for a person."""
     from kanon_pipeline.core.failures import explained
-    from kanon_pipeline.core.lazy_pandas import spare_pandas
 
-    if is_alone:
-        spare_pandas()
     module = import_module(f"kanon_pipeline.cli.{_MODULES.get(command, 'commands')}")
     if is_alone:
         gc.freeze()

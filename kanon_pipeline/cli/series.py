@@ -54,7 +54,7 @@ def audit(releases: list[str], link: list[str] | None, k: str | None, **options:
     figures = {
         "rows linked": f"{found.rows_linked:,} of {found.rows:,}",
         "rows that cannot be linked": f"{found.rows_unlinkable:,}",
-        "hidden cells revealed": f"{found.cells_revealed:,} of {found.cells_hidden:,}",
+        "hidden cells revealed": f"{found.cells_revealed:,} of {found.cells_blank:,}",
         f"rows told apart among fewer than {found.k}": f"{found.rows_under_k:,}",
         "rows that show more than at first": f"{found.rows_showing_more:,}",
         "rows whose crowd misses a demand": f"{found.rows_missing_a_demand:,}",
@@ -158,7 +158,7 @@ def ledger_show(ledger: str) -> Result:
         "rows_shown": int(found.shown.sum()),
         "rows_frozen": int(found.frozen.sum()),
         "keys_erased": len(found.erased),
-        "cohorts": len(found.stars),
+        "cohorts": len(found.blanks),
     }
     about = {
         "departures": header.departures,

@@ -1,31 +1,16 @@
 """Text files as people save them: which encoding is this?"""
 
-import codecs
+import json
 import re
 from pathlib import Path
 from typing import IO
 
 from kanon_pipeline.core.errors import InputError
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-
 
 def unicode_encoding(stream: IO[bytes]) -> str:
     """The Unicode encoding that a file starts out in. A code page cannot be told from its bytes."""
-    start = stream.read(4096)
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 20:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return "utf-8"
+    return json.detect_encoding(stream.read(4))
 
 
 def read_text(path: Path, what: str, max_bytes: int) -> str:

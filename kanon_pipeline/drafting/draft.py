@@ -37,7 +37,7 @@ _NAME_IT = "to release it, move it to `qi` or `keep`"
 
 
 @dataclass(eq=False)
-class _Column:
+class _Drafted:
     found: Examined
     role: str = ""
     remark: str = ""
@@ -113,7 +113,7 @@ def facts_of(
     for option in ("qi", "keep", "drop"):
         require_columns(getattr(policy, option) or [], source.names, option)
     samples = _samples(source, [n for n in source.names if not linked or n not in linked.keys])
-    columns = [_Column(Examined.of(sample)) for sample in samples]
+    columns = [_Drafted(Examined.of(sample)) for sample in samples]
     person = _mark_ids(columns, source, policy)
     place, census = _PLACES.get(template or "", ("", ""))
     has_census = bool(census) and (folder / census).exists()
@@ -134,10 +134,10 @@ def facts_of(
         links = [(child, parents) for child, parents in links if child.kind != "county"]
     released = [column for column in columns if column.role != "drop"]
 
-    def of_kind(*kinds: str) -> list[_Column]:
+    def of_kind(*kinds: str) -> list[_Drafted]:
         return [column for column in released if column.kind in kinds]
 
-    def one_qi(kind: str) -> _Column | None:
+    def one_qi(kind: str) -> _Drafted | None:
         return next((column for column in of_kind(kind) if column.role == "qi"), None)
 
     rows = len(samples[0].cells) if samples else 0
@@ -189,7 +189,7 @@ def _samples(source: Source, names: list[str]) -> list[Sample]:
     return [Sample(name, pa.concat_arrays(cells[name]), source.codebook(name)) for name in cells]
 
 
-def _mark_ids(columns: list[_Column], source: Source, policy: Policy) -> _Column | None:
+def _mark_ids(columns: list[_Drafted], source: Source, policy: Policy) -> _Drafted | None:
     """Suspect those that repeat like an id, and give the one that names a person."""
     table = [column.found.sample for column in columns][:_MOST_COMPARED]
     for column in columns:
@@ -216,7 +216,7 @@ def _repeats(source: Source, name: str) -> bool:
     return len(distinct(every := np.concatenate(keys))[1]) < len(every)
 
 
-def _give_role(column: _Column, policy: Policy, template: str | None, has_census: bool) -> None:
+def _give_role(column: _Drafted, policy: Policy, template: str | None, has_census: bool) -> None:
     for role in ("qi", "keep", "drop"):
         if column.name in (getattr(policy, role) or []) or (role, column.name) == (
             "keep",
@@ -234,7 +234,7 @@ def _give_role(column: _Column, policy: Policy, template: str | None, has_census
         column.role = "keep" if template and not column.kind else "qi"
 
 
-def _give_roles_by_depth(columns: list[_Column], linked: Linked) -> None:
+def _give_roles_by_depth(columns: list[_Drafted], linked: Linked) -> None:
     """Far from the people are the details that an analyst is after, such as diagnoses."""
     for column in columns:
         if column.name in linked.other_keys:
@@ -245,7 +245,7 @@ def _give_roles_by_depth(columns: list[_Column], linked: Linked) -> None:
             column.role, column.remark = "drop", "it would be a QI, which needs `known_rows: one`"
 
 
-def _doubt(column: _Column, template: str, has_census: bool) -> str:
+def _doubt(column: _Drafted, template: str, has_census: bool) -> str:
     """Why a template leaves it out, and how to bring it back."""
     place, census = _PLACES[template]
     if column.kind == "unread":
@@ -259,7 +259,7 @@ def _doubt(column: _Column, template: str, has_census: bool) -> str:
     return ""
 
 
-def _require_a_qi(columns: list[_Column]) -> None:
+def _require_a_qi(columns: list[_Drafted]) -> None:
     """Make some column a QI if none is. It does no harm to protect one that could be kept."""
     if any(column.role == "qi" for column in columns):
         return
@@ -272,13 +272,13 @@ def _require_a_qi(columns: list[_Column]) -> None:
     min(kept, key=lambda column: column.found.sample.different).role = "qi"
 
 
-def _links(columns: list[_Column]) -> list[tuple[_Column, list[_Column]]]:
+def _links(columns: list[_Drafted]) -> list[tuple[_Drafted, list[_Drafted]]]:
     """Each column that determines some QIs, with those. It becomes a QI, unless named as kept."""
 
-    def codes(column: _Column) -> Array:
+    def codes(column: _Drafted) -> Array:
         return column.found.sample.code[:_COMPARED_ROWS]
 
-    links: list[tuple[_Column, list[_Column]]] = []
+    links: list[tuple[_Drafted, list[_Drafted]]] = []
     qi = [column for column in columns if column.role == "qi"][:_MOST_COMPARED]
     kept = [column for column in columns if column.role == "keep"][:_MOST_COMPARED]
     for child in kept + qi[::-1]:

@@ -30,14 +30,14 @@ class Keys:
 
 
 @dataclass(frozen=True)
-class _Column:
+class _Candidate:
     table: str
     name: str
     values: Array  # a word for each different one
     is_unique: bool
     is_long: bool  # whether its values are long ids, and no dates or amounts
 
-    def could_refer_to(self, key: "_Column") -> bool:
+    def could_refer_to(self, key: "_Candidate") -> bool:
         ours, stems = tuple(words_of(self.name)), [w[:-2] or w for w in words_of(key.table)]
         is_named_so = ours == tuple(words_of(key.name)) and ours not in _OF_ANY_TABLE
         is_named_so |= any(word.startswith(stem) for word in ours for stem in stems[-1:])
@@ -106,7 +106,7 @@ def _leading_to(people: str, edges: list[Edge]) -> dict[str, Keys]:
     return found
 
 
-def _candidates(table: str, source: Source) -> list[_Column]:
+def _candidates(table: str, source: Source) -> list[_Candidate]:
     found = []
     for name in source.names:
         kind = plain_type(source.type_of(name))
@@ -121,7 +121,7 @@ def _candidates(table: str, source: Source) -> list[_Column]:
             texts = texts or ([] if kind == pa.binary(16) else _some_texts(cells))
         if len(values := np.unique(np.concatenate(words))):
             is_long = kind == pa.binary(16) or (bool(texts) and all(map(_is_a_long_id, texts)))
-            found.append(_Column(table, name, values, len(values) == rows, is_long))
+            found.append(_Candidate(table, name, values, len(values) == rows, is_long))
     return found
 
 

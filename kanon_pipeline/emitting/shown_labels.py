@@ -52,8 +52,8 @@ def _from_the_source(placement: Placement, annex: Annex, context: Context) -> di
     for name in [*(terms.qi or []), *terms.keep]:
         if (book := context.source.codebook(name)) is None:
             continue
-        word = terms.recode.get(name)
-        kind, is_replaced = terms.kind(name), word and (word.pseudonym or word.shift)
+        recoding = terms.recode.get(name)
+        kind, is_replaced = terms.kind(name), recoding and (recoding.pseudonym or recoding.shift)
         has_codes = (kind.shows_true_values or kind.has_labels) and not is_replaced
         for column in terms.shown_as(name):
             title = book.title and book.title + _ENDS[column.removeprefix(name)]

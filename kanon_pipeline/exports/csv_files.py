@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
@@ -12,7 +11,7 @@ from pyarrow import csv
 from kanon_pipeline.exports.cells import written_out
 from kanon_pipeline.exports.rows import Batches, Exporter, Rows
 from kanon_pipeline.rows.arrays import is_text, whole
-from kanon_pipeline.rows.fingerprint import Hasher, mix
+from kanon_pipeline.rows.fingerprint import Checksum, Hasher
 
 # A spreadsheet runs a cell that starts so, quoted or not, unless it is a mere number or sign.
 _FORMULA = r"^(\s*[-=+@＝＋－＠]|[\t\r])"
@@ -57,8 +56,10 @@ def _cells(rows: Rows, quote: bool) -> Iterator[pa.Array]:
             cells = shown(coded.dictionary).take(coded.indices)
         else:
             cells = written_out(column)
-        if name in rows.hidden:
-            cells = pc.if_else(rows.hidden[name], shown(pa.array([rows.blank], _TEXT))[0], cells)
+        if name in rows.blank:
+            cells = pc.if_else(
+                rows.blank[name], shown(pa.array([rows.blank_text], _TEXT))[0], cells
+            )
         yield cells
 
 
@@ -88,14 +89,8 @@ def write(
 def holds(delimiter: str, codec: str | None, path: Path, all_rows: Batches) -> bool:
     names, hasher = [str(j) for j in range(next(all_rows()).table.num_columns)], Hasher.fresh()
 
-    def checksum(batches: Iterable[Iterable[pa.Array]]) -> tuple[int, int]:
-        count = total = 0
-        for batch in batches:
-            columns = {name: cells.fill_null("") for name, cells in zip(names, batch, strict=True)}
-            rows = len(columns["0"])
-            keys = hasher.rows(columns, names, rows) + mix(np.arange(count, count + rows))
-            count, total = count + rows, (total + int(mix(keys).sum())) % 2**64
-        return count, total
+    def checksum(batches: Iterable[Iterable[pa.Array]]) -> Checksum:
+        return hasher.checksum([cells.fill_null("") for cells in batch] for batch in batches)
 
     longest = [0]
 

@@ -39,7 +39,7 @@ _FIELD_TYPES = {
 }
 
 
-class Column(NamedTuple):
+class DescribedColumn(NamedTuple):
     name: str
     type: str  # as Frictionless names it
     title: str | None
@@ -51,7 +51,7 @@ class Column(NamedTuple):
 class DescribedTable:
     name: str  # that of its files
     written: Written
-    columns: list[Column]
+    columns: list[DescribedColumn]
     links: Table
     filled: Filled | None
 
@@ -69,8 +69,8 @@ class DescribedTable:
             meaning = fixed[column] if is_fixed else _meaning(column, origin[column], terms)
             blanks = metrics.suppressed_by_column.get(origin.get(column, column), 0)
             kind = _field_type(written.data.type_of(column))
-            columns.append(Column(column, kind, title, meaning, blanks))
-        columns.append(Column(SUPPRESSED, "array", None, _OWN[SUPPRESSED], 0))
+            columns.append(DescribedColumn(column, kind, title, meaning, blanks))
+        columns.append(DescribedColumn(SUPPRESSED, "array", None, _OWN[SUPPRESSED], 0))
         return cls(name or "data", written, columns, links, rows.filled)
 
     @property
@@ -188,14 +188,16 @@ def _field_type(kind: pa.DataType) -> str:
 
 
 def _meaning(column: str, name: str, terms: Terms) -> str:
-    word, meaning = terms.recode.get(name), terms.kind(name).meanings[column.removeprefix(name)]
+    recoding, meaning = terms.recode.get(name), terms.kind(name).meanings[column.removeprefix(name)]
     sentences = ["Never blanked." if name in terms.keep else meaning]
-    if word and word.pseudonym:
+    if recoding and recoding.pseudonym:
         sentences.append("A made-up code stands for each value, always the same one.")
-    elif word and word.shift:
+    elif recoding and recoding.shift:
         sentences.append("Dates were moved by a hidden number of days.")
-    elif word:
+    elif recoding:
         sentences.append(
-            "Extreme values were capped." if word.only_caps else "Values were first made coarser."
+            "Extreme values were capped."
+            if recoding.only_caps
+            else "Values were first made coarser."
         )
     return " ".join(sentences)

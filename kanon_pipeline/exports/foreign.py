@@ -5,13 +5,12 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
 from kanon_pipeline.core.failures import plugin_failure, restated
 from kanon_pipeline.exports.rows import AllRows, Exporter, with_blank_texts
 from kanon_pipeline.rows.arrays import plain, plain_type
-from kanon_pipeline.rows.fingerprint import Hasher, mix
+from kanon_pipeline.rows.fingerprint import Hasher
 
 
 def exporter_of(plugin: Any, suffix: str) -> Exporter:
@@ -37,20 +36,14 @@ def reads_back(
     found: Iterable[pa.RecordBatch], schema: pa.Schema, written: Iterable[pa.RecordBatch]
 ) -> bool:
     """The same cells in the same order. A format need not keep their types."""
-    hasher, kinds = Hasher.fresh(), {field.name: plain_type(field.type) for field in schema}
+    checksum = Hasher.fresh().checksum
 
-    def checksum(batches: Iterable[pa.RecordBatch]) -> tuple[int, int] | None:
-        count = total = 0
-        for batch in filter(len, batches):
-            if batch.schema.names != schema.names:
-                return None
-            try:
-                cells = {name: plain(batch[name]).cast(kind) for name, kind in kinds.items()}
-            except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-                return None
-            places = mix(np.arange(count, count + len(batch)))
-            keys = mix(hasher.rows(cells, schema.names, len(batch)) + places)
-            count, total = count + len(batch), (total + int(keys.sum())) % 2**64
-        return count, total
+    def columns(batch: pa.RecordBatch) -> list[pa.Array]:
+        if batch.schema.names != schema.names:
+            raise pa.ArrowInvalid
+        return [plain(batch[field.name]).cast(plain_type(field.type)) for field in schema]
 
-    return checksum(found) == checksum(written)
+    try:
+        return checksum(map(columns, filter(len, found))) == checksum(map(columns, written))
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        return False

@@ -1,6 +1,6 @@
 """One Parquet file."""
 
-from itertools import zip_longest
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import pyarrow as pa
@@ -18,17 +18,14 @@ def write(path: Path, all_rows: Batches) -> None:
 
 
 def holds(path: Path, all_rows: Batches) -> bool:
-    hasher = Hasher.fresh()
+    def columns(tables: Iterable[pa.Table]) -> Iterator[list[pa.Array]]:
+        return ([whole(table[name]) for name in names] for table in tables)
 
-    def cells(table: pa.Table | None) -> object:
-        return table and {n: hasher.cells(whole(table[n]), n).tobytes() for n in table.column_names}
-
+    checksum, names = Hasher.fresh().checksum, next(all_rows()).table.column_names
     with pq.ParquetFile(path) as file:
-        found = filter(len, map(file.read_row_group, range(file.num_row_groups)))
-        return all(
-            cells(a) == cells(b)
-            for a, b in zip_longest(found, filter(len, map(with_blank_texts, all_rows())))
-        )
+        found = columns(map(file.read_row_group, range(file.num_row_groups)))
+        meant = columns(map(with_blank_texts, all_rows()))
+        return file.schema_arrow.names == names and checksum(found) == checksum(meant)
 
 
 PARQUET = Exporter(write, holds, only_flat=False)

@@ -26,11 +26,11 @@ from kanon_pipeline.rows.source import Source
 
 @dataclass(frozen=True)
 class Rows:
-    """Some released rows. `hidden` has, by QI, which of its cells are to show the `blank` text."""
+    """Some released rows. `blank` has, by QI, which of its cells are to show the `blank_text`."""
 
     table: pa.Table
-    hidden: dict[str, pa.Array]
-    blank: str
+    blank: dict[str, pa.Array]
+    blank_text: str
 
 
 Batches = Callable[[], Iterator[Rows]]
@@ -53,11 +53,9 @@ class AllRows:
             for table in self.filled.batches():
                 yield Rows(with_names_as_text(table, FILLED) if self.is_flat else table, {}, "")
             return
-        hidden = _hidden(self.written) if self.blank else {}
+        blank = _blank(self.written) if self.blank else {}
         for table in self.written.batches():
-            marks = {
-                qi: by_vector.take(whole(table[VECTOR_ID])) for qi, by_vector in hidden.items()
-            }
+            marks = {qi: by_vector.take(whole(table[VECTOR_ID])) for qi, by_vector in blank.items()}
             yield Rows(table.drop_columns(VECTOR_ID), marks, self.blank)
 
 
@@ -150,19 +148,19 @@ def with_names_as_text(table: pa.Table, column: str) -> pa.Table:
 def with_blank_texts(rows: Rows) -> pa.Table:
     """A QI becomes text if its blanks are to show one."""
     table = rows.table
-    for name, hidden in rows.hidden.items():
-        text = pc.if_else(hidden, rows.blank, written_out(whole(table[name])).cast(pa.string()))
+    for name, blank in rows.blank.items():
+        text = pc.if_else(blank, rows.blank_text, written_out(whole(table[name])).cast(pa.string()))
         table = table.set_column(table.column_names.index(name), name, text)
     return table
 
 
-def _hidden(written: Written) -> dict[str, pa.Array]:
+def _blank(written: Written) -> dict[str, pa.Array]:
     """By QI and class."""
     batches = written.vectors.all_batches([SUPPRESSED])
     lists = [set(blanked) for batch in batches for blanked in batch.columns[SUPPRESSED].to_pylist()]
-    hidden = {
+    blank = {
         qi: pa.array([qi in blanked for blanked in lists], pa.bool_()) for qi in written.metrics.qi
     }
     return {
-        shown: is_hidden for qi, is_hidden in hidden.items() for shown in written.terms.shown_as(qi)
+        shown: is_blank for qi, is_blank in blank.items() for shown in written.terms.shown_as(qi)
     }

@@ -99,9 +99,9 @@ def _columns(kind: str, all_rows: AllRows) -> dict[str, list[Any]]:
             if pa.types.is_floating(column.type):  # NaN is their missing value
                 column = pc.if_else(pc.is_nan(column.cast(pa.float64())), None, column)
             cells = exact(column, (_FIRST_DAY[kind], date.max))
-            if name in rows.hidden:
-                marked = zip(rows.hidden[name].to_pylist(), cells, strict=True)
-                cells = [rows.blank if is_hidden else cell for is_hidden, cell in marked]
+            if name in rows.blank:
+                marked = zip(rows.blank[name].to_pylist(), cells, strict=True)
+                cells = [rows.blank_text if is_blank else cell for is_blank, cell in marked]
             columns.setdefault(name, []).extend(cells)
     for name, cells in columns.items():
         if any(isinstance(cell, str) for cell in cells):  # padded with spaces, so none ends in one

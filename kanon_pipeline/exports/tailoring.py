@@ -75,7 +75,7 @@ def tailored(
         for name, chosen in columns.items():
             written, changes = release.tables[name], dict[str, Change]()
             if theirs is not None:
-                replaced = (c for c, word in written.terms.recode.items() if word.pseudonym)
+                replaced = (c for c, recoding in written.terms.recode.items() if recoding.pseudonym)
                 changes = dict.fromkeys(replaced, partial(pseudonyms, secret=theirs))
                 linked = links[name or own_name]
                 owners = {linked.key or "": name or own_name} | linked.references

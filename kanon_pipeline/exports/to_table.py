@@ -25,7 +25,7 @@ from kanon_pipeline.exports.rows import AllRows, Form, with_blank_texts
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.roles import FROZEN_COLUMNS
 from kanon_pipeline.rows.arrays import as_written_floats, is_text, plain_type, whole
-from kanon_pipeline.rows.fingerprint import Hasher, mix
+from kanon_pipeline.rows.fingerprint import Checksum, Hasher
 from kanon_pipeline.rows.source import Columns, Source
 from kanon_pipeline.storage.databases.connecting import name_parts
 from kanon_pipeline.storage.databases.driver_errors import failure_to
@@ -256,14 +256,8 @@ def _has_usual_years(dates: pa.Array) -> bool:
     return not pc.or_(pc.less(days, first), pc.greater(days, last)).true_count
 
 
-def _checksum(batches: Iterable[Columns], hasher: Hasher) -> tuple[int, int]:
-    """The rows, and a sum over them that does not depend on their order."""
-    count = total = 0
-    for columns in batches:
-        rows = len(next(iter(columns.values())))
-        cells = {name: _by_value(column) for name, column in columns.items()}
-        count, total = count + rows, total + int(mix(hasher.rows(cells, list(cells), rows)).sum())
-    return count, total % 2**64
+def _checksum(batches: Iterable[Columns], hasher: Hasher) -> Checksum:
+    return hasher.checksum((list(map(_by_value, b.values())) for b in batches), in_order=False)
 
 
 def _by_value(column: pa.Array) -> pa.Array:

@@ -29,9 +29,9 @@ def _lines(all_rows: AllRows) -> Iterator[Sequence[Any]]:
         if number == 0:
             yield [name or None for name in rows.table.column_names]
         columns = {name: exact(whole(rows.table[name])) for name in rows.table.column_names}
-        for name, hidden in rows.hidden.items():
-            marked = zip(hidden.to_pylist(), columns[name], strict=True)
-            columns[name] = [rows.blank if is_hidden else cell for is_hidden, cell in marked]
+        for name, blank in rows.blank.items():
+            marked = zip(blank.to_pylist(), columns[name], strict=True)
+            columns[name] = [rows.blank_text if is_blank else cell for is_blank, cell in marked]
         yield from zip(*columns.values(), strict=True)
 
 

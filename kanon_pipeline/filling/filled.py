@@ -198,21 +198,21 @@ class _Block:
             *(rows / rows.sum() for rows in seen),
         ]
         self._model = Model(shares, len(columns))
-        states, hidden = self._cells(np.asarray(whole(sample[VECTOR_ID])), known)
-        if hidden:
-            self._model.fit(states, hidden, random)
+        states, blank = self._cells(np.asarray(whole(sample[VECTOR_ID])), known)
+        if blank:
+            self._model.fit(states, blank, random)
 
     def draw(
         self, vector: Array, known: Array, random: np.random.Generator, is_whole: bool
     ) -> dict[str, Array]:
         """By QI and row, a place on its line."""
-        states, hidden = self._cells(vector, known)
-        self._model.draw(states, hidden, random, is_whole)
+        states, blank = self._cells(vector, known)
+        self._model.draw(states, blank, random, is_whole)
         places = {}
         for j, (name, column) in enumerate(self._columns.items()):
             places[name] = column.line.start[vector]
-            if j in hidden:
-                rows = hidden[j].rows
+            if j in blank:
+                rows = blank[j].rows
                 rows = rows[np.lexsort([random.random(len(rows)), vector[rows], states[rows, j]])]
                 places[name][rows] = column.value(
                     vector[rows], states[rows, j], evenly(len(rows), random)
@@ -220,14 +220,14 @@ class _Block:
         return places
 
     def _cells(self, vector: Array, known: Array) -> tuple[Array, dict[int, Hidden]]:
-        states, hidden = [], {}
+        states, blank = [], {}
         for j, column in enumerate(self._columns.values()):
             states.append(column.state[column.line.start[vector]])
             if len(rows := np.flatnonzero(column.is_open[vector])):
-                hidden[j] = Hidden(
+                blank[j] = Hidden(
                     rows, column.odds(vector[rows]), _trust(column.line), column.target
                 )
-        return np.column_stack([*states, np.minimum(known, self._most)]).astype(np.int16), hidden
+        return np.column_stack([*states, np.minimum(known, self._most)]).astype(np.int16), blank
 
 
 def _trust(line: Line) -> float:

@@ -44,9 +44,9 @@ class Model:
         self._usual = np.concatenate(shares).astype(np.float32)
         self._alone, self._tilt = np.log(self._usual), np.zeros(count, np.float32)
 
-    def fit(self, states: Array, hidden: dict[int, Hidden], random: np.random.Generator) -> None:
-        self._start(states, hidden, random)
-        self._is_never = self._never_seen(states, hidden)
+    def fit(self, states: Array, blank: dict[int, Hidden], random: np.random.Generator) -> None:
+        self._start(states, blank, random)
+        self._is_never = self._never_seen(states, blank)
         steps = (
             _Adam(self._pairs, _ROUNDS * _STEPS_IN_A_ROUND),
             _Adam(self._alone, _ROUNDS * _STEPS_IN_A_ROUND),
@@ -59,23 +59,23 @@ class Model:
                     some = states[random.integers(len(states), size=_ROWS_IN_A_STEP)]
                 for step, slope in zip(steps, self._slopes(some, len(states)), strict=True):
                     step(slope)
-            self._sweep(states, hidden, random, calibrates=True)
+            self._sweep(states, blank, random, calibrates=True)
 
     def draw(
-        self, states: Array, hidden: dict[int, Hidden], random: np.random.Generator, is_whole: bool
+        self, states: Array, blank: dict[int, Hidden], random: np.random.Generator, is_whole: bool
     ) -> None:
         """Fill in the hidden states. Only the whole table can be held to its totals."""
-        self._start(states, hidden, random)
-        for _ in range(_SWEEPS if len(hidden) > 1 else 1):
-            self._sweep(states, hidden, random, calibrates=is_whole)
+        self._start(states, blank, random)
+        for _ in range(_SWEEPS if len(blank) > 1 else 1):
+            self._sweep(states, blank, random, calibrates=is_whole)
 
-    def _never_seen(self, states: Array, hidden: dict[int, Hidden]) -> Array:
+    def _never_seen(self, states: Array, blank: dict[int, Hidden]) -> Array:
         """The pairs of states that seem impossible, as a married child is.
 
         Without this, a few such rows would be drawn, and each round would learn from them.
         """
         is_seen = np.ones(states.shape, np.float32)
-        for j, cells in hidden.items():
+        for j, cells in blank.items():
             is_seen[cells.rows, j] = ~cells.odds.all(axis=1)  # a range is, and a blank is not
         seen = self._one_hot(states)
         seen.data = is_seen.ravel()
@@ -85,19 +85,19 @@ class Model:
         due = by_column[:, self._column] * by_column[:, self._column].T / of_both.clip(1)
         return (together == 0) & (due >= _ROWS_TO_MISS) & (self._column[:, None] != self._column)
 
-    def _start(self, states: Array, hidden: dict[int, Hidden], random: np.random.Generator) -> None:
-        for j, cells in hidden.items():
+    def _start(self, states: Array, blank: dict[int, Hidden], random: np.random.Generator) -> None:
+        for j, cells in blank.items():
             usual = self._usual[self._starts[j] : self._starts[j + 1]]
             states[cells.rows, j] = picked(cells.odds * usual, random.random(len(cells.rows)))
 
     def _sweep(
         self,
         states: Array,
-        hidden: dict[int, Hidden],
+        blank: dict[int, Hidden],
         random: np.random.Generator,
         calibrates: bool,
     ) -> None:
-        for j, cells in hidden.items():
+        for j, cells in blank.items():
             rows, ours = states[cells.rows], slice(self._starts[j], self._starts[j + 1])
             chances = self._chances(rows, cells, ours)
             if calibrates and cells.target is not None:

@@ -29,8 +29,8 @@ class Stretches:
         self.state = _states(rows, most_states, line.family)  # by value
         self._borders = self._passed[np.r_[run_starts(self.state), values]]
         self.shares = np.bincount(self.state, rows) / rows.sum()
-        hidden = np.bincount(self.state, ends + expected + _LEAST_WEIGHT)
-        self.target = hidden / hidden.sum() if line.totals else None  # for the cells to draw
+        blank = np.bincount(self.state, ends + expected + _LEAST_WEIGHT)
+        self.target = blank / blank.sum() if line.totals else None  # for the cells to draw
 
     def odds(self, vector: Array) -> Array:
         """By row of these open classes, and state: how far its cell speaks for that state."""

@@ -38,11 +38,11 @@ class Run:
 
             self.shape = LinkedTables(context)
         if ledger is not None:
-            from kanon_pipeline.series.ledger.witnesses import Witnesses
+            from kanon_pipeline.series.ledger.published import Published
             from kanon_pipeline.series.memory import LedgerMemory
 
-            witnesses = Witnesses(output.destination, monitor.history, monitor.record.dataset)
-            self.memory = LedgerMemory(context, ledger, monitor.record, witnesses, erase)
+            published = Published(output.destination, monitor.history, monitor.record.dataset)
+            self.memory = LedgerMemory(context, ledger, monitor.record, published, erase)
         self.planner = Planner(self.shape, self.memory)
 
     @property

@@ -90,11 +90,13 @@ def solve(run: Run) -> None:
 
 
 def look_for_giveaways(run: Run) -> None:
-    hidden = {table.name: table.encoding.inexact_cells(table.plan.solution) for table in run.tables}
+    inexact = {
+        table.name: table.encoding.inexact_cells(table.plan.solution) for table in run.tables
+    }
     for table in run.tables:
         context, (rows, classes, _, vectors, _) = table.context, table.placement
         with context.timed("verify"):
-            run.context.flag(in_kept_columns(context.inspected, hidden))
+            run.context.flag(in_kept_columns(context.inspected, inexact))
             context.flag(through_ties(context.inspected, rows, classes, classes.names, vectors))
 
 

@@ -32,7 +32,7 @@ def warm_up() -> None:
     cone = Closeness.of(odd, problem.sizes, 0.2, ordered=False).cone(problem.sizes)
     assert cone is not None
     spread_classes.solve(problem, cone, Budget())
-    MixPricing(problem, cone, Candidates.all_stars(problem), odd * 1.0, Budget()).bound()
+    MixPricing(problem, cone, Candidates.all_blanks(problem), odd * 1.0, Budget()).bound()
     numbers, flag = random.random((problem.groups, 1)), np.array([0])
     alone = Problem.of(problem.codes[:, :1] * 0, problem.sizes, 3)
     for low, value in ((numbers, numbers[:, :0]), (numbers[:, :0], numbers)):

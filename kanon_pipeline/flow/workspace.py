@@ -318,7 +318,7 @@ def _needed_cells(source: Source, of_all: Policy, name: str) -> Iterator[pa.Tabl
         *keys,
         *terms.tags,
         *policy.private_columns,
-        *(word.per for word in terms.recode.values()),
+        *(recoding.per for recoding in terms.recode.values()),
     }
     names = [name for name in source.names if name in used or name not in terms.drop]
     kinds = {name: source.type_of(name) for name in names}

@@ -21,7 +21,7 @@ from kanon_pipeline.rows.source import Columns
 from kanon_pipeline.solvers.problem import Solution
 from kanon_pipeline.values.labels.hierarchy import Hierarchy, hierarchy_of
 
-Cost = Fraction | float  # exact, where it only counts stars
+Cost = Fraction | float  # exact, where it only counts blanks
 Retype = Callable[[pa.Array], pa.Array]
 
 
@@ -52,7 +52,7 @@ class Plain:
         return [self.code]
 
     def bits(self) -> Array:
-        """By group and level: what a row loses with a star there. See `information.py`."""
+        """By group and level: what a row loses with a blank there. See `information.py`."""
         sizes = self.groups.sizes
         covered = [np.bincount(codes, sizes)[codes] for codes in self.codes()]
         covered.append(np.full(len(sizes), sizes.sum()))
@@ -83,21 +83,21 @@ class Plain:
     def cost(self, solution: Solution) -> Cost:
         """What this QI loses under a solution, in the units of the policy's `weights`."""
         if self.terms.objective == "information":
-            stars = solution.vectors[:, self.span][solution.vector] < 0
-            return float(solution.rows @ (self.bits()[solution.group] * stars).sum(axis=1))
+            blanks = solution.vectors[:, self.span][solution.vector] < 0
+            return float(solution.rows @ (self.bits()[solution.group] * blanks).sum(axis=1))
         rows = solution.rows * self._is_paid_for[solution.group]
-        return self._cost_of_stars(rows @ self.level(solution)[solution.vector])
+        return self._cost_of_blanks(rows @ self.level(solution)[solution.vector])
 
     def cost_as_shown(self, cells: Columns, level: Array, sizes: Array) -> Cost:
         """For classes whose true values are gone, as frozen ones. Every blank is paid for."""
-        return self._cost_of_stars(sizes @ level)
+        return self._cost_of_blanks(sizes @ level)
 
     @property
     def weight(self) -> float:
         return self.terms.weight(self.name)
 
-    def _cost_of_stars(self, stars: Array) -> Fraction:
-        return Fraction(str(self.weight)) * int(stars) / len(self.span)
+    def _cost_of_blanks(self, blanks: Array) -> Fraction:
+        return Fraction(str(self.weight)) * int(blanks) / len(self.span)
 
     @cached_property
     def _is_paid_for(self) -> Array:
@@ -138,7 +138,7 @@ class Measure(Plain):
         return [(self.scale.rank < 0).astype(np.int64)]
 
     def bits(self) -> Array:
-        """None are lost by a star here: `cost` counts the bits that its range loses."""
+        """None are lost by a blank here: `cost` counts the bits that its range loses."""
         return np.zeros((len(self.code), 1))
 
     def inexact(self, solution: Solution) -> Array:

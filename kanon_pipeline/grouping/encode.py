@@ -101,18 +101,18 @@ def encode(
     qi, sizes = terms.qi or [], spec.groups.sizes
     columns = [codes for column in spec.columns.values() for codes in column.codes()]
     spans = {name: column.span for name, column in spec.columns.items()}
-    hides = _hides(spec, spans)
+    brings = _hides(spec, spans)
     weights, unit = _weights(spec, spans, groups.rows)
     counts = [(count.tags, count.least) for count in spec.counts]
     alike = np.arange(len(sizes))
     if terms.tags:
         alike = rank_rows(side_by_side([spec.codes[name] for name in qi], len(sizes)))[0]
-    codes = _with_parents(columns, spec, spans, hides)
+    codes = _with_parents(columns, spec, spans, brings)
     first_unshown = codes.max(axis=0, initial=0) + 1
     if spec.nulls_are_blanks and qi:
-        # With a code of its own, a null differs from every other row's cell, and so gets a star.
+        # With a code of its own, a null differs from every other row's cell, and so gets a blank.
         nulls = [np.asarray(spec.groups.values[n].is_null()) for n in qi for _ in spans[n]]
-        codes = np.where(np.column_stack(nulls) @ hides, first_unshown + alike[:, None], codes)
+        codes = np.where(np.column_stack(nulls) @ brings, first_unshown + alike[:, None], codes)
     problem = Problem.of(codes, sizes, terms.k, weights, counts)
     if spec.counts_bits and qi:
         bits = np.hstack([column.bits() for column in spec.columns.values()])
@@ -125,8 +125,8 @@ def encode(
 
     blanks_of_pinned = [spans[name][-1] for name in spec.pinned]
     demands = Demands(
-        fixed=hides[:, blanks_of_pinned].sum(axis=1) > 0,
-        hides=hides,
+        fixed=brings[:, blanks_of_pinned].sum(axis=1) > 0,
+        brings=brings,
         rules=[Rule(spanned(rule.qi), rule.k, spec.people) for rule in spec.rules],
         distributions=list(spec.distributions.values()),
     )
@@ -174,32 +174,32 @@ def sensitive_demands(groups: Groups, terms: Terms) -> dict[str, Distribution]:
 
 
 def _hides(spec: ProblemSpec, spans: dict[str, range]) -> Array:
-    """[i, j]: a star in column i brings one in column j."""
-    hides = np.eye(sum(map(len, spans.values())), dtype=bool)
-    for span in spans.values():  # a star at one level hides every finer one
-        hides[np.ix_(span, span)] = np.tri(len(span), dtype=bool)
+    """[i, j]: a blank in column i brings one in column j."""
+    brings = np.eye(sum(map(len, spans.values())), dtype=bool)
+    for span in spans.values():  # a blank at one level hides every finer one
+        brings[np.ix_(span, span)] = np.tri(len(span), dtype=bool)
     for child, parents in spec.parents.items():
         for parent in parents:
-            # Links chain: a star that takes the parent's exact value blanks the child, and with
+            # Links chain: a blank that takes the parent's exact value blanks the child, and with
             # it whatever a blank child already hides.
-            takes_parent = hides[:, spans[parent][0]]
-            goes_with_child = hides[spans[child][-1]]
-            hides |= np.outer(takes_parent, goes_with_child)
-    return hides
+            takes_parent = brings[:, spans[parent][0]]
+            goes_with_child = brings[spans[child][-1]]
+            brings |= np.outer(takes_parent, goes_with_child)
+    return brings
 
 
 def _with_parents(
-    columns: list[Array], spec: ProblemSpec, spans: dict[str, range], hides: Array
+    columns: list[Array], spec: ProblemSpec, spans: dict[str, range], brings: Array
 ) -> Array:
     """The matrix of codes, in which a linked column's code stands for its parents' values too.
 
-    A solver stars a column where the rows of a class differ in it. With `county` coded as the
-    pair (state, county), rows that differ in state also differ in county, so both are starred.
+    A solver blanks a column where the rows of a class differ in it. With `county` coded as the
+    pair (state, county), rows that differ in state also differ in county, so both are blanked.
     """
     codes = side_by_side(columns, len(spec.groups.sizes)).astype(np.int32)
     for child in spec.parents:
         for j in spans[child]:
-            hiding = np.flatnonzero(hides[:, j])
+            hiding = np.flatnonzero(brings[:, j])
             codes[:, j] = rank_rows(np.column_stack([columns[i] for i in hiding]))[0]
     return codes
 
@@ -207,18 +207,18 @@ def _with_parents(
 def _limits(
     spec: ProblemSpec, problem: Problem, spans: dict[str, range], demands: Demands
 ) -> tuple[list[Limit], Array]:
-    """A limit for each `population`, and the sets of stars that could bring a class within it."""
+    """A limit for each `population`, and the sets of blanks that could bring a class within it."""
 
-    def stars(qi: list[str], levels: tuple[int, ...]) -> Array:
-        starred = [j for name, level in zip(qi, levels, strict=True) for j in spans[name][:level]]
-        return np.isin(np.arange(problem.m), starred)
+    def blanks(qi: list[str], levels: tuple[int, ...]) -> Array:
+        is_blank = [j for name, level in zip(qi, levels, strict=True) for j in spans[name][:level]]
+        return np.isin(np.arange(problem.m), is_blank)
 
     limits = []
     for floor in spec.floors:
         columns = np.array([j for name in floor.qi for j in spans[name]])
         first = rank_rows(problem.codes[:, columns])[1]
         allowed = [
-            np.where(stars(floor.qi, levels), -1, problem.codes[first[groups[first]]])[:, columns]
+            np.where(blanks(floor.qi, levels), -1, problem.codes[first[groups[first]]])[:, columns]
             for levels, groups in floor.allowed.items()
         ]
         limits.append(Limit(columns, np.concatenate(allowed)))
@@ -229,7 +229,7 @@ def _limits(
             "limit. Use fewer of them, or fewer levels."
         )
     every = product(*(range(len(spans[name]) + 1) for name in qi))
-    ways = np.array([stars(qi, levels) for levels in every]) @ demands.hides
+    ways = np.array([blanks(qi, levels) for levels in every]) @ demands.brings
     return limits, ways[~(ways @ demands.fixed)]
 
 

@@ -1,7 +1,7 @@
-"""What a star costs in bits: the non-uniform entropy of Gionis and Tassa (2009).
+"""What a blank costs in bits: the non-uniform entropy of Gionis and Tassa (2009).
 
 A cell loses log₂(rows that its shown form covers / rows with its true value). Each level that it
-gives up adds its own step to that, so the cost of a star depends only on the row and the column.
+gives up adds its own step to that, so the cost of a blank depends only on the row and the column.
 """
 
 import numpy as np
@@ -18,7 +18,7 @@ def units_per_bit(weights: list[float], rows: int) -> float:
 
 
 def as_worth(bits: Array, units: float) -> Array:
-    """In whole units, and at most one too many: the solvers need every star to cost something."""
+    """In whole units, and at most one too many: the solvers need every blank to cost something."""
     return (bits * units).astype(np.int64) + 1
 
 

@@ -16,7 +16,7 @@ from kanon_pipeline.recognition.markers import as_plain_numbers
 from kanon_pipeline.rows.arrays import is_text
 from kanon_pipeline.values.declared.keyed import day_numbers
 from kanon_pipeline.values.labels.labelling import format_of
-from kanon_pipeline.values.text.column import Column
+from kanon_pipeline.values.text.column import TextColumn
 
 _FEWEST_ROWS, _FEWEST_VALUES = 20, 5
 _NARROWER = 10  # times, that the others must make what a reader knows of a column
@@ -45,7 +45,7 @@ class Quantity(NamedTuple):
             return None
         with suppress(InputError, pa.ArrowException):
             coded = cells.cast(pa.large_string()).dictionary_encode()
-            column = Column(name, coded.dictionary.to_pylist(), date_format=given)
+            column = TextColumn(name, coded.dictionary.to_pylist(), date_format=given)
             if column.has_dates:
                 days = pa.array([span and span[0] for span in column.days], pa.date32())
                 return cls.of(name, days.take(coded.indices), terms)

@@ -42,7 +42,7 @@ class _Sampled:
     code: Array  # by row: a number for its value
     is_filled: Array
     few: pa.Array  # some of its cells
-    hidden: int  # of a QI: the cells that the release does not show as they are
+    inexact: int  # of a QI: the cells that the release does not show as they are
 
     @property
     def title(self) -> str:
@@ -59,12 +59,12 @@ class _Sampled:
         return found and found._replace(name=self.title)
 
 
-def in_kept_columns(table: Inspected, hidden: Mapping[str, Mapping[str, int]]) -> Iterator[Hazard]:
-    """`hidden` counts cells by table and QI. Each hazard names its column with its table."""
+def in_kept_columns(table: Inspected, inexact: Mapping[str, Mapping[str, int]]) -> Iterator[Hazard]:
+    """`inexact` counts cells by table and QI. Each hazard names its column with its table."""
     tables = [table, *(other for other, _ in table.above)]
-    if not any(t.kept for t in tables) or not any(any(hidden[t.name].values()) for t in tables):
+    if not any(t.kept for t in tables) or not any(any(inexact[t.name].values()) for t in tables):
         return
-    columns, person = _sample(table, hidden)
+    columns, person = _sample(table, inexact)
     kept = [c for c in columns if c.is_kept and c.name != c.table.terms.entity]
     quantities = {c.title: c.quantity for c in columns if c.quantity is not None}
     by_title, blamed = {column.title: column for column in columns}, set[str]()
@@ -76,11 +76,11 @@ def in_kept_columns(table: Inspected, hidden: Mapping[str, Mapping[str, int]]) -
             blamed.add(column.title)
             yield kind(
                 f"The kept column {column.title!r} {how} {qi.title!r}, or nearly so. That undoes "
-                f"up to {counted(qi.hidden, 'hidden cell')}. {_CURE}",
+                f"up to {counted(qi.inexact, 'hidden cell')}. {_CURE}",
                 column.title,
             )
 
-    for qi in (column for column in columns if column.hidden):
+    for qi in (column for column in columns if column.inexact):
         # What lies wholly in the tables above has been searched for those.
         for column in (column for column in kept if table in (column.table, qi.table)):
             if how := _dependence(column, qi, person):
@@ -134,7 +134,7 @@ class _SomeChunks(View):
 
 
 def _sample(
-    table: Inspected, hidden: Mapping[str, Mapping[str, int]]
+    table: Inspected, inexact: Mapping[str, Mapping[str, int]]
 ) -> tuple[list[_Sampled], Array | None]:
     """Its released columns and those above it; and a hash of each row's person, if known."""
     own, whose, hasher = table.released, table.person, Hasher.fresh()
@@ -168,7 +168,7 @@ def _sample(
             distinct(hasher.cells(cells, name))[0],
             np.asarray(cells.is_valid()),
             cells.take(few),
-            hidden[owner.name].get(name, 0),
+            inexact[owner.name].get(name, 0),
         )
         for (owner, name), cells in zip(owners, arrays, strict=False)
     ]

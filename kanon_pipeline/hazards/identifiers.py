@@ -209,7 +209,7 @@ def _private(table: Inspected) -> list[str]:
     """Columns whose raw values must not get out: keys, identifiers, and what `recode` replaces."""
     terms, samples = table.terms, table.samples
     dropped = [name for name in terms.drop if name in samples and _identifies(samples[name])]
-    recoded = [name for name, word in terms.recode.items() if name in table.released]
+    recoded = [name for name in terms.recode if name in table.released]
     named = [*table.keys, *table.policy.row_key, *filter(None, [terms.entity]), *recoded]
     unchanged = _unchanged(table)
     return [name for name in dict.fromkeys(named + dropped) if name not in unchanged]

@@ -33,8 +33,8 @@ def with_gaps(table: Inspected, filled: Mapping[str, int]) -> Iterator[Dates]:
 
 
 def _is_a_date(table: Inspected, name: str) -> bool:
-    if (word := table.terms.recode.get(name)) and not word.only_caps:
-        return bool(word.shift) or word.period in ("day", "month", "quarter")
+    if (recoding := table.terms.recode.get(name)) and not recoding.only_caps:
+        return bool(recoding.shift) or recoding.period in ("day", "month", "quarter")
     if (sample := table.samples.get(name)) is None:
         return False
     kind = sample.values.type
@@ -47,10 +47,10 @@ def _is_a_date(table: Inspected, name: str) -> bool:
 
 def undoing_a_shift(table: Inspected) -> Iterator[Dates]:
     """A date that most people have is as good as known, and shows how far each was moved."""
-    for name, word in table.terms.recode.items():
-        if not (word.shift and word.per and name in table.released):
+    for name, recoding in table.terms.recode.items():
+        if not (recoding.shift and recoding.per and name in table.released):
             continue
-        person, cells = _rows_of_some_people(table, name, word.per)
+        person, cells = _rows_of_some_people(table, name, recoding.per)
         if (dates := Quantity.of(name, cells, table.terms)) is None:
             continue
         person, day = (array[np.isfinite(dates.numbers)] for array in (person, dates.numbers))

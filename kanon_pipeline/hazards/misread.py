@@ -86,10 +86,13 @@ def _values(source: Source, name: str, table: Inspected) -> tuple[pa.Array, Arra
 
 def _is_measure(name: str, terms: Terms) -> bool:
     """Whether the run will do arithmetic on its values."""
-    words = [*filter(None, [terms.recode.get(name)]), *map(Recoding.of, terms.bins.get(name, []))]
-    if any(word.pseudonym or word.prefix or word.map for word in words):
+    recodings = [
+        *filter(None, [terms.recode.get(name)]),
+        *map(Recoding.of, terms.bins.get(name, [])),
+    ]
+    if any(recoding.pseudonym or recoding.prefix or recoding.map for recoding in recodings):
         return False
-    return terms.kind(name).is_measure or any(w.width or w.edges or w.only_caps for w in words)
+    return terms.kind(name).is_measure or any(w.width or w.edges or w.only_caps for w in recodings)
 
 
 def _likely_codes(values: pa.Array, rows: Array) -> Array:

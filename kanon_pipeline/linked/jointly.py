@@ -150,7 +150,7 @@ class _Side:
         return solution, vector
 
     def _within_the_rules(self, places: Array, label: Array, vectors: Array) -> Array:
-        """More stars in whole classes, which can only make more rows look alike."""
+        """More blanks in whole classes, which can only make more rows look alike."""
         demands, person = self.encoding.demands, self.links.person[self.row[places]]
         for stated, rule in zip(self.encoding.spec.rules, demands.rules, strict=True):
             cell = rank_rows(vectors[:, rule.columns[demands.fixed[rule.columns]]])[0][label]
@@ -163,7 +163,7 @@ class _Side:
             np.arange(len(places)), label, np.ones(len(places), np.int64), vectors, 0
         )
         rules = [replace(rule, people=person) for rule in demands.rules]
-        return enforce(self.encoding.problem, each_row, rules, demands.fixed, demands.hides)
+        return enforce(self.encoding.problem, each_row, rules, demands.fixed, demands.brings)
 
 
 def _as_tables(sides: dict[str, _Side]) -> dict[str | None, LinkedTable]:
@@ -222,9 +222,9 @@ def _demanded(sides: dict[LinkedTable, _Side], labels: Labels) -> list[unions.Se
 
 
 def bound_alone(problem: Problem, budget: Budget) -> float:
-    """A bound on one table's stars, where a withheld row costs all of its own. It has no join.
+    """A bound on one table's blanks, where a withheld row costs all of its own. It has no join.
 
-    Take any release that keeps either promise, and show its withheld rows with all stars. Each
+    Take any release that keeps either promise, and show its withheld rows with all blanks. Each
     other class has k rows. If that one has fewer, blank spare rows or one small class to fill it:
     under 2k rows. The table is then k-anonymous, so it costs at least what a solver proves of it.
     Ranges and means only add.

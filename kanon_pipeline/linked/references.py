@@ -74,7 +74,7 @@ class Links:
     def declared(self, name: str, terms: Terms, engine: Engine | None = None) -> Source:
         """The table as its terms say to read it, with numbers for its keys."""
         source, links = self._stored[name], self.tables[name]
-        if any(word.shift for word in terms.recode.values()):
+        if any(recoding.shift for recoding in terms.recode.values()):
             ids = self._ids_of_people()
             source = _Replaced(source, links.starts, {PERSON: (links.person, ids)})
         source = as_declared(source, terms, self._secret, engine)

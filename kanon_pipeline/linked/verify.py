@@ -27,7 +27,7 @@ from kanon_pipeline.verify.people import persons, records_of
 
 
 @dataclass
-class _Table:
+class _Released:
     """The arrays are by row."""
 
     written: Written
@@ -48,7 +48,7 @@ def check_together(release: WrittenTables, asked: Policy) -> Verdict:
     elif asked.known_rows == "all" and asked.entity in release.tables[""].data.names:
         written = release.tables[""]
         person = ranked(_column(written, asked.entity or ""), "")[0].astype(np.int64)
-        tables = {"": _Table(written, np.asarray(_column(written, VECTOR_ID)), person)}
+        tables = {"": _Released(written, np.asarray(_column(written, VECTOR_ID)), person)}
         checks, terms = [], {"": asked}
     else:
         return Verdict([])
@@ -60,8 +60,8 @@ def _column(written: Written, name: str) -> pa.Array:
     return pa.concat_arrays([pa.nulls(0, plain_type(written.data.type_of(name))), *pieces])
 
 
-def _joined(release: WrittenTables) -> tuple[dict[str, _Table], list[str]]:
-    terms, tables, keys = release.terms, dict[str, _Table](), {}
+def _joined(release: WrittenTables) -> tuple[dict[str, _Released], list[str]]:
+    terms, tables, keys = release.terms, dict[str, _Released](), {}
     for name in from_the_top(terms):
         written, stated = release.tables[name], terms.tables[name]
         shown = [key for key in stated.keys if key in written.data.names]
@@ -88,11 +88,11 @@ def _joined(release: WrittenTables) -> tuple[dict[str, _Table], list[str]]:
         person = np.max(owners, axis=0)
         if (person < 0).any() or any(((owner >= 0) & (owner != person)).any() for owner in owners):
             return {}, [f"a row of {name!r} is nobody's, or two people's"]
-        tables[name] = _Table(written, rank_rows(np.column_stack(looks))[0], person, above)
+        tables[name] = _Released(written, rank_rows(np.column_stack(looks))[0], person, above)
     return tables, []
 
 
-def _check_promise(tables: dict[str, _Table], asked: Terms) -> Iterator[Check]:
+def _check_promise(tables: dict[str, _Released], asked: Terms) -> Iterator[Check]:
     k = asked.k
     for name, table in tables.items():
         if table.written.terms.qi:
@@ -110,7 +110,7 @@ def _crowds(name: str, people: Array, k: int) -> Check:
     )
 
 
-def _records(tables: dict[str, _Table]) -> Array:
+def _records(tables: dict[str, _Released]) -> Array:
     """By person: a number that they share with those who have the same rows of QIs."""
     with_qi = [table for table in tables.values() if table.written.terms.qi]
     person = np.concatenate([table.person for table in with_qi])
@@ -125,7 +125,7 @@ class _Join:
 
     crowd: Array  # by row
     person: Array
-    other: _Table
+    other: _Released
     way: tuple[Array, Array] | None  # pairs of a row and the other's; None to join by person
     qi: tuple[str, ...] = ()
 
@@ -154,7 +154,7 @@ class _Join:
 
 
 def _check_sensitive_values(
-    tables: dict[str, _Table], terms: dict[str, Terms], knows_all: bool
+    tables: dict[str, _Released], terms: dict[str, Terms], knows_all: bool
 ) -> Iterator[Check]:
     """Each demand holds of what each crowd joins: the rows above it, below it, or of its people."""
     sensitive = [name for name in tables if terms[name].sensitive]
@@ -184,7 +184,7 @@ def _check_sensitive_values(
                         yield replace(one, name=f"{one.name}, among alike {title}")
 
 
-def _ways(tables: dict[str, _Table], name: str, other: str) -> list[tuple[Array, Array] | None]:
+def _ways(tables: dict[str, _Released], name: str, other: str) -> list[tuple[Array, Array] | None]:
     ours, theirs = (np.arange(len(tables[n].person)) for n in (name, other))
     if name == other:
         return [(ours, ours)]

@@ -54,8 +54,8 @@ def measure(context: Context, encoding: Encoding, plan: Plan) -> Metrics:
             fewest_cells += int(frozen.sizes[frozen.levels[name] == len(spans[name])].sum())
 
     rows, cost = int(sizes.sum()), sum(costs.values())
-    hidden = side_by_side([levels[n] == len(span) for n, span in spans.items()], len(sizes), bool).T
-    by_column = dict(zip(spans, (hidden @ sizes).tolist(), strict=True))
+    blank = side_by_side([levels[n] == len(span) for n, span in spans.items()], len(sizes), bool).T
+    by_column = dict(zip(spans, (blank @ sizes).tolist(), strict=True))
     cells, withheld = sum(by_column.values()), groups.rows - (rows - plan.departed)
     bound = held_to(cost, bound)
     return Metrics(
@@ -80,8 +80,8 @@ def measure(context: Context, encoding: Encoding, plan: Plan) -> Metrics:
             for name in encoding.hierarchies
         },
         levels={name: len(spans[name]) for name in encoding.hierarchies},
-        rows_affected=int(sizes[hidden.any(axis=0)].sum()),
-        rows_fully_suppressed=int(sizes[hidden.all(axis=0)].sum()) * bool(spans),
+        rows_affected=int(sizes[blank.any(axis=0)].sum()),
+        rows_fully_suppressed=int(sizes[blank.all(axis=0)].sum()) * bool(spans),
         vectors=len(sizes),
         cost=as_number(cost),
         lower_bound=as_number(bound),
@@ -151,17 +151,17 @@ def _blank_nulls(encoding: Encoding, solution: Solution, name: str) -> int:
 def bounds(encoding: Encoding, solution: Solution, blank_nulls: dict[str, int]) -> tuple[Cost, int]:
     """Lower bounds on the cost, in the policy's units, and on the number of blanks."""
     problem, rows, bound = encoding.problem, int(solution.rows.sum()), solution.lower_bound
-    if encoding.spec.counts_bits:  # the solver counted up to one unit too many for each star
+    if encoding.spec.counts_bits:  # the solver counted up to one unit too many for each blank
         return max(0.0, float((bound - rows * problem.m) * encoding.unit)), 0
-    # Where nulls are blanks, every release stars them all, and those stars cost nothing.
+    # Where nulls are blanks, every release blanks them all, and those blanks cost nothing.
     free = sum(
         int(problem.weights[span].sum()) * blank_nulls[n] for n, span in encoding.spans.items()
     )
     free *= encoding.terms.nulls == "blank"
     if encoding.has_measures:
         return max(0.0, float((bound - free) * encoding.unit)), 0
-    all_stars = max(int(bound), free) * encoding.unit
-    return all_stars - free * encoding.unit, _fewest_cells(encoding, all_stars, rows)
+    all_blanks = max(int(bound), free) * encoding.unit
+    return all_blanks - free * encoding.unit, _fewest_cells(encoding, all_blanks, rows)
 
 
 def as_number(value: Cost) -> int | float:

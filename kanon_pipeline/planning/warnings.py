@@ -79,5 +79,5 @@ def could_be_ranges(encoding: Encoding, names: Iterable[str]) -> list[str]:
     terms = encoding.terms
     named, replaced = terms.demanded("qi"), {"bins", "hierarchies"}
     taken = {name for option in named.keys() - RANGE.handles - replaced for name in named[option]}
-    taken |= {name for name, word in terms.recode.items() if not word.shift}
+    taken |= {name for name, recoding in terms.recode.items() if not recoding.shift}
     return [n for n in names if n not in taken and suits_ranges(n, encoding.spec.values[n])]

@@ -65,8 +65,8 @@ def require_one_kind_each(policy: Policy) -> None:
             chosen_by = policy.option_of_kind(name)
             if option != chosen_by and option not in policy.kind(name).handles:
                 raise InputError(f"{name!r} is in both `{chosen_by}` and `{option}`. Choose one.")
-    for name, word in policy.recode.items():
-        if policy.kind(name).is_measure and not (word.only_caps or word.shift):
+    for name, recoding in policy.recode.items():
+        if policy.kind(name).is_measure and not (recoding.only_caps or recoding.shift):
             raise InputError(
                 f"`recode` would turn {quoted([name])} into labels, which have no "
                 f"`{policy.option_of_kind(name)}`. Give it only `top` and `bottom`, or `shift`."

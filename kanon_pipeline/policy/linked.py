@@ -63,8 +63,10 @@ def require_a_sound_schema(policy: Policy) -> None:
             raise InputError(f"`{option}` is about columns. With `tables`, put it under a table.")
     for name, table in policy.tables.items():
         _require_sound(name, table, people)
-    words = (word for name in policy.tables for word in of_table(policy, name).recode.values())
-    if len({word.shift for word in words if word.shift}) > 1:
+    recodings = (
+        recoding for name in policy.tables for recoding in of_table(policy, name).recode.values()
+    )
+    if len({recoding.shift for recoding in recodings if recoding.shift}) > 1:
         raise InputError("A person's dates all move alike, so give every `shift` the same days.")
 
 
@@ -83,8 +85,8 @@ def _require_sound(name: str, table: Table, people: str) -> None:
                 f"Remove it from `{option}`."
             )
     person = [c for c in table.keys if table.references.get(c, name) == people]
-    for column, word in options.get("recode", {}).items():
-        if word.get("per") not in (None, PERSON, *person):
+    for column, recoding in options.get("recode", {}).items():
+        if recoding.get("per") not in (None, PERSON, *person):
             raise InputError(f"`shift` of {column!r} in {name!r} goes by person. Remove its `per`.")
 
 
@@ -101,8 +103,8 @@ def of_table(policy: Policy, name: str) -> Policy:
     dropped = [c for c in options.get("drop", []) if not (is_referred_to and c == table.key)]
     kept = [*options.get("keep", []), *(c for c in table.keys if c not in dropped)]
     recode = {
-        column: word | {"per": PERSON} if word.get("shift") else word
-        for column, word in options.get("recode", {}).items()
+        column: recoding | {"per": PERSON} if recoding.get("shift") else recoding
+        for column, recoding in options.get("recode", {}).items()
     }
     roles = {"keep": list(dict.fromkeys(kept)), "drop": dropped, "recode": recode}
     return Policy.model_validate(options | roles)

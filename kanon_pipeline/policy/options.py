@@ -347,8 +347,8 @@ class Terms(Model):
     @property
     def entity_is_kept(self) -> bool:
         """Whether a pseudonym shows which rows are one person's."""
-        word = self.recode.get(self.entity or "")
-        return self.entity in self.keep and word is not None and word.pseudonym
+        recoding = self.recode.get(self.entity or "")
+        return self.entity in self.keep and recoding is not None and recoding.pseudonym
 
     @property
     def pseudonyms(self) -> list[str]:

@@ -54,9 +54,11 @@ def lookups_in(options: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str, s
 
     if isinstance(files := options.get("hierarchies"), dict):
         yield from ((files, name, f"hierarchies.{name}") for name in list(files))
-    entries = [(f"recode.{name}", "map", word) for name, word in items(options.get("recode"))]
+    entries = [
+        (f"recode.{name}", "map", recoding) for name, recoding in items(options.get("recode"))
+    ]
     for name, levels in items(options.get("bins")):
-        entries += [(f"bins.{name}.{i}", "map", word) for i, word in items(levels)]
+        entries += [(f"bins.{name}.{i}", "map", recoding) for i, recoding in items(levels)]
     entries += [(f"population.{i}", "table", one) for i, one in items(options.get("population"))]
     for title, key, holder in entries:
         if isinstance(holder, dict) and key in holder:

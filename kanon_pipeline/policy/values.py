@@ -38,14 +38,14 @@ def _levels(levels: list[Any]) -> list[Any]:
     if not any(isinstance(level, dict | Recoding) for level in levels):
         return _widths(levels)
     try:
-        words = [Recoding.of(level) for level in levels]
+        recodings = [Recoding.of(level) for level in levels]
     except ValidationError as error:
         fault = error.errors()[0]
         where = "".join(f"`{part}`: " for part in fault["loc"][:1])
         raise ValueError(where + fault["msg"].removeprefix("Value error, ")) from None
-    if any(word.pseudonym or word.shift for word in words):
+    if any(recoding.pseudonym or recoding.shift for recoding in recodings):
         raise ValueError("`pseudonym` and `shift` are not coarser levels; put them in `recode`")
-    return words
+    return recodings
 
 
 def _widths(widths: list[Any]) -> list[str]:
@@ -192,8 +192,8 @@ class Recoding(Model):
 
     @model_validator(mode="after")
     def _is_one_way(self) -> "Recoding":
-        words = {name for name, value in self if value is not None and value is not False}
-        if not any(words & main and words <= main | rest for main, rest in _RECODINGS):
+        recodings = {name for name, value in self if value is not None and value is not False}
+        if not any(recodings & main and recodings <= main | rest for main, rest in _RECODINGS):
             raise ValueError(
                 "give one of `top` and `bottom`, `edges`, `width`, `prefix`, `before`, `period`, "
                 "`map`, `pseudonym: true` and `shift`"

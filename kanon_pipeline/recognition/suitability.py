@@ -15,7 +15,7 @@ from kanon_pipeline.recognition.words import AMOUNTS, CODES, COUNTS, MEASUREMENT
 from kanon_pipeline.rows.arrays import is_text
 from kanon_pipeline.values.declared.as_numbers import is_number
 from kanon_pipeline.values.text import ids, numbers
-from kanon_pipeline.values.text.column import Column
+from kanon_pipeline.values.text.column import TextColumn
 
 _FEWEST, _FEWEST_UNNAMED = 5, 13  # different values; months and most categories have fewer
 _LONG = 7  # digits, without the zeros of a round number
@@ -31,7 +31,7 @@ def suits_ranges(name: str, values: pa.Array) -> bool:
     if not (is_number(values.type) or is_text(values.type)):
         return False
     texts = ids.as_text(values[:: -(-len(values) // _SAMPLE)]).drop_null().to_pylist()
-    column = Column(name, [text.strip() for text in texts])
+    column = TextColumn(name, [text.strip() for text in texts])
     try:
         if column.has_dates:
             return all(days and days[0] == days[1] for days in column.days)
@@ -63,7 +63,9 @@ def is_an_amount(sample: Sample) -> bool:
     if is_a_counter and sample.words.isdisjoint(MEASUREMENTS | AMOUNTS):
         return False
     texts = pa.array(sample.some_texts, pa.string())
-    return not Column(sample.name, sample.some_texts).has_dates and suits_ranges(sample.name, texts)
+    return not TextColumn(sample.name, sample.some_texts).has_dates and suits_ranges(
+        sample.name, texts
+    )
 
 
 def _look_like_codes(texts: list[str], is_whole: bool) -> bool:

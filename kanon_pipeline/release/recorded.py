@@ -63,7 +63,9 @@ def opened(
     """The release with the policy's files and mappings, or its own; and the secret, if needed."""
     theirs = policy.lookups
     terms = written.terms.with_lookups(lambda where, recorded: theirs.get(where, recorded))
-    is_keyed = with_source and any(word.pseudonym or word.shift for word in terms.recode.values())
+    is_keyed = with_source and any(
+        recoding.pseudonym or recoding.shift for recoding in terms.recode.values()
+    )
     secret = None
     if is_keyed or any(map(is_sealed, terms.lookups.values())):
         secret = find()

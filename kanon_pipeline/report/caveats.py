@@ -18,18 +18,18 @@ def limits(metrics: Metrics, tables: list[Findings]) -> Iterator[str]:
 
 
 def _of_kept_columns(tables: list[Findings]) -> Iterator[str]:
-    words = [word for table in tables for word in table.terms.recode.values()]
+    recodings = [recoding for table in tables for recoding in table.terms.recode.values()]
     if any(table.kept for table in tables):
         yield (
             "A column that goes out unchanged can identify someone to whoever knows it, or give "
             "away a blurred one. A group can share one of its values, or hint at one."
         )
-    if any(word.pseudonym for word in words):
+    if any(recoding.pseudonym for recoding in recodings):
         yield (
             "A pseudonym, or made-up code, ties a person's rows together. How many they are, and "
             "what they show together, can tell that person apart."
         )
-    if any(word.shift for word in words):
+    if any(recoding.shift for recoding in recodings):
         yield "Whoever knows one of a person's true dates can undo the shift of all the others."
 
 

@@ -64,7 +64,7 @@ def moved_pairs(groups: Groups, classes: Classes) -> list[tuple[str, str, float]
     The move is the total variation distance. A pair that no row shows has moved all the way.
     """
     lost = {
-        name: classes.sizes @ (classes.hidden[name] | (classes.level[name] > 0))
+        name: classes.sizes @ (classes.blank[name] | (classes.level[name] > 0))
         for name in classes.cells
     }
     names = sorted(lost, key=lambda name: (not classes.terms.kind(name).is_measure, -lost[name]))
@@ -134,5 +134,5 @@ def _codes(name: str, groups: Groups, classes: Classes) -> Array:
     else:
         shown = classes.values[classes.terms.shown_as(name)[0]]
         code = ranked(pa.concat_arrays([values.cast(shown.type, safe=False), shown]), name)[0]
-    is_lost = classes.hidden[name] | (classes.level[name] > 0)
+    is_lost = classes.blank[name] | (classes.level[name] > 0)
     return np.where(np.r_[np.zeros(len(values), bool), is_lost], -1, code).astype(np.int64)

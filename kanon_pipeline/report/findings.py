@@ -110,4 +110,4 @@ def _is_inexact(name: str, classes: Classes) -> Array:
     if kind.is_measure:
         differ = pc.not_equal(*ends) if kind.shows_true_values else ends[0].is_valid()
         is_wide = np.asarray(differ.fill_null(False))
-    return classes.hidden[name] | (classes.level[name] > 0) | is_wide
+    return classes.blank[name] | (classes.level[name] > 0) | is_wide

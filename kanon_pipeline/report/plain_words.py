@@ -64,19 +64,19 @@ def _what_goes_out(metrics: Metrics, tables: list[Findings]) -> Iterator[str]:
 
 
 def _changes(name: str, table: Findings) -> Iterator[str]:
-    if word := table.terms.recode.get(name):
-        yield _recoded(word)
+    if recoding := table.terms.recode.get(name):
+        yield _recoded(recoding)
     if (rows := table.inexact.get(name)) is not None:
         how = _BLURRED_BY[table.terms.kind(name).name]
         yield f"{how} in {_share(rows, table.metrics.rows)}" if rows else "needed no blank"
 
 
-def _recoded(word: Recoding) -> str:
-    if word.pseudonym:
+def _recoded(recoding: Recoding) -> str:
+    if recoding.pseudonym:
         return "is replaced by a made-up code"
-    if word.shift:
-        return f"is moved by up to {counted(word.shift, 'day')}"
-    return "has its extreme values capped" if word.only_caps else "is made coarser in every row"
+    if recoding.shift:
+        return f"is moved by up to {counted(recoding.shift, 'day')}"
+    return "has its extreme values capped" if recoding.only_caps else "is made coarser in every row"
 
 
 def _the_reader(metrics: Metrics, tables: list[Findings]) -> Iterator[str]:

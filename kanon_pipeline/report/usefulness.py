@@ -43,7 +43,7 @@ class Loss:
         keys = classes.hasher.cells(values.cast(pa.large_string()) if as_text else values, name)
         keys, value = np.unique(keys, return_inverse=True)  # two NaNs are one text
         at = Index(keys).find(classes.cells[name])
-        exact = ~classes.hidden[name] & (classes.level[name] == 0) & (at >= 0)
+        exact = ~classes.blank[name] & (classes.level[name] == 0) & (at >= 0)
         shown = np.bincount(at[exact], classes.sizes[exact], len(keys))
         first = np.unique(value, return_index=True)[1]
         return cls(values.take(first), np.bincount(value[code], groups.sizes, len(keys)), shown)

@@ -9,7 +9,7 @@ Whatever decides that two cells are equal therefore uses a `Hasher` whose key no
 
 import hashlib
 import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +21,7 @@ from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.rows.arrays import is_bytes, offsets, plain
 
+Checksum = tuple[int, int]  # a number of rows, and a sum over them
 MAX_CELL_BYTES = 64 * 2**20
 _CACHED = 2**15  # words that stay in the processor's cache through several steps
 _WORTH_PANDAS = 2**17  # keys. Its hash tables are quicker than Arrow's, but it is slow to import
@@ -70,6 +71,16 @@ class Hasher:
         for name in names:
             total += self.cells(columns[name], name)
         return total
+
+    def checksum(self, batches: Iterable[Sequence[pa.Array]], in_order: bool = True) -> Checksum:
+        """Of a table, however it is cut into batches of columns."""
+        count = total = 0
+        for columns in batches:
+            rows, named = len(columns[0]), {str(j): cells for j, cells in enumerate(columns)}
+            places = mix(np.arange(count, count + rows) * in_order)
+            total += int(mix(self.rows(named, list(named), rows) + places).sum())
+            count += rows
+        return count, total % 2**64
 
 
 FIXED = Hasher(0)  # for orders that must follow the values alone; never for equality

@@ -22,8 +22,8 @@ from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.rows.fingerprint import Index
 from kanon_pipeline.series.ledger import compatibility, digests
 from kanon_pipeline.series.ledger.ends import ranks_of_cells
+from kanon_pipeline.series.ledger.published import Published
 from kanon_pipeline.series.ledger.store import Store
-from kanon_pipeline.series.ledger.witnesses import Witnesses
 from kanon_pipeline.series.memory import LedgerMemory
 from kanon_pipeline.solvers.problem import Solution
 from kanon_pipeline.sources.formats import open_table, source_of
@@ -69,7 +69,7 @@ def adopt(release: Location, where: str, options: Mapping[str, Any], engine: Eng
     context.source = as_declared(context.stored, policy, secret, engine, version)
     verify_release(written, engine, context.source).require()
 
-    memory = LedgerMemory(context, store, Record(release.name, "adopted"), Witnesses())
+    memory = LedgerMemory(context, store, Record(release.name, "adopted"), Published())
     with ExitStack() as turn:
         memory.take_turn(turn)
         if store.load() is not None:
@@ -113,7 +113,7 @@ def _as_solution(encoding: Encoding, classes: Classes, group: Array, vector: Arr
     example[vector] = group
     vectors = encoding.problem.codes[example]
     for name, span in encoding.spans.items():
-        level = np.where(classes.hidden[name], len(span), classes.level[name])
+        level = np.where(classes.blank[name], len(span), classes.level[name])
         vectors[:, span] = np.where(np.arange(len(span)) < level[:, None], -1, vectors[:, span])
     ends = ranks_of_cells(classes.values, len(vectors), encoding)
     return Solution(group, vector, np.ones(len(group), np.int64), vectors, 0, ends=ends)

@@ -72,12 +72,12 @@ class Advance:
                 cohorts.shown | (cohorts.present & (cohorts.edit == 0) & may_be_shown)
             )
             cohort, first = np.unique(cohorts.cohort[rows], return_index=True)
-            stars = cohorts.stars[cohort]
+            blanks = cohorts.blanks[cohort]
             lifted = translation.encoding.problem.lift(
-                translation.vectors(stars, group[rows[first]])
+                translation.vectors(blanks, group[rows[first]])
             )
             needed = lifted[:, translation.columns] < 0
-            for i in np.flatnonzero((needed != stars).any(axis=1)):
+            for i in np.flatnonzero((needed != blanks).any(axis=1)):
                 cohorts.lost[cohort[i]] = needed[i]
 
     def _open_classes(self) -> OpenClasses:
@@ -88,15 +88,15 @@ class Advance:
         if could_be_spoilt or not self.may_join:
             return open_classes
         shown = np.bincount(cohorts.cohort[cohorts.shown], minlength=len(cohorts.origin)) > 0
-        stars, views = (
-            cohorts.stars[shown & cohorts.pristine],
+        blanks, views = (
+            cohorts.blanks[shown & cohorts.pristine],
             cohorts.views[shown & cohorts.pristine],
         )
         groups, weights = np.unique(self.group), problem.weights[self.translation.columns]
-        view = joining.cheapest(cohorts.today.labels[groups], stars, views, weights)
-        groups, stars = groups[view >= 0], stars[view[view >= 0]]
-        open_classes.vectors[groups] = self.translation.vectors(stars, groups)
-        open_classes.cost[groups] = stars @ weights
+        view = joining.cheapest(cohorts.today.labels[groups], blanks, views, weights)
+        groups, blanks = groups[view >= 0], blanks[view[view >= 0]]
+        open_classes.vectors[groups] = self.translation.vectors(blanks, groups)
+        open_classes.cost[groups] = blanks @ weights
         return open_classes
 
     def _arrivals(self) -> tuple[Array, Problem, OpenClasses | None]:
@@ -146,10 +146,10 @@ class Advance:
     def with_classes(self, vector: Array, solution: Solution, header: Header) -> Ledger:
         """The same, given the class of each new row in `solution`, or -1."""
         cohorts, today, encoding = self.cohorts, self.translation.today, self.translation.encoding
-        stars = solution.vectors[:, self.translation.columns] < 0
-        example = np.zeros(len(stars), np.int64)
+        blanks = solution.vectors[:, self.translation.columns] < 0
+        example = np.zeros(len(blanks), np.int64)
         example[solution.vector] = solution.group
-        views = np.where(stars, np.uint64(0), today.labels[example])
+        views = np.where(blanks, np.uint64(0), today.labels[example])
 
         old = np.flatnonzero(cohorts.pristine & (not cohorts.known and not encoding.has_measures))
         found = Index(cohorts.views[old].sum(axis=1)).find(views.sum(axis=1))
@@ -179,7 +179,7 @@ class Advance:
             shown=np.insert(cohorts.shown, at, True),
             steady=np.insert(cohorts.steady, at, today.tags[:, self.group[order]], axis=1),
             strands=np.insert(self.ledger.strands, at, 0, axis=1),
-            stars=np.r_[cohorts.stars, stars[fresh]],
+            blanks=np.r_[cohorts.blanks, blanks[fresh]],
             views=np.r_[cohorts.views, views[fresh]],
             pristine=np.r_[cohorts.pristine, np.ones(len(added), bool)],
             family=np.r_[self.ledger.family[cohorts.origin], added],

@@ -87,7 +87,7 @@ class _Step:
         self.before, self.after, self.written, self.claim = before, after, written, claim
         self.context, self.secret = context, context.secret
         self.classes, self.hasher = Classes.read(written, written.terms), Hasher.fresh()
-        self.known, self.cohorts = after.header.terms["timing"] == "known", len(after.stars)
+        self.known, self.cohorts = after.header.terms["timing"] == "known", len(after.blanks)
         self.freezes = after.header.departures == "freeze"
         self.today, self.frozen = self._read(), after.frozen
         self.live, self.vector = after.shown & ~self.frozen, claim.class_of_cohort
@@ -140,8 +140,8 @@ class _Step:
             yield f"{counted(short, 'cohort')} shown with too few rows, values or people"
         if (self.origin[after.cohort[self.old[self.stays]]] != before.cohort[self.stays]).any():
             yield "rows that showed different things were put in one cohort"
-        differs = before.stars[was] | (after.views[aged] != before.views[was])
-        if (differs & ~after.stars[aged]).any():
+        differs = before.blanks[was] | (after.views[aged] != before.views[was])
+        if (differs & ~after.blanks[aged]).any():
             yield "a row shows something that it did not show before"
         if (after.closed & is_shown).any() or (before.closed[was] & ~after.closed[aged]).any():
             yield "a cohort that was closed for an erasure is open again"
@@ -152,7 +152,7 @@ class _Step:
     def of_ranges(self) -> Iterator[str]:
         before, after, aged, was = self.before, self.after, self.aged, self.origin[self.aged]
         terms, is_shown = self.classes.terms, self.vector >= 0
-        unchanged = (after.stars[aged] == before.stars[was]).all(axis=1)
+        unchanged = (after.blanks[aged] == before.blanks[was]).all(axis=1)
         for name in terms.ranges:
             shown = [self.classes.values[end] for end in terms.shown_as(name)]
             old, new = (
@@ -184,7 +184,7 @@ class _Step:
         # What is erased of a cohort, and what is closed with it, is one piece.
         is_gone = np.r_[after.closed, True][piece]
         piece[is_gone] = self.cohorts + before.cohort[is_gone]
-        origin = np.full(self.cohorts + len(before.stars), len(before.stars))
+        origin = np.full(self.cohorts + len(before.blanks), len(before.blanks))
         origin[piece] = before.cohort
         is_split = np.bincount(origin)[origin] > 1
         if is_split[piece[before.has_strand]].any():
@@ -215,7 +215,7 @@ class _Step:
             if classes.values[name].take(vector).to_pylist() != true.tolist():
                 yield f"a frozen cohort has a wrong {name}"
         for name, (shown, last) in self._stored_cells(before, cohorts, was).items():
-            if ((shown != last) & ~classes.hidden[name][vector]).any():
+            if ((shown != last) & ~classes.blank[name][vector]).any():
                 yield "a frozen cohort shows a cell that it did not show last"
 
     def of_stored_rows(self) -> Iterator[str]:
@@ -352,14 +352,14 @@ class _Step:
         shown, start = np.flatnonzero(self.vector >= 0), 0
         vector, is_live = self.vector[shown], ledger.frozen_since[shown] == 0
         for name, levels in ledger.header.levels.items():
-            level = np.where(classes.hidden[name], levels, classes.level[name])[vector]
+            level = np.where(classes.blank[name], levels, classes.level[name])[vector]
             values = classes.values[classes.terms.shown_as(name)[0]]
             values = values.is_null() if classes.terms.kind(name).is_measure else values
             for i in range(levels):
-                stars, views = ledger.stars[shown, start + i], ledger.views[shown, start + i]
+                blanks, views = ledger.blanks[shown, start + i], ledger.views[shown, start + i]
                 labels = digests.of_labels(values, name, i, self.secret)[vector]
                 has_other_label = is_live & (level == i) & (labels != views)
-                if (stars != (level > i)).any() or has_other_label.any():
+                if (blanks != (level > i)).any() or has_other_label.any():
                     return False
             start += levels
         return True

@@ -42,9 +42,9 @@ from kanon_pipeline.series.keys.respelling import recognising
 from kanon_pipeline.series.ledger import compatibility, digests, stored_rows
 from kanon_pipeline.series.ledger.contents import Header, LastRun, Ledger, Solved
 from kanon_pipeline.series.ledger.ends import earlier_ends
+from kanon_pipeline.series.ledger.published import Published
 from kanon_pipeline.series.ledger.rekeying import with_inherited
 from kanon_pipeline.series.ledger.store import Save, Store
-from kanon_pipeline.series.ledger.witnesses import Witnesses
 from kanon_pipeline.series.shown import Shown, shown_by
 from kanon_pipeline.series.translation import Translation
 from kanon_pipeline.solvers.select import Choice
@@ -60,7 +60,7 @@ class LedgerMemory(Memory):
     context: Context
     store: Store
     run: Record
-    witnesses: Witnesses
+    published: Published
     erase: Location | None = None
     # "before" is the ledger that this run began from, or None in a first run. Solving adds "after",
     # and "amended" if it had an amendment to carry out.
@@ -77,7 +77,7 @@ class LedgerMemory(Memory):
             return
         compatibility.check_secret(self.context.secret)
         self._save = until.enter_context(self.store.held())
-        current = self.witnesses.confirmed(self.store)
+        current = self.published.confirmed(self.store)
         self._ledgers.setdefault("before", current)
         if _mark(current) not in map(_mark, self._ledgers.values()):
             raise Overtaken

@@ -32,7 +32,7 @@ def shown_by(ledger: Ledger, rows: Rows, translation: Translation) -> Shown:
     if len(cohort):
         solve = _with_ranges if encoding.has_measures else _with_blanks
         solution, classes = solve(ledger, cohort, group, translation)
-    vector, class_of_cohort = np.full(len(at), -1, np.int32), np.full(len(ledger.stars), -1)
+    vector, class_of_cohort = np.full(len(at), -1, np.int32), np.full(len(ledger.blanks), -1)
     vector[rows.number[live]] = class_of_cohort[cohort] = classes
     in_source = np.zeros(len(ledger.keys) + 1, bool)
     in_source[at] = True
@@ -51,7 +51,7 @@ def _with_blanks(
 ) -> tuple[Solution, Array]:
     """The solution for some rows, each given by its cohort and its group; and each row's class."""
     pair, example = distinct(cohort.astype(np.int64) << 32 | group)
-    vectors = translation.vectors(ledger.stars[cohort[example]], group[example])
+    vectors = translation.vectors(ledger.blanks[cohort[example]], group[example])
     shares = group[example].astype(np.int64), np.arange(len(example)), np.bincount(pair)
     solution = Solution.under(translation.encoding.problem, *shares, vectors)
     return solution, rank_rows(vectors)[0].astype(np.int32)[pair]
@@ -62,7 +62,7 @@ def _with_ranges(
 ) -> tuple[Solution, Array]:
     encoding = translation.encoding
     cohorts, first, of_cohort = np.unique(cohort, return_index=True, return_inverse=True)
-    vectors = translation.vectors(ledger.stars[cohorts], group[first])
+    vectors = translation.vectors(ledger.blanks[cohorts], group[first])
     ends = ranks_of_ends(ledger, encoding, translation.secret)[cohorts]
     label, example = rank_rows(np.c_[vectors, ends.reshape(len(ends), -1)])  # as `showing` sorts
     order = np.argsort(label[of_cohort], kind="stable")

@@ -54,7 +54,7 @@ class Translation:
                 exempt=[held_by_all(tags[-1], tag) for tag in tags[:-1] if encoding.terms.entity],
             ),
             ties_people=encoding.terms.entity_is_kept,
-            hides=encoding.demands.hides[np.ix_(columns, columns)],
+            brings=encoding.demands.brings[np.ix_(columns, columns)],
             fixed=encoding.demands.fixed[columns],
             showable=np.r_[showable, False],
         )
@@ -67,10 +67,12 @@ class Translation:
         """With today's spelling of each band: one new fraction turns `30-39` into `[30, 40)`."""
         views, spec, column = ledger.views.copy(), self.encoding.spec, 0
         for name, levels in self.header.levels.items():
-            word = spec.terms.recode.get(name)
+            recoding = spec.terms.recode.get(name)
             for level in range(levels):
                 is_banded = (
-                    name in spec.terms.bins if level else word and (word.width or word.edges)
+                    name in spec.terms.bins
+                    if level
+                    else recoding and (recoding.width or recoding.edges)
                 )
                 if is_banded:
                     labels = spec.columns[name].labels[level]
@@ -88,9 +90,9 @@ class Translation:
         at = Index(old).find(views)
         views[at >= 0] = new[at[at >= 0]]
 
-    def vectors(self, stars: Array, group: Array) -> Array:
+    def vectors(self, blanks: Array, group: Array) -> Array:
         """The problem's vector for each view, given a group that it is true of."""
-        return np.where(stars[:, np.argsort(self.columns)], -1, self.encoding.problem.codes[group])
+        return np.where(blanks[:, np.argsort(self.columns)], -1, self.encoding.problem.codes[group])
 
     def digest(self, rows: Rows, erased: Array) -> str:
         """Equal for two sources that would get the same plan."""

@@ -1,4 +1,7 @@
-"""What every solver takes and returns."""
+"""What every solver takes and returns.
+
+The code calls a suppressed cell a *blank*; the paper, a star.
+"""
 
 from __future__ import annotations
 
@@ -38,11 +41,11 @@ class OutOfWork(Exception):
 class Problem:
     """Groups of identical rows, to be gathered into classes of k rows or more.
 
-    codes[g, j] is the value of group g in column j, and sizes[g] its number of rows. A star in
+    codes[g, j] is the value of group g in column j, and sizes[g] its number of rows. A blank in
     column j costs weights[j] a row. Each class also needs distinct[d] different values of
     tags[d, g], where -1 is no value. The table as a whole must meet these demands.
 
-    With `worth`, a star costs worth[g, j] > 0 instead, and `weights` only says what is usual.
+    With `worth`, a blank costs worth[g, j] > 0 instead, and `weights` only says what is usual.
     Groups that share a code in a column must share its worth.
     """
 
@@ -91,7 +94,7 @@ class Problem:
 
     @cached_property
     def blanked(self) -> Array:
-        """By group: what a row costs under all stars."""
+        """By group: what a row costs under all blanks."""
         if self.worth is None:
             return np.full(self.groups, self.weights.sum())
         return self.worth.sum(axis=1)
@@ -101,18 +104,18 @@ class Problem:
         """By group: what to add to a row's cost so that all rows of a class pay alike.
 
         Say two rows would lose 9 and 7 bits if all blank, and their class shows 4 bits of each.
-        They pay 5 and 3. With offsets of 0 and 2 both pay 5, as if stars had one price.
+        They pay 5 and 3. With offsets of 0 and 2 both pay 5, as if blanks had one price.
         """
         return self.blanked.max(initial=0) - self.blanked
 
     def costs(self, vectors: Array, group: Array) -> Array:
         """What a row of each group pays under the vector beside it."""
         if self.worth is None:
-            return star_costs(vectors, self.weights)
+            return blank_costs(vectors, self.weights)
         return np.einsum("ij,ij->i", self.worth[group], vectors < 0)
 
     def lift(self, vectors: Array) -> Array:
-        """These vectors, with the further stars that a `population` or blank nulls call for."""
+        """These vectors, with the further blanks that a `population` or blank nulls call for."""
         return vectors if self.limits is None else self.limits.lift(vectors)
 
     def agreed(self, group: Array, starts: Array) -> Array:
@@ -156,7 +159,7 @@ class Problem:
 
 @dataclass(frozen=True)
 class Solution:
-    """rows[i] rows of group[i] are released under vectors[vector[i]], where -1 is a star.
+    """rows[i] rows of group[i] are released under vectors[vector[i]], where -1 is a blank.
 
     The shares are sorted by vector and group, and no two vectors are equal. No valid assignment
     costs less than `lower_bound`.
@@ -233,7 +236,7 @@ class Solution:
     def paid(self, problem: Problem) -> Array:
         """By share: what each of its rows costs."""
         if problem.worth is None:
-            return star_costs(self.vectors, problem.weights)[self.vector]
+            return blank_costs(self.vectors, problem.weights)[self.vector]
         return problem.costs(self.vectors[self.vector], self.group)
 
     def only(self, kept: Array) -> Solution:
@@ -283,6 +286,6 @@ class Budget:
         return self.cut_short
 
 
-def star_costs(vectors: Array, weights: Array) -> Array:
+def blank_costs(vectors: Array, weights: Array) -> Array:
     """del(v) for each vector, weighted."""
     return (vectors < 0) @ weights

@@ -51,7 +51,7 @@ def solve(
 
 
 def mend(problem: Problem, demands: Demands, solution: Solution) -> Solution:
-    """Merge whole classes and add stars, until every demand holds. No class is broken up."""
+    """Merge whole classes and add blanks, until every demand holds. No class is broken up."""
     stratum = rank_rows(problem.codes[:, demands.fixed])[0]
     counts = list(map(Distinct, problem.tags, problem.distinct.tolist()))
     return Task(problem, demands, stratum, APPROX, Budget()).mended(solution, counts)

@@ -7,7 +7,6 @@ from typing import Any
 import pyarrow as pa
 
 from kanon_pipeline.core.errors import InputError
-from kanon_pipeline.core.lazy_pandas import load_pandas_for
 from kanon_pipeline.rows.arrays import is_bytes, storable, whole
 from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.rows.source import BATCH_ROWS, Codebook, Columns, Source
@@ -77,7 +76,6 @@ class LoadedSource(MemorySource):
     ) -> None:
         """`remarks` are by column, or under None for the whole table."""
         super().__init__(table)
-        load_pandas_for(table.schema.types)
         self.title, self.files, self.stamp, self._remarks = file.name, [file], stamp, remarks
         self._codebooks = codebooks or {}
 

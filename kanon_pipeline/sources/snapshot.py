@@ -11,7 +11,6 @@ import pyarrow as pa
 
 from kanon_pipeline.core import stopping
 from kanon_pipeline.core.errors import InputError
-from kanon_pipeline.core.lazy_pandas import load_pandas_for
 from kanon_pipeline.rows.arrays import is_bytes, plain, plain_type, storable
 from kanon_pipeline.rows.engine import joined, serialised
 from kanon_pipeline.rows.source import BATCH_BYTES, BATCH_ROWS, Columns, Source
@@ -39,7 +38,6 @@ class Snapshot(Source):
             kind = self._settle(column, (_unpacked(piece[column]) for piece in self._pieces))
             if not storable(kind):
                 raise InputError(f"Parquet cannot store {name!r} ({kind}). Convert or drop it.")
-            load_pandas_for(kind)
             self._types[name] = kind
         return self._types[name]
 

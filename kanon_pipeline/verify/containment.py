@@ -41,7 +41,7 @@ class Boxes:
             ranks[:, j] = np.where(np.asarray(values.is_null()), -1, rank.astype(np.int64))
         point, low, high = np.split(ranks, [len(groups.keys), len(groups.keys) + count])
         for j, name in enumerate(names):
-            high[classes.hidden[name], j] = ranks[:, j].max(initial=0)
+            high[classes.blank[name], j] = ranks[:, j].max(initial=0)
         return cls(point, low, high)
 
     def holds(self, group: Array, vector: Array) -> Array:

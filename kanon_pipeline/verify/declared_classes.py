@@ -1,4 +1,11 @@
-"""The classes that a release declares, and whether its rows bear them out."""
+"""The classes that a release declares, and whether its rows bear them out.
+
+`resolution_vectors.parquet` has one row for each class: its size, what it shows, and which QIs it
+marks as suppressed or generalized. `Classes.read` refuses a file that contradicts itself, such as a
+suppressed cell that has a value. `check_rows` then reads the data. Each row must show exactly what
+its class declares, and each class must have as many rows as it says. Every other check can then go
+by the classes alone. Cells are compared by their fingerprints, under a key that is drawn here.
+"""
 
 from __future__ import annotations
 
@@ -23,6 +30,7 @@ from kanon_pipeline.policy.roles import (
     WEIGHT,
 )
 from kanon_pipeline.release.folder import Written
+from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.rows.arrays import plain, plain_type
 from kanon_pipeline.rows.engine import Engine, Scan
 from kanon_pipeline.rows.fingerprint import Hasher, mix
@@ -31,7 +39,7 @@ from kanon_pipeline.rows.source import Batch, Columns, Source, View
 from kanon_pipeline.values.labels.hierarchy_file import is_blank
 from kanon_pipeline.verify.checks import Check
 
-STAR = np.uint64(0)  # in place of a fingerprint
+BLANK = np.uint64(0)  # in place of a fingerprint
 _OWN_TYPES = {
     VECTOR_ID: pa.int64(),
     SIZE: pa.int64(),
@@ -49,7 +57,7 @@ class Classes:
     terms: Terms
     sizes: Array
     cells: dict[str, Array]
-    hidden: dict[str, Array]
+    blank: dict[str, Array]
     level: dict[str, Array]
     hasher: Hasher  # fresh each time
     values: dict[str, pa.Array]  # by the vectors' own columns
@@ -88,42 +96,14 @@ class Classes:
         count = len(column[SIZE])
         _require(not any(column[name].null_count for name in bookkeeping), "the vectors have gaps")
         _require(np.array_equal(column[VECTOR_ID], np.arange(count)), "vector ids are out of order")
-
-        def marks(lists: pa.Array, names: pa.Array, values: Array | int) -> dict[str, Array]:
-            j = pc.index_in(names, pa.array(qi, names.type))
-            _require(j.null_count == 0, "a column that is no quasi-identifier is marked")
-            marked = np.zeros((len(qi), count), np.int8)
-            marked[np.asarray(j), np.asarray(pc.list_parent_indices(lists))] = values
-            return dict(zip(qi, marked, strict=True))
-
-        starred = marks(column[SUPPRESSED], column[SUPPRESSED].flatten(), 1)
-        hidden = {name: marked > 0 for name, marked in starred.items()}
-        level = {name: np.zeros(count, np.int8) for name in qi}
-        if GENERALIZED in bookkeeping:
-            names, steps = column[GENERALIZED].flatten().flatten()
-            level = marks(column[GENERALIZED], names, np.asarray(steps.fill_null(0)))
-        for name in qi:
-            has_value = np.any([np.asarray(column[n].is_valid()) for n in terms.shown_as(name)], 0)
-            _require(
-                not (has_value & hidden[name]).any(), f"a suppressed cell of {name!r} has a value"
-            )
-            coarsened, steps = level[name] != 0, written.metrics.levels.get(name, 1)
-            _require(
-                bool(np.all((level[name] >= 0) & (level[name] < steps)))
-                and not (coarsened & hidden[name]).any(),
-                f"{name!r} is marked with a level that it cannot have",
-            )
-            if coarsened.any() and written.metrics.format_version > 1:
-                labels = column[name].filter(coarsened).unique().to_pylist()
-                uncounted = any(label is None or is_blank(str(label)) for label in labels)
-                _require(not uncounted, f"a label of {name!r} is a blank that is not counted")
+        blank, level = _blanks_and_levels(column, terms, written.metrics)
         hasher = Hasher.fresh()
         cells = {name: hasher.rows(column, terms.shown_as(name), count) for name in qi}
         classes = cls(
             terms,
             np.asarray(column[SIZE]),
             cells,
-            hidden,
+            blank,
             level,
             hasher,
             column,
@@ -132,11 +112,7 @@ class Classes:
         )
         _require(len(np.unique(classes.looks(qi))) == count, "a vector is listed twice")
         if marks_of_frozen:
-            weight, is_live = np.asarray(column[WEIGHT]), np.asarray(column[FROZEN_SINCE].is_null())
-            _require(bool(np.all(np.diff(is_live * 1) <= 0)), "a frozen class is before a live one")
-            there = weight * classes.sizes
-            is_share = (weight > 0) & (weight <= 1) & np.isclose(there, np.rint(there), 0, 1e-6)
-            _require(bool(np.where(is_live, weight == 1, is_share).all()), "a weight is wrong")
+            _require_sound_weights(column)
         return classes
 
     @cached_property
@@ -155,13 +131,13 @@ class Classes:
     def _some(self, span: slice) -> Classes:
         by_name = {
             field: {name: array[span] for name, array in getattr(self, field).items()}
-            for field in ("cells", "hidden", "level", "values")
+            for field in ("cells", "blank", "level", "values")
         }
         return replace(self, sizes=self.sizes[span], **by_name)  # type: ignore[arg-type]
 
     def marked(self, name: str) -> Array:
         """Each class's cell as a reader can tell it apart: by value, level and suppression."""
-        return np.where(self.hidden[name], STAR, at_level(self.cells[name], self.level[name]))
+        return np.where(self.blank[name], BLANK, at_level(self.cells[name], self.level[name]))
 
     def looks(self, names: list[str]) -> Array:
         """Equal for the classes that cannot be told apart in these columns."""
@@ -172,6 +148,50 @@ class Classes:
         """Of the live rows' kept cells, each with its class. Sums are compared modulo 2^64."""
         words = mix(mix(vector, self.hasher.key) + batch.fingerprints(self.terms.keep, self.hasher))
         return int(words.sum(where=vector < len(self.live.sizes)))
+
+
+def _blanks_and_levels(
+    column: Columns, terms: Terms, metrics: Metrics
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """By QI and class, as the vectors mark them. The marks must fit the cells."""
+    qi, count = terms.qi or [], len(column[SIZE])
+
+    def by_qi(lists: pa.Array, names: pa.Array, values: Array | int) -> dict[str, Array]:
+        j = pc.index_in(names, pa.array(qi, names.type))
+        _require(j.null_count == 0, "a column that is no quasi-identifier is marked")
+        marked = np.zeros((len(qi), count), np.int8)
+        marked[np.asarray(j), np.asarray(pc.list_parent_indices(lists))] = values
+        return dict(zip(qi, marked, strict=True))
+
+    listed = by_qi(column[SUPPRESSED], column[SUPPRESSED].flatten(), 1)
+    blank = {name: marked > 0 for name, marked in listed.items()}
+    level = {name: np.zeros(count, np.int8) for name in qi}
+    if terms.bins or terms.hierarchies:
+        names, steps = column[GENERALIZED].flatten().flatten()
+        level = by_qi(column[GENERALIZED], names, np.asarray(steps.fill_null(0)))
+    for name in qi:
+        has_value = np.any([np.asarray(column[n].is_valid()) for n in terms.shown_as(name)], 0)
+        _require(not (has_value & blank[name]).any(), f"a suppressed cell of {name!r} has a value")
+        coarsened, steps = level[name] != 0, metrics.levels.get(name, 1)
+        _require(
+            bool(np.all((level[name] >= 0) & (level[name] < steps)))
+            and not (coarsened & blank[name]).any(),
+            f"{name!r} is marked with a level that it cannot have",
+        )
+        if coarsened.any() and metrics.format_version > 1:
+            labels = column[name].filter(coarsened).unique().to_pylist()
+            uncounted = any(label is None or is_blank(str(label)) for label in labels)
+            _require(not uncounted, f"a label of {name!r} is a blank that is not counted")
+    return blank, level
+
+
+def _require_sound_weights(column: Columns) -> None:
+    """A frozen class's weight is the share of its rows that are still in the source."""
+    weight, is_live = np.asarray(column[WEIGHT]), np.asarray(column[FROZEN_SINCE].is_null())
+    _require(bool(np.all(np.diff(is_live * 1) <= 0)), "a frozen class is before a live one")
+    there = weight * np.asarray(column[SIZE])
+    is_share = (weight > 0) & (weight <= 1) & np.isclose(there, np.rint(there), 0, 1e-6)
+    _require(bool(np.where(is_live, weight == 1, is_share).all()), "a weight is wrong")
 
 
 class LiveRows(View):
@@ -201,7 +221,7 @@ def check_rows(data: Source, classes: Classes, engine: Engine) -> tuple[Check, i
     qi, count = classes.terms.shown_as(*classes.cells), len(classes.sizes)
     qi += classes.marks_of_frozen
     marks = classes.hasher.rows(classes.values, classes.marks_of_frozen, count)
-    expected = np.r_[sum(classes.cells.values(), marks), STAR]
+    expected = np.r_[sum(classes.cells.values(), marks), BLANK]
 
     def step(batch: Batch) -> tuple[Array, int]:
         vector = np.asarray(batch.columns[VECTOR_ID].fill_null(-1))

@@ -108,7 +108,7 @@ def _nulls(evidence: Evidence, rule: str) -> Iterator[Check]:
     if release is not None:
         first = {name: release.terms.shown_as(name)[0] for name in release.cells}
         nulls = {name: np.asarray(release.values[shown].is_null()) for name, shown in first.items()}
-        told_apart = [name for name in nulls if (nulls[name] & ~release.hidden[name]).any()]
+        told_apart = [name for name in nulls if (nulls[name] & ~release.blank[name]).any()]
     detail = (
         f"{quoted(told_apart)} has a null that is not marked" if told_apart else "each is a blank"
     )
@@ -142,14 +142,14 @@ def _resist_minimality(evidence: Evidence, is_on: bool) -> Iterator[Check]:
         yield Check(title, False, "the release was made without it")
 
 
-def _hidden(release: Classes, name: str) -> Array:
+def _blank(release: Classes, name: str) -> Array:
     """By class. A column that the release keeps is hidden nowhere."""
-    return release.hidden.get(name, np.zeros(len(release.sizes), bool))
+    return release.blank.get(name, np.zeros(len(release.sizes), bool))
 
 
 def _never_suppress(evidence: Evidence, release: Classes, names: list[str]) -> Iterator[Check]:
     for name in names:
-        blanks = int(release.sizes[_hidden(release, name)].sum())
+        blanks = int(release.sizes[_blank(release, name)].sum())
         yield Check(f"never_suppress {name!r}", not blanks, f"{blanks:,} cells suppressed")
 
 
@@ -157,8 +157,8 @@ def _links(evidence: Evidence, release: Classes, links: dict[str, list[str]]) ->
     for child, parents in links.items():
         bare = np.zeros(len(release.sizes), bool)
         for parent in parents:
-            lost = _hidden(release, parent) | (release.level.get(parent, 0) > 0)
-            bare |= lost & ~_hidden(release, child)
+            lost = _blank(release, parent) | (release.level.get(parent, 0) > 0)
+            bare |= lost & ~_blank(release, child)
         rows, theirs = int(release.sizes[bare].sum()), quoted(parents)
         detail = f"{counted(rows, 'row')} with {child!r} shown and {theirs} not"
         yield Check(f"link {child!r} to {theirs}", not rows, detail)
@@ -168,7 +168,7 @@ def _bins(evidence: Evidence, release: Classes, bins: dict[str, list[Any]]) -> I
     """The comparison with the source checks each label against the release's own widths."""
 
     for name, levels in bins.items():
-        same = _same_words(levels, release.terms.bins.get(name, []))
+        same = _same_recodings(levels, release.terms.bins.get(name, []))
         detail = (
             f"it was released {'in' if same else 'without'} these {counted(len(levels), 'level')}"
         )
@@ -241,15 +241,17 @@ def _privacy_models(evidence: Tallies, models: list[PrivacyModel]) -> Iterator[C
 def _recode(evidence: Evidence, recode: dict[str, Recoding]) -> Iterator[Check]:
     """A value that has been coarsened does not change when it is coarsened again."""
     release = evidence.release
-    for name, word in recode.items():
+    for name, recoding in recode.items():
         title = f"recode of {name!r}"
         if not evidence.shows(name):
             yield Check(title, True, "it is not released")
-        elif release is not None and not _same_words([word], [release.terms.recode.get(name)]):
+        elif release is not None and not _same_recodings(
+            [recoding], [release.terms.recode.get(name)]
+        ):
             yield Check(title, False, "the release was made without it")
-        elif word.only_caps and (release or evidence).terms.kind(name).is_measure:
-            yield ranges_and_means.check_caps(evidence, name, word)
-        elif word.map or word.pseudonym or word.shift:
+        elif recoding.only_caps and (release or evidence).terms.kind(name).is_measure:
+            yield ranges_and_means.check_caps(evidence, name, recoding)
+        elif recoding.map or recoding.pseudonym or recoding.shift:
             why = "only a release folder says how its values were replaced"
             yield (
                 Check(title, None, why)
@@ -265,21 +267,21 @@ def _recode(evidence: Evidence, recode: dict[str, Recoding]) -> Iterator[Check]:
                 name,
                 values.drop_null(),
                 evidence.terms.model_copy(update={"date_format": {}}),
-                is_recoded=bool(word.width or word.edges),
+                is_recoded=bool(recoding.width or recoding.edges),
             )
-            again = labeller.from_word(word, "recode")
+            again = labeller.from_recoding(recoding, "recode")
             finer = sum(
                 codes.key(a) != codes.key(b) for a, b in zip(again, labeller.texts, strict=True)
             )
             yield Check(title, not finer, f"{counted(finer, 'value')} shown in more detail")
 
 
-def _same_words(ours: Sequence[Any], theirs: Sequence[Any]) -> bool:
+def _same_recodings(ours: Sequence[Any], theirs: Sequence[Any]) -> bool:
     """Apart from where a `map` is kept. The comparison with the source reads the one asked for."""
 
     def stated(levels: Sequence[Any]) -> list[object]:
-        words = [Recoding.of(level) for level in levels if level is not None]
-        return [word.model_copy(update={"map": word.map is None}) for word in words]
+        recodings = [Recoding.of(level) for level in levels if level is not None]
+        return [recoding.model_copy(update={"map": recoding.map is None}) for recoding in recodings]
 
     return stated(ours) == stated(theirs)
 

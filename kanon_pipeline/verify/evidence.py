@@ -115,7 +115,7 @@ class Evidence:
             levels = [-(label is None) for label in labels]
             if release is not None and name in marked:
                 vector = np.asarray(groups.values[VECTOR_ID])
-                levels = np.where(release.hidden[name], -1, release.level[name])[vector].tolist()
+                levels = np.where(release.blank[name], -1, release.level[name])[vector].tolist()
             columns.append([(name, *cell) for cell in zip(levels, labels, strict=True)])
         return {tuple(cell for cell in row if cell[1] >= 0) for row in zip(*columns, strict=True)}
 

@@ -20,7 +20,7 @@ from kanon_pipeline.rows.groups import count_groups
 from kanon_pipeline.rows.source import Batch, Source
 from kanon_pipeline.values.labels.hierarchy import Hierarchy
 from kanon_pipeline.verify.checks import Check, Verdict
-from kanon_pipeline.verify.declared_classes import STAR, Classes
+from kanon_pipeline.verify.declared_classes import BLANK, Classes
 from kanon_pipeline.verify.pairing import Paired, pair
 from kanon_pipeline.verify.people import (
     Need,
@@ -186,7 +186,7 @@ def _follow(
         vector, fits, people = claim.vector_of(batch), np.ones(batch.rows, bool), nobody
         for column, by_class in zip(shown, marks, strict=True):
             mark, forms = by_class.take(vector), column.forms(batch.columns[column.name])
-            fits &= np.any([mark == form for form in [*forms, STAR]], axis=0)
+            fits &= np.any([mark == form for form in [*forms, BLANK]], axis=0)
         if extra:
             entity, *diverse = extra
             values = hashed_values(batch.columns, diverse, batch.rows, hasher)

@@ -20,7 +20,7 @@ from kanon_pipeline.rows.groups import Groups, count_groups
 from kanon_pipeline.rows.source import Batch, Source
 from kanon_pipeline.values.labels.hierarchy import Hierarchy, hierarchies
 from kanon_pipeline.verify.containment import Boxes
-from kanon_pipeline.verify.declared_classes import STAR, Classes
+from kanon_pipeline.verify.declared_classes import BLANK, Classes
 from kanon_pipeline.verify.people import Pairing
 from kanon_pipeline.verify.shown_columns import Members, Plain, Range, needs_members, shown_columns
 
@@ -125,13 +125,13 @@ class _Matcher:
         """Pairs of a source node and a released one that could be one row.
 
         Each source node walks down a trie of the released ones, hashed by prefix: first the kept
-        cells, then in each column its own value, a coarser one or a star. Ranges come last.
+        cells, then in each column its own value, a coarser one or a blank. Ranges come last.
         """
         left, right = np.flatnonzero(node >= 0), np.flatnonzero(node < 0)
         walked, prefix = kept[left], kept[right]
         for choices, cells in zip(self.options, self.marked, strict=True):
             prefix = mix(prefix + cells[-1 - node[right]])
-            steps = [choice[node[left]] for choice in choices] + [STAR]
+            steps = [choice[node[left]] for choice in choices] + [BLANK]
             walked = np.concatenate([mix(walked + step) for step in steps])
             alive = Index(np.unique(prefix)).find(walked) >= 0
             left, walked = np.tile(left, len(steps))[alive], walked[alive]

@@ -32,8 +32,8 @@ def check_digests(written: Written) -> Verdict:
 
 def check_metrics(metrics: Metrics, classes: Classes) -> Check:
     terms, sizes = classes.terms, classes.sizes
-    hidden = side_by_side(list(classes.hidden.values()), len(sizes), bool).T
-    by_column = {name: int(sizes[blank].sum()) for name, blank in classes.hidden.items()}
+    blank = side_by_side(list(classes.blank.values()), len(sizes), bool).T
+    by_column = {name: int(sizes[which].sum()) for name, which in classes.blank.items()}
     coarsened = {name: int(sizes[classes.level[name] > 0].sum()) for name in classes.level}
     cells, rows = sum(by_column.values()), int(sizes.sum())
     lost = {
@@ -47,15 +47,15 @@ def check_metrics(metrics: Metrics, classes: Classes) -> Check:
         "levels": {name: metrics.levels.get(name) for name in terms.hierarchies}
         | {name: len(widths) + 1 for name, widths in terms.bins.items()},
         "withheld_rows": max(0, metrics.withheld_rows) if metrics.series or metrics.linked else 0,
-        "m": len(hidden),
+        "m": len(blank),
         "rows": rows,
         "vectors": len(sizes),
         "achieved_k": int(sizes.min()) if len(sizes) else 0,
         "suppressed_cells": cells,
         "suppressed_by_column": by_column,
         "generalized_by_column": {name: coarsened.get(name) for name in metrics.levels},
-        "rows_affected": int(sizes[hidden.any(axis=0)].sum()),
-        "rows_fully_suppressed": int(sizes[hidden.all(axis=0)].sum()) * bool(by_column),
+        "rows_affected": int(sizes[blank.any(axis=0)].sum()),
+        "rows_fully_suppressed": int(sizes[blank.all(axis=0)].sum()) * bool(by_column),
         "optimal": metrics.lower_bound == metrics.cost,
     }
     counted_again |= _of_frozen_rows(metrics, classes.live.frozen)
@@ -63,7 +63,7 @@ def check_metrics(metrics: Metrics, classes: Classes) -> Check:
         counted_again |= {"values_lost": sum(lost.values()), "values_lost_by_column": lost}
     measured = {
         "cost": sum(costs.values()),
-        "suppression_rate": cells / max(1, rows * len(hidden)),
+        "suppression_rate": cells / max(1, rows * len(blank)),
         "gap": (metrics.cost - metrics.lower_bound) / (metrics.cost or 1),
         "lower_bound": min(max(0, metrics.lower_bound), metrics.cost),
         "cells_lower_bound": min(metrics.cells_lower_bound, cells),

@@ -20,7 +20,7 @@ from kanon_pipeline.rows.groups import Groups, ranked
 from kanon_pipeline.values.declared.as_numbers import extremes, places
 from kanon_pipeline.values.labels.hierarchy import Hierarchy
 from kanon_pipeline.verify.containment import Boxes
-from kanon_pipeline.verify.declared_classes import STAR, Classes, at_level
+from kanon_pipeline.verify.declared_classes import BLANK, Classes, at_level
 
 _ROUNDING = 1e-12  # of a mean, as a share of its rows' size
 
@@ -52,7 +52,7 @@ class Plain:
         return [self.classes.hasher.cells(cells, self.name)]
 
     def marks(self) -> Array:
-        """By class: the form that its rows must have, or a star."""
+        """By class: the form that its rows must have, or a blank."""
         return self.classes.marked(self.name)
 
     def demands_of_rows(self) -> Array:
@@ -74,7 +74,7 @@ class Plain:
         released = np.bincount(code[members.group], members.rows, len(distinct))
         is_free = np.asarray(distinct.is_null()) & (classes.terms.nulls == "blank")
         own_bits = np.log2(np.where(is_free, total, rows))
-        covered = np.where(classes.hidden[self.name], total, self._covered(groups, distinct, rows))
+        covered = np.where(classes.blank[self.name], total, self._covered(groups, distinct, rows))
         with np.errstate(divide="ignore"):
             lost = classes.sizes @ np.log2(covered) - released @ own_bits
         return lost, total * np.log2(total or 1) - rows @ own_bits
@@ -103,7 +103,7 @@ class _Measure(Plain):
 
     def marks(self) -> Array:
         shown = self.classes.values[self.classes.terms.shown_as(self.name)[0]]
-        return np.where(self.classes.hidden[self.name], STAR, self.forms(shown)[0])
+        return np.where(self.classes.blank[self.name], BLANK, self.forms(shown)[0])
 
     def faults(self, members: Members, is_in_a_series: bool) -> Iterator[str]:
         classes = self.classes
@@ -112,12 +112,12 @@ class _Measure(Plain):
             np.bincount(members.vector, some, len(classes.sizes)) > 0 for some in (valued, ~valued)
         )
         must_be_blank = has_null & (has_value | (classes.terms.nulls == "blank"))
-        is_needless = classes.hidden[self.name] & ~must_be_blank & members.is_alone
+        is_needless = classes.blank[self.name] & ~must_be_blank & members.is_alone
         if is_needless.any() and not is_in_a_series:
             yield f"{self.name!r} is blank in a class that does not mix nulls with values"
 
     def _blanks_paid_for(self, members: Members) -> int:
-        is_blank = self.classes.hidden[self.name]
+        is_blank = self.classes.blank[self.name]
         is_null = np.asarray(members.groups.values[self.name].is_null())[members.group]
         free = members.rows[is_blank[members.vector] & is_null].sum()
         return self.classes.sizes[is_blank].sum() - free * (self.classes.terms.nulls == "blank")
@@ -134,16 +134,14 @@ class Range(_Measure):
         point, is_loose = boxes.point[members.group, 0], np.zeros(len(box), bool)
         for ends in (boxes.low[:, 0], boxes.high[:, 0]):
             is_loose |= ~np.isin(box, box[members.vector[point == ends[members.vector]]])
-        loose = np.count_nonzero(is_loose & ~self.classes.hidden[self.name])
+        loose = np.count_nonzero(is_loose & ~self.classes.blank[self.name])
         if loose and not is_in_a_series:
             yield f"{counted(loose, 'class', 'classes')} with too wide a range of {self.name!r}"
         yield from super().faults(members, is_in_a_series)
 
     def cost(self, members: Members) -> float:
         name, frozen = self.name, self.classes.frozen
-        cost = self._blanks_paid_for(members) + (
-            frozen.sizes @ frozen.hidden[name] if frozen else 0
-        )
+        cost = self._blanks_paid_for(members) + (frozen.sizes @ frozen.blank[name] if frozen else 0)
         least, greatest = extremes(members.groups.values[name])
         for some in filter(None, (self.classes, frozen)):
             low, high = (
@@ -176,7 +174,7 @@ class Mean(_Measure):
         agree = np.abs(true - stated) <= _ROUNDING * (size + 1e-300) * np.sqrt(rows)
         has_values = np.bincount(pool_of, members.rows * ~np.isnan(value), len(rows)) > 0
         agree |= np.isnan(true) & np.isnan(stated) & ~has_values
-        agree |= np.bincount(pool, self.classes.hidden[self.name]) > 0
+        agree |= np.bincount(pool, self.classes.blank[self.name]) > 0
         if wrong := np.count_nonzero(~(agree[pool] | members.is_open)):
             yield f"{counted(wrong, 'class', 'classes')} with a wrong mean of {self.name!r}"
         yield from super().faults(members, is_in_a_series)
@@ -185,7 +183,7 @@ class Mean(_Measure):
         if not members.is_alone.all():
             return None
         values, sizes = members.groups.values[self.name], self.classes.sizes
-        place, is_shown = places(values, *extremes(values)), ~self.classes.hidden[self.name]
+        place, is_shown = places(values, *extremes(values)), ~self.classes.blank[self.name]
         known, rows = ~np.isnan(place), members.groups.sizes
         variance = np.cov(place[known], fweights=rows[known], ddof=0) if known.any() else 0
         place = np.nan_to_num(place[members.group])

@@ -62,7 +62,7 @@ def _are_well_formed(totals: list[Total], name: str, classes: Classes) -> bool:
     terms, kind = classes.terms, classes.terms.kind(name)
     shown = to_texts(classes.values[terms.shown_as(name)[0]]) or []
     allowed = {"value", "pool", *["band"] * kind.is_measure, *["label"] * kind.has_labels}
-    is_exact = ~classes.hidden[name] & (classes.level[name] == 0)
+    is_exact = ~classes.blank[name] & (classes.level[name] == 0)
     exact = Counter[str | None]()
     for text, rows in zip(shown, (classes.sizes * is_exact).tolist(), strict=False):
         exact[text] += rows

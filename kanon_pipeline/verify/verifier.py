@@ -97,7 +97,7 @@ def _check_columns(evidence: Evidence) -> Check:
         for name in terms.keep
         if release is not None
         and name in release.cells
-        and (release.hidden[name].any() or release.level[name].any())
+        and (release.blank[name].any() or release.level[name].any())
     ]
     faults = {
         "is shown, and must be dropped": [

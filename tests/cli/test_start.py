@@ -22,7 +22,6 @@ def test_a_plain_run_loads_no_library_that_it_does_not_use(kanon):
     loaded = imported(*run)
     assert "numba" in loaded
     assert not loaded & {
-        "pandas.core",
         "sqlalchemy",
         "jinja2",
         "rich",

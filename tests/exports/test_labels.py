@@ -40,7 +40,7 @@ def read(file):
 
 
 @pytest.mark.parametrize("file", ["out.sav", "out.dta"])
-def test_codes_and_labels_go_through_but_not_those_of_hidden_values(kanon, survey, file):
+def test_codes_and_labels_go_through_but_not_those_of_blank_values(kanon, survey, file):
     kanon("anonymize", survey, "out", *RUN)
     kanon("export", "out", file, "--labels")
     kanon("export", "out", file, "--labels")
@@ -58,8 +58,8 @@ def test_codes_and_labels_go_through_but_not_those_of_hidden_values(kanon, surve
     else:  # Stata labels only whole numbers
         assert {labels["mood"].get(code, code) for code in frame["mood"]} == {"Other", "So-so", 5}
     stored = Path(file).read_bytes() + b"".join(filter(None, snapshot("out").values()))
-    for hidden in (b"Lighthouse", b"Astronaut", b"Never asked", b"Ancient", b"West", b"Full name"):
-        assert hidden not in stored
+    for blank in (b"Lighthouse", b"Astronaut", b"Never asked", b"Ancient", b"West", b"Full name"):
+        assert blank not in stored
 
 
 @pytest.mark.parametrize(
@@ -79,7 +79,7 @@ def test_a_labelled_number_stays_a_number(kanon, survey, policy, ages):
 
 
 @pytest.mark.accepts("replace")
-def test_a_codebook_with_a_hidden_value_fails_and_a_later_release_drops_it(kanon, survey):
+def test_a_codebook_with_a_blank_value_fails_and_a_later_release_drops_it(kanon, survey):
     kanon("anonymize", survey, "out", *RUN)
     file = Path("out/codebook.json")
     file.write_text(file.read_text().replace("Baker", "Astronaut"))

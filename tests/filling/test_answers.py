@@ -45,8 +45,8 @@ def test_the_outcome_is_fitted_each_way_and_steers_nothing():
     assert outcome.model == "linear" and set(outcome.terms) == {"job", "age", "sex"}
     assert list(outcome.moves) == ["dropped", "category", "filled"]
     assert "job-" not in release.metrics.model_dump_json()
-    nothing_hidden = anonymize(earners().take([*range(500)] * 2), 2, keep=["pay"], outcome="pay")
-    assert not any(any(moves.each) for moves in nothing_hidden.metrics.outcome.moves.values())
+    nothing_blank = anonymize(earners().take([*range(500)] * 2), 2, keep=["pay"], outcome="pay")
+    assert not any(any(moves.each) for moves in nothing_blank.metrics.outcome.moves.values())
     with pytest.raises(InputError, match="must be a kept column"):
         anonymize(earners(), 5, outcome="pay")
 

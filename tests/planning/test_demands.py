@@ -34,17 +34,19 @@ DEMANDS = {
 }
 RESIDENTS = {("A", "p"): 120, ("A", "q"): 60, ("B", "p"): 30, ("B", "q"): 50, ("A", "r"): 10}
 REGION = {"p": "north", "q": "north", "r": "south"}
-STAR = "*"
+BLANK = "*"
 
 
 def ladder(row, name, policy):
     """What a cell can be released as, finest first."""
     value = row[name]
     if name in policy.get("bins", {}) and value == "2+":
-        return [value] * 3 + [STAR]
+        return [value] * 3 + [BLANK]
     if name in policy.get("bins", {}):
-        return [str(value), *(f"{value // w * w}-{value // w * w + w - 1}" for w in (2, 4)), STAR]
-    return [value, REGION[value], STAR] if name in policy.get("hierarchies", {}) else [value, STAR]
+        return [str(value), *(f"{value // w * w}-{value // w * w + w - 1}" for w in (2, 4)), BLANK]
+    return (
+        [value, REGION[value], BLANK] if name in policy.get("hierarchies", {}) else [value, BLANK]
+    )
 
 
 def cost_of(rows, shown, policy):
@@ -82,7 +84,7 @@ def cost_of(rows, shown, policy):
         return sum(
             n
             for (s, c), n in RESIDENTS.items()
-            if state in (s, STAR) and county in (c, REGION[c], STAR)
+            if state in (s, BLANK) and county in (c, REGION[c], BLANK)
         )
 
     classes = large_enough(QI, 2)
@@ -96,8 +98,8 @@ def cost_of(rows, shown, policy):
         or ({"diversity", "entity"} <= set(policy) and not all(map(has_others, classes)))
         or ("closeness" in policy and any(distance(own) > 0.3 + 1e-9 for own in classes))
         or ("population" in policy and any(residents(*cell[1:]) < 100 for cell in shown))
-        or ("never_suppress" in policy and any(state == STAR for _, state, _ in shown))
-        or ("links" in policy and any(state == STAR != county for _, state, county in shown))
+        or ("never_suppress" in policy and any(state == BLANK for _, state, _ in shown))
+        or ("links" in policy and any(state == BLANK != county for _, state, county in shown))
     ):
         return None
     return price(rows, shown, policy)
@@ -181,7 +183,7 @@ def test_demands_against_brute_force(pair, tmp_path):
                 continue
             release = anonymize(table, 2, **options)
             output, metrics = release.table.sort_by("row_id").to_pylist(), release.metrics
-            shown = [tuple(STAR if row[n] is None else row[n] for n in QI) for row in output]
+            shown = [tuple(BLANK if row[n] is None else row[n] for n in QI) for row in output]
             assert cost_of(rows, shown, policy) == pytest.approx(metrics.cost)
             assert metrics.lower_bound - 1e-9 <= best <= metrics.cost + 1e-9
             assert (

@@ -76,13 +76,13 @@ def tables(draw):
 
 def assert_faithful(source, data, vectors, qi, k):
     """Every cell is the source's or a declared blank, and rows that look alike number k or more."""
-    stars = vectors["kanon_suppressed"].to_pylist()
+    blanks = vectors["kanon_suppressed"].to_pylist()
     rows = sorted(data.to_pylist(), key=lambda row: row["row_id"])
     looks = Counter(repr([row[name] for name in qi]) for row in rows)
     assert min(looks.values()) >= k
     for before, after in zip(source.to_pylist(), rows, strict=True):
-        hidden = stars[after.pop("kanon_vector_id")]
-        assert repr(after) == repr({n: None if n in hidden else v for n, v in before.items()})
+        blank = blanks[after.pop("kanon_vector_id")]
+        assert repr(after) == repr({n: None if n in blank else v for n, v in before.items()})
 
 
 @given(tables())

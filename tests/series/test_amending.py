@@ -43,7 +43,7 @@ def test_after_rekey_the_old_secret_opens_nothing_and_the_release_stays(kanon, b
     assert "already" in kanon("ledger", "rekey", "ledger", "--new-secret-file=new").out
     after = stored()
     assert not np.isin(after.keys, before.keys).any()
-    assert not np.isin(after.views[~after.stars], before.views).any()
+    assert not np.isin(after.views[~after.blanks], before.views).any()
     for sealed in (after.cells, after.inherited, *after.live_rows):
         with pytest.raises(InputError, match="another secret"):
             digests.unseal(sealed, find_secret(None))

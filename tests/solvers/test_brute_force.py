@@ -47,9 +47,9 @@ def test_the_guarantee_is_certified_on_larger_tables(solver, k):
 def test_with_open_vectors_the_optimum_lies_between_bound_and_cost(case, data):
     problem, (_, k, weights) = problem_of(*case), case
     masks = st.lists(st.booleans(), min_size=problem.m, max_size=problem.m)
-    stars = [data.draw(st.none() | masks) for _ in range(problem.groups)]
+    blanks = [data.draw(st.none() | masks) for _ in range(problem.groups)]
     opened = [
-        np.where(mask, -1, row) for mask, row in zip(stars, problem.codes, strict=True) if mask
+        np.where(mask, -1, row) for mask, row in zip(blanks, problem.codes, strict=True) if mask
     ]
     open_classes = OpenClasses(problem.codes.copy(), np.full(problem.groups, np.inf))
     for vector in sorted(opened, key=lambda vector: -((vector < 0) @ weights)):

@@ -62,7 +62,7 @@ def grow(problem):
 
 
 class Flow:
-    """A copy of a compiled flow's assignment. The last vector is all stars, and needs no size."""
+    """A copy of a compiled flow's assignment. The last vector is all blanks, and needs no size."""
 
     def __init__(self, flow):
         self.k, self.cost, self.last = flow.k, flow.cost.tolist(), len(flow.cost) - 1

@@ -40,7 +40,7 @@ class _Boxes(NamedTuple):
     high: Array
     rows: Array
     below: Array
-    worth: Array  # by column: what a star costs all of its rows
+    worth: Array  # by column: what a blank costs all of its rows
     sums: Array  # by mean
 
     def take(self, chosen: Array) -> "_Boxes":
@@ -59,9 +59,9 @@ class _Boxes(NamedTuple):
         """Up to a sum over the rows that no merge changes."""
         width = self.high - self.low
         ranges = width.sum(axis=1) if per_bit is None else np.log2(width) @ per_bit
-        stars = np.einsum("ij,ij->i", self.worth, self.vector < 0)
+        blanks = np.einsum("ij,ij->i", self.worth, self.vector < 0)
         means = -(self.sums**2).sum(axis=1) / self.rows
-        return stars + self.rows * ranges + means + curve(self.below)
+        return blanks + self.rows * ranges + means + curve(self.below)
 
 
 def enlarged(formed: Formed, stratum: Array, below: Array, curve: Curve) -> tuple[Array, float]:

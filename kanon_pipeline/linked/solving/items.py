@@ -62,12 +62,12 @@ class Items:
     def formed(self, label: Array, k: int) -> Formed:
         """`label` is by item, and from 0."""
         problem = self.problem(k)
-        everyone, no_stars = np.arange(len(self)), np.zeros(problem.codes.shape, bool)
-        return Formed(problem, self.measures(), everyone, label, no_stars, 0)
+        everyone, no_blanks = np.arange(len(self)), np.zeros(problem.codes.shape, bool)
+        return Formed(problem, self.measures(), everyone, label, no_blanks, 0)
 
     def cost(self, label: Array, k: int) -> float:
         formed = self.formed(label, k)
-        return classes_of(formed.items, formed.measures, formed.hidden, label, 0).cost.sum()
+        return classes_of(formed.items, formed.measures, formed.blank, label, 0).cost.sum()
 
 
 def classes_for(items: Items, stratum: Array, k: int, budget: Budget) -> Array:
@@ -92,7 +92,7 @@ def _solved(items: Items, stratum: Array, k: int, budget: Budget) -> Array:
     if len(measures.flags):
         problem = _with_stratum(problem, stratum)
         is_stratum = np.arange(problem.m) == problem.m - 1
-        demands = Demands(fixed=is_stratum, hides=np.eye(problem.m, dtype=bool))
+        demands = Demands(fixed=is_stratum, brings=np.eye(problem.m, dtype=bool))
         formed = form(problem, demands, measures, False, budget, prove=False)
         group, label, rows = formed.group, formed.label, formed.items.sizes
     else:

@@ -20,7 +20,7 @@ from kanon_pipeline.solvers.problem import Budget, Effort, Problem
 _TRIES: dict[Effort, int] = {"fast": 100, "default": 2_000, "high": 12_000}  # for each person
 _USUAL_SLOTS = 5  # a longer record takes longer to match, so it gets fewer tries
 _USUAL_PEOPLE, _MOST_SCALE, _LEAST_SCALE = 2_000, 3, 0.05  # more people get fewer each
-_HOT, _COLD, _STAGES = 0.3, 0.1, 20  # in stars for each person of a class
+_HOT, _COLD, _STAGES = 0.3, 0.1, 20  # in blanks for each person of a class
 _NEIGHBOURS, _VISITS = 48, 400
 _MANY_PEOPLE = 10_000  # past these, each search for neighbours gets shorter
 _NOBODY = -1
@@ -59,14 +59,14 @@ def rematched(
     records, scratch = _begun(items, kind, label, k, budget)
     scale = np.clip((_USUAL_PEOPLE / people) ** 0.5, _LEAST_SCALE, _MOST_SCALE)
     tries = _TRIES[budget.effort] * scale * min(1, _USUAL_SLOTS / slots) ** 1.5 * people / _STAGES
-    star = float(np.median(items.slots[-1].table.problem.weights)) * min(k, 5)
+    blank = float(np.median(items.slots[-1].table.problem.weights)) * min(k, 5)
     state = random_state(budget.seed)
     _anneal(records, scratch, 0, 0.0, state)
     least, best = records.cost.sum(), (records.cell.copy(), records.label.copy())
     for heat in [*np.geomspace(_HOT, _COLD, _STAGES - 1), 0.0]:
         if budget.expired() or least == 0:
             break
-        _anneal(records, scratch, int(tries) + 1, float(heat * star), state)
+        _anneal(records, scratch, int(tries) + 1, float(heat * blank), state)
         if records.cost.sum() < least:
             least, best = records.cost.sum(), (records.cell.copy(), records.label.copy())
     rows = np.concatenate([slot.rows for slot in items.slots])[best[0]]

@@ -29,7 +29,7 @@ def faults(
     is_new = np.repeat(
         [name in header.new_qi for name in header.levels], list(header.levels.values())
     )
-    shows_more = (stored.stars[was] | (stored.views[was] != amended.views[now])) & ~amended.stars[
+    shows_more = (stored.blanks[was] | (stored.views[was] != amended.views[now])) & ~amended.blanks[
         now
     ]
     may_show_new = (header.terms["timing"] == "known") & (stored.shown & ~stored.frozen)[first]
@@ -43,7 +43,7 @@ def faults(
 
     is_joined = np.bincount(now)[now] > 1
     is_split = np.isin(stored.cohort, was[np.bincount(was)[was] > 1])
-    too_small = lacking(header, amended.cohort, amended.steady, len(amended.stars))[amended.cohort]
+    too_small = lacking(header, amended.cohort, amended.steady, len(amended.blanks))[amended.cohort]
     if (is_split & (too_small | amended.has_strand)).any():
         yield "an amendment has split off too few rows, values or people"
     if (np.isin(amended.cohort, now[is_joined]) & ~amended.has_strand).any():

@@ -23,7 +23,7 @@ from kanon_pipeline.solvers.problem import Problem
 
 def joined_for_k(ledger: Ledger, ends: Array, translation: Translation) -> tuple[Ledger, Array]:
     """Only cohorts of the latest release are joined, and frozen ones if they froze together."""
-    k, count = ledger.header.terms["k"], len(ledger.stars)
+    k, count = ledger.header.terms["k"], len(ledger.blanks)
     cohort, person = ledger.cohort[ledger.shown], _people(ledger)[ledger.shown]
     pinned = [distinct(column)[0] for column in ledger.views[:, translation.today.fixed].T]
     stratum = rank_rows(np.column_stack([ledger.frozen_since, *pinned]))[0]
@@ -80,21 +80,21 @@ def _as_classes(
         nothing, low=places[..., 0], high=places[..., 1], flags=translation.today.flags
     )
     each, problem = np.arange(len(chosen)), Problem.of(codes, sizes, encoding.problem.k, weights)
-    return Formed(problem, measures, each, each, ledger.stars[chosen], 0)
+    return Formed(problem, measures, each, each, ledger.blanks[chosen], 0)
 
 
 def _joined(
     ledger: Ledger, ends: Array, into: Array, translation: Translation
 ) -> tuple[Ledger, Array]:
     """`into` has, by cohort, the one that takes its rows. One that gives them up is closed."""
-    stars, ends, is_emptied = ledger.stars.copy(), ends.copy(), into != np.arange(len(into))
-    np.logical_or.at(stars, into, ledger.stars | (ledger.views != ledger.views[into]))
+    blanks, ends, is_emptied = ledger.blanks.copy(), ends.copy(), into != np.arange(len(into))
+    np.logical_or.at(blanks, into, ledger.blanks | (ledger.views != ledger.views[into]))
     is_joined = np.bincount(into, minlength=len(into))[into] > 1
-    stars[is_joined] = stars[is_joined] @ translation.today.hides
-    stars[is_emptied] = True
+    blanks[is_joined] = blanks[is_joined] @ translation.today.brings
+    blanks[is_emptied] = True
     np.minimum.at(ends[..., 0], into, ends[..., 0].copy())
     np.maximum.at(ends[..., 1], into, ends[..., 1].copy())
-    ends[stars[:, translation.today.flags]] = -1
+    ends[blanks[:, translation.today.flags]] = -1
 
     strands = (
         ledger.strands.copy() if len(ledger.strands) else np.zeros((2, len(ledger.keys)), np.int32)
@@ -106,8 +106,8 @@ def _joined(
         ledger,
         cohort=into[ledger.cohort].astype(np.int32),
         strands=strands,
-        stars=stars,
-        views=np.where(stars, np.uint64(0), ledger.views),
+        blanks=blanks,
+        views=np.where(blanks, np.uint64(0), ledger.views),
         pristine=ledger.pristine & ~is_joined,
         closed=ledger.closed | is_emptied,
         frozen_since=ledger.frozen_since * ~is_emptied,

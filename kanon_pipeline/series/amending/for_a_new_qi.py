@@ -35,7 +35,7 @@ def split_by(
     splitter, today = _Splitter.of(name, ledger, group, translation), translation.today
     rows = np.flatnonzero(ledger.shown & ~ledger.frozen)
     rows = rows[np.argsort(translation.secret.words("pieces", ledger.keys[rows]))]
-    cohort, parent = ledger.cohort.copy(), list(range(len(ledger.stars)))
+    cohort, parent = ledger.cohort.copy(), list(range(len(ledger.blanks)))
     shown: dict[int, _Piece] = {}
     for members in members_by_label(cohort[rows]) if len(rows) else ():
         stopping.check()
@@ -46,12 +46,12 @@ def split_by(
             parent.append(whole)
         shown |= {int(cohort[piece.rows[0]]): piece for piece in pieces}
 
-    by_cohort = ("stars", "views", "pristine", "family", "closed", "frozen_since")
+    by_cohort = ("blanks", "views", "pristine", "family", "closed", "frozen_since")
     ledger = replace(ledger, cohort=cohort, **{n: getattr(ledger, n)[parent] for n in by_cohort})
     ends, column = ends[parent], translation.encoding.columns[name]
     for number, (members, level) in shown.items():
         columns = splitter.columns[level:]
-        ledger.stars[number, columns] = False
+        ledger.blanks[number, columns] = False
         ledger.views[number, columns] = today.labels[group[members[0]], columns]
         if isinstance(column, Range):
             ranks = column.scale.rank[group[members]]
@@ -81,10 +81,10 @@ class _Splitter:
         ):
             is_unfit = is_null & (column.terms.nulls == "blank")
             is_unfit |= np.asarray(column.labels[level].is_null())[column.code] & (level > 0)
-            parents = np.setdiff1d(np.flatnonzero(today.hides[:, columns[level]]), columns)
-            is_hidden = ledger.stars[:, parents].sum(axis=1) > 0
+            parents = np.setdiff1d(np.flatnonzero(today.brings[:, columns[level]]), columns)
+            is_blank = ledger.blanks[:, parents].sum(axis=1) > 0
             code = np.r_[np.where(is_unfit, -1, codes), -1][group]
-            labels.append(np.where(is_hidden[ledger.cohort], -1, code))
+            labels.append(np.where(is_blank[ledger.cohort], -1, code))
         now = np.c_[today.tags, np.zeros((len(today.tags), 1), np.uint32)][:, group]
         tags = np.where((group >= 0) & (now != ledger.steady), CHANGED, ledger.steady)
         return cls(ledger, translation, name, columns, labels, tags)

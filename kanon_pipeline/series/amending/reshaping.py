@@ -33,11 +33,11 @@ def with_blank_columns(ledger: Ledger, ours: Header, secret: Secret) -> Ledger:
         return ledger
     cells, more = unseal(ledger.cells, secret), ((0, 0), (0, sum(levels.values())))
     plain = [name for name in levels if name not in ours.terms.get("ranges", ())]
-    blanks = dict.fromkeys(plain * (header.departures == "freeze"), pa.nulls(len(ledger.stars)))
+    blanks = dict.fromkeys(plain * (header.departures == "freeze"), pa.nulls(len(ledger.blanks)))
     return replace(
         ledger,
         header=header.model_copy(update={"terms": ours.terms, "levels": header.levels | levels}),
-        stars=np.pad(ledger.stars, more, constant_values=True),
+        blanks=np.pad(ledger.blanks, more, constant_values=True),
         views=np.pad(ledger.views, more),
         cells=seal(pa.table(dict(zip(cells.column_names, cells, strict=True)) | blanks), secret),
     )
@@ -48,9 +48,9 @@ def reshaped(ledger: Ledger, rows: Rows, listed: Array, translation: Translation
     header, encoding, secret = ledger.header, translation.encoding, translation.secret
     names = header.new_qi if header.terms["timing"] == "known" else []
     if not (names or header.pending("k")):
-        return Reshaped(ledger, np.zeros_like(ledger.stars))
-    stars, ends = ledger.stars, ranks_of_ends(ledger, encoding, secret)
-    origin = np.arange(len(stars))
+        return Reshaped(ledger, np.zeros_like(ledger.blanks))
+    blanks, ends = ledger.blanks, ranks_of_ends(ledger, encoding, secret)
+    origin = np.arange(len(blanks))
     if header.pending("k"):
         ledger, ends = joined_for_k(ledger, ends, translation)
     group = ledger.groups_of(rows.keys, rows.group)
@@ -61,4 +61,4 @@ def reshaped(ledger: Ledger, rows: Rows, listed: Array, translation: Translation
     cells = unseal(ledger.cells, secret)
     cells = seal(cells.take(origin) if cells.num_columns else cells, secret)
     ledger = replace(ledger, ends=sealed_ends(ends, encoding, secret), cells=cells)
-    return Reshaped(ledger, ledger.stars != stars[origin])
+    return Reshaped(ledger, ledger.blanks != blanks[origin])

@@ -38,7 +38,7 @@ class Audit:
     rows: int  # told apart by their link columns
     rows_linked: int  # of those, found in more than one release
     rows_unlinkable: int  # the most in one release that share their link columns
-    cells_hidden: int  # of linked rows, in some release
+    cells_blank: int  # of linked rows, in some release
     cells_revealed: int  # of those, shown in another
     cells_withdrawn: int  # shown at first, and then hidden in k rows or more together
     rows_under_k: int
@@ -119,7 +119,7 @@ def audit(
     may_be_two = link is None and faulty.any() and traces.may_be_two_people(faulty)
     if may_be_two:
         doubts.append(f"A row that left and one that came may have equal kept cells. {_GIVE_LINK}")
-    hidden, revealed, withdrawn = traces.cells()
+    blank, revealed, withdrawn = traces.cells()
     return Audit(
         releases=len(seen),
         k=k,
@@ -130,7 +130,7 @@ def audit(
         rows_unlinkable=max(
             int((~traces.linkable[of_release]).sum()) for of_release in traces.numbers
         ),
-        cells_hidden=hidden,
+        cells_blank=blank,
         cells_revealed=revealed,
         cells_withdrawn=withdrawn,
         rows_under_k=int(traces.under_k.sum()),

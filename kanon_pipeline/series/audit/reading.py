@@ -67,13 +67,13 @@ class Reader:
                 continue
             if classes is not None and name in qi_of:
                 vector = np.asarray(groups.values[VECTOR_ID])
-                hidden = classes.hidden[qi_of[name]][vector]
+                blank = classes.blank[qi_of[name]][vector]
                 level = classes.level[qi_of[name]][vector]
             else:
-                starred = is_marker(values, ["*"]) if is_text(values.type) else values.is_null()
-                hidden, level = np.asarray(values.is_null()) | np.asarray(starred), 0
-            cells[j] = self._qi_cells(values, name) * ~hidden
-            levels[j] = np.where(hidden, BLANK, level)
+                is_blank = is_marker(values, ["*"]) if is_text(values.type) else values.is_null()
+                blank, level = np.asarray(values.is_null()) | np.asarray(is_blank), 0
+            cells[j] = self._qi_cells(values, name) * ~blank
+            levels[j] = np.where(blank, BLANK, level)
         index, kept = Index(groups.keys), [name for name in self.kept if name in data.names]
 
         def step(batch: Batch) -> list[list[Array]]:

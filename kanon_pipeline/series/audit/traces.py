@@ -85,19 +85,17 @@ class Traces:
 
     def cells(self) -> tuple[int, int, int]:
         """Of rows in several releases: the cells ever hidden, those revealed, those withdrawn."""
-        was_hidden, was_shown, shown_later = np.zeros(
-            (3, len(self.seen[0].cells), self.count), bool
-        )
+        was_blank, was_shown, shown_later = np.zeros((3, len(self.seen[0].cells), self.count), bool)
         for i, release in enumerate(self.seen):
             rows, vector = self.linked(i)
             blank = release.levels[:, vector] == BLANK
-            shown_later[:, rows] |= was_hidden[:, rows] & ~blank
-            was_hidden[:, rows] |= blank & ~release.is_yet_to_come[:, None]
+            shown_later[:, rows] |= was_blank[:, rows] & ~blank
+            was_blank[:, rows] |= blank & ~release.is_yet_to_come[:, None]
             was_shown[:, rows] |= ~blank
-        withdrawn = was_hidden & was_shown & ~shown_later & ~self.under_k
-        revealed = was_hidden & was_shown & ~withdrawn
+        withdrawn = was_blank & was_shown & ~shown_later & ~self.under_k
+        revealed = was_blank & was_shown & ~withdrawn
         return (
-            int(was_hidden[:, self.appearances > 1].sum()),
+            int(was_blank[:, self.appearances > 1].sum()),
             int(revealed.sum()),
             int(withdrawn.sum()),
         )

@@ -30,8 +30,8 @@ class Today:
     flags: Array  # by range: the column that tells its nulls from its values
     needs: Needs
     ties_people: bool  # whether a reader can see which rows are one person's
-    hides: Array  # [i, j]: a star in column i brings one in column j
-    fixed: Array  # by column: never starred
+    brings: Array  # [i, j]: a blank in column i brings one in column j
+    fixed: Array  # by column: never blanked
     showable: Array  # by group, and False at the end: whether any vector is allowed for it
 
 
@@ -50,22 +50,24 @@ class Cohorts:
         self.known = ledger.header.terms["timing"] == "known"
         self.cohort, self.present, self.erased = ledger.cohort.copy(), group >= 0, erased
         self.origin = list(
-            range(len(ledger.stars))
+            range(len(ledger.blanks))
         )  # by cohort: the ledger's cohort that it is from
-        self.lost: dict[int, Array] = {}  # by cohort: the stars that it gets now, if it shows less
+        self.lost: dict[int, Array] = {}  # by cohort: the blanks that it gets now, if it shows less
 
         self.tags = np.zeros_like(ledger.steady)
         self.tags[:, self.present] = today.tags[:, group[self.present]]
         self.steady = np.where(self.present & (self.tags != ledger.steady), CHANGED, ledger.steady)
         self.edit, self.edits = self._find_edits(group)
-        # A row that cannot be shown truly without a forbidden star is as good as absent.
+        # A row that cannot be shown truly without a forbidden blank is treated as if it had left.
         self.present &= (
-            ~(self._stars_of(self.edits) @ today.fixed)[self.edit] & today.showable[group]
+            ~(self._blanks_of(self.edits) @ today.fixed)[self.edit] & today.showable[group]
         )
 
         if self.known:
             self._take_out_erased()
-        else:  # too few of a strand are as good as absent, so that the rest of its cohort can stay
+        else:
+            # Where a strand has fallen under its own k, its last rows are treated as if they had
+            # left too. Otherwise they would make their whole cohort wait.
             self.present &= ~self._in_weak_strands(self.present, self.tags)
         self._close()
         if self.known:
@@ -86,27 +88,27 @@ class Cohorts:
         return np.r_[self._closed, np.zeros(len(self.origin) - len(self._closed), bool)]
 
     @property
-    def stars(self) -> Array:
-        stars = self.ledger.stars[self.origin]
+    def blanks(self) -> Array:
+        blanks = self.ledger.blanks[self.origin]
         for cohort, lost in self.lost.items():
-            stars[cohort] |= lost
-        return stars
+            blanks[cohort] |= lost
+        return blanks
 
     @property
     def views(self) -> Array:
-        return np.where(self.stars, np.uint64(0), self.ledger.views[self.origin])
+        return np.where(self.blanks, np.uint64(0), self.ledger.views[self.origin])
 
     @property
     def ends(self) -> Array:
         """By cohort, range and side. A blank has none."""
-        return np.where(self.stars[:, self.today.flags, None], -1, self._ends)
+        return np.where(self.blanks[:, self.today.flags, None], -1, self._ends)
 
     @property
     def pristine(self) -> Array:
         """By cohort: whether it still shows all that it first did."""
-        same_stars = (self.stars == self.ledger.stars[self.origin]).all(axis=1)
+        same_blanks = (self.blanks == self.ledger.blanks[self.origin]).all(axis=1)
         same_ends = (self.ends == self._last_ends[self.origin]).all(axis=(1, 2))
-        return self.ledger.pristine[self.origin] & same_stars & same_ends
+        return self.ledger.pristine[self.origin] & same_blanks & same_ends
 
     def members(self, chosen: Array) -> Iterator[Array]:
         """The `chosen` rows of each cohort, in an order that only the secret gives."""
@@ -117,26 +119,26 @@ class Cohorts:
             yield rows[start:end][np.argsort(draws[start:end])]
 
     def _find_edits(self, group: Array) -> tuple[Array, Array]:
-        """By row, a number for its edit, and by edit the stars and then the wider ranges it needs.
+        """By row, a number for its edit, and by edit the blanks and then the wider ranges it needs.
 
         Edit 0 needs none.
         """
         ledger, rows = self.ledger, np.flatnonzero(self.present)
         pair, example = distinct(self.cohort[rows].astype(np.int64) << 32 | group[rows])
         cohort, labels = self.cohort[rows[example]], self.today.labels[group[rows[example]]]
-        untrue = (labels != ledger.views[cohort]) & ~ledger.stars[cohort]
+        untrue = (labels != ledger.views[cohort]) & ~ledger.blanks[cohort]
         rank, ends = self.today.ranks[group[rows[example]]], self._last_ends[cohort]
         outside = (
             (rank >= 0) & (ends[:, :, 0] >= 0) & ((rank < ends[:, :, 0]) | (rank > ends[:, :, 1]))
         )
-        needed = np.c_[untrue @ self.today.hides & ~ledger.stars[cohort], outside]
+        needed = np.c_[untrue @ self.today.brings & ~ledger.blanks[cohort], outside]
         needed = np.vstack([np.zeros(needed.shape[1], bool), needed])
         number, first = rank_rows(needed)
         edit = np.zeros(len(group), np.min_scalar_type(len(first)))
         edit[rows] = number[1:].astype(edit.dtype)[pair]
         return edit, needed[first]
 
-    def _stars_of(self, edits: Array) -> Array:
+    def _blanks_of(self, edits: Array) -> Array:
         return edits[:, : len(self.today.fixed)]
 
     def count(self, rows: Array) -> Array:
@@ -177,9 +179,9 @@ class Cohorts:
         erased, others = self.count(self.erased), self.count(~self.erased)
         closed_by_erasure = (erased > 0) & (self.known | (others == 0))
         self._closed = self.ledger.closed[self.origin] | closed_by_erasure
-        stars = self.ledger.stars[self.origin]
-        for cohort in np.flatnonzero(self._closed & ~stars.all(axis=1)).tolist():
-            self.lost[cohort] = np.ones(stars.shape[1], bool)
+        blanks = self.ledger.blanks[self.origin]
+        for cohort in np.flatnonzero(self._closed & ~blanks.all(axis=1)).tolist():
+            self.lost[cohort] = np.ones(blanks.shape[1], bool)
 
     def _send_away(self) -> None:
         """Split a cohort that has lost rows, so that k stay away and the rest can be shown."""
@@ -200,21 +202,21 @@ class Cohorts:
             kinds, counts = np.unique(edit[edit > 0], return_counts=True)
             common = (
                 counts >= self.today.needs.k
-            )  # these need no companions, and no stars but their own
+            )  # these need no companions, and no blanks but their own
             for together in [*kinds[common, None], kinds[~common]]:
                 rows = rows[self.cohort[rows] == cohort]
                 going, unedited = np.isin(self.edit[rows], together), self.edit[rows] == 0
                 if going.any():
                     self._split(rows[going], rows[unedited], rows[~going & ~unedited])
                     if self.cohort[rows[going][0]] != cohort:
-                        self.lost[len(self.origin) - 1] = self._stars_of(self.edits[together]).max(
+                        self.lost[len(self.origin) - 1] = self._blanks_of(self.edits[together]).max(
                             axis=0
                         )
             rows = rows[self.cohort[rows] == cohort]
             if self.edit[rows].any():
                 if not self.known:  # those of its rows that are away have not shown the blanks
                     cohort = self._new_cohort(rows)
-                self.lost[cohort] = self._stars_of(self.edits[self.edit[rows]]).max(axis=0)
+                self.lost[cohort] = self._blanks_of(self.edits[self.edit[rows]]).max(axis=0)
 
     def _widened(self) -> Array:
         """The ends of each range, moved out to hold the live rows. A frozen row moves none."""
@@ -237,7 +239,7 @@ class Cohorts:
         moving = ~has_moved & (suspect[origin] & is_live[:, None])[:, :, None]
         self._ends, is_blank = moved_out(self._ends, moving, last)
         for cohort in np.flatnonzero(is_blank.any(axis=1)).tolist():
-            blanks = self.today.hides[self.today.flags[is_blank[cohort]]].any(axis=0)
+            blanks = self.today.brings[self.today.flags[is_blank[cohort]]].any(axis=0)
             if (blanks & self.today.fixed).any():  # it waits for a release in which no row goes
                 self.shown[self.cohort == cohort] = False
                 self._ends[cohort] = last[origin[cohort]]

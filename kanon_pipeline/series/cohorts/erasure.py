@@ -39,18 +39,18 @@ def without_their_values(
     """
     if not erased.any() or not len(today.flags):
         return ledger, ends
-    hit, stars, ends = np.unique(ledger.cohort[erased]), ledger.stars.copy(), ends.copy()
+    hit, blanks, ends = np.unique(ledger.cohort[erased]), ledger.blanks.copy(), ends.copy()
     stops = ends[~np.isin(ledger.family, ledger.family[hit])]
     had_ends = (ends[hit] >= 0).any(axis=(1, 2))
     ends[hit], is_blank = moved_out(ends[hit], np.ones(ends[hit].shape, bool), stops)
-    stars[np.ix_(hit, today.flags)] |= is_blank
+    blanks[np.ix_(hit, today.flags)] |= is_blank
     pristine = ledger.pristine.copy()
     pristine[hit[had_ends]] = False
     changed = replace(
         ledger,
-        stars=stars,
-        views=np.where(stars, np.uint64(0), ledger.views),
+        blanks=blanks,
+        views=np.where(blanks, np.uint64(0), ledger.views),
         pristine=pristine,
-        closed=ledger.closed | (stars @ today.fixed),
+        closed=ledger.closed | (blanks @ today.fixed),
     )
     return changed, ends

@@ -30,7 +30,7 @@ def rows_to_freeze(
 ) -> Array:
     """By row. `is_live` is by cohort: whether today's rows are shown in it.
 
-    `unshown` has the stars that an amendment has changed, and no release has had yet.
+    `unshown` has the blanks that an amendment has changed, and no release has had yet.
     """
     ledger = cohorts.ledger
     rows = ledger.shown & ~cohorts.erased & ~(is_live | cohorts.closed)[cohorts.cohort]
@@ -39,7 +39,7 @@ def rows_to_freeze(
     )
     if has_floors:  # only a row that a view is true of can show that its population suffices
         wanted &= cohorts.count(rows & cohorts.present & (cohorts.edit == 0)) > 0
-    changed = (cohorts.stars != ledger.stars[cohorts.origin]) | unshown[cohorts.origin]
+    changed = (cohorts.blanks != ledger.blanks[cohorts.origin]) | unshown[cohorts.origin]
     for cohort in np.flatnonzero(wanted & changed.any(axis=1)).tolist():
         blanks = _as_blanks(changed[cohort], cohorts)
         if (blanks & cohorts.today.fixed).any():
@@ -49,19 +49,19 @@ def rows_to_freeze(
     return rows & wanted[cohorts.cohort]
 
 
-def _as_blanks(stars: Array, cohorts: Cohorts) -> Array:
+def _as_blanks(blanks: Array, cohorts: Cohorts) -> Array:
     """A frozen cell may be lost, but never changed into a coarser one."""
     levels = list(cohorts.ledger.header.levels.values())
     qi = np.repeat(np.arange(len(levels)), levels)
-    return np.isin(qi, qi[stars]) @ cohorts.today.hides
+    return np.isin(qi, qi[blanks]) @ cohorts.today.brings
 
 
 def levels_of(ledger: Ledger, cohorts: Array) -> dict[str, Array]:
     """By QI, the level that each of these cohorts shows."""
     edges = np.cumsum(list(ledger.header.levels.values()))[:-1]
-    by_qi = np.split(ledger.stars[cohorts], edges, axis=1)
+    by_qi = np.split(ledger.blanks[cohorts], edges, axis=1)
     return {
-        name: stars.sum(axis=1) for name, stars in zip(ledger.header.levels, by_qi, strict=True)
+        name: blanks.sum(axis=1) for name, blanks in zip(ledger.header.levels, by_qi, strict=True)
     }
 
 
@@ -103,7 +103,7 @@ class Frozen:
         """`in_source` is by row of the ledger."""
         cohorts, rows = np.flatnonzero(ledger.frozen_since), ledger.frozen
         sizes, there = (
-            np.bincount(ledger.cohort[chosen], minlength=len(ledger.stars))[cohorts]
+            np.bincount(ledger.cohort[chosen], minlength=len(ledger.blanks))[cohorts]
             for chosen in (rows, rows & in_source)
         )
         weight, since, levels = (
@@ -120,7 +120,7 @@ class Frozen:
             {name: level[first] for name, level in levels.items()},
             np.bincount(rank, sizes).astype(np.int64),
         )
-        class_of_cohort = np.full(len(ledger.stars), -1)
+        class_of_cohort = np.full(len(ledger.blanks), -1)
         class_of_cohort[cohorts] = rank
         return cls(views, weight[first], since[first], class_of_cohort, int((sizes - there).sum()))
 

@@ -11,20 +11,20 @@ from kanon_pipeline.series.cohorts.changes import Cohorts
 _OFFERED = 8  # rows of each group that may refill cohorts, in units of k
 
 
-def matches(labels: Array, stars: Array, views: Array) -> Iterator[tuple[Array, Array]]:
+def matches(labels: Array, blanks: Array, views: Array) -> Iterator[tuple[Array, Array]]:
     """Pairs of a row of `labels` and a view that is true of it. No two views may be equal."""
-    for alike in members_by_label(rank_rows(stars)[0]) if len(stars) else []:
-        shown = ~stars[alike[0]]
+    for alike in members_by_label(rank_rows(blanks)[0]) if len(blanks) else []:
+        shown = ~blanks[alike[0]]
         found = Index(views[alike].sum(axis=1)).find(labels[:, shown].sum(axis=1))
         yield np.flatnonzero(found >= 0), alike[found[found >= 0]]
 
 
-def cheapest(labels: Array, stars: Array, views: Array, weights: Array) -> Array:
+def cheapest(labels: Array, blanks: Array, views: Array, weights: Array) -> Array:
     """For each row of `labels`, the cheapest view that is true of it, or -1."""
     best, least = np.full(len(labels), -1), np.full(len(labels), np.inf)
-    for rows, view in matches(labels, stars, views):
-        better = stars[view] @ weights < least[rows]
-        best[rows[better]], least[rows[better]] = view[better], stars[view[better]] @ weights
+    for rows, view in matches(labels, blanks, views):
+        better = blanks[view] @ weights < least[rows]
+        best[rows[better]], least[rows[better]] = view[better], blanks[view[better]] @ weights
     return best
 
 
@@ -41,7 +41,7 @@ def refill(cohorts: Cohorts, group: Array, dearness: Array) -> Array:
     held = list(cohorts.members(waiting))
     short = np.array([cohorts.cohort[rows[0]] for rows in held], np.int64)
     offered = np.flatnonzero(occurrence(group) < _OFFERED * today.needs.k)
-    pairs = list(matches(today.labels[group[offered]], cohorts.stars[short], cohorts.views[short]))
+    pairs = list(matches(today.labels[group[offered]], cohorts.blanks[short], cohorts.views[short]))
     if not pairs:
         return joined
     row, wanted_by = map(np.concatenate, zip(*pairs, strict=True))

@@ -13,7 +13,7 @@ import numpy as np
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.rows.fingerprint import mix
 from kanon_pipeline.series.cohorts.joining import matches
-from kanon_pipeline.solvers.problem import Problem, Solution, star_costs
+from kanon_pipeline.solvers.problem import Problem, Solution, blank_costs
 
 _REACH = 40  # classes that one search may look at
 _MOST_GROUPS = 100_000  # a larger batch would spend longer on this than on being solved
@@ -33,7 +33,7 @@ def resized_for_departures(problem: Problem, solution: Solution) -> Solution:
     if not 0 < len(solution.rows) <= _MOST_GROUPS:
         return solution
     k, sizes = problem.k, solution.class_sizes.tolist()
-    costs = star_costs(solution.vectors, problem.weights).tolist()
+    costs = blank_costs(solution.vectors, problem.weights).tolist()
     choices = _choices(problem, solution)
     held: list[Counter[int]] = [Counter() for _ in sizes]
     given = np.column_stack([solution.group, solution.vector, solution.rows])
@@ -84,10 +84,10 @@ def _choices(problem: Problem, solution: Solution) -> dict[int, list[int]]:
     def labels(codes: Array) -> Array:
         return np.column_stack([mix(mix(column), j) for j, column in enumerate(codes.T)])
 
-    groups, stars = np.unique(solution.group), solution.vectors < 0
-    views = np.where(stars, np.uint64(0), labels(solution.vectors))
+    groups, blanks = np.unique(solution.group), solution.vectors < 0
+    views = np.where(blanks, np.uint64(0), labels(solution.vectors))
     choices = defaultdict(list)
-    for matching, vectors in matches(labels(problem.codes[groups]), stars, views):
+    for matching, vectors in matches(labels(problem.codes[groups]), blanks, views):
         for group, vector in zip(groups[matching].tolist(), vectors.tolist(), strict=True):
             choices[group].append(vector)
     return choices

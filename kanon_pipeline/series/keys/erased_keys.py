@@ -80,7 +80,7 @@ def _listed(file: Location, context: Context) -> pa.Table:
 def _digests(keys: pa.Table, context: Context) -> Array:
     """The keys are read as those of the source are."""
     policy, row_key = context.policy, context.policy.row_key
-    recode = {name: word for name, word in policy.recode.items() if name in row_key}
+    recode = {name: recoding for name, recoding in policy.recode.items() if name in row_key}
     policy = policy.model_copy(update={"recode": recode})
     declared = as_declared(MemorySource(keys), policy, context.secret, context.engine)
     found = [np.empty(0, np.uint64)]

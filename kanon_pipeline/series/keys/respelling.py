@@ -42,8 +42,10 @@ def recognising(ledger: Ledger, rows: Rows, context: Context) -> Ledger:
     absent = np.r_[absent, np.setdiff1d(ledger.erased[ledger.matched], rows.keys[at < 0])]
     if not len(absent) or not len(strangers):
         return ledger
-    words = {n: word for n, word in context.terms.recode.items() if n not in context.policy.drop}
-    replaced = [name for name in row_key if name in words and words[name].pseudonym]
+    recodings = {
+        n: recoding for n, recoding in context.terms.recode.items() if n not in context.policy.drop
+    }
+    replaced = [name for name in row_key if name in recodings and recodings[name].pseudonym]
     as_read = _cells(context.source, row_key, strangers, rows, context)
     as_stored = as_read | _cells(context.stored, replaced, strangers, rows, context)
 

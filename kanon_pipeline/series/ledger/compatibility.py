@@ -35,7 +35,7 @@ SERIES = Handler(
 
 def handler_for(policy: Policy) -> Handler:
     """Two settings let sensitive values decide where rows go, which a replay would show."""
-    word = policy.recode.get(policy.entity or "")
+    recoding = policy.recode.get(policy.entity or "")
     if policy.timing == "secret" and (policy.blocks or policy.solver not in ("auto", "approx")):
         raise InputError(
             "Under `timing: secret`, new rows may join earlier classes. Only approx can take that "
@@ -46,7 +46,7 @@ def handler_for(policy: Policy) -> Handler:
             "Under `timing: secret`, whether a cohort stays when rows leave it depends on their "
             "values. Use `timing: known`, or set `resist_minimality: false`."
         )
-    elif policy.diversity and word and word.pseudonym and policy.entity not in policy.drop:
+    elif policy.diversity and recoding and recoding.pseudonym and policy.entity not in policy.drop:
         reason = (
             "Where it keeps its `entity`, whether a person's rows go together depends on their "
             "values. Drop that column, or set `resist_minimality: false`."

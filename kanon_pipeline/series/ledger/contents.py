@@ -25,6 +25,7 @@ from kanon_pipeline.series.ledger.digests import CHANGED
 FORMAT_VERSION = 3
 _MAGIC = b"kanon ledger "
 _BY_ROW = ("keys", "cohort", "shown", "steady", "strands")
+_IN_THE_FILE = {"cohort": "part", "blanks": "stars"}  # what it calls two of the arrays
 _IN_PIECES = ("live_rows", "frozen_rows")
 
 
@@ -113,10 +114,12 @@ class Ledger:
     cohort: Array  # by row
     shown: Array  # by row: whether the latest release has it
     steady: Array  # by counted column and row: the digest of its value, or CHANGED
-    stars: Array  # by cohort and column
-    views: Array  # by cohort and column: the digest of the label, or 0 under a star
+    blanks: Array  # by cohort and column
+    views: Array  # by cohort and column: the digest of the label, or 0 under a blank
     pristine: Array  # by cohort: whether it shows all that it first did
-    # Two lines, by row: the number of its strand, or 0, and that strand's k. Or else no line.
+    # Raising k merges small cohorts, which a reader still tells apart by the earlier releases. Each
+    # stays on record as a *strand*. strands[0] is each row's strand, or 0, and strands[1] is the k
+    # that it was formed under. The array is empty until k has been raised.
     strands: Array
     # Format 1 has none of these.
     marks: Array = field(default_factory=_no_words)  # of the releases before the latest, in order
@@ -144,7 +147,7 @@ class Ledger:
             cohort=np.empty(0, np.int32),
             shown=np.empty(0, bool),
             steady=np.empty((len(header.counted), 0), np.uint32),
-            stars=np.empty((0, columns), bool),
+            blanks=np.empty((0, columns), bool),
             views=np.empty((0, columns), np.uint64),
             pristine=np.empty(0, bool),
             strands=np.empty((0, 0), np.int32),
@@ -219,7 +222,7 @@ class Ledger:
             arrays |= (
                 {f"{name}.{i}": one for i, one in enumerate(held)} if is_many else {name: held}
             )
-        arrays["part"] = arrays.pop("cohort")  # its name in the file
+        arrays = {_IN_THE_FILE.get(name, name): array for name, array in arrays.items()}
         np.savez(archive := io.BytesIO(), **arrays)
         digest = hashlib.sha256(body := archive.getbuffer()).hexdigest()
         return [_MAGIC, f"{FORMAT_VERSION} {digest}\n".encode(), body]
@@ -228,14 +231,14 @@ class Ledger:
     def _from_archive(cls, archive: Mapping[str, Array], version: int) -> "Ledger":
         header = Header.model_validate_json(archive["header"].tobytes())
         arrays: dict[str, Any] = {name: archive[name] for name in archive if name != "header"}
-        arrays["cohort"] = arrays.pop("part")
+        arrays |= {ours: arrays.pop(stored) for ours, stored in _IN_THE_FILE.items()}
         for name in _IN_PIECES:
             count = sum(stored.startswith(f"{name}.") for stored in arrays)
             arrays[name] = tuple(arrays.pop(f"{name}.{i}") for i in range(count))
         arrays.setdefault("strands", np.empty((0, len(arrays["keys"])), np.int32))
         if version == 1:
             header = header.model_copy(update={"upgraded_at": header.release})
-            cohorts = len(arrays["stars"])
+            cohorts = len(arrays["blanks"])
             arrays["family"] = np.arange(cohorts, dtype=np.int32)
             arrays["closed"] = np.zeros(cohorts, bool)
             arrays["frozen_since"] = np.zeros(cohorts, np.int32)

@@ -23,7 +23,7 @@ def stored_ends(ledger: Ledger, name: str, kind: pa.DataType, secret: Secret) ->
     table, ends = unseal(ledger.ends, secret), []
     for end, outwards in (("_min", pc.floor), ("_max", pc.ceil)):
         is_stored = name + end in table.column_names  # a new QI is not
-        shown = whole(table[name + end]) if is_stored else pa.nulls(len(ledger.stars), kind)
+        shown = whole(table[name + end]) if is_stored else pa.nulls(len(ledger.blanks), kind)
         is_rounded = pa.types.is_floating(shown.type) and pa.types.is_integer(kind)
         if is_rounded:
             shown = outwards(shown)
@@ -47,7 +47,7 @@ def ranks_of_ends(ledger: Ledger, encoding: Encoding, secret: Secret) -> Array:
     for column in encoding.of_kind(Range):
         stored = stored_ends(ledger, column.name, column.values.type, secret)
         cells |= zip(encoding.terms.shown_as(column.name), stored, strict=True)
-    return ranks_of_cells(cells, len(ledger.stars), encoding)
+    return ranks_of_cells(cells, len(ledger.blanks), encoding)
 
 
 def ranks_of_cells(cells: Columns, count: int, encoding: Encoding) -> Array:

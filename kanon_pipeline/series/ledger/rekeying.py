@@ -48,7 +48,7 @@ def rekeyed(ledger: Ledger, old: Secret, new: Secret) -> Ledger:
         ledger,
         keys=keys,
         steady=tags_keyed_again(ledger.steady, new, turn),
-        views=np.where(ledger.stars, np.uint64(0), keyed_again(ledger.views, new, turn)),
+        views=np.where(ledger.blanks, np.uint64(0), keyed_again(ledger.views, new, turn)),
         erased=np.sort(erased),
         matched=ledger.matched[np.argsort(erased)],
         ends=seal(unseal(ledger.ends, old), new),

@@ -44,15 +44,15 @@ class Classes(NamedTuple):
 
 
 def classes_of(
-    items: Problem, measures: Measures, hidden: Array, label: Array, room: int
+    items: Problem, measures: Measures, blank: Array, label: Array, room: int
 ) -> Classes:
-    """`hidden` has the stars that each item has in any class. There is `room` for more classes."""
+    """`blank` has the blanks that each item has in any class. There is `room` for more classes."""
     packed, count = pack(items), int(label.max()) + 1 + room
     words = np.repeat(packed.words[:, :, None], 4, axis=2)
-    for j in np.flatnonzero(hidden.any(axis=0)):
+    for j in np.flatnonzero(blank.any(axis=0)):
         bits = packed.mask[j] << packed.shift[j]
-        words[hidden[:, j], packed.word_of[j], _AND] &= ~bits
-        words[hidden[:, j], packed.word_of[j], _OR] |= bits
+        words[blank[:, j], packed.word_of[j], _AND] &= ~bits
+        words[blank[:, j], packed.word_of[j], _OR] |= bits
     ends = np.empty((*measures.low.shape, 4))
     ends[:, :, _LOW], ends[:, :, _HIGH] = measures.low, measures.high
     order = np.argsort(label, kind="stable")
@@ -67,12 +67,12 @@ def classes_of(
     if items.worth is not None and measures.per_bit is not None:
         worth, per_bit = items.worth.astype(float), measures.per_bit
         own_bits = np.where(
-            hidden[:, measures.flags] & measures.is_null,
+            blank[:, measures.flags] & measures.is_null,
             blank_bits,
             np.log2(measures.high - measures.low),
         )
         known = worth.sum(axis=1) - own_bits @ per_bit
-    may_be_blank = measures.is_null.any(axis=0) | hidden[:, measures.flags].any(axis=0)
+    may_be_blank = measures.is_null.any(axis=0) | blank[:, measures.flags].any(axis=0)
     classes = Classes(
         k=items.k,
         packed=packed,
@@ -190,12 +190,12 @@ def cost_with(classes: Classes, out: int, a: int, a_rows: int, b: int, b_rows: i
         total = classes.knowns[c] - out_rows * classes.known[out]
         total += a_rows * classes.known[a] + b_rows * classes.known[b]
         for j in range(classes.worth.shape[1]):
-            each -= 0.0 if _is_starred(classes, out, a, b, j) else classes.worth[a, j]
+            each -= 0.0 if _is_blank(classes, out, a, b, j) else classes.worth[a, j]
     else:
         for w in range(classes.words.shape[1]):
             each += weigh(classes.packed, w, _difference(classes, out, a, b, w))
     for j in range(ends.shape[1]):
-        is_blank = classes.flags[j] >= 0 and _is_starred(classes, out, a, b, classes.flags[j])
+        is_blank = classes.flags[j] >= 0 and _is_blank(classes, out, a, b, classes.flags[j])
         high = max(ends[out, j, _REST + _HIGH], ends[a, j, _HIGH], ends[b, j, _HIGH])
         width = high - min(ends[out, j, _REST + _LOW], ends[a, j, _LOW], ends[b, j, _LOW])
         if len(classes.per_bit):
@@ -205,7 +205,7 @@ def cost_with(classes: Classes, out: int, a: int, a_rows: int, b: int, b_rows: i
     share = 1 / rows
     for j in range(value.shape[1]):
         flag = classes.flags[ends.shape[1] + j]
-        if flag < 0 or not _is_starred(classes, out, a, b, flag):
+        if flag < 0 or not _is_blank(classes, out, a, b, flag):
             gone, one, other = out_rows * value[out, j], a_rows * value[a, j], b_rows * value[b, j]
             total += (
                 classes.sums[c, j, 1]
@@ -225,7 +225,7 @@ def _difference(classes: Classes, out: int, a: int, b: int, w: int) -> int:
 
 
 @inline
-def _is_starred(classes: Classes, out: int, a: int, b: int, j: int) -> bool:
+def _is_blank(classes: Classes, out: int, a: int, b: int, j: int) -> bool:
     packed = classes.packed
     return field(packed, _difference(classes, out, a, b, packed.word_of[j]), j) != 0
 

@@ -1,4 +1,4 @@
-"""Columns of numbers, in which a class shows a range or a mean where it would show a star."""
+"""Columns of numbers, in which a class shows a range or a mean where it would show a blank."""
 
 from dataclasses import dataclass, replace
 
@@ -15,7 +15,7 @@ class Measures:
     In each column of means it pays the square of its `value` less the class's mean.
 
     Each also has a column in the problem, its *flag*, which tells nulls from values. Where a class
-    has a star there, it pays for that instead.
+    has a blank there, it pays for that instead.
     """
 
     low: Array

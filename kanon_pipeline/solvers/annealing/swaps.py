@@ -57,7 +57,7 @@ class _Walk(NamedTuple):
     seen: Array
 
 
-class Plan(NamedTuple):
+class Schedule(NamedTuple):
     tries: float
     cooling: float  # the last temperature, as a share of the first
     warmth: float = 0.0  # the first temperature, in units of cost
@@ -67,7 +67,7 @@ class Plan(NamedTuple):
     regions: int = 1
 
     @classmethod
-    def for_numbers(cls, tries: float, label: Array) -> "Plan":
+    def for_numbers(cls, tries: float, label: Array) -> "Schedule":
         """A change to a class above the usual size takes longer, so such classes get fewer."""
         smallness = min(1.0, _USUAL_ITEMS / np.bincount(label)[label].mean())
         return cls(
@@ -80,7 +80,9 @@ class Plan(NamedTuple):
         )
 
 
-def anneal(classes: Classes, nearest: Array, stratum: Array, plan: Plan, budget: Budget) -> Array:
+def anneal(
+    classes: Classes, nearest: Array, stratum: Array, plan: Schedule, budget: Budget
+) -> Array:
     """The cheapest labels that it met. Near items lie together, and each stays in its `stratum`."""
     random, count = np.random.default_rng(budget.seed), len(stratum)
     regions, best, least = plan.regions, classes.label.copy(), classes.cost.sum()

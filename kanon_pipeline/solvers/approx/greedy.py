@@ -12,11 +12,11 @@ from kanon_pipeline.solvers.approx.pricing.candidates import Candidates
 from kanon_pipeline.solvers.approx.pricing.mining import mine
 from kanon_pipeline.solvers.kernels.compiling import kernel
 from kanon_pipeline.solvers.kernels.packing import Packed
-from kanon_pipeline.solvers.problem import Budget, Problem, Solution, star_costs
+from kanon_pipeline.solvers.problem import Budget, Problem, Solution, blank_costs
 
 
 def _levels(problem: Problem) -> Iterator[int]:
-    """Costs from one star to all: every step at first, then longer strides."""
+    """Costs from one blank to all: every step at first, then longer strides."""
     level, step, most = 0, int(problem.weights.min()), int(problem.blanked.max())
     if problem.worth is not None:  # its costs come in no steps
         step = max(1, int(np.median(problem.weights)) // 2)
@@ -25,8 +25,8 @@ def _levels(problem: Problem) -> Iterator[int]:
         yield level
 
 
-def _unstarred(problem: Problem) -> tuple[Array, Array]:
-    """A label for each distinct row of codes, and which groups need no star under theirs."""
+def _without_blanks(problem: Problem) -> tuple[Array, Array]:
+    """A label for each distinct row of codes, and which groups need no blank under theirs."""
     label = rank_rows(problem.codes)[0]
     return label, problem.satisfied(np.arange(problem.groups), label, problem.sizes)[label]
 
@@ -40,9 +40,9 @@ def floors(
     infinite if every group met a pattern; a group that did not gets the first cost beyond it.
     Past a `trial` of work, the listing goes on only while groups meet patterns fast enough.
     """
-    waiting = ~_unstarred(problem)[1]
-    one_star = problem.weights.min() if problem.worth is None else problem.worth.min(axis=1)
-    floor = waiting * one_star
+    waiting = ~_without_blanks(problem)[1]
+    one_blank = problem.weights.min() if problem.worth is None else problem.worth.min(axis=1)
+    floor = waiting * one_blank
     listed_up_to, spent, wanting = 0, 0, np.count_nonzero(waiting)
     for level in _levels(problem):
         if not waiting.any():
@@ -70,7 +70,7 @@ def floors(
 
 def classes(problem: Problem, packed: Packed, work: float, budget: Budget) -> Array:
     """A class label for each group, or -1: release every pattern that enough rows left match."""
-    label, settled = _unstarred(problem)
+    label, settled = _without_blanks(problem)
     label = np.where(settled, label, -1)
     for level in _levels(problem):
         left = np.flatnonzero(label < 0)
@@ -98,8 +98,8 @@ def complete(problem: Problem, label: Array) -> Solution:
     ours = label[left[0]]
     if problem.admits(np.flatnonzero(label == ours)):
         return draft
-    sizes, costs = draft.class_sizes, star_costs(draft.vectors, problem.weights)
-    merged = star_costs(
+    sizes, costs = draft.class_sizes, blank_costs(draft.vectors, problem.weights)
+    merged = blank_costs(
         np.where(draft.vectors == draft.vectors[ours], draft.vectors, -1), problem.weights
     )
     extra = merged * (sizes + sizes[ours]) - costs * sizes

@@ -38,7 +38,7 @@ class Instance:
     ) -> None:
         self.problem, self.budget, self.plan = problem, budget, plan_for(problem, budget.effort)
         self.packed = pack(problem)
-        self.unit = float(np.median(problem.weights)) * self.plan.star
+        self.unit = float(np.median(problem.weights)) * self.plan.blank
         groups = problem.groups
         self.scale = (groups * _TYPICAL) ** 0.5 if groups > _TINY else groups * 6
         self.walk = self.plan.mining * max(self.scale, problem.groups / 4) + MIN_WALK
@@ -63,7 +63,7 @@ class Instance:
         return best.cost - best.lower_bound <= self.plan.gap * best.cost or self.budget.expired()
 
     def mostly_listed(self) -> bool:
-        """Whether most groups that need a star have met a pattern, so that prices can work."""
+        """Whether most groups that need a blank have met a pattern, so that prices can work."""
         wanting = self.floor[self.floor > 0]
         return len(wanting) == 0 or bool(np.mean(wanting <= self.listed_up_to) > 0.5)
 
@@ -143,8 +143,8 @@ def _charge_for_lifting(problem: Problem, mined: Mined, price: Array) -> None:
     lifted = problem.lift(problem.agreed(found.member, found.start[:-1]))
     example = found.member[found.start[:-1]]
     cost = np.maximum(found.cost, problem.costs(lifted, example) + problem.offset[example])
-    is_all_stars = cost == problem.blanked.max()
-    name = np.where(is_all_stars, Candidates.all_stars(problem).name, found.name)
+    is_all_blanks = cost == problem.blanked.max()
+    name = np.where(is_all_blanks, Candidates.all_blanks(problem).name, found.name)
     mined.candidates = found._replace(cost=cost, name=name)
     dearer = cost > found.cost
     now = reduced_costs(problem, mined.candidates, price)

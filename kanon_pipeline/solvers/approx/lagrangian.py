@@ -40,10 +40,10 @@ _NEAR_FLOORS = 0.08  # a greedy this close to the floors suggests that they can 
 # The shortcut's gap may be this many times a plan's. Most of it is the floors' fault, and prices
 # would take five times as long to save about a third of it.
 _NEAR_ENOUGH, _NEAR_ENOUGH_IF_LARGE = 2, 4
-_SHORTCUT_WIDTH = 0.3, 0.7  # the slack and the margin of its list, in stars
+_SHORTCUT_WIDTH = 0.3, 0.7  # the slack and the margin of its list, in blanks
 # Open classes cap the prices, which hides vectors that would open at no cost. So list more widely.
 _BESIDE_OPEN_CLASSES = 0.5, 1.0
-_POLISHING, _MELTING = (0.12, 0.04), (0.36, 0.1)  # heats in stars: after the prices, or without
+_POLISHING, _MELTING = (0.12, 0.04), (0.36, 0.1)  # heats in blanks: after the prices, or without
 
 
 def solve(problem: Problem, budget: Budget, prove: bool = True) -> Solution:

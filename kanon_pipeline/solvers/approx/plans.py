@@ -1,7 +1,7 @@
 """What each effort buys. The numbers were tuned on the tables of the benchmarks.
 
 Work is counted in rows or pairs touched for each group of the table, and never in seconds, so a
-run is repeatable. Step lengths are in stars.
+run is repeatable. Step lengths are in blanks.
 """
 
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ class Round(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Plan:
+class Settings:
     gap: float  # stop searching once the certified gap is this small
     mining: int  # work for one walk over the patterns
     shortcut: int  # work in each round of the shortcut's annealing, for a vector that it may try
@@ -28,7 +28,7 @@ class Plan:
     proof: Sequence[Round]  # beside the dive, for the bound alone: it needs short steps to settle
     dive_rounds: int
     dive: Round  # each of those rounds: long steps, since every opening moves the best prices
-    dive_width: tuple[float, float]  # the slack and the margin of the dive's list, in stars
+    dive_width: tuple[float, float]  # the slack and the margin of the dive's list, in blanks
     search: int  # work for annealing on which vectors are open
     loose: float  # a gap at which the prices were a poor guide, and swaps are worth a try
     comparisons: float  # words compared in all, to find nearest neighbours
@@ -36,12 +36,12 @@ class Plan:
     wide_swaps: int  # the same where swaps are all there is, on a table of moderate size
     passes: int  # over such a table's sets of k rows, for the bound
     quotas: Round | None = None  # after the proof, for fees that strengthen it
-    star: float = 1  # what the lengths above take for a star, in units of the usual one
+    blank: float = 1  # what the lengths above take for a blank, in units of the usual one
     warmth: float = 1  # of the annealing on which vectors are open
 
 
 PLANS = {
-    "fast": Plan(
+    "fast": Settings(
         gap=0.01,
         mining=4_000,
         shortcut=500,
@@ -57,7 +57,7 @@ PLANS = {
         wide_swaps=60,
         passes=0,
     ),
-    "default": Plan(
+    "default": Settings(
         gap=0.002,
         mining=30_000,
         shortcut=2_000,
@@ -73,7 +73,7 @@ PLANS = {
         wide_swaps=3_000,
         passes=3,
     ),
-    "high": Plan(
+    "high": Settings(
         gap=0.0002,
         mining=150_000,
         shortcut=2_000,
@@ -128,11 +128,11 @@ _THOROUGH = {
 }
 
 
-# Under information a rare row's stars cost several times the usual, and hardly any two choices tie.
+# Under information a rare row's blanks cost several times the usual, and few choices tie.
 # So the steps are longer and settle before the dive, and the annealing has hills to cross.
 # Rare values are worth showing, so it matters to the bound how many classes their rows can make.
 _INFORMATION = {
-    "fast": replace(_THOROUGH["fast"], star=2),
+    "fast": replace(_THOROUGH["fast"], blank=2),
     "default": replace(
         _THOROUGH["default"],
         guide=[*_THOROUGH["default"].guide, Round(steps=50, first=0.1, last=0.02)],
@@ -141,7 +141,7 @@ _INFORMATION = {
         dive_width=(0.3, 3.0),
         search=6_000,
         quotas=Round(steps=300, first=0.06, last=0.0015),
-        star=2,
+        blank=2,
         warmth=2.2,
     ),
     "high": replace(
@@ -149,13 +149,13 @@ _INFORMATION = {
         dive=Round(steps=25, first=0.08, last=0.01),
         search=80_000,
         quotas=Round(steps=800, first=0.05, last=0.0005),
-        star=2,
+        blank=2,
         warmth=2.5,
     ),
 }
 
 
-def plan_for(problem: Problem, effort: Effort) -> Plan:
+def plan_for(problem: Problem, effort: Effort) -> Settings:
     is_plain = len(set(problem.weights.tolist())) == 1 and len(problem.distinct) == 0
     if problem.worth is not None:
         return _INFORMATION[effort]

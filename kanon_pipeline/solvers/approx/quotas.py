@@ -19,7 +19,7 @@ from kanon_pipeline.solvers.approx.pricing.prices import Ascent, Pricing, ascend
 from kanon_pipeline.solvers.problem import Problem
 
 _SMALL = 3  # in units of k. `mine` can list all the rows of a pattern with no more than this
-_SLACK, _RISE = 0.3, 0.5  # in stars: what a listed vector may lose a row, and a price may rise
+_SLACK, _RISE = 0.3, 0.5  # in blanks: what a listed vector may lose a row, and a price may rise
 _MOST_COMPARED = 20_000_000  # pairs of a quota and a vector
 
 

@@ -1,4 +1,13 @@
-"""Find good prices, by listing the patterns that they favour and stepping on that list."""
+"""Find good prices, by listing the patterns that they favour and stepping on that list.
+
+A row's *price* is what the search would pay to have it in a class. Any prices prove a lower bound:
+their sum, less what each pattern could gain by taking the rows that are priced above its cost. So
+a price should rise while no pattern wants its row, and fall while several do.
+
+There are too many patterns to look at in each step. So a *round* first lists those that gain, or
+nearly, at today's prices (`mine`), and then takes many cheap steps on that list alone. Prices may
+rise only a little within a round, since a pattern that is not listed could come to gain.
+"""
 
 from collections.abc import Sequence
 
@@ -16,10 +25,10 @@ from kanon_pipeline.solvers.problem import Solution
 _FLOOR_SHARE, _PAID_SHARE = 0.7, 0.3  # a first price lies between the floor and the greedy's cost
 _CLIMBING, _MOST_REPEATS = 0.08, 4  # while a round raises the bound by this share, steps stay long
 _LONGER = 1.5  # each such round starts with steps this much longer
-_RISE = 5  # in first steps, and at least one star: how far a price may rise on one list
-_LONGEST_STEP = 0.15  # in stars. The two widths below are for it, and narrow with shorter steps.
-_SLACK = 0.3  # in stars a row: a vector that loses no more than this may come to open
-_MARGIN = 0.7  # in stars: a row priced this close to being taken may come to be
+_RISE = 5  # in first steps, and at least one blank: how far a price may rise on one list
+_LONGEST_STEP = 0.15  # in blanks. The two widths below are for it, and narrow with shorter steps.
+_SLACK = 0.3  # in blanks a row: a vector that loses no more than this may come to open
+_MARGIN = 0.7  # in blanks: a row priced this close to being taken may come to be
 
 
 def first_prices(instance: Instance, best: Solution) -> Array:
@@ -40,12 +49,13 @@ def tune(
     bound, used = 0.0, Candidates.used_by(instance.problem, best)
     waiting, repeats = list(rounds), 0
     while waiting:
+        # Short steps move the prices less, so a narrower list will do for them.
         width = min(1.0, (waiting[0].first / _LONGEST_STEP) ** 0.6)
         mined = mined or instance.mine(price, _SLACK * width, _MARGIN * width**0.5)
         if mined is None:
             break
         if 0 < bound < mined.bound / (1 + _CLIMBING) and repeats < _MOST_REPEATS:
-            repeats += 1
+            repeats += 1  # the bound still climbs fast, so add a round of longer steps
             steps, first, last = rounds[0]
             waiting.insert(0, Round(steps, first * _LONGER**repeats, last))
         steps, first, last = waiting.pop(0)

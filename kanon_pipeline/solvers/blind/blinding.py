@@ -64,12 +64,12 @@ class Kinds:
             label = merged(formed._replace(label=label), stratum, values, draw)[label]
 
         label = np.unique(label, return_inverse=True)[1]
-        shown = replace(formed.items, codes=np.where(formed.hidden, -1, formed.items.codes))
+        shown = replace(formed.items, codes=np.where(formed.blank, -1, formed.items.codes))
         by_class, order = np.argsort(label, kind="stable"), np.argsort(label[item], kind="stable")
         vectors = full.lift(shown.agreed(by_class, run_starts(label[by_class])))
         solution = Solution(group[order], label[item][order], rows[order], vectors, 0, formed.bound)
         if demands.rules:
-            vectors = enforce(full, solution, demands.rules, demands.fixed, demands.hides)
+            vectors = enforce(full, solution, demands.rules, demands.fixed, demands.brings)
         return replace(solution, vectors=vectors)
 
     def _dealt(self, formed: Formed, draw: Draw) -> _Dealt:

@@ -30,7 +30,7 @@ class FreeClasses:
             stratum[order[starts]],
         )
 
-        shown = replace(items, codes=np.where(formed.hidden, -1, items.codes))
+        shown = replace(items, codes=np.where(formed.blank, -1, items.codes))
         self._vectors = items.lift(shown.agreed(order, starts)).astype(np.int32)
         worth = rows * (items.weights if items.worth is None else items.worth)
         self._worth = np.add.reduceat(worth[order], starts).astype(float)
@@ -104,9 +104,9 @@ def _absorb_cheapest(
 ) -> int:
     """Add to `union` the class that raises the cost least, and give it; or -1.
 
-    By class: `vectors` has what it shows, `worth` what a star in each column would cost all its
+    By class: `vectors` has what it shows, `worth` what a blank in each column would cost all its
     rows, and `beside` its free neighbours. `numbers` has the low and the high end of each range,
-    the sum for each mean, its rows, and what it pays for stars and ranges.
+    the sum for each mean, its rows, and what it pays for blanks and ranges.
     """
     ranges, best, least = len(flags), -1, np.inf
     ours = numbers[union]
@@ -146,11 +146,11 @@ def _price(vectors: Array, worth: Array, numbers: Array, flags: Array, per_bit: 
 def _paid(
     vectors: Array, worth: Array, numbers: Array, flags: Array, per_bit: Array, a: int, b: int
 ) -> float:
-    """What the rows of two classes would pay together, for stars and ranges."""
+    """What the rows of two classes would pay together, for blanks and ranges."""
     paid, ranges = 0.0, len(flags)
     for j in range(vectors.shape[1]):
-        is_star = (vectors[a, j] != vectors[b, j]) | (vectors[a, j] < 0)
-        paid += is_star * (worth[a, j] + worth[b, j])
+        is_blank = (vectors[a, j] != vectors[b, j]) | (vectors[a, j] < 0)
+        paid += is_blank * (worth[a, j] + worth[b, j])
     for j in range(ranges):
         low = min(numbers[a, j], numbers[b, j])
         width = max(numbers[a, ranges + j], numbers[b, ranges + j]) - low

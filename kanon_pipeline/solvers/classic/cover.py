@@ -3,8 +3,8 @@
 Guarantee: the cost is at most (2 - 1/k) H(2k - 1) times the optimum, where H(n) = 1 + ... + 1/n.
 Time: that of listing the closed patterns, which can be exponential in m.
 
-Let d(S) be the stars, weighted, of the columns in which the rows S differ, and call S a *set* if it
-has k to 2k - 1 rows.
+Let d(S) be the blanks, weighted, of the columns in which the rows S differ, and call S a *set* if
+it has k to 2k - 1 rows.
 
 1. Cutting each class of an optimum into sets raises no d. Each has k rows or more, so some cover by
    sets has a total d of at most OPT / k.
@@ -63,7 +63,7 @@ def solve(problem: Problem, budget: Budget) -> Solution:
 
 
 class _Classes:
-    """A partition of the rows covered so far. It starts with those that need no star."""
+    """A partition of the rows covered so far. It starts with those that need no blank."""
 
     def __init__(self, problem: Problem) -> None:
         self.k, self.uncovered = problem.k, problem.sizes.copy()

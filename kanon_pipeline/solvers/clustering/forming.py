@@ -1,6 +1,6 @@
-"""Classes for a table with ranges or means: few stars, and narrow numbers.
+"""Classes for a table with ranges or means: few blanks, and narrow numbers.
 
-1. `start` solves the other columns. That gives the first classes, and a bound on the stars.
+1. `start` solves the other columns. That gives the first classes, and a bound on the blanks.
 2. `splitting` cuts those into small ones along the numbers.
 3. `annealing/` improves them on the true cost, among each row's neighbours from `nearest`.
 4. `proof/` prices the rows. That gives the bound, and better neighbours for a second annealing.
@@ -25,7 +25,7 @@ from kanon_pipeline.solvers.clustering.proof import column_generation
 from kanon_pipeline.solvers.clustering.proof.boxes import space_of
 from kanon_pipeline.solvers.clustering.proof.row_prices import Known
 from kanon_pipeline.solvers.clustering.splitting import split
-from kanon_pipeline.solvers.clustering.start import Shares, Start, by_stars
+from kanon_pipeline.solvers.clustering.start import Shares, Start, by_blanks
 from kanon_pipeline.solvers.clustering.tree import Layout
 from kanon_pipeline.solvers.constraints.demands import Demands
 from kanon_pipeline.solvers.problem import Budget, Effort, Problem, Solution
@@ -36,7 +36,7 @@ _TRIES: dict[Effort, int] = {"fast": 75, "default": 700, "high": 10_000}
 _VISITS: dict[Effort, int] = {"fast": 40, "default": 200, "high": 2_000}
 _TYPICAL = 20_000  # items; a smaller table gets more tries for each, and a larger one fewer
 _MOST_SCALE, _LEAST_SCALE = 8, 0.07
-# The two annealings' shares of the tries. Partners help most where rows choose between stars, and
+# The two annealings' shares of the tries. Partners help most where rows choose between blanks, and
 # k is small.
 _WHERE_PARTNERS_HELP, _ELSEWHERE, _SMALL_K = (0.25, 0.65), (1, 0.1), 10
 _SLACK = 1.1  # first classes are this much over k, so that rows can move at all
@@ -51,15 +51,15 @@ class Formed(NamedTuple):
     measures: Measures
     group: Array
     label: Array
-    hidden: Array  # by column too: the stars that it has in any class
+    blank: Array  # by column too: the blanks that it has in any class
     bound: float
 
     @classmethod
     def of(cls, problem: Problem, solution: Solution) -> "Formed":
-        """The classes of a solver that knows only stars."""
+        """The classes of a solver that knows only blanks."""
         group, label = solution.group, solution.vector
-        items, hidden = problem.subset(group, solution.rows), solution.vectors[label] < 0
-        return cls(items, Measures.none(len(group)), group, label, hidden, solution.lower_bound)
+        items, blank = problem.subset(group, solution.rows), solution.vectors[label] < 0
+        return cls(items, Measures.none(len(group)), group, label, blank, solution.lower_bound)
 
 
 def form(
@@ -80,7 +80,7 @@ def form(
         group, label, rows, bound = univariate.runs(measures.value[:, 0], problem.sizes, k)
         start = Start(Shares(group, label, rows), problem.codes[:1], bound)
     else:
-        start = by_stars(problem, demands, measures, budget)
+        start = by_blanks(problem, demands, measures, budget)
         bound = start.bound
         if measures.per_bit is None:
             together = float(near.floor @ problem.sizes[near.order])
@@ -90,14 +90,14 @@ def form(
     order = np.argsort(np.argsort(near.order)[shares.group], kind="stable")
     group, label, rows = (array[order] for array in shares)
     items = problem.subset(group, rows)
-    stratum, hidden = rank_rows(items.codes[:, demands.fixed])[0], np.zeros(items.codes.shape, bool)
+    stratum, blank = rank_rows(items.codes[:, demands.fixed])[0], np.zeros(items.codes.shape, bool)
     if demands.rules or (problem.limits is not None and problem.limits.limits):
-        # The annealing knows nothing of these, so the stars stay as they are.
-        stratum, hidden = label, start.vectors[label] < 0
+        # The annealing knows nothing of these, so the blanks stay as they are.
+        stratum, blank = label, start.vectors[label] < 0
     elif problem.limits is not None:
-        hidden = items.codes >= problem.limits.first_unshown
+        blank = items.codes >= problem.limits.first_unshown
 
-    formed = Formed(items, measures.subset(group), group, label, hidden, bound)
+    formed = Formed(items, measures.subset(group), group, label, blank, bound)
     if is_exact:
         return formed
     formed = formed._replace(label=split(items, formed.measures, label, _SLACK * k))
@@ -107,8 +107,8 @@ def form(
     neighbours = _nearest_items(place, near.groups, budget.seed)
     if not (prove and column_generation.is_within_reach(problem, budget)):
         return _annealed(formed, neighbours, stratum, budget)
-    has_stars = problem.m > len(measures.flags)
-    first, second = _WHERE_PARTNERS_HELP if has_stars and k <= _SMALL_K else _ELSEWHERE
+    has_blanks = problem.m > len(measures.flags)
+    first, second = _WHERE_PARTNERS_HELP if has_blanks and k <= _SMALL_K else _ELSEWHERE
     formed = _annealed(formed, neighbours, stratum, budget, first)
     proof = _proven(problem, measures, demands.fixed, near, formed, budget)
     formed = formed._replace(bound=max(bound, proof.bound))
@@ -129,9 +129,9 @@ def _annealed(
     label = np.unique(formed.label, return_inverse=True)[1]
     scale = np.clip((_TYPICAL / items.groups) ** 0.7, _LEAST_SCALE, _MOST_SCALE)
     tries = _TRIES[budget.effort] * scale * items.groups / (1 if measures.per_bit is None else 2)
-    plan = swaps.Plan.for_numbers(share * tries, label)
+    plan = swaps.Schedule.for_numbers(share * tries, label)
     room = swaps.SPARE_CLASSES * plan.regions + items.groups // (4 * items.k)
-    classes = classes_of(items, measures, formed.hidden, label, room)
+    classes = classes_of(items, measures, formed.blank, label, room)
     return formed._replace(label=swaps.anneal(classes, neighbours, stratum, plan, budget))
 
 
@@ -143,7 +143,7 @@ def _proven(
     formed: Formed,
     budget: Budget,
 ) -> column_generation.Proof:
-    cost = classes_of(formed.items, formed.measures, formed.hidden, formed.label, room=0).cost
+    cost = classes_of(formed.items, formed.measures, formed.blank, formed.label, room=0).cost
     if cost.sum() <= formed.bound + 1e-9 or budget.expired():
         return column_generation.Proof(0, is_close=True)
     space = space_of(problem, measures, fixed, Layout(near.order, near.starts), budget)
@@ -158,7 +158,7 @@ def _is_one_mean(problem: Problem, measures: Measures) -> bool:
 
 
 def _numbers_alone(problem: Problem, measures: Measures, budget: Budget) -> float:
-    """A bound on what the ranges and means cost, whatever the stars do."""
+    """A bound on what the ranges and means cost, whatever the blanks do."""
     if problem.m == len(measures.flags) or measures.is_null.any():
         return 0.0
     ranks = [

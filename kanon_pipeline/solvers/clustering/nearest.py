@@ -1,6 +1,6 @@
 """Each group's nearest groups, and the bound that follows.
 
-Two rows are as far apart as the stars and the widths that a class of both would pay, plus
+Two rows are as far apart as the blanks and the widths that a class of both would pay, plus
 (k - 1)/2k of their squared distance in the columns of means.
 
 Without means, a row pays at least its distance to its (k - 1)-th neighbour, since its class holds

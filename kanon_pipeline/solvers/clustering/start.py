@@ -1,4 +1,4 @@
-"""First classes, from the solver for stars. Its bound holds here too, since numbers only add."""
+"""First classes, from the solver for blanks. Its bound holds here too, since numbers only add."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kanon_pipeline.core.numeric import Array, overlay, rank_rows
-from kanon_pipeline.solvers import solve as for_stars
+from kanon_pipeline.solvers import solve as for_blanks
 from kanon_pipeline.solvers.annealing.measures import Measures
 from kanon_pipeline.solvers.constraints.demands import Demands
 from kanon_pipeline.solvers.problem import Budget, Effort, Problem, Solution
@@ -15,7 +15,7 @@ from kanon_pipeline.solvers.strategies.task import APPROX
 # A range stands in as two nested levels of bins: so many bins, and what it costs to span several,
 # as a share of the column's width.
 _BINS = (2, 0.3), (6, 0.2)
-_MOST_BINNED = 2  # ranges; with more, the annealing decides most stars anyway
+_MOST_BINNED = 2  # ranges; with more, the annealing decides most blanks anyway
 _FINER = 40  # weights are multiplied by this, so that those of the bins are whole
 
 
@@ -31,7 +31,7 @@ class Start(NamedTuple):
     bound: float
 
 
-def by_stars(problem: Problem, demands: Demands, measures: Measures, budget: Budget) -> Start:
+def by_blanks(problem: Problem, demands: Demands, measures: Measures, budget: Budget) -> Start:
     """Solve as if numbers were free. Of demands for distinct values it takes only `entity`."""
     by_rows = replace(problem, tags=problem.tags[:0], distinct=problem.distinct[:0])
     unpeopled = replace(demands, rules=[replace(rule, people=None) for rule in demands.rules])
@@ -66,13 +66,13 @@ def _solved(
     cell, first = rank_rows(np.column_stack([problem.codes, *problem.tags]))
     sizes = np.ones(len(first)) if len(problem.distinct) else np.bincount(cell, problem.sizes)
     cells, at_effort = problem.subset(first, sizes.astype(np.int64)), replace(budget, effort=effort)
-    solution = for_stars.solve(cells, demands.subset(first), APPROX, at_effort).solution
+    solution = for_blanks.solve(cells, demands.subset(first), APPROX, at_effort).solution
     budget.cut_short |= at_effort.cut_short
     return cell, solution
 
 
 def _with_bins(problem: Problem, demands: Demands, measures: Measures) -> tuple[Problem, Demands]:
-    """Add columns of bins for the ranges, so that rows which share stars have near numbers."""
+    """Add columns of bins for the ranges, so that rows which share blanks have near numbers."""
     columns, weights = [], [*problem.weights * _FINER]
     for place in measures.low.T:
         low, high = np.quantile(place, [0.02, 0.98])

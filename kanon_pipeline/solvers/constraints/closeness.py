@@ -12,7 +12,7 @@ import numpy as np
 from kanon_pipeline.core.numeric import Array, members_by_label, run_starts
 from kanon_pipeline.solvers.constraints.cone import CLOSE, CLOSE_IN_ORDER, ROUGHLY_CLOSE, Cone
 from kanon_pipeline.solvers.constraints.diversity import Distribution
-from kanon_pipeline.solvers.problem import Problem, Solution, star_costs
+from kanon_pipeline.solvers.problem import Problem, Solution, blank_costs
 
 ROUNDING = 1e-10  # a distance may pass the limit by this much
 _RANKS, _RANKS_LIMIT = 20, 0.95  # more ordered values share this many ranks, under a tighter limit
@@ -125,9 +125,9 @@ def merge_until_close(
                 near = near[alive[near] & (near != c)]
                 near = near if len(near) else peers[alive[peers] & (peers != c)]
                 meets = np.where(vectors[near] == vectors[c], vectors[c], -1)
-                extra = star_costs(meets, problem.weights) * (sizes[near] + sizes[c])
-                extra -= star_costs(vectors[near], problem.weights) * sizes[near]
-                extra -= star_costs(vectors[c], problem.weights) * sizes[c]
+                extra = blank_costs(meets, problem.weights) * (sizes[near] + sizes[c])
+                extra -= blank_costs(vectors[near], problem.weights) * sizes[near]
+                extra -= blank_costs(vectors[c], problem.weights) * sizes[c]
                 short = np.argsort(extra, kind="stable")[:_SHORTLIST]
                 unions = [np.concatenate((members[c], members[o])) for o in near[short]]
                 tried = np.repeat(np.arange(len(short)), [len(union) for union in unions])

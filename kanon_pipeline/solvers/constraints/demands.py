@@ -11,8 +11,8 @@ from kanon_pipeline.solvers.constraints.rules import Rule
 class Demands:
     """The table as a whole must be able to meet these."""
 
-    fixed: Array  # by column: never starred
-    hides: Array  # [i, j]: a star in column i brings one in column j; true where i = j
+    fixed: Array  # by column: never blanked
+    brings: Array  # [i, j]: a blank in column i brings one in column j; true where i = j
     rules: list[Rule] = field(default_factory=list)
     distributions: list[Distribution] = field(default_factory=list)
 

@@ -1,6 +1,6 @@
 """Vectors that may not be released, as when too few people match them, or they show a null.
 
-Adding stars never makes an allowed vector forbidden. So a class still follows from what its rows
+Adding blanks never makes an allowed vector forbidden. So a class still follows from what its rows
 agree on: it is *lifted* to the cheapest allowed vector above that.
 """
 
@@ -14,7 +14,7 @@ from kanon_pipeline.core.numeric import Array, rank_rows
 
 @dataclass(frozen=True)
 class Limit:
-    """In `columns`, a vector must be one of `allowed`, where -1 is a star."""
+    """In `columns`, a vector must be one of `allowed`, where -1 is a blank."""
 
     columns: Array
     allowed: Array
@@ -32,7 +32,7 @@ class Limit:
 @dataclass(frozen=True)
 class Limits:
     limits: list[Limit]
-    ways: Array  # by way and column: the stars that it adds. The last adds the most.
+    ways: Array  # by way and column: the blanks that it adds. The last adds the most.
     weights: Array
     first_unshown: Array  # by column: no vector may show this code, or a higher one
 
@@ -41,15 +41,15 @@ class Limits:
         return np.logical_and.reduce([shown, *(limit.allows(vectors) for limit in self.limits)])
 
     def lift(self, vectors: Array) -> Array:
-        """Add the cheapest stars that make each vector allowed. One that none can help stays."""
+        """Add the cheapest blanks that make each vector allowed. One that none can help stays."""
         vectors = np.where(vectors < self.first_unshown, vectors, -1)
         forbidden = np.flatnonzero(~self.allows(vectors))
         lifted, unlifted = vectors.copy(), vectors[forbidden]
         least = np.full(len(unlifted), np.inf)
-        for stars in self.ways if len(unlifted) else ():
-            cost = (stars & (unlifted >= 0)) @ self.weights
+        for blanks in self.ways if len(unlifted) else ():
+            cost = (blanks & (unlifted >= 0)) @ self.weights
             cheaper = np.flatnonzero(cost < least)
-            tried = np.where(stars, -1, unlifted[cheaper])
+            tried = np.where(blanks, -1, unlifted[cheaper])
             allowed = self.allows(tried)
             lifted[forbidden[cheaper[allowed]]] = tried[allowed]
             least[cheaper[allowed]] = cost[cheaper[allowed]]

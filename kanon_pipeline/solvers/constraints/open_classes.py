@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kanon_pipeline.core.numeric import Array
-from kanon_pipeline.solvers.problem import Problem, Solution, star_costs
+from kanon_pipeline.solvers.problem import Problem, Solution, blank_costs
 
 
 class OpenClasses(NamedTuple):
@@ -20,7 +20,7 @@ class OpenClasses(NamedTuple):
 
     def settle(self, problem: Problem, draft: Solution) -> Solution:
         """Break up each class that is not valid, or whose rows are cheaper in open ones."""
-        paid = star_costs(draft.vectors, problem.weights) * draft.class_sizes
+        paid = blank_costs(draft.vectors, problem.weights) * draft.class_sizes
         if_joined = np.bincount(draft.vector, self.cost[draft.group] * draft.rows)
         stays = problem.satisfied(draft.group, draft.vector, draft.rows) & (paid <= if_joined)
         staying = stays[draft.vector, None]

@@ -14,7 +14,7 @@ from kanon_pipeline.solvers.constraints.limits import Limit, Limits
 from kanon_pipeline.solvers.constraints.rules import Rule
 from kanon_pipeline.solvers.problem import Problem, Solution
 
-_MOST_WAYS = 256  # to add stars; each is tried on every forbidden vector
+_MOST_WAYS = 256  # to add blanks; each is tried on every forbidden vector
 
 
 @dataclass(frozen=True)
@@ -29,14 +29,14 @@ class RuleCells:
 
     @classmethod
     def possible(
-        cls, problem: Problem, rules: list[Rule], fixed: Array, hides: Array
+        cls, problem: Problem, rules: list[Rule], fixed: Array, brings: Array
     ) -> "RuleCells | None":
         """Those that enough rows match. None if there are no rules, or too many ways to try."""
         if not rules:
             return None
         ways = np.zeros((1, problem.m), bool)
         for j in {j for rule in rules for j in rule.columns.tolist() if not fixed[j]}:
-            ways = np.unique(np.r_[ways, ways | hides[j]], axis=0)
+            ways = np.unique(np.r_[ways, ways | brings[j]], axis=0)
             if len(ways) > _MOST_WAYS:
                 return None
         matched = [_matched(problem, rule, ways) for rule in rules]
@@ -69,8 +69,8 @@ def _matched(problem: Problem, rule: Rule, ways: Array) -> Array:
     """The rule's cells that at least its k rows, or people, match."""
     exact, first = rank_rows(problem.codes[:, rule.columns])
     everyone, found = np.arange(problem.groups), []
-    for stars in np.unique(ways[:, rule.columns], axis=0):
-        cells = np.where(stars, -1, problem.codes[first][:, rule.columns])
+    for blanks in np.unique(ways[:, rule.columns], axis=0):
+        cells = np.where(blanks, -1, problem.codes[first][:, rule.columns])
         cell, distinct = rank_rows(cells)
         load = _load(rule, cell[exact], everyone, problem.sizes, len(distinct))
         found.append(cells[distinct[load >= rule.k]])

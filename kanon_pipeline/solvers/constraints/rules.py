@@ -1,6 +1,6 @@
-"""Further (columns, k) rules, made to hold together by adding stars to whole classes.
+"""Further (columns, k) rules, made to hold together by adding blanks to whole classes.
 
-A *cell* is the rows that look the same in a rule's columns. Every step only adds stars, and with
+A *cell* is the rows that look the same in a rule's columns. Every step only adds blanks, and with
 all of them added every rule holds, so going round the rules comes to an end.
 """
 
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kanon_pipeline.core.numeric import Array, members_by_label, rank_rows
-from kanon_pipeline.solvers.problem import Problem, Solution, star_costs
+from kanon_pipeline.solvers.problem import Problem, Solution, blank_costs
 
 Count = Callable[[Array], int]
 _WINDOW = 2_000  # cells on each side among which a partner is sought
@@ -23,22 +23,22 @@ class Rule:
     people: Array | None = None  # by group, where k counts people and not rows; -1 is nobody
 
 
-def propagate_stars(vectors: Array, hides: Array) -> Array:
-    """Add the stars that others bring with them: one in column i brings j if hides[i, j]."""
-    return np.where((vectors < 0) @ hides, -1, vectors)
+def propagate_blanks(vectors: Array, brings: Array) -> Array:
+    """Add the blanks that others bring with them: one in column i brings j if hides[i, j]."""
+    return np.where((vectors < 0) @ brings, -1, vectors)
 
 
 def enforce(
-    problem: Problem, solution: Solution, rules: list[Rule], fixed: Array, hides: Array
+    problem: Problem, solution: Solution, rules: list[Rule], fixed: Array, brings: Array
 ) -> Array:
-    """The solution's vectors, with the stars that the rules call for."""
+    """The solution's vectors, with the blanks that the rules call for."""
     vectors, sizes = solution.vectors.copy(), solution.class_sizes
     counts, settled = [_counter(solution, rule) for rule in rules], False
     while not settled:
         settled = True
         for rule, count in zip(rules, counts, strict=True):
             if _enforce(vectors, sizes, rule, count, problem.weights, fixed):
-                vectors, settled = propagate_stars(vectors, hides), False
+                vectors, settled = propagate_blanks(vectors, brings), False
     return vectors
 
 
@@ -69,14 +69,14 @@ def _enforce(
             if len(near) == 0:
                 break  # its partners have merged out of sight; the next round will find them
             meets = np.where(cells[near] == cells[c], cells[c], -1)
-            ours = star_costs(meets, weights) - star_costs(cells[c], weights)
-            theirs = star_costs(meets, weights) - star_costs(cells[near], weights)
+            ours = blank_costs(meets, weights) - blank_costs(cells[c], weights)
+            theirs = blank_costs(meets, weights) - blank_costs(cells[near], weights)
             need = rule.k - rows[c]
             lent = np.where(rows[near] - need >= rule.k, need, rows[near])
             owed = (rows[near] < rule.k) * weights.min()  # what a small partner must pay anyway
             pick = np.argmin(ours * rows[c] + np.maximum(theirs - owed, 0) * lent)
             other = near[pick]
-            if theirs[pick] == 0:  # it already has every star needed: join it
+            if theirs[pick] == 0:  # it already has every blank needed: join it
                 c, other, moved = other, c, members[c]
             else:
                 cells[c], moved = meets[pick], _lend(members[other], sizes, count, need, rule.k)

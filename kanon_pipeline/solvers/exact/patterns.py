@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kanon_pipeline.core.numeric import Array
-from kanon_pipeline.solvers.problem import OutOfWork, Problem, star_costs
+from kanon_pipeline.solvers.problem import OutOfWork, Problem, blank_costs
 
 
 class Pattern(NamedTuple):
@@ -25,22 +25,22 @@ def closed_patterns(problem: Problem, max_pairs: int) -> list[Pattern]:
     while stack:
         groups, first, passed = stack.pop()
         rows = problem.codes[groups]
-        starred = (rows != rows[0]).any(axis=0)
-        if (passed & ~starred).any():
+        is_blank = (rows != rows[0]).any(axis=0)
+        if (passed & ~is_blank).any():
             continue  # the same rows are reached by fixing the earlier column
-        found.append(Pattern(int(starred @ problem.weights), groups))
+        found.append(Pattern(int(is_blank @ problem.weights), groups))
         pairs += len(groups)
         if pairs > max_pairs:
             raise OutOfWork(f"its candidate vectors match more than {max_pairs:,} groups in all")
-        for j in (first + np.flatnonzero(starred[first:])).tolist():
+        for j in (first + np.flatnonzero(is_blank[first:])).tolist():
             valid = problem.satisfied(groups, rows[:, j], problem.sizes[groups])
-            before = starred & (np.arange(problem.m) < j)
+            before = is_blank & (np.arange(problem.m) < j)
             stack += [
                 (groups[rows[:, j] == value], j + 1, before) for value in np.flatnonzero(valid)
             ]
     if problem.limits is not None:
         starts = np.cumsum([0, *(len(pattern.groups) for pattern in found[:-1])])
         agreed = problem.agreed(np.concatenate([pattern.groups for pattern in found]), starts)
-        costs = star_costs(problem.lift(agreed), problem.weights).tolist()
+        costs = blank_costs(problem.lift(agreed), problem.weights).tolist()
         found = [Pattern(cost, pattern.groups) for cost, pattern in zip(costs, found, strict=True)]
     return sorted(found, key=lambda pattern: pattern.cost)

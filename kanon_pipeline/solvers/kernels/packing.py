@@ -43,15 +43,15 @@ def pack(problem: Problem) -> Packed:
 
 
 @inline
-def stars(packed: Packed, w: int, difference: int) -> int:
+def blanks(packed: Packed, w: int, difference: int) -> int:
     """The top bit of each field of word w that is not zero in `difference`."""
     return (((difference & packed.rest[w]) + packed.rest[w]) | difference) & packed.top[w]
 
 
 @inline
 def weigh(packed: Packed, w: int, difference: int) -> int:
-    """What it costs to star every field of word w that is not zero in `difference`."""
-    return packed.weight[w] * popcount(stars(packed, w, difference))  # type: ignore[call-arg]
+    """What it costs to blank every field of word w that is not zero in `difference`."""
+    return packed.weight[w] * popcount(blanks(packed, w, difference))  # type: ignore[call-arg]
 
 
 @inline

@@ -10,7 +10,7 @@ import numpy as np
 from kanon_pipeline.core.numeric import Array, overlay, rank_rows
 from kanon_pipeline.solvers.constraints.demands import Demands
 from kanon_pipeline.solvers.constraints.rule_cells import RuleCells
-from kanon_pipeline.solvers.constraints.rules import propagate_stars
+from kanon_pipeline.solvers.constraints.rules import propagate_blanks
 from kanon_pipeline.solvers.problem import Budget, Problem, Solution
 from kanon_pipeline.solvers.strategies import for_distributions
 from kanon_pipeline.solvers.strategies.task import APPROX, Answer, Task, solve_strata
@@ -23,7 +23,7 @@ _DOMINANT = 0.5  # rules that take this share of the cost by themselves are also
 
 def solve(task: Task) -> Answer:
     demands = task.demands
-    cells = RuleCells.possible(task.problem, demands.rules, demands.fixed, demands.hides)
+    cells = RuleCells.possible(task.problem, demands.rules, demands.fixed, demands.brings)
     outcome, best = for_distributions.solve(
         replace(task, problem=cells.limited()) if cells else task
     )
@@ -53,7 +53,7 @@ def _rules_first(task: Task, best: Solution, share: float) -> Solution:
     """Blank for the rules and then for k, if the rules alone take this share of the cost."""
     problem = task.problem
     group, rows, codes, bound = _solve_rules(problem, task.demands, task.budget)
-    bound *= problem.worth is None  # it counted stars by their usual cost
+    bound *= problem.worth is None  # it counted blanks by their usual cost
     if problem.costs(codes, group) @ rows < share * best.cost:
         return best.bounded(bound)
     blanked = replace(problem.subset(group, rows), codes=codes + 1, limits=None, worth=None)
@@ -68,7 +68,7 @@ def _rules_first(task: Task, best: Solution, share: float) -> Solution:
 def _solve_rules(
     problem: Problem, demands: Demands, budget: Budget
 ) -> tuple[Array, Array, Array, float]:
-    """Solve each rule on its own columns. Returns shares, their codes with stars, and a bound."""
+    """Solve each rule on its own columns. Returns shares, their codes with blanks, and a bound."""
     group, rows, codes, bound = np.arange(problem.groups), problem.sizes, problem.codes, 0.0
     for rule in demands.rules:
         cell, first = rank_rows(codes[:, rule.columns])
@@ -79,15 +79,15 @@ def _solve_rules(
         stratum = rank_rows(cells.codes[:, fixed])[0]
         solution = solve_strata(cells, stratum, APPROX, budget, None, map).solution
         outside = np.setdiff1d(np.arange(problem.m), rule.columns)
-        # The rule's own optimum bounds ours, unless its codes carry stars or a linked column.
-        if codes.min() >= 0 and not demands.hides[outside][:, rule.columns].any():
+        # The rule's own optimum bounds ours, unless its codes carry blanks or a linked column.
+        if codes.min() >= 0 and not demands.brings[outside][:, rule.columns].any():
             bound = max(bound, solution.lower_bound)
 
-        # Within a cell, the most stars go to the smallest groups.
+        # Within a cell, the most blanks go to the smallest groups.
         ours = np.lexsort((rows, cell))
         theirs = np.lexsort((-(solution.vectors < 0).sum(axis=1)[solution.vector], solution.group))
         i, j, rows = overlay(rows[ours], solution.rows[theirs])
         group, codes = group[ours[i]], codes[ours[i]]
         codes[:, rule.columns] = np.maximum(solution.vectors[solution.vector[theirs[j]]] - 1, -1)
-        codes = propagate_stars(codes, demands.hides)
+        codes = propagate_blanks(codes, demands.brings)
     return group, rows, codes, bound

@@ -49,7 +49,7 @@ class Task:
             wanted = [*demands.distributions, *also]
             solution = merge_until_close(problem, solution, wanted, self.stratum)
         if demands.rules:
-            vectors = enforce(problem, solution, demands.rules, demands.fixed, demands.hides)
+            vectors = enforce(problem, solution, demands.rules, demands.fixed, demands.brings)
             shares = solution.group, solution.vector, solution.rows
             solution = Solution.under(problem, *shares, vectors)
         return solution.bounded(bound)

@@ -122,7 +122,7 @@ def _declared(inspector: Any, name: str, schema: str | None) -> dict[str, pa.Dat
     return found
 
 
-class _Column:
+class _Fetched:
     """Turns values into arrays, and notes what is needed to give them all one type."""
 
     def __init__(self, name: str, declared: pa.DataType | None) -> None:
@@ -205,13 +205,13 @@ def snapshot_of(
     """From a driver's values, by batch and column. `check` may refuse a column that is used."""
     if not names:
         raise InputError("The source has no columns. Give a table, or a query that is a SELECT.")
-    columns = list(map(_Column, names, declared))
+    columns = list(map(_Fetched, names, declared))
 
     def settled(j: int, arrays: Iterator[pa.Array]) -> pa.DataType:
         check(j)
         return columns[j].settled(arrays)
 
-    return Snapshot(names, (list(map(_Column.array, columns, one)) for one in batches), settled)
+    return Snapshot(names, (list(map(_Fetched.array, columns, one)) for one in batches), settled)
 
 
 def decimal_type(name: str, texts: Iterable[pa.Array]) -> pa.DataType:

@@ -40,7 +40,7 @@ _VIEWS_AND_TABLES_WITHOUT_SNAPSHOTS = """
 
 
 @dataclass
-class _Column:
+class _Field:
     name: str
     type: int
     length: int
@@ -110,7 +110,7 @@ def _read(
     with _streaming(database) if several else nullcontext(cursor) as first:
         first.execute(query)
         columns = [
-            _Column(f.name, f.type_code, f.length, f.scale, f.flags)
+            _Field(f.name, f.type_code, f.length, f.scale, f.flags)
             for f in getattr(first._result, "fields", ())
         ]
         is_exact = all(column.type not in (_FLOAT, _TIMESTAMP) for column in columns)
@@ -177,10 +177,10 @@ def _hang_up(cursor: Any) -> None:
         connection.close()
 
 
-def _snapshot(cursor: Any, columns: list[_Column], is_of_a_table: bool, policy: Policy) -> Snapshot:
+def _snapshot(cursor: Any, columns: list[_Field], is_of_a_table: bool, policy: Policy) -> Snapshot:
     def batches() -> Iterator[list[Sequence[Any]]]:
         while rows := cursor.fetchmany(FETCHED_ROWS):
-            yield list(map(_Column.meant, columns, zip(*rows, strict=True)))
+            yield list(map(_Field.meant, columns, zip(*rows, strict=True)))
 
     source = snapshot_of(
         [column.name for column in columns],

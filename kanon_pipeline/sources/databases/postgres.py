@@ -56,7 +56,7 @@ _FETCHED_ROWS = 2**16
 
 
 @dataclass
-class _Column:
+class _Described:
     name: str
     oid: int
     modifier: int
@@ -102,7 +102,7 @@ class _Column:
 class _Select(NamedTuple):
     """A table or a query, with its columns converted."""
 
-    columns: list[_Column]
+    columns: list[_Described]
     statement: str
     kinds: tuple[pa.DataType, ...]
 
@@ -111,7 +111,7 @@ class _Select(NamedTuple):
         query = query if table is None else f"SELECT * FROM {_named(connection, table)}"
         columns = _described(connection, query)
         aliases = [f"c{j}" for j in range(len(columns))]
-        selected = chain.from_iterable(map(_Column.selected, columns, aliases))
+        selected = chain.from_iterable(map(_Described.selected, columns, aliases))
         cells, kinds = zip(*selected, strict=True)
         statement = f"SELECT {', '.join(cells)} FROM (\n{query}\n) AS source ({', '.join(aliases)})"
         return cls(columns, statement, kinds)
@@ -231,7 +231,7 @@ def _named(connection: Any, table: str) -> str:
     return whole if found[1] and not found[0] else split
 
 
-def _described(connection: Any, query: str) -> list[_Column]:
+def _described(connection: Any, query: str) -> list[_Described]:
     """Without running it. A text of several statements cannot be prepared."""
     from psycopg import errors
 
@@ -245,6 +245,6 @@ def _described(connection: Any, query: str) -> list[_Column]:
     if not result.nfields:
         raise InputError("The source has no columns. Give a table, or a query that is a SELECT.")
     return [
-        _Column(result.fname(j).decode(), result.ftype(j), result.fmod(j))
+        _Described(result.fname(j).decode(), result.ftype(j), result.fmod(j))
         for j in range(result.nfields)
     ]

@@ -10,13 +10,13 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import pandas.core.arrays.arrow.extension_types  # noqa: F401  so that Arrow knows periods
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from pyarrow import types
 
 from kanon_pipeline.core.errors import InputError, input_changed
-from kanon_pipeline.core.lazy_pandas import load_pandas_for
 from kanon_pipeline.policy.roles import VECTOR_ID
 from kanon_pipeline.rows.arrays import is_bytes, is_text, leaf_arrays, plain, plain_type
 from kanon_pipeline.rows.engine import Engine
@@ -60,10 +60,6 @@ class ParquetSource(Source):
         for file in self._files:
             with self._open(file) as reader:
                 self._inspect(file, reader)
-            described = file.schema.to_string(truncate_metadata=False, show_schema_metadata=False)
-            if load_pandas_for(described):
-                with self._open(file) as reader:  # its extension types are known only now
-                    file.schema = reader.schema_arrow
         self.chunks = len(self._chunks)
         self.names = merged_names(self._files)
         self.index = list({name: 0 for f in self._files for name in stored_index(f.schema)})

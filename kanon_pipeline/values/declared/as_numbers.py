@@ -42,7 +42,9 @@ class _Measures(View):
     def __init__(self, source: Source, names: list[str], terms: Terms, engine: Engine) -> None:
         super().__init__(source)
         self._kinds, self._lookups = dict[str, pa.DataType](), dict[str, Lookup]()
-        self._caps = {n: word for n, word in terms.recode.items() if n in names and word.only_caps}
+        self._caps = {
+            n: recoding for n, recoding in terms.recode.items() if n in names and recoding.only_caps
+        }
         for name in names:
             kind = plain_type(source.type_of(name))
             if is_text(kind) or (types.is_integer(kind) and name in terms.date_format):

@@ -35,13 +35,21 @@ def recoded(
     source: Source, terms: Terms, secret: Secret, engine: Engine, format_version: int
 ) -> Source:
     require_columns(terms.demanded("any").get("recode", []), source.names, "recode")
-    for name in (name for name, word in terms.recode.items() if word.shift and word.per is None):
+    for name in (
+        name for name, recoding in terms.recode.items() if recoding.shift and recoding.per is None
+    ):
         raise InputError(f"`shift` of {name!r} needs `per`, the column that names a person.")
-    words = {name: word for name, word in terms.recode.items() if name not in terms.drop}
-    words = {
-        n: word for n, word in words.items() if not (terms.kind(n).is_measure and word.only_caps)
+    recodings = {
+        name: recoding for name, recoding in terms.recode.items() if name not in terms.drop
     }
-    return _Recoded(source, words, terms, secret, engine, format_version) if words else source
+    recodings = {
+        n: recoding
+        for n, recoding in recodings.items()
+        if not (terms.kind(n).is_measure and recoding.only_caps)
+    }
+    return (
+        _Recoded(source, recodings, terms, secret, engine, format_version) if recodings else source
+    )
 
 
 class _Recoded(View):
@@ -50,22 +58,22 @@ class _Recoded(View):
     def __init__(
         self,
         source: Source,
-        words: dict[str, Recoding],
+        recodings: dict[str, Recoding],
         terms: Terms,
         secret: Secret,
         engine: Engine,
         format_version: int,
     ) -> None:
         super().__init__(source)
-        self._words, self._secret, self._changes = words, secret, dict[str, Lookup]()
-        for name, word in words.items():
-            if not word.pseudonym and not (word.shift and _is_dated(source.type_of(name))):
-                self._changes[name] = _looked_up(source, name, word, terms, engine)
+        self._words, self._secret, self._changes = recodings, secret, dict[str, Lookup]()
+        for name, recoding in recodings.items():
+            if not recoding.pseudonym and not (recoding.shift and _is_dated(source.type_of(name))):
+                self._changes[name] = _looked_up(source, name, recoding, terms, engine)
         self._fixed: dict[str, Array] = {}  # by shifted column: the days that do not move
-        for name, word in words.items():
-            if word.shift and word.per:
+        for name, recoding in recodings.items():
+            if recoding.shift and recoding.per:
                 as_dates = partial(self._as_dates, name)
-                found = placeholders(*people_by_day(source, name, word.per, as_dates, engine))
+                found = placeholders(*people_by_day(source, name, recoding.per, as_dates, engine))
                 self._fixed[name] = found if format_version > 3 else found[:0]
 
     def type_of(self, name: str) -> pa.DataType:
@@ -80,15 +88,15 @@ class _Recoded(View):
         return [*self.inner.remarks(released, engine), *dict.fromkeys(ours)]
 
     def _remarks_on(self, name: str) -> Iterator[str]:
-        word = self._words[name]
-        keyed = name if word.pseudonym else word.per
+        recoding = self._words[name]
+        keyed = name if recoding.pseudonym else recoding.per
         if keyed is not None and plain_type(self.inner.type_of(keyed)) == _UUID:
             yield (
                 f"Column {keyed!r} holds UUIDs or other ids as bytes. They get other pseudonyms "
                 "and shifts than the same ids as text, as a CSV file has them. To join such "
                 "releases, cast it to lower-case text with hyphens before the first of them."
             )
-        if not word.shift:
+        if not recoding.shift:
             return
         if len(self._fixed[name]):
             yield (
@@ -107,23 +115,25 @@ class _Recoded(View):
         return self._changes[name](array).field("day") if name in self._changes else plain(array)
 
     def _read(self, chunk: int, names: Sequence[str]) -> Iterator[Columns]:
-        people = [word.per for name, word in self._words.items() if name in names and word.per]
+        people = [
+            recoding.per for name, recoding in self._words.items() if name in names and recoding.per
+        ]
         for batch in self.inner.batches(chunk, list(dict.fromkeys([*names, *people]))):
             yield {name: self._column(batch, name) for name in names}
 
     def _column(self, batch: Batch, name: str) -> pa.Array:
-        array, word = batch.columns[name], self._words.get(name)
-        if word is None:
+        array, recoding = batch.columns[name], self._words.get(name)
+        if recoding is None:
             return array
-        if word.pseudonym:
+        if recoding.pseudonym:
             return pseudonyms(plain(array), self._secret)
         array = self._changes.get(name, plain)(array)
-        if not (word.shift and word.per):
+        if not (recoding.shift and recoding.per):
             return array
-        people, fixed = plain(batch.columns[word.per]), self._fixed[name]
+        people, fixed = plain(batch.columns[recoding.per]), self._fixed[name]
         if name not in self._changes:
-            return shifted(array, people, word.shift, fixed, self._secret)
-        days = shifted(array.field("day"), people, word.shift, fixed, self._secret).cast(
+            return shifted(array, people, recoding.shift, fixed, self._secret)
+        days = shifted(array.field("day"), people, recoding.shift, fixed, self._secret).cast(
             pa.large_string()
         )
         return pc.binary_join_element_wise(days, array.field("time"), pa.scalar("", days.type))
@@ -133,23 +143,31 @@ def _is_dated(kind: pa.DataType) -> bool:
     return types.is_date(plain_type(kind)) or types.is_timestamp(plain_type(kind))
 
 
-def _looked_up(source: Source, name: str, word: Recoding, terms: Terms, engine: Engine) -> Lookup:
+def _looked_up(
+    source: Source, name: str, recoding: Recoding, terms: Terms, engine: Engine
+) -> Lookup:
     def labels(labeller: Labeller) -> pa.Array:
-        if word.shift:
+        if recoding.shift:
             return _as_days_and_times(labeller)
-        return pa.array(labeller.from_word(word, "recode"), pa.large_string()).dictionary_encode()
+        return pa.array(
+            labeller.from_recoding(recoding, "recode"), pa.large_string()
+        ).dictionary_encode()
 
-    rough = _roughly(plain_type(source.type_of(name)), word)
+    rough = _roughly(plain_type(source.type_of(name)), recoding)
     return Lookup(source, name, terms, engine, labels, rough)
 
 
-def _roughly(kind: pa.DataType, word: Recoding) -> Change:
+def _roughly(kind: pa.DataType, recoding: Recoding) -> Change:
     """Drop the detail that no label depends on, so that few different values are left."""
-    if types.is_timestamp(kind) and (word.period or word.width):
+    if types.is_timestamp(kind) and (recoding.period or recoding.width):
         return lambda array: plain(array).cast(pa.date32())
-    bounds = [b for b in (*(word.edges or []), word.width, word.top, word.bottom) if b is not None]
+    bounds = [
+        b
+        for b in (*(recoding.edges or []), recoding.width, recoding.top, recoding.bottom)
+        if b is not None
+    ]
     is_number = types.is_signed_integer(kind) or kind in (pa.float32(), pa.float64())
-    if not (is_number and (word.edges or word.width)) or any(bound % 1 for bound in bounds):
+    if not (is_number and (recoding.edges or recoding.width)) or any(bound % 1 for bound in bounds):
         return lambda array: array
     step = math.gcd(*map(int, bounds)) or 1
 

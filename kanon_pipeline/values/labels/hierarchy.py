@@ -66,5 +66,5 @@ def hierarchy_of(name: str, terms: Terms, groups: Groups, literal: bool = False)
 
 
 def _writes_its_own_numbers(name: str, terms: Terms) -> bool:
-    word = terms.recode.get(name)
-    return word is not None and bool(word.width or word.edges)
+    recoding = terms.recode.get(name)
+    return recoding is not None and bool(recoding.width or recoding.edges)

@@ -14,7 +14,7 @@ from kanon_pipeline.rows.arrays import is_bytes
 from kanon_pipeline.values.labels import bins
 from kanon_pipeline.values.labels.hierarchy_file import Tree, read_hierarchy
 from kanon_pipeline.values.text import dates
-from kanon_pipeline.values.text.column import Column
+from kanon_pipeline.values.text.column import TextColumn
 from kanon_pipeline.values.text.equality import same_text, same_value
 
 Labels = list[str | None]  # by value; None where it has none
@@ -52,7 +52,7 @@ class Labeller:
         kind = self.values.type
         is_as_stored = is_bytes(kind) and not self.is_recoded
         is_written = is_bytes(kind) or types.is_integer(kind)
-        self.column = Column(
+        self.column = TextColumn(
             self.name,
             [text for text in self.texts if text is not None],
             is_number=types.is_integer(kind) or types.is_floating(kind),
@@ -65,9 +65,9 @@ class Labeller:
         """The labels at each level of the column's `bins` or hierarchy, from fine to coarse."""
         if self.name in self.terms.hierarchies:
             return self.from_tree(self.terms.hierarchies[self.name])
-        words = [Recoding.of(level) for level in self.terms.bins[self.name]]
-        whole = all(word.width % 1 == 0 for word in words if word.width)
-        levels = [self.from_word(word, "bins", whole) for word in words]
+        recodings = [Recoding.of(level) for level in self.terms.bins[self.name]]
+        whole = all(recoding.width % 1 == 0 for recoding in recodings if recoding.width)
+        levels = [self.from_recoding(recoding, "bins", whole) for recoding in recodings]
         for level in range(1, len(levels)):
             pairs = {pair for pair in zip(*levels[level - 1 : level + 1], strict=True) if pair[0]}
             if len(pairs) > len(dict(pairs)):
@@ -77,15 +77,15 @@ class Labeller:
                 )
         return levels
 
-    def from_word(self, word: Recoding, option: str, whole_steps: bool = True) -> Labels:
-        if word.map is not None:
-            levels = self.from_tree(word.map)
-            if (word.level or 1) > len(levels):
+    def from_recoding(self, recoding: Recoding, option: str, whole_steps: bool = True) -> Labels:
+        if recoding.map is not None:
+            levels = self.from_tree(recoding.map)
+            if (recoding.level or 1) > len(levels):
                 raise InputError(
-                    f"The `map` of {self.name!r} has no level {word.level or 1}. Lower it."
+                    f"The `map` of {self.name!r} has no level {recoding.level or 1}. Lower it."
                 )
-            return levels[(word.level or 1) - 1]
-        placed = iter(bins.labels(self.column, word, whole_steps))
+            return levels[(recoding.level or 1) - 1]
+        placed = iter(bins.labels(self.column, recoding, whole_steps))
         labels = [None if text is None else next(placed) for text in self.texts]
         self.refuse(
             [v for v, text in enumerate(self.texts) if text is not None and labels[v] is None],
@@ -93,10 +93,10 @@ class Labeller:
             "`missing`. For dates in an unusual form, give `date_format`",
         )
         is_uncut = self.column.texts and labels == [text and text.strip() for text in self.texts]
-        if word.before is not None and is_uncut and self.rows is not None:
+        if recoding.before is not None and is_uncut and self.rows is not None:
             raise InputError(
-                f"No value of {self.name!r} has {word.before!r}, so `before` would cut nothing. "
-                "Correct it, or use `prefix`."
+                f"No value of {self.name!r} has {recoding.before!r}, so `before` would cut "
+                "nothing. Correct it, or use `prefix`."
             )
         return labels
 

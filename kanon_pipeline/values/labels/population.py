@@ -118,8 +118,8 @@ def _counts(values: pa.Array, floor: Population, usual_mark: str | None) -> Arra
 
 def _levels(name: str, values: pa.Array, terms: Terms) -> list[list[object]]:
     labeller = Labeller(name, values, terms)
-    if (word := terms.recode.get(name)) is not None:
-        labels = _recoded(labeller, word)
+    if (recoding := terms.recode.get(name)) is not None:
+        labels = _recoded(labeller, recoding)
         unplaced = [
             a is None and b is not None for a, b in zip(labels, labeller.texts, strict=True)
         ]
@@ -136,19 +136,23 @@ def _levels(name: str, values: pa.Array, terms: Terms) -> list[list[object]]:
     ]
 
 
-def _recoded(labeller: Labeller, word: Recoding) -> Labels:
+def _recoded(labeller: Labeller, recoding: Recoding) -> Labels:
     """The table may have raw values, or those that the recoding gives."""
-    if word.pseudonym or word.shift:
+    if recoding.pseudonym or recoding.shift:
         raise InputError(f"`population` cannot count {labeller.name!r}, whose values are replaced.")
-    if word.prefix and all(len(text.strip()) <= word.prefix for text in labeller.column.texts):
+    if recoding.prefix and all(
+        len(text.strip()) <= recoding.prefix for text in labeller.column.texts
+    ):
         return [
-            text and (text.zfill(word.prefix) if text.isdecimal() else text)
+            text and (text.zfill(recoding.prefix) if text.isdecimal() else text)
             for text in labeller.texts
         ]
-    labels = labeller.from_word(word, "recode")
-    if word.map is None:
+    labels = labeller.from_recoding(recoding, "recode")
+    if recoding.map is None:
         return labels
-    given = {line[(word.level or 1) - 1] for line in read_hierarchy(word.map).labels.values()}
+    given = {
+        line[(recoding.level or 1) - 1] for line in read_hierarchy(recoding.map).labels.values()
+    }
     return [
         label or (text if text in given else None)
         for label, text in zip(labels, labeller.texts, strict=True)

@@ -9,7 +9,7 @@ from kanon_pipeline.values.text.numbers import Span
 
 
 @dataclass(frozen=True)
-class Column:
+class TextColumn:
     name: str
     texts: list[str]
     is_number: bool = False  # by its type, so that a code may have lost its leading zeros

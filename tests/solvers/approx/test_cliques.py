@@ -27,10 +27,10 @@ def test_each_room_is_the_least_over_all_sets_and_the_prices_stay_safe(seed):
     codes, group, sizes = np.unique(rows, axis=0, return_inverse=True, return_counts=True)
     problem = Problem.of(codes, sizes, k, random.integers(1, 3, m))
     sets = group.ravel()[list(combinations(range(len(rows)), k))]
-    stars = (np.ptp(codes[sets], axis=1) > 0) @ problem.weights
+    blanks = (np.ptp(codes[sets], axis=1) > 0) @ problem.weights
     price = reach(problem).astype(float)
     for _ in range(3):
-        slack = stars - price[sets].mean(axis=1)
+        slack = blanks - price[sets].mean(axis=1)
         assert slack.min() > -1e-9
         room = cliques._rooms(problem, pack(problem), price, 2.0, Budget())
         least = [min(2, slack[(sets == g).any(axis=1)].min()) for g in range(problem.groups)]

@@ -42,7 +42,7 @@ def listed(problem):
 def flows(draw):
     """A flow with some vectors opened at random, and one vector to act on."""
     problem = skewed(draw(st.integers(0, 999)), 25, 3, 3, draw(st.integers(2, 4)))
-    found = Candidates.union([listed(problem)[0], Candidates.all_stars(problem)])
+    found = Candidates.union([listed(problem)[0], Candidates.all_blanks(problem)])
     assume(len(found.cost) > 1)
     flow = new_flow(problem, found, prices(problem, 0))
     vectors = st.integers(0, len(found.cost) - 2)
@@ -187,7 +187,7 @@ def test_a_vector_is_opened_for_free_only_if_a_flow_does_it_at_no_cost(case):
 
 @twin_of(moves.mend_last)
 @given(flows())
-def test_the_all_star_class_is_mended_exactly_when_a_flow_can_do_it(case):
+def test_the_all_blank_class_is_mended_exactly_when_a_flow_can_do_it(case):
     flow, before = case[0], plain(case[0])
     ways = [
         before.least_cost(before.open(), strays=False),

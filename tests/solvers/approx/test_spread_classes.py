@@ -61,8 +61,8 @@ def optimum(rows, k, asked, weights):
     @cache
     def cost(members):
         own = rows[list(members)]
-        stars = (np.ptp(own[:, :-1], axis=0) > 0) @ weights
-        return len(own) * stars if meets(own, rows, asked) else np.inf
+        blanks = (np.ptp(own[:, :-1], axis=0) > 0) @ weights
+        return len(own) * blanks if meets(own, rows, asked) else np.inf
 
     @cache
     def best(left):
@@ -121,7 +121,7 @@ def test_the_best_set_of_rows_lies_between_the_relaxed_choice_and_the_valid_one(
     mixer = mix_search.Mixer.of(problem, cone_of(problem, demand, small), 1)
     valid, relaxed = np.zeros((2, 1))
     wanted = np.zeros(len(price))
-    found = Candidates.all_stars(problem)
+    found = Candidates.all_blanks(problem)
     mixer.set_prices(price)
     mixing.offer(mixer, found, np.arange(1), 99.0, valid, wanted)
     mixing.trim(
@@ -145,7 +145,7 @@ def test_the_optimum_lies_between_the_bound_and_the_cost(seed, asked, small, is_
     with pytest.MonkeyPatch.context() as patch:
         if not is_all:  # the list then lacks every pattern but one
             patch.setattr(
-                spread_classes, "_list", lambda own, *_: (Candidates.all_stars(own), False)
+                spread_classes, "_list", lambda own, *_: (Candidates.all_blanks(own), False)
             )
         found = spread_classes.solve(problem, cone_of(problem, demand, small), Budget())
     assert_valid(problem, demand, found)

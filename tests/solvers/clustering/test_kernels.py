@@ -30,9 +30,9 @@ def table(seed, ranges, means, groups=70, k=3, people=False):
 
 def class_cost(problem, measures, members):
     rows = np.repeat(members, problem.sizes[members])
-    stars = np.ptp(problem.codes[rows], axis=0) > 0
+    blanks = np.ptp(problem.codes[rows], axis=0) > 0
     spread = np.r_[np.ptp(measures.low[rows], axis=0), measures.value[rows].var(axis=0)]
-    return len(rows) * (stars.sum() + spread @ ~stars[measures.flags])
+    return len(rows) * (blanks.sum() + spread @ ~blanks[measures.flags])
 
 
 @twin_of(nearest._search)

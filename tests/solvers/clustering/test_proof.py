@@ -31,7 +31,7 @@ SHAPES = [(1, 0), (1, 0), (2, 0), (3, 0), (0, 1), (0, 2), (1, 1)]
 class Table:
     """Columns of codes, and then a flag for each measure. Values are few, so that they tie."""
 
-    def __init__(self, seed, shape, k, rows, columns=2, nulls=False, hides=False):
+    def __init__(self, seed, shape, k, rows, columns=2, nulls=False, brings=False):
         luck, (ranges, means) = np.random.default_rng(seed), shape
         is_null = luck.random((rows, ranges + means)) < 0.2 * nulls
         steps = luck.choice([2, 4, 50])
@@ -42,8 +42,8 @@ class Table:
         )
         weights = luck.choice([1, 1, 2, 5], codes.shape[1])
         self.problem = Problem.of(codes[first], sizes, k, weights)
-        self.unshown = np.where((luck.random(len(weights)) < 0.5) & hides, 1, 2)
-        if hides:
+        self.unshown = np.where((luck.random(len(weights)) < 0.5) & brings, 1, 2)
+        if brings:
             limits = Limits([], np.ones((1, len(weights)), bool), weights, self.unshown)
             self.problem = replace(self.problem, limits=limits)
         flags = columns + np.arange(ranges + means)
@@ -54,9 +54,9 @@ class Table:
 
     def cost(self, groups):
         codes, measures = self.problem.codes[groups], self.measures
-        stars = (np.ptp(codes, axis=0) > 0) | (codes[0] >= self.unshown)
+        blanks = (np.ptp(codes, axis=0) > 0) | (codes[0] >= self.unshown)
         spread = np.r_[np.ptp(measures.low[groups], axis=0), measures.value[groups].var(axis=0)]
-        return len(groups) * (stars @ self.problem.weights + spread @ ~stars[measures.flags])
+        return len(groups) * (blanks @ self.problem.weights + spread @ ~blanks[measures.flags])
 
     def optimum(self):
         @cache
@@ -99,7 +99,7 @@ def small(shapes=SHAPES):
         rows=st.integers(5, 10),
         columns=st.integers(1, 2),
         nulls=st.booleans(),
-        hides=st.sampled_from([False, False, True]),
+        brings=st.sampled_from([False, False, True]),
     )
 
 

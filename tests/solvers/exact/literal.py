@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 
 Row = tuple[int, ...]
-STAR = -1
+BLANK = -1
 
 
 def literal_cost(rows: Sequence[Row], candidates: Sequence[Row], k: int) -> int | None:
@@ -17,9 +17,9 @@ def literal_cost(rows: Sequence[Row], candidates: Sequence[Row], k: int) -> int 
     weight of a complete matching, which counts every row.
     """
     m = len(rows[0])
-    kept = {x: m - x.count(STAR) for x in candidates}
+    kept = {x: m - x.count(BLANK) for x in candidates}
     compatible = {
-        r: [x for x in candidates if all(b in (a, STAR) for a, b in zip(r, x, strict=True))]
+        r: [x for x in candidates if all(b in (a, BLANK) for a, b in zip(r, x, strict=True))]
         for r in rows
     }
     if not all(compatible.values()):
@@ -36,7 +36,7 @@ def literal_cost(rows: Sequence[Row], candidates: Sequence[Row], k: int) -> int 
         for i in range(size - k if safe else size):
             graph.add_edge(("left", r, i), ("right", r, i), weight=w[r])  # kinds 2 and 5
             for x, j in np.ndindex(len(compatible[r]), k):
-                if STAR in (vector := compatible[r][x]):  # kinds 1 and 4
+                if BLANK in (vector := compatible[r][x]):  # kinds 1 and 4
                     graph.add_edge(("left", r, i), ("T", vector, j), weight=w_prime[vector])
 
     matching = nx.max_weight_matching(graph)

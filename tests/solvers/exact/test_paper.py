@@ -14,7 +14,7 @@ from kanon_pipeline.solvers.exact import fpt
 from kanon_pipeline.solvers.exact.matching import assign
 from kanon_pipeline.solvers.exact.patterns import closed_patterns
 from tests.solvers.cases import problem_of, small_tables, solve
-from tests.solvers.exact.literal import STAR, literal_cost
+from tests.solvers.exact.literal import BLANK, literal_cost
 
 FIGURE = ["aaa"] * 4 + ["aba", "bbb", "bbc"]
 
@@ -27,7 +27,7 @@ def test_the_figure_costs_4_by_fpt():
 def test_the_figure_costs_4_in_the_literal_graph():
     rows = [tuple(map(ord, row)) for row in FIGURE]
     a, b = ord("a"), ord("b")
-    assert literal_cost(rows, [(a, a, a), (a, STAR, a), (b, b, STAR)], 2) == 4
+    assert literal_cost(rows, [(a, a, a), (a, BLANK, a), (b, b, BLANK)], 2) == 4
 
 
 @pytest.mark.parametrize("solver", ["fpt", "milp", "approx"])
@@ -46,7 +46,7 @@ def test_the_flow_on_groups_equals_the_literal_matching(case, data):
         )
     ]
     members = [problem.codes[pattern.groups] for pattern in patterns]
-    vectors = [tuple(np.where((rows == rows[0]).all(axis=0), rows[0], STAR)) for rows in members]
+    vectors = [tuple(np.where((rows == rows[0]).all(axis=0), rows[0], BLANK)) for rows in members]
     matches = np.array([np.isin(range(problem.groups), pattern.groups) for pattern in patterns])
     flow = None
     if matches.any(axis=0).all():

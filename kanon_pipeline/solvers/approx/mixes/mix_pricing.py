@@ -17,8 +17,8 @@ _THREADS, _VECTORS_PER_THREAD = 4, 2_000
 # One value may be scarce everywhere. Each group sees little of that, so they also step together.
 _TOGETHER = 8
 _TRIES, _JUDGING_TRIES, _PROVING_TRIES = 2, 30, 200  # steps of a surcharge, for each choice
-_WARM_STEP, _COLD_STEP = 0.2, 1.0  # in stars: the first of those, if it was tuned before or not
-_NEAR_OPENING = 0.3  # in stars: a pattern that loses no more is listed
+_WARM_STEP, _COLD_STEP = 0.2, 1.0  # in blanks: the first of those, if it was tuned before or not
+_NEAR_OPENING = 0.3  # in blanks: a pattern that loses no more is listed
 _BATCH_PAIRS, _WALK = 2_000_000, 240_000_000  # pairs that are judged at once; work for a walk
 
 
@@ -42,8 +42,8 @@ class MixPricing:
         self._ascent = prices.Ascent.of(self.mean.copy(), self.problem.sizes, 1, self._ceiling)
         self._reduced, self.usage = np.zeros((2, len(found.cost)))
 
-    def limit_rise(self, stars: float) -> None:
-        self._ceiling = self.mean + stars * self.unit
+    def limit_rise(self, blanks: float) -> None:
+        self._ceiling = self.mean + blanks * self.unit
 
     def run(self, steps: int, first: float, last: float, relaxed: bool = True) -> None:
         """Take steps whose lengths fall from `first` to `last`. The bound needs them `relaxed`."""

@@ -33,7 +33,7 @@ class Candidates(NamedTuple):
         return cls(start, solution.group.astype(np.uint32), cost, names(solution.vectors))
 
     @classmethod
-    def all_stars(cls, problem: Problem) -> Candidates:
+    def all_blanks(cls, problem: Problem) -> Candidates:
         """The vector that takes any row."""
         everyone = np.arange(problem.groups, dtype=np.uint32)
         name = names(np.full((1, problem.m), -1))

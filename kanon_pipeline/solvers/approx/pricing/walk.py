@@ -2,8 +2,8 @@
 
 It is LCM (Uno, Kiyomi and Arimura, 2004), which meets each closed pattern exactly once.
 
-A pattern's descendants match a subset of its rows and keep every star that the walk has passed
-over. So its reduced cost at those stars alone bounds all of theirs, and whole subtrees are cut.
+A pattern's descendants match a subset of its rows and keep every blank that the walk has passed
+over. So its reduced cost at those blanks alone bounds all of theirs, and whole subtrees are cut.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.solvers.approx.pricing.candidates import Candidates, name_factors
 from kanon_pipeline.solvers.approx.pricing.subproblem import Market, loses_over, reduced_cost
 from kanon_pipeline.solvers.kernels.compiling import inline, kernel, popcount
-from kanon_pipeline.solvers.kernels.packing import Packed, field, stars
+from kanon_pipeline.solvers.kernels.packing import Packed, blanks, field
 from kanon_pipeline.solvers.problem import Problem
 
 DEPTH, VECTORS, WORK = range(3)
@@ -24,15 +24,15 @@ _LO, _HI, _COLUMN, _PASSED, _NEXT, _END = range(6)
 class Walk(NamedTuple):
     """The depth-first search as data, so that it can pause.
 
-    A frame is a pattern: its rows are rows[LO:HI], it is being split on COLUMN, the stars before
+    A frame is a pattern: its rows are rows[LO:HI], it is being split on COLUMN, the blanks before
     that column cost PASSED, and the children still to visit lie in rows[NEXT:END].
     """
 
     weights: Array
-    worth: Array  # by group and column, where stars differ in cost by row; else it has no rows
+    worth: Array  # by group and column, where blanks differ in cost by row; else it has no rows
     offset: Array  # by group
     least: Array  # scratch: the k least losses
-    starred: Array  # scratch: some columns
+    is_blank: Array  # scratch: some columns
     columns: Array  # in the order walked
     share: int  # which of the walks this is. The root goes with the first.
     dealt: Array  # by walk: the groups in the root's children that it has been given
@@ -41,7 +41,7 @@ class Walk(NamedTuple):
     rows: Array
     frames: Array
     differ: Array  # by depth and word: the fields on which the pattern's rows differ
-    passed: Array  # by depth and word: the stars that every descendant keeps
+    passed: Array  # by depth and word: the blanks that every descendant keeps
     tally: Array  # scratch by value: rows, then where its groups go
     values: Array  # scratch: the values met
     counters: Array
@@ -75,7 +75,7 @@ def new_walk(
         worth=np.empty((0, problem.m), np.int64) if problem.worth is None else problem.worth,
         offset=problem.offset,
         least=np.empty(problem.k),
-        starred=np.empty(problem.m, np.int64),
+        is_blank=np.empty(problem.m, np.int64),
         columns=np.argsort(-packed.mask, kind="stable"),  # many values first: nodes shrink soonest
         share=share,
         dealt=np.zeros(shares, np.int64),
@@ -165,7 +165,7 @@ def _visit(walk: Walk, packed: Packed, prices: Market, depth: int) -> bool:
         first = words[rows[0]]
         for g in rows:
             difference |= words[g] ^ first
-        walk.differ[depth, w] = stars(packed, w, difference)
+        walk.differ[depth, w] = blanks(packed, w, difference)
         if walk.passed[depth, w] & ~walk.differ[depth, w]:
             return False
     walk.counters[WORK] += len(walk.weights)
@@ -203,8 +203,8 @@ def _cost(walk: Walk, packed: Packed, depth: int, example: int) -> int:
             cost += packed.weight[w] * popcount(walk.differ[depth, w])  # type: ignore[call-arg]
         return cost
     for j in range(len(walk.weights)):
-        is_star = field(packed, walk.differ[depth, packed.word_of[j]], j) != 0
-        cost += is_star * walk.worth[example, j]
+        is_blank = field(packed, walk.differ[depth, packed.word_of[j]], j) != 0
+        cost += is_blank * walk.worth[example, j]
     return cost
 
 
@@ -220,22 +220,22 @@ def _name(walk: Walk, packed: Packed, depth: int, example: int) -> int:
 
 @inline
 def _is_hopeless(walk: Walk, packed: Packed, prices: Market, depth: int) -> bool:
-    """Whether the stars passed over already cost the frame's rows more than they could gain."""
+    """Whether the blanks passed over already cost the frame's rows more than they could gain."""
     frame, slack = walk.frames[depth], max(walk.slack[0], 0.0)
     lo, hi = frame[_LO], frame[_HI]
     if len(walk.worth) == 0:
         return loses_over(prices, walk.rows, lo, hi, frame[_PASSED], slack)
-    # Each row pays its own for those stars. Take all that gain, and the k least losses.
-    least, passed, stars_passed = walk.least[: prices.k], walk.starred, 0
+    # Each row pays its own for those blanks. Take all that gain, and the k least losses.
+    least, passed, blanks_passed = walk.least[: prices.k], walk.is_blank, 0
     for j in range(len(walk.weights)):
         if field(packed, walk.passed[depth, packed.word_of[j]], j):
-            passed[stars_passed] = j
-            stars_passed += 1
+            passed[blanks_passed] = j
+            blanks_passed += 1
     least[:] = np.inf
     gain, short = 0.0, prices.k
     for g in walk.rows[lo:hi]:
         loss = walk.offset[g] - prices.price[g]
-        for i in range(stars_passed):
+        for i in range(blanks_passed):
             loss += walk.worth[g, passed[i]]
         if loss <= 0:
             gain, short = gain - loss * prices.sizes[g], short - prices.sizes[g]
@@ -270,7 +270,7 @@ def _split(walk: Walk, packed: Packed, prices: Market, depth: int) -> bool:
     """Split the frame's rows on its next open column. False if no child can be worth it."""
     frame = walk.frames[depth]
     lo, hi, at = frame[_LO], frame[_HI], frame[_COLUMN]
-    if frame[_END] > 0:  # the column just split stays a star from here on
+    if frame[_END] > 0:  # the column just split stays a blank from here on
         j = walk.columns[at]
         w = packed.word_of[j]
         frame[_PASSED] += walk.weights[j]

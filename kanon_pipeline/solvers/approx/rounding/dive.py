@@ -29,7 +29,7 @@ from kanon_pipeline.solvers.approx.rounding.search import improve
 from kanon_pipeline.solvers.problem import Solution
 
 _FULL_SEARCH = 0.01  # a gap that earns all of a plan's search; a smaller one earns its share
-_MANY_STRAYS = 3  # in units of k: this many rows under all stars are worth a run of their own
+_MANY_STRAYS = 3  # in units of k: this many rows under all blanks are worth a run of their own
 _HOPELESS, _LIKELY = 0.1, 0.4  # usages
 _REACH = 50  # pairs that a path search may look at, in units of k
 
@@ -71,7 +71,7 @@ def rounded(instance: Instance, best: Solution, listed: Candidates, price: Array
 
 
 def listing(instance: Instance, listed: Candidates, best: Solution) -> Candidates:
-    """These candidates, with a solution's classes, the open ones, and all stars at the end."""
+    """These candidates, with a solution's classes, the open ones, and all blanks at the end."""
     problem = instance.problem
     open_classes = (
         []
@@ -79,11 +79,11 @@ def listing(instance: Instance, listed: Candidates, best: Solution) -> Candidate
         else [Candidates.of_open_classes(problem, instance.open_classes)]
     )
     used = Candidates.used_by(problem, best)
-    return Candidates.union([listed, used, *open_classes, Candidates.all_stars(problem)])
+    return Candidates.union([listed, used, *open_classes, Candidates.all_blanks(problem)])
 
 
 def _regrouped(instance: Instance, draft: Solution) -> Solution:
-    """Find classes for the rows that a dive left under all stars, or in a class that is short."""
+    """Find classes for the rows that a dive left under all blanks, or in a class that is short."""
     problem = instance.problem
     valid = problem.satisfied(draft.group, draft.vector, draft.rows)
     stray = (~valid | (draft.vectors.max(axis=1) < 0))[draft.vector]
@@ -99,7 +99,7 @@ def _regrouped(instance: Instance, draft: Solution) -> Solution:
 def dive(
     flow: Flow, pricing: Pricing, unit: float, rounds: int, each: Round, stop: Callable[[], bool]
 ) -> bool:
-    """Open classes in `flow`, which starts all stars. True if the assignment ends valid."""
+    """Open classes in `flow`, which starts all blanks. True if the assignment ends valid."""
     status, usage = pricing.state.status, pricing.state.usage
     status[-1] = status[flow.given] = SHUT
     if flow.given.any():

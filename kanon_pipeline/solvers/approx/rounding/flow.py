@@ -21,7 +21,7 @@ _LOG = 1 << 20
 
 
 class Flow(NamedTuple):
-    """x[p] rows of group member[p] are in class vector[p]. The last vector is all stars."""
+    """x[p] rows of group member[p] are in class vector[p]. The last vector is all blanks."""
 
     k: int
     start: Array  # by vector: its first pair
@@ -50,7 +50,7 @@ class Flow(NamedTuple):
 def new_flow(
     problem: Problem, found: Candidates, price: Array, open_classes: Sequence[int] | Array = ()
 ) -> Flow:
-    """Every row under the all-star vector, which `found` must end with.
+    """Every row under the all-blank vector, which `found` must end with.
 
     `open_classes` has the names of the vectors that are open already.
     """
@@ -173,7 +173,7 @@ def undo(flow: Flow, until: int) -> None:
 
 @inline
 def spare(flow: Flow, v: int) -> int:
-    """The rows that v can give up. The all-star class gives all, and is mended afterwards."""
+    """The rows that v can give up. The all-blank class gives all, and is mended afterwards."""
     return flow.load[v] if v == len(flow.cost) - 1 else flow.load[v] - flow.k
 
 

@@ -48,7 +48,7 @@ def fill(flow: Flow, v: int, reach: int, enough: float) -> bool:
 
 @kernel
 def close(flow: Flow, v: int) -> None:
-    """Send each row of v to its cheapest other open class, or failing that to all stars."""
+    """Send each row of v to its cheapest other open class, or failing that to all blanks."""
     q = flow.held[v]
     while q >= 0:
         after, g = flow.held_link[q, NEXT], flow.member[q]
@@ -62,7 +62,7 @@ def close(flow: Flow, v: int) -> None:
 
 @kernel
 def mend_last(flow: Flow, reach: int) -> bool:
-    """Make the all-star class empty or valid. True if every class that was touched is valid."""
+    """Make the all-blank class empty or valid. True if every class that was touched is valid."""
     last = len(flow.cost) - 1
     if not valid(flow, last):
         close(flow, last)
@@ -84,7 +84,7 @@ def open_all(flow: Flow, vectors: Array, opened: Array, reach: int) -> None:
 
 
 def place_all(flow: Flow, reach: int) -> bool:
-    """Find a class for each row under all stars, dearest first. True if all classes end valid."""
+    """Find a class for each row under all blanks, dearest first. True if all classes end valid."""
     work = _STRAY_WORK_PER_PAIR * len(flow.member) + _STRAY_WORK
     place_strays(flow, reach, np.full(len(flow.cost), _STRAY_TRIES), work)
     return mend_last(flow, len(flow.member))
@@ -92,7 +92,7 @@ def place_all(flow: Flow, reach: int) -> bool:
 
 @kernel
 def place_strays(flow: Flow, reach: int, tries: Array, work: int) -> None:
-    """For each row still under all stars, open its cheapest vector that lowers the cost.
+    """For each row still under all blanks, open its cheapest vector that lowers the cost.
 
     Vector v is tried at most tries[v] times, and all together get `work`.
     """

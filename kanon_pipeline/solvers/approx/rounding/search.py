@@ -25,9 +25,9 @@ from kanon_pipeline.solvers.kernels.compiling import below, inline, kernel, rand
 
 _SLICE = 10_000_000  # pairs looked at between two returns to Python
 _NEAR, _FAR = 10, 200  # how many pairs a path search may look at, in units of k
-_HOT, _COLD = 0.22, 0.06  # in stars at k=5: warm enough to cross ties, and too cold to lose much
+_HOT, _COLD = 0.22, 0.06  # in blanks at k=5: warm enough to cross ties, and too cold to lose much
 _BEST_ODDS = 30  # how much more often the likeliest vector is tried than the least likely
-_ODDS_SCALE = 0.025  # a reduced cost of this many stars a row divides a vector's odds by e
+_ODDS_SCALE = 0.025  # a reduced cost of this many blanks a row divides a vector's odds by e
 
 
 def improve(

@@ -20,7 +20,7 @@ _ROUNDS = 3  # of annealing
 
 
 def solve(instance: Instance, found: Candidates) -> Solution | None:
-    """`found` is in order of cost, and ends with the all-star vector."""
+    """`found` is in order of cost, and ends with the all-blank vector."""
     problem, floor, budget = instance.problem, instance.floor, instance.budget
     matches = np.diff(found.start)
     found = found.select(np.lexsort((-matches, found.cost)))  # at equal cost, the largest first
@@ -43,7 +43,7 @@ def solve(instance: Instance, found: Candidates) -> Solution | None:
 
 
 def _wanted(flow: Flow, floor: Array) -> Array:
-    """The vectors that match a row which pays more than its floor, but for all stars."""
+    """The vectors that match a row which pays more than its floor, but for all blanks."""
     pairs = np.flatnonzero(flow.x)
     groups, overpays = flow.member[pairs], np.zeros(len(floor), bool)
     overpays[groups[flow.cost[flow.vector[pairs]] > floor[groups]]] = True

@@ -1,6 +1,6 @@
 """A lower bound for tables whose patterns are too many to list, from sets of k rows alone.
 
-Prices u on the rows are *safe* if no set S of k rows has a mean price above its stars d(S). Their
+Prices u on the rows are *safe* if no set S of k rows has a mean price above its blanks d(S). Their
 sum is then a bound: a class hides all that any k of its rows differ in, and its mean price is the
 mean over those sets. Each row's distance to its (k - 1)-th neighbour is a safe price.
 
@@ -16,12 +16,12 @@ import numpy as np
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.core.threads import each
 from kanon_pipeline.solvers.kernels.compiling import kernel, popcount
-from kanon_pipeline.solvers.kernels.packing import Packed, stars
+from kanon_pipeline.solvers.kernels.packing import Packed, blanks
 from kanon_pipeline.solvers.problem import Budget, Problem
 
 _SLICE = 200_000_000  # words compared between two returns to Python
 _WORK, _WORK_PER_ROW = 8_000_000_000, 200_000  # in one pass: words in all, and rows for each row
-_MOST_RISE = 1.0  # in stars, in one pass: a search for more room prunes less
+_MOST_RISE = 1.0  # in blanks, in one pass: a search for more room prunes less
 _WORTH = 0.004  # a pass that raises the bound by a smaller share is the last
 _MOST_K = 12  # larger sets are beyond the search
 _VISIT = 30  # what it takes to start a list, in rows compared
@@ -37,7 +37,7 @@ class _Search(NamedTuple):
     k: int
     weight: Array  # by word
     price: Array  # by depth and place in its list
-    hidden: Array  # by depth, word and place: the stars of the set, once that row has joined it
+    blank: Array  # by depth, word and place: the blanks of the set, once that row has joined it
     span: Array  # by depth: the places from AT to END are untried
     total: Array  # by depth: the sum of the set's prices
     cost: Array  # scratch by place
@@ -66,10 +66,10 @@ def _rooms(problem: Problem, packed: Packed, price: Array, most: float, budget: 
     def scan(lo: int) -> None:
         if budget.expired():
             return
-        prices, hidden = np.empty((k, len(group))), np.empty((k, *columns.shape), np.int64)
+        prices, blank = np.empty((k, len(group))), np.empty((k, *columns.shape), np.int64)
         prices[0] = price[group]
         span, cost = np.zeros((k, 2), np.int64), np.empty(len(group), np.int64)
-        search = _Search(k, packed.weight, prices, hidden, span, np.zeros(k), cost)
+        search = _Search(k, packed.weight, prices, blank, span, np.zeros(k), cost)
         chunk = slice(lo, lo + step)
         _scan(search, packed, columns, first_rows[chunk], most, allowed, room[chunk])
 
@@ -90,10 +90,10 @@ def _scan(
     """Write the room of each of `rows`. columns[w, row] is word w of that row."""
     for i in range(len(rows)):
         for w in range(len(columns)):
-            words, hidden = columns[w], search.hidden[0, w]
+            words, blank = columns[w], search.blank[0, w]
             its_words = words[rows[i]]
             for row in range(len(words)):
-                hidden[row] = stars(packed, w, words[row] ^ its_words)
+                blank[row] = blanks(packed, w, words[row] ^ its_words)
         room[i] = _room(search, rows[i], most, work)
         if room[i] < 0:  # a smaller room is quicker to prove
             room[i] = max(0.0, _room(search, rows[i], most / 4, work // 2))
@@ -113,7 +113,7 @@ def _room(search: _Search, first: int, best: float, work: int) -> float:
         span[depth, _AT] += 1
         least = -(search.total[depth] + wanted * search.price[depth, at]) / k
         for w in range(len(search.weight)):
-            least += search.weight[w] * popcount(search.hidden[depth, w, at])  # type: ignore[call-arg]
+            least += search.weight[w] * popcount(search.blank[depth, w, at])  # type: ignore[call-arg]
         if wanted == 1:
             best = min(best, least)
         elif least < best:
@@ -132,10 +132,10 @@ def _descend(search: _Search, depth: int, joining: int, best: float) -> None:
     cost, price = search.cost[: hi - lo], search.price[depth, lo:hi]
     cost[:] = 0
     for w in range(len(search.weight)):
-        hidden, added = search.hidden[depth, w, lo:hi], search.hidden[depth, w, joining]
+        blank, added = search.blank[depth, w, lo:hi], search.blank[depth, w, joining]
         weight = search.weight[w] * search.k
         for i in range(len(cost)):
-            cost[i] += weight * popcount(hidden[i] | added)  # type: ignore[call-arg]
+            cost[i] += weight * popcount(blank[i] | added)  # type: ignore[call-arg]
     search.total[depth + 1] = search.total[depth] + search.price[depth, joining]
 
     # The set's other rows are no dearer than the first that is listed.
@@ -148,7 +148,7 @@ def _descend(search: _Search, depth: int, joining: int, best: float) -> None:
         if cost[i] - price[i] < allowed and lo + i != joining:
             search.price[depth + 1, kept] = price[i]
             for w in range(len(search.weight)):
-                hidden = search.hidden[depth, w]
-                search.hidden[depth + 1, w, kept] = hidden[lo + i] | hidden[joining]
+                blank = search.blank[depth, w]
+                search.blank[depth + 1, w, kept] = blank[lo + i] | blank[joining]
             kept += 1
     search.span[depth + 1, _AT], search.span[depth + 1, _END] = 0, kept

@@ -2,7 +2,7 @@
 
 A set *gains* its rows' prices less its cost. Branch and bound finds the best in two steps.
 
-1. While many rows are in reach, branch on a column: it is a star, or the rows that differ go.
+1. While many rows are in reach, branch on a column: it is a blank, or the rows that differ go.
 2. Then branch on the farthest row of the set, and again among the nearer ones. Rows inside the box
    are free, so with few ranges the search is shallow whatever k is.
 """
@@ -186,7 +186,7 @@ def _drop_hopeless(
 
 @inline
 def _open_column(space: Space, search: Search, anchor: int, count: int) -> int:
-    """The first that is not yet a star, and in which some group differs; or -1."""
+    """The first that is not yet a blank, and in which some group differs; or -1."""
     packed = space.packed
     for j in search.columns:
         w = packed.word_of[j]

@@ -1,6 +1,6 @@
 """What a set of rows costs, and which rows lie within reach of one.
 
-A set's *box* is its stars and the two ends of each range, and costs the same for each of its rows.
+A set's *box* is its blanks and the two ends of each range, and costs the same for each of its rows.
 Its means cost the squared distances of all its pairs, over its size. A box is held beside one of
 its rows, the *anchor*: as the bits in which any row differs from that one, and the ends.
 
@@ -35,14 +35,14 @@ class Space(NamedTuple):
     k: int
     packed: Packed
     sizes: Array
-    hidden: Array  # by group and word: the stars that it has in any class
-    least_stars: Array  # by group: its boxes pay at least this for stars. See `windows.py`
+    blank: Array  # by group and word: the blanks that it has in any class
+    least_blanks: Array  # by group: its boxes pay at least this for blanks. See `windows.py`
     ends: Array  # by group and range: LOW and HIGH
     value: Array  # by group and mean
     cap: Array  # by mean: the most that a pair's squared distance counts
     unavoidable: Array  # by group and n: its half of what its pairs with any n other rows cost
     flags: Array  # by range, and then by mean: its flag's column, or -1 if it has no nulls
-    blank: Array  # likewise: what it costs where that flag is a star, beside the star
+    if_flagged: Array  # likewise: what it costs where that flag is a blank, beside the blank
     worth: Array  # by group and column. It has no rows unless information is counted.
     offset: Array  # by group, as in the problem
     per_bit: Array  # by range
@@ -63,27 +63,27 @@ class Box(NamedTuple):
 def space_of(
     problem: Problem, measures: Measures, fixed: Array, layout: Layout, budget: Budget
 ) -> Space:
-    """No class has a star in a `fixed` column, so that may cost anything."""
+    """No class has a blank in a `fixed` column, so that may cost anything."""
     problem, measures = problem.subset(layout.order), measures.subset(layout.order)
     k, ranges, weight = problem.k, measures.low.shape[1], problem.weights[measures.flags]
-    has_nulls, is_hidden = measures.is_null.sum(axis=0) > 0, np.zeros(problem.codes.shape, bool)
+    has_nulls, is_blank = measures.is_null.sum(axis=0) > 0, np.zeros(problem.codes.shape, bool)
     if problem.limits is not None:
-        is_hidden = problem.codes >= problem.limits.first_unshown
+        is_blank = problem.codes >= problem.limits.first_unshown
     prohibitive = 4 * problem.blanked.max()
     weights = np.where(fixed, prohibitive, problem.weights)
     packed = pack(replace(problem, weights=weights if problem.worth is None else weights * 0))
-    hidden = np.zeros_like(packed.words)
-    for j in np.flatnonzero(is_hidden.any(axis=0)):
-        hidden[is_hidden[:, j], packed.word_of[j]] |= packed.mask[j] << packed.shift[j]
+    blank = np.zeros_like(packed.words)
+    for j in np.flatnonzero(is_blank.any(axis=0)):
+        blank[is_blank[:, j], packed.word_of[j]] |= packed.mask[j] << packed.shift[j]
 
-    blank = np.r_[np.zeros(ranges), -_BY_PAIRS * weight[ranges:]]
+    if_flagged = np.r_[np.zeros(ranges), -_BY_PAIRS * weight[ranges:]]
     worth, per_bit, rebate = np.empty((0, problem.m)), np.empty(0), np.zeros(problem.groups)
     if problem.worth is not None and measures.per_bit is not None:
         worth, per_bit = np.where(fixed, prohibitive, problem.worth).astype(float), measures.per_bit
         blank_bits = np.log2(np.maximum(measures.high.max(axis=0), 1))
-        is_free = is_hidden[:, measures.flags] & measures.is_null
+        is_free = is_blank[:, measures.flags] & measures.is_null
         own_bits = np.where(is_free, blank_bits, np.log2(measures.high - measures.low))
-        blank, rebate = per_bit * blank_bits, problem.offset + own_bits @ per_bit
+        if_flagged, rebate = per_bit * blank_bits, problem.offset + own_bits @ per_bit
 
     value = np.ascontiguousarray(np.where(measures.is_null[:, ranges:], _FAR, measures.value))
     cap = np.where(has_nulls, _BY_PAIRS * weight * 2 * k / (k - 1), np.inf)[ranges:]
@@ -92,14 +92,14 @@ def space_of(
         k=k,
         packed=packed,
         sizes=problem.sizes,
-        hidden=hidden,
-        least_stars=np.zeros(problem.groups),
+        blank=blank,
+        least_blanks=np.zeros(problem.groups),
         ends=np.stack([measures.low, measures.high], axis=2),
         value=value,
         cap=cap,
         unavoidable=_unavoidable(problem, value[:, ~has_nulls[ranges:]], budget),
         flags=np.where(has_nulls, measures.flags, -1),
-        blank=blank,
+        if_flagged=if_flagged,
         worth=worth,
         offset=problem.offset.astype(float),
         per_bit=per_bit,
@@ -138,7 +138,7 @@ def _unavoidable(problem: Problem, value: Array, budget: Budget) -> Array:
 def shrink_to(space: Space, box: Box, anchor: int) -> None:
     """Make it the box of the anchor alone."""
     for w in range(len(box.differ)):
-        box.differ[w] = space.hidden[anchor, w]
+        box.differ[w] = space.blank[anchor, w]
     for j in range(len(box.ends)):
         box.ends[j, LOW], box.ends[j, HIGH] = (
             space.ends[anchor, j, LOW],
@@ -170,7 +170,7 @@ def _cost_with(
     packed, ours, cost = space.packed, space.packed.words[anchor], 0.0
     if space.is_plain:  # the hottest path
         cost = max(
-            weigh(packed, 0, box.differ[0] | (words[0] ^ ours[0])), space.least_stars[anchor]
+            weigh(packed, 0, box.differ[0] | (words[0] ^ ours[0])), space.least_blanks[anchor]
         )
         for j in range(len(ends) * (cost < limit)):
             cost += _width(box, ends, j)
@@ -186,11 +186,11 @@ def _cost_with(
     else:
         for w in range(len(words)):
             cost += weigh(packed, w, box.differ[w] | (words[w] ^ ours[w]))
-        cost = max(cost, space.least_stars[anchor])
+        cost = max(cost, space.least_blanks[anchor])
     for j, flag in enumerate(space.flags):
         w = packed.word_of[flag]
         if flag >= 0 and field(packed, box.differ[w] | (words[w] ^ ours[w]), flag):
-            cost += space.blank[j]
+            cost += space.if_flagged[j]
         elif j < len(ends):
             width = _width(box, ends, j)
             cost += space.per_bit[j] * np.log2(width) if len(space.per_bit) else width

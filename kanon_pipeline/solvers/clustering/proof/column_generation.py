@@ -24,7 +24,7 @@ from kanon_pipeline.solvers.clustering.proof.sweep import sweep
 from kanon_pipeline.solvers.problem import Budget, Effort, Problem
 
 
-class Plan(NamedTuple):
+class Allowance(NamedTuple):
     work: float  # rows looked at in all, on a table of usual size
     search: int  # of those, for one anchor
     rounds: int  # at most
@@ -32,9 +32,9 @@ class Plan(NamedTuple):
     groups: int  # a larger table gets no proof
 
 
-PLANS: dict[Effort, Plan] = {
-    "default": Plan(work=1.8e8, search=15_000, rounds=10, steps=80, groups=300_000),
-    "high": Plan(work=4e9, search=400_000, rounds=30, steps=200, groups=1_000_000),
+PLANS: dict[Effort, Allowance] = {
+    "default": Allowance(work=1.8e8, search=15_000, rounds=10, steps=80, groups=300_000),
+    "high": Allowance(work=4e9, search=400_000, rounds=30, steps=200, groups=1_000_000),
 }
 _MOST_K = 100
 _USUAL = 50_000  # groups; a larger table gets work in proportion
@@ -94,8 +94,8 @@ def prove(space: Space, known: Known, floor: Array, budget: Budget) -> Proof:
 def _allowance(space: Space) -> float:
     """The share of a plan's work that this table gets. It follows the time of the other steps."""
     size = max(1, len(space.sizes) / _USUAL) * max(1, space.k / 5) ** 0.5
-    has_stars = len(space.packed.mask) > len(space.flags)
-    usual = 1 if has_stars and not len(space.worth) else 2.3
+    has_blanks = len(space.packed.mask) > len(space.flags)
+    usual = 1 if has_blanks and not len(space.worth) else 2.3
     return float(size * usual / (1 + len(space.flags) / 12))
 
 

@@ -1,12 +1,12 @@
-"""A stronger bound under one range, from counting the classes that have no star.
+"""A stronger bound under one range, from counting the classes that have no blank.
 
 A *cell* is the rows that agree in all but the range. Seven rows of a cell make one starless class
 at k=5, as wide as their ages. Sets of k let them make 1.4 narrow ones. So for a small cell, list
 every *window* of its range, and let those gain. Of n rows, at most ⌊n/k⌋ classes can, so the bound
 gives back that many times the best window's gain. `approx/quotas.py` tunes prices for that.
 
-Any other class that holds such a cell's rows has a star. So the sweep still checks the sets within
-the cell, but at the cost of the cheapest star.
+Any other class that holds such a cell's rows has a blank. So the sweep still checks the sets within
+the cell, but at the cost of the cheapest blank.
 """
 
 from typing import NamedTuple
@@ -25,7 +25,7 @@ class Windows(NamedTuple):
     found: Candidates  # their costs are floats
     cell: Array  # by window
     allowed: Array  # by cell: how many classes it can make
-    space: Space  # in which those cells pay for a star
+    space: Space  # in which those cells pay for a blank
 
     def gains(self, price: Array) -> Array:
         """By cell: the most that one starless class can gain, or 0."""
@@ -73,23 +73,23 @@ def windows_of(space: Space) -> Windows | None:
         name=np.arange(len(first)),
     )
 
-    least_stars = np.zeros(len(cell))
-    least_stars[ours] = packed.weight.min()
-    if (flag := space.flags[0]) >= 0:  # a class with a null pays that star in place of its width
+    least_blanks = np.zeros(len(cell))
+    least_blanks[ours] = packed.weight.min()
+    if (flag := space.flags[0]) >= 0:  # a class with a null pays that blank in place of its width
         widest = np.zeros(len(cells))
         np.maximum.at(widest, owner[first], found.cost)
         beyond_the_width = packed.weight[packed.word_of[flag]] - widest[owner]
-        least_stars[ours] = np.minimum(least_stars[ours], beyond_the_width)
+        least_blanks[ours] = np.minimum(least_blanks[ours], beyond_the_width)
     allowed = np.bincount(owner, space.sizes[ours]).astype(np.int64) // space.k
-    return Windows(found, owner[first], allowed, space._replace(least_stars=least_stars))
+    return Windows(found, owner[first], allowed, space._replace(least_blanks=least_blanks))
 
 
 def _small_cells(space: Space, cell: Array) -> Array:
     """Those whose rows do not divide into classes of k, in ascending order."""
     k, rows, groups = space.k, np.bincount(cell, space.sizes).astype(np.int64), np.bincount(cell)
-    # Where a star is always there, a cell's rows can join others at no further star.
-    has_stars = np.bincount(cell, space.hidden.any(axis=1)) > 0
-    cells = np.flatnonzero((rows > k) & (rows < _SMALL * k) & (rows % k > 0) & ~has_stars)
+    # Where a blank is always there, a cell's rows can join others at no further blank.
+    has_blanks = np.bincount(cell, space.blank.any(axis=1)) > 0
+    cells = np.flatnonzero((rows > k) & (rows < _SMALL * k) & (rows % k > 0) & ~has_blanks)
     cells = cells[np.argsort(rows[cells], kind="stable")]
     pairs = np.minimum(groups, rows - k + 1) ** 2 * groups // 2  # about
     return np.sort(cells[np.cumsum(pairs[cells]) <= _PAIRS_PER_GROUP * len(cell) + _PAIRS])

@@ -23,7 +23,7 @@ _RESTORE = (
 
 
 @dataclass(frozen=True)
-class Witnesses:
+class Published:
     """The places that can show an earlier release of the series."""
 
     destination: Location | None = None
@@ -31,7 +31,7 @@ class Witnesses:
     dataset: str = ""
 
     def confirmed(self, store: Store) -> Ledger | None:
-        """The stored ledger, unless a witness shows a release that it lacks."""
+        """The stored ledger, unless one of them shows a release that it lacks."""
         ledger = store.load()
         if self.history is not None:
             runs = self.history.in_series(self.dataset, store.digest)
@@ -45,7 +45,7 @@ class Witnesses:
 def writing_later(store: Store, destination: Location) -> Iterator[Remember]:
     """For a release that was made in memory, and only now gets a destination and files."""
     with store.held() as save:
-        ledger = Witnesses(destination).confirmed(store)
+        ledger = Published(destination).confirmed(store)
         yield lambda files: None if ledger is None else save(ledger.with_files(files))
 
 
@@ -80,8 +80,8 @@ def _check_bare_files(ledger: Ledger | None, destination: Location, where: objec
 
 def check_current(stored: Ledger | None, seen: Iterable[tuple[str, Series]], where: object) -> None:
     """`seen` has the releases that are known to have been published, each with who says so."""
-    for witness, series in seen:
-        shows = f"{witness} shows release {series.release} of a series"
+    for place, series in seen:
+        shows = f"{place} shows release {series.release} of a series"
         if stored is None:
             raise InputError(f"The ledger at {where} is missing, but {shows}. {_RESTORE}")
         if stored.header.id != series.ledger_id:
