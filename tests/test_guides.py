@@ -1,11 +1,13 @@
 """Each guide is followed as it is written, and the site's search finds it."""
 
+import json
 import os
 import re
 import subprocess
 import sys
 import threading
 import tomllib
+from collections import Counter
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
@@ -13,13 +15,22 @@ from pathlib import Path
 import pytest
 from playwright.sync_api import expect
 
-from tests.helpers import ROOT
+from tests.helpers import ROOT, released
 
 pytestmark = pytest.mark.slow
 
 # The guide to plug-ins installs a package, so `plugins/test_example.py` follows it.
 GUIDES = sorted(page for page in ROOT.glob("docs/guides/*.md") if page.stem != "plugins")
 EXTRAS = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
+
+
+def require_k_rows_alike(folder):
+    """Counted here from the rows, with none of the product's code."""
+    stated, rows = json.loads((folder / "metrics.json").read_text()), released(folder)
+    shown = [name + end for name in stated["qi"] for end in ("", "_min", "_max")]
+    columns = [rows[name].to_pylist() for name in shown if name in rows.column_names]
+    assert len(rows) == stated["rows"] > 0 and stated["loss"] < 0.9
+    assert all(size >= stated["k"] for size in Counter(zip(*columns, strict=True)).values())
 
 
 @pytest.mark.parametrize("guide", GUIDES, ids=lambda page: page.stem)
@@ -35,7 +46,11 @@ def test_a_guide_starts_with_its_install_and_all_its_commands_run(guide, tmp_pat
     (tmp_path / "dags").symlink_to(ROOT / "dags")
     done = subprocess.run(["bash", "-exc", script], cwd=tmp_path, env=env, capture_output=True)
     assert done.returncode == 0, done.stderr[-3000:]
-    assert list(tmp_path.rglob("resolution_vectors.parquet"))
+    folders = [file.parent for file in tmp_path.rglob("resolution_vectors.parquet")]
+    releases = [folder for folder in folders if (folder / "metrics.json").exists()]
+    assert releases
+    for folder in releases:
+        require_k_rows_alike(folder)
 
 
 SOUGHT = {

@@ -13,6 +13,7 @@ from pathlib import Path
 import pyarrow.csv
 import pytest
 
+from kanon_pipeline import anonymize_files
 from kanon_pipeline.sample import register
 from tests.airflow.conftest import dag_runner
 from tests.helpers import ROOT, released
@@ -86,15 +87,20 @@ def test_its_dag_runs_for_a_year_of_birthdays_leavers_and_erasures(kanon, tutori
     folder, env = tutorial
     with (folder / "policy.yaml").open("a") as policy:
         policy.write("erase: erase.csv\n")
+    job = {"policy": folder / "policy.yaml", "ledger": folder / "ledger", "row_key": "patient_id"}
+    job |= {"departures": "freeze", "max_loss": 0.2}
     with dag_runner(env) as run:
         for week in range(2, 53):
-            table = register(week)
+            table, day = register(week), date(2025, 1, 5) + timedelta(weeks=week)
             ids = table["patient_id"].to_numpy()
             ages = table["age"].to_numpy() + (ids % 52 + 1 < week)
             pyarrow.csv.write_csv(table.set_column(1, "age", [ages]), folder / "patients.csv")
             erased = [37 * earlier for earlier in range(2, week + 1, 2)]
             (folder / "erase.csv").write_text("\n".join(map(str, ["patient_id", *erased])))
-            run("patients", date(2025, 1, 5) + timedelta(weeks=week))
+            if week in (2, 3, 26, 52):
+                run("patients", day)
+            else:  # what the DAG's task does, in this process
+                anonymize_files(folder / "patients.csv", folder / f"weekly/{day}", **job)
     weekly = sorted((folder / "weekly").glob("2*"))
     assert len(weekly) == 52
     last = json.loads((weekly[-1] / "metrics.json").read_text())

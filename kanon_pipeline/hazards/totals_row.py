@@ -21,6 +21,7 @@ _TITLE = re.compile(
     r"|insgesamt|razem|итого|всего|合計|合计|总计|average|mean)( g[eé]n[eé]ral)?\W*",
     re.IGNORECASE,
 )
+_LARGEST = 1e280  # so that no sum overflows
 _FEWEST = 3  # other rows with a number
 _NEARBY = 100  # rows, none of which is as great as a total
 
@@ -41,7 +42,8 @@ def at_the_end(table: Inspected) -> Iterator[TotalRow]:
         return titles + [
             (name, chunk, float(ends[name][-1]))
             for name in greatest
-            if 2 * ends[name][-1] >= np.nansum(ends[name][:-1])
+            if ends[name][-1] / _NEARBY
+            >= np.nansum(ends[name][:-1] / _NEARBY) / 2  # with no overflow
         ]
 
     suspects: list[tuple[str, int, float | None]] = (
@@ -72,7 +74,8 @@ def _adds_up(table: Inspected, name: str, chunk: int, total: float) -> bool:
         """The sum and the count of its numbers: for the table, and again if it is in the chunk."""
         numbers = np.nan_to_num(as_plain_numbers(plain(batch.columns[name])), posinf=0, neginf=0)
         is_in_chunk = batch.position >> CHUNK_BITS == chunk
-        return np.outer([True, is_in_chunk], [numbers.sum(), np.count_nonzero(numbers)])
+        added = numbers.clip(-_LARGEST, _LARGEST).sum()
+        return np.outer([True, is_in_chunk], [added, np.count_nonzero(numbers)])
 
     scan = Scan("Inspecting", table.raw, [name], step)
     sums = table.engine.fold(scan, lambda pieces: np.sum(pieces, axis=0), np.zeros((2, 2)))

@@ -114,9 +114,9 @@ def stakes(encoding: Encoding, plan: Plan) -> tuple[float, float]:
     of_withheld = withheld * whole_row
     if withheld and encoding.terms.objective == "information":
         everyone, one = np.arange(len(groups.sizes)), no_rows(encoding, classes=1)
-        together = replace(one, group=everyone, vector=everyone * 0, rows=groups.sizes)
-        of_all = sum(cost_of_blanking(encoding, replace(together, ends=one.ends * 0)).values())
-        of_withheld = max(0, of_all - of_released)
+        shares, blank = (everyone, everyone * 0, groups.sizes), np.full((1, encoding.problem.m), -1)
+        together = Solution(*shares, blank, 0, 0, one.ends * 0, one.means)
+        of_withheld = max(0, sum(encoding.costs(together).values()) - of_released)
     return of_withheld, of_released + frozen * whole_row + of_withheld
 
 

@@ -192,8 +192,8 @@ class Recoding(Model):
 
     @model_validator(mode="after")
     def _is_one_way(self) -> "Recoding":
-        recodings = {name for name, value in self if value is not None and value is not False}
-        if not any(recodings & main and recodings <= main | rest for main, rest in _RECODINGS):
+        given = {name for name, value in self if value is not None and value is not False}
+        if not any(given & main and given <= main | rest for main, rest in _RECODINGS):
             raise ValueError(
                 "give one of `top` and `bottom`, `edges`, `width`, `prefix`, `before`, `period`, "
                 "`map`, `pseudonym: true` and `shift`"

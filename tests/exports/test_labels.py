@@ -40,7 +40,7 @@ def read(file):
 
 
 @pytest.mark.parametrize("file", ["out.sav", "out.dta"])
-def test_codes_and_labels_go_through_but_not_those_of_blank_values(kanon, survey, file):
+def test_codes_and_labels_go_through_but_not_those_of_hidden_values(kanon, survey, file):
     kanon("anonymize", survey, "out", *RUN)
     kanon("export", "out", file, "--labels")
     kanon("export", "out", file, "--labels")
@@ -79,7 +79,7 @@ def test_a_labelled_number_stays_a_number(kanon, survey, policy, ages):
 
 
 @pytest.mark.accepts("replace")
-def test_a_codebook_with_a_blank_value_fails_and_a_later_release_drops_it(kanon, survey):
+def test_a_codebook_with_a_hidden_value_fails_and_a_later_release_drops_it(kanon, survey):
     kanon("anonymize", survey, "out", *RUN)
     file = Path("out/codebook.json")
     file.write_text(file.read_text().replace("Baker", "Astronaut"))

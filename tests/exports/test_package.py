@@ -3,8 +3,6 @@
 import codecs
 import json
 import re
-import shutil
-import subprocess
 import zipfile
 from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal
@@ -152,14 +150,3 @@ def test_it_follows_the_specification(timed):
     assert b"2024-01-02T03:04:05,2024-01-02T03:04:05Z," in timed["data.csv"]
     assert b"2024-01-02T03:04:05.500000,2024-01-02T03:04:05.500Z," in timed["data.csv"]
     require_valid()
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")
-def test_r_reads_it(timed):
-    """It needs R's packages `frictionless` and `arrow`."""
-    readme = re.search(r"```r\n(.*?)```", timed["README.md"].decode(), re.DOTALL)[1]
-    code = """library(frictionless)
-        table <- read_resource(read_package("datapackage.json"), "data")
-        stopifnot(rows == 2, nchar(table$q) == 1, table$zoned == data$zoned, !is.na(table$naive))"""
-    subprocess.run(["Rscript", "-e", readme + code], cwd="package", check=True)

@@ -56,7 +56,7 @@ def assert_clean_folder(path):
             assert_clean(base64.b64decode(reader.metadata.metadata[b"ARROW:schema"]))
 
 
-def test_nothing_blank_is_in_the_returned_objects(tmp_path):
+def test_nothing_hidden_is_in_the_returned_objects(tmp_path):
     release = anonymize(hostile_frame(), **ROLES)
     assert release.metrics.suppressed_cells == 8
     assert_clean(pickle.dumps(release) + pickle.dumps(release.to_pandas()))
@@ -64,7 +64,7 @@ def test_nothing_blank_is_in_the_returned_objects(tmp_path):
     assert_clean_folder(tmp_path)
 
 
-def test_nothing_blank_is_in_files_logs_history_or_report(kanon, tmp_path, monkeypatch):
+def test_nothing_hidden_is_in_files_logs_history_or_report(kanon, tmp_path, monkeypatch):
     hostile_frame().to_parquet("in.parquet")
     Path("all/tmp").mkdir(parents=True)
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "all/tmp"))

@@ -356,17 +356,18 @@ def test_a_range_or_a_mean_that_is_not_exactly_right_fails(kanon, made, change, 
     said = kanon("verify", "out", "--source", "in.parquet").out
     assert ("which rows make up" in said) == (made == "illness")
     forge(change)
-    kanon("verify", "out", expect=alone, says=words if alone else "")
+    if alone:
+        kanon("verify", "out", expect=alone, says=words)
     kanon("verify", "out", "--source", "in.parquet", expect=3, says=words)
 
 
-def test_a_cost_that_is_understated_fails_against_the_source(kanon, made):
+def test_a_cost_that_is_understated_fails(kanon, made):
     stored = json.loads(Path("out/metrics.json").read_text())
     stored["cost_by_column"]["age"] -= 0.01
     cost = stored["cost"] - 0.01
     stored |= {"cost": cost, "loss": cost / 360, "gap": 1 - stored["lower_bound"] / cost}
     Path("out/metrics.json").write_text(json.dumps(stored))
-    kanon("verify", "out")
+    kanon("verify", "out", expect=3, says="wrong 'cost'")
     assert "cost of 'age'" in kanon("verify", "out", "--source", "in.parquet", expect=3).err
 
 

@@ -128,7 +128,7 @@ def _swapped(instance: Instance, best: Solution) -> Solution:
     hot, cold = _POLISHING if instance.mostly_listed() else _MELTING
     each = plan.wide_swaps if instance.is_wide() else plan.swaps
     tries = each * max(instance.scale, problem.groups) * instance.share
-    cooling = swaps.Plan(tries, cold / hot, warmth=hot * instance.unit * min(problem.k, 5))
+    cooling = swaps.Schedule(tries, cold / hot, warmth=hot * instance.unit * min(problem.k, 5))
 
     items, item_of = problem.subset(best.group, best.rows), np.empty(problem.groups, np.int32)
     item_of[best.group] = np.arange(items.groups)

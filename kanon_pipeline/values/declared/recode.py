@@ -65,7 +65,7 @@ class _Recoded(View):
         format_version: int,
     ) -> None:
         super().__init__(source)
-        self._words, self._secret, self._changes = recodings, secret, dict[str, Lookup]()
+        self._recodings, self._secret, self._changes = recodings, secret, dict[str, Lookup]()
         for name, recoding in recodings.items():
             if not recoding.pseudonym and not (recoding.shift and _is_dated(source.type_of(name))):
                 self._changes[name] = _looked_up(source, name, recoding, terms, engine)
@@ -77,18 +77,18 @@ class _Recoded(View):
                 self._fixed[name] = found if format_version > 3 else found[:0]
 
     def type_of(self, name: str) -> pa.DataType:
-        if name not in self._words:
+        if name not in self._recodings:
             return self.inner.type_of(name)
         kind = plain_type(self.inner.type_of(name))
-        return kind if self._words[name].shift and _is_dated(kind) else pa.string()
+        return kind if self._recodings[name].shift and _is_dated(kind) else pa.string()
 
     def remarks(self, released: Sequence[str], engine: Engine) -> list[str]:
-        names = [name for name in self._words if name in released]
+        names = [name for name in self._recodings if name in released]
         ours = (remark for name in names for remark in self._remarks_on(name))
         return [*self.inner.remarks(released, engine), *dict.fromkeys(ours)]
 
     def _remarks_on(self, name: str) -> Iterator[str]:
-        recoding = self._words[name]
+        recoding = self._recodings[name]
         keyed = name if recoding.pseudonym else recoding.per
         if keyed is not None and plain_type(self.inner.type_of(keyed)) == _UUID:
             yield (
@@ -116,13 +116,15 @@ class _Recoded(View):
 
     def _read(self, chunk: int, names: Sequence[str]) -> Iterator[Columns]:
         people = [
-            recoding.per for name, recoding in self._words.items() if name in names and recoding.per
+            recoding.per
+            for name, recoding in self._recodings.items()
+            if name in names and recoding.per
         ]
         for batch in self.inner.batches(chunk, list(dict.fromkeys([*names, *people]))):
             yield {name: self._column(batch, name) for name in names}
 
     def _column(self, batch: Batch, name: str) -> pa.Array:
-        array, recoding = batch.columns[name], self._words.get(name)
+        array, recoding = batch.columns[name], self._recodings.get(name)
         if recoding is None:
             return array
         if recoding.pseudonym:

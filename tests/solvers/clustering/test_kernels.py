@@ -87,7 +87,7 @@ def test_annealing_keeps_every_class_valid_and_its_cost_true(ranges, means, peop
     start = split(problem, measures, none, 2 * problem.k)
     state = classes.classes_of(problem, measures, problem.codes < 0, start, 20)
     before = state.cost.sum()
-    swaps.anneal(state, near.groups, none, swaps.Plan.for_numbers(30_000, start), Budget())
+    swaps.anneal(state, near.groups, none, swaps.Schedule.for_numbers(30_000, start), Budget())
     assert state.cost.sum() < 0.8 * before and np.count_nonzero(state.load) > start.max() + 1
     for label in np.unique(state.label):
         members = np.flatnonzero(state.label == label)
@@ -109,7 +109,7 @@ def test_any_number_of_threads_gives_the_same_classes():
             state,
             near.groups,
             none,
-            swaps.Plan.for_numbers(100_000, state.label),
+            swaps.Schedule.for_numbers(100_000, state.label),
             replace(Budget(), threads=threads),
         )
 

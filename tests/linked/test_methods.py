@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from kanon_pipeline.linked.jointly import bound_alone
 from kanon_pipeline.linked.solving import rematching, trimming
 from kanon_pipeline.linked.solving.items import Items, Slot
-from kanon_pipeline.linked.solving.tables import Table
+from kanon_pipeline.linked.solving.tables import LinkedTable
 from kanon_pipeline.solvers.annealing.measures import Measures
 from kanon_pipeline.solvers.problem import Budget, Problem
 from tests.solvers.twins import twin_of
@@ -24,7 +24,7 @@ def test_rematching_keeps_each_persons_rows_and_counts_its_cost(ranges, monkeypa
     )
     codes, place = np.c_[rows * 0, random.integers(3, size=(120, 2))], random.random((120, ranges))
     measures = Measures(place, place, place[:, :0], np.zeros(ranges, int), place < 0)
-    table = Table(Problem.of(codes, rows * 0 + 1, 3), measures, rows * 0, rows, rows // 3, [])
+    table = LinkedTable(Problem.of(codes, rows * 0 + 1, 3), measures, rows * 0, rows, rows // 3, [])
     items, start = Items([Slot(table, rows[i::3]) for i in range(3)]), np.arange(40) // 4
     after, label = rematching.rematched(items, np.zeros(3, int), start, 3, Budget("fast"))
     assert np.array_equal(np.sort([slot.rows for slot in after.slots], axis=0).T.ravel(), rows)
