@@ -1,6 +1,6 @@
 """Release a register every week. The ledger keeps the releases from being combined.
 
-Runs on one ledger take turns, so a backfill or a retry is safe in any order.
+Runs on one ledger take turns, and clearing an old week leaves that week's release as it is.
 """
 
 import os

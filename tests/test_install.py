@@ -170,7 +170,7 @@ def test_the_lowest_readers_that_we_declare_work(call, tmp_path):
         "site",
         *lowest,
     )
-    files = ["sources/test_statistics.py", "sources/test_workbooks.py", "release/test_exports.py"]
+    files = ["sources/test_statistics.py", "sources/test_workbooks.py", "exports/test_exports.py"]
     chosen = ["-k", "not bucket and not solver_runs", *(ROOT / "tests" / file for file in files)]
     site = os.pathsep.join([str(tmp_path / "site"), str(ROOT)])
     assert " passed" in call("pytest", "-q", "-p", "no:cacheprovider", *chosen, PYTHONPATH=site)

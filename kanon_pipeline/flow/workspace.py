@@ -257,7 +257,7 @@ class Workspace:
 
     def _stamp(self, run: Run) -> str:
         context, policy, ledger = run.context, self.job.policy, self.job.ledger
-        series = ledger and (ledger.digest, policy.row_key, policy.timing, policy.departures)
+        series = ledger and (ledger.folder.digest, policy.row_key, policy.timing, policy.departures)
         terms = [table.context.terms for table in run.tables], policy.known_rows, policy.tables
         stamp = f"{portable(context.source.stamp)} {terms!r} {context.secret.id} {series}"
         return hashlib.sha256(stamp.encode()).hexdigest()

@@ -180,6 +180,7 @@ class LedgerMemory(Memory):
             run_id=self.run.run_id,
             rows=metrics.rows,
             withheld_rows=metrics.withheld_rows,
+            destination=where.digest if (where := self.published.destination) else None,
         )
         kept = sorted({*self._after.header.kept, *self.context.terms.keep})
         header = self._after.header.model_copy(update={"last_run": last_run, "kept": kept})
@@ -268,7 +269,7 @@ class LedgerMemory(Memory):
             ledger_id=header.id,
             release=header.release,
             mark=header.mark,
-            location=self.store.digest,
+            location=self.store.folder.digest,
             timing=header.terms["timing"],
             adopted=header.adopted is not None,
             departures=header.departures,

@@ -50,6 +50,11 @@ class Location:
     def name(self) -> str:
         return PurePosixPath(self.path).name
 
+    @property
+    def digest(self) -> str:
+        """So that a history or a ledger can know it again without naming it."""
+        return hashlib.sha256(str(self).encode()).hexdigest()[:16]
+
     def __truediv__(self, name: str) -> Location:
         return Location(self.fs, f"{self.path}/{name}")
 

@@ -296,3 +296,13 @@ def test_a_demand_that_the_ledger_does_not_list_is_refused():
 
     with pytest.raises(InputError, match="`ledger` cannot handle `likeness`"):
         IN_A_SERIES.require(WithNewDemand(k=2, ledger="l", row_key=["id"], likeness=["illness"]))
+
+
+def test_an_old_day_that_is_run_again_keeps_its_release(day):
+    day(200, out="monday")
+    day(300, out="tuesday")
+    before = snapshot("monday"), FILE.read_bytes()
+    for rows in (200, 300, 400):
+        day(rows, out="monday", expect=2, says="has gone on elsewhere")
+    assert (snapshot("monday"), FILE.read_bytes()) == before
+    day(400, out="tuesday")

@@ -62,9 +62,12 @@ def test_a_backup_that_ran_on_elsewhere_is_still_outdated():
         on_files(table(12))
 
 
-def test_an_old_destination_of_the_same_series_may_be_written_again():
+def test_an_old_destination_of_the_same_series_may_be_used_again_once_it_is_removed():
     for rows in (2, 4, 6, 8):
         on_files(table(rows), str(rows))
+    with pytest.raises(InputError, match="holds release 2"):
+        on_files(table(10), "4")
+    shutil.rmtree("4")
     assert on_files(table(10), "4").series.release == 5
 
 

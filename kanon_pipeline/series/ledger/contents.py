@@ -35,6 +35,7 @@ class LastRun(BaseModel):
     run_id: str
     rows: int
     withheld_rows: int
+    destination: str | None = None  # a digest of it; None in memory, or if it was not recorded
 
 
 class Solved(BaseModel):

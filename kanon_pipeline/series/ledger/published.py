@@ -34,7 +34,7 @@ class Published:
         """The stored ledger, unless one of them shows a release that it lacks."""
         ledger = store.load()
         if self.history is not None:
-            runs = self.history.in_series(self.dataset, store.digest)
+            runs = self.history.in_series(self.dataset, store.folder.digest)
             check_current(ledger, [("the history", series) for series in runs], store.folder)
         if self.destination is not None:
             _check_destination(ledger, self.destination, store.folder)
@@ -55,11 +55,24 @@ def _check_destination(ledger: Ledger | None, destination: Location, where: obje
         _check_bare_files(ledger, destination, where)
     elif metrics.series:
         check_current(ledger, [(f"the destination {destination}", metrics.series)], where)
+        _keep_the_past(ledger, metrics.series, destination)
     elif metrics.rows and (ledger is None or ledger.header.adopted != joint_digest(destination)):
         raise InputError(
             f"{destination} holds a release that the ledger does not know, and the "
             "next one could be combined with it. If it was published, start the ledger "
             "from it with `kanon ledger adopt`. If it was not, remove it."
+        )
+
+
+def _keep_the_past(ledger: Ledger | None, standing: Series, destination: Location) -> None:
+    """If the last run was meant for here too, it was killed, and this one takes its place."""
+    if ledger is None or (last := ledger.header.last_run) is None or last.destination is None:
+        return
+    if standing.release < ledger.header.release and last.destination != destination.digest:
+        raise InputError(
+            f"{destination} holds release {standing.release} of a series that has gone on "
+            f"elsewhere, to release {ledger.header.release}. Today's rows will not replace an "
+            "earlier release. Name a new destination, or remove that one."
         )
 
 

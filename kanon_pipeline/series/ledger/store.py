@@ -1,6 +1,5 @@
 """Where a ledger is kept: one file in a private folder, replaced whole by one run at a time."""
 
-import hashlib
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -21,11 +20,6 @@ FILE, _DRAFT, _LOCK = "ledger.kanon", "ledger.draft", ".lock"
 @dataclass(frozen=True)
 class Store:
     folder: Location
-
-    @property
-    def digest(self) -> str:
-        """Of the location, so that a history can name it."""
-        return hashlib.sha256(str(self.folder).encode()).hexdigest()[:16]
 
     def load(self) -> Ledger | None:
         """None where no series has begun."""

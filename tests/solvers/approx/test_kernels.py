@@ -11,7 +11,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 from numba.core.dispatcher import Dispatcher
 
-from kanon_pipeline import solvers
+from kanon_pipeline import linked, solvers
 from kanon_pipeline.solvers.approx import greedy
 from kanon_pipeline.solvers.approx.pricing import mining, walk
 from kanon_pipeline.solvers.approx.pricing import prices as pricing
@@ -239,11 +239,11 @@ def test_a_price_follows_its_shortfall_up_to_its_ceiling():
 
 def test_every_kernel_has_a_twin():
     elsewhere = "approx.test_cliques approx.test_spread_classes clustering.test_kernels"
-    for tests in [*elsewhere.split(), "blind.test_merging", "linked.test_methods"]:
+    for tests in [*elsewhere.split(), "blind.test_merging"]:
         import_module(f"tests.solvers.{tests}")
-    modules = (
-        import_module(m.name) for m in walk_packages(solvers.__path__, f"{solvers.__name__}.")
-    )
+    import_module("tests.linked.test_methods")
+    found = (walk_packages(room.__path__, f"{room.__name__}.") for room in (solvers, linked))
+    modules = (import_module(module.name) for room in found for module in room)
     compiled = {f for m in modules for f in vars(m).values() if isinstance(f, Dispatcher)}
     assert {f for f in compiled if not f.targetoptions.get("forceinline")} == TWINNED
 
