@@ -239,7 +239,7 @@ def test_a_price_follows_its_shortfall_up_to_its_ceiling():
 
 def test_every_kernel_has_a_twin():
     elsewhere = "approx.test_cliques approx.test_spread_classes clustering.test_kernels"
-    for tests in [*elsewhere.split(), "blind.test_merging"]:
+    for tests in [*elsewhere.split(), "blind.test_merging", "clustering.test_proof"]:
         import_module(f"tests.solvers.{tests}")
     import_module("tests.linked.test_methods")
     found = (walk_packages(room.__path__, f"{room.__name__}.") for room in (solvers, linked))
