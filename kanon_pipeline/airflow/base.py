@@ -198,9 +198,6 @@ class KanonOperator(BaseOperator):
         finally:
             self._running = False
 
-    def locations(self) -> "tuple[Place, Location]":
-        return self._source(bool(self.source_table or self.source_query)), self._destination()
-
     def _source(self, is_database: bool) -> "Place":
         from kanon_pipeline.airflow.settings import database_of
         from kanon_pipeline.storage.places import is_database_url, place_of

@@ -170,7 +170,7 @@ class Workspace:
             return None
         tries = monitor.history.tries(monitor.record.dataset, monitor.record.run_id)
         ours = [one.metrics for one in tries if one.published]
-        return next((one for one in ours if one == standing(self.job.destination)), None)
+        return found if ours and (found := standing(self.job.destination)) in ours else None
 
     def _open(self, is_first: bool) -> Source:
         """A database or a lake is read by the first stage alone, so all see the same rows."""

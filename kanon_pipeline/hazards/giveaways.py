@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from kanon_pipeline.core.errors import counted
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.hazards.arithmetic import Quantity, ways_to
-from kanon_pipeline.hazards.inspected import Inspected, second_partners, whole_column
+from kanon_pipeline.hazards.inspected import Inspected, second_partners
 from kanon_pipeline.hazards.kinds import Dates, Determines, Hazard
 from kanon_pipeline.recognition import words
 from kanon_pipeline.recognition.entity import is_named_for_other_things
@@ -139,7 +139,7 @@ def _sample(
     """Its released columns and those above it; and a hash of each row's person, if known."""
     own, whose, hasher = table.released, table.person, Hasher.fresh()
     above = [(other, name, rows) for other, rows in table.above for name in other.released]
-    joined = [(whole_column(other.declared, name), rows) for other, name, rows in above]
+    joined = [(other.declared.whole_column(name), rows) for other, name, rows in above]
 
     def thinned(rows: int) -> Array:
         return np.flatnonzero(np.arange(rows) // _RUN % -(-rows // _SAMPLE_ROWS) == 0)

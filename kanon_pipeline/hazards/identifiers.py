@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from kanon_pipeline.core.errors import InputError, counted
 from kanon_pipeline.core.numeric import Array
-from kanon_pipeline.hazards.inspected import Inspected, whole_column
+from kanon_pipeline.hazards.inspected import Inspected
 from kanon_pipeline.hazards.kinds import Determines, Hazard, Identifier, Place
 from kanon_pipeline.policy.column_kinds import RANGE
 from kanon_pipeline.recognition import contacts, entity, words
@@ -90,7 +90,7 @@ def copies(table: Inspected) -> Iterator[Hazard]:
     if not (table.above or table.terms.recode):  # only identifiers are sought
         kept = [name for name in kept if not _is_a_date_or_fraction(table.samples[name].cells)]
     joined = {
-        (other, name): (whole_column(other.raw, name), rows_above)
+        (other, name): (other.raw.whole_column(name), rows_above)
         for other, rows_above in (table.above if kept else ())
         for name in _private(other)
     }

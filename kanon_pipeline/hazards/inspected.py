@@ -82,12 +82,6 @@ class Inspected:
         }
 
 
-def whole_column(source: Source, name: str) -> pa.Array:
-    """For linked tables, which are held in memory anyway."""
-    pieces = [plain(batch.columns[name]) for batch in source.all_batches([name])]
-    return pa.concat_arrays([pa.nulls(0, plain_type(source.type_of(name))), *pieces])
-
-
 def second_partners(scan: Scan, engine: Engine) -> int:
     """Its step gives pairs of numbers. Count the different pairs, less the different firsts."""
     buckets, pairs_of = np.uint64((scan.source.rows or 0) // _BUCKET_ROWS + 1), scan.step

@@ -17,7 +17,7 @@ from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.policy.linked import from_the_top, of_table
 from kanon_pipeline.policy.roles import VECTOR_ID
 from kanon_pipeline.release.folder import Written, WrittenTables
-from kanon_pipeline.rows.arrays import as_counted, plain, plain_type
+from kanon_pipeline.rows.arrays import as_counted
 from kanon_pipeline.rows.groups import ranked
 from kanon_pipeline.verify.checks import Check, Verdict
 from kanon_pipeline.verify.demand_checks import ON_SENSITIVE_VALUES
@@ -47,17 +47,12 @@ def check_together(release: WrittenTables, asked: Policy) -> Verdict:
         terms: dict[str, Terms] = {name: of_table(asked, name) for name in tables}
     elif asked.known_rows == "all" and asked.entity in release.tables[""].data.names:
         written = release.tables[""]
-        person = ranked(_column(written, asked.entity or ""), "")[0].astype(np.int64)
-        tables = {"": _Released(written, np.asarray(_column(written, VECTOR_ID)), person)}
+        person = ranked(written.data.whole_column(asked.entity or ""), "")[0].astype(np.int64)
+        tables = {"": _Released(written, np.asarray(written.data.whole_column(VECTOR_ID)), person)}
         checks, terms = [], {"": asked}
     else:
         return Verdict([])
     return Verdict([*checks, *_check_sensitive_values(tables, terms, asked.known_rows == "all")])
-
-
-def _column(written: Written, name: str) -> pa.Array:
-    pieces = [plain(batch.columns[name]) for batch in written.data.all_batches([name])]
-    return pa.concat_arrays([pa.nulls(0, plain_type(written.data.type_of(name))), *pieces])
 
 
 def _joined(release: WrittenTables) -> tuple[dict[str, _Released], list[str]]:
@@ -72,13 +67,13 @@ def _joined(release: WrittenTables) -> tuple[dict[str, _Released], list[str]]:
         ]:
             return {}, [f"{quoted(odd)} of {name!r} is not released as a key"]
         if stated.key in shown:
-            keys[name] = key = _column(written, stated.key or "")
+            keys[name] = key = written.data.whole_column(stated.key or "")
             if key.null_count or pc.count_distinct(key).as_py() != len(key):
                 return {}, [f"the key of {name!r} is null or repeats"]
-        looks = [np.asarray(_column(written, VECTOR_ID))]
+        looks = [np.asarray(written.data.whole_column(VECTOR_ID))]
         owners, above = [] if stated.references else [np.arange(len(looks[0]))], []
         for column, other in stated.references.items():
-            found = pc.index_in(referring := _column(written, column), keys[other])
+            found = pc.index_in(referring := written.data.whole_column(column), keys[other])
             if found.null_count > referring.null_count:
                 return {}, [f"{column!r} of {name!r} refers to a row that is not there"]
             row = np.asarray(found.fill_null(-1)).astype(np.int64)
@@ -130,12 +125,14 @@ class _Join:
     qi: tuple[str, ...] = ()
 
     def tally(self, names: object, counted: str | None = None) -> Tally:
-        code, values = ranked(as_counted(_column(self.other.written, counted or "")), counted or "")
+        code, values = ranked(
+            as_counted(self.other.written.data.whole_column(counted or "")), counted or ""
+        )
         cell, row, rows = self._pairs(code)
         return Tally(cell, rows, code[row], values, np.bincount(code, minlength=len(values)))
 
     def holders(self, name: str) -> Holders:
-        person, code = self.other.person, persons(_column(self.other.written, name), name)
+        person, code = self.other.person, persons(self.other.written.data.whole_column(name), name)
         cell, row, _ = self._pairs(code)
         return Holders(cell, person[row], code[row], everybodys(person, code))
 

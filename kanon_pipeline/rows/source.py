@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import pyarrow as pa
 
 from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.rows.arrays import plain, plain_type
 from kanon_pipeline.rows.fingerprint import Hasher
 
 if TYPE_CHECKING:
@@ -81,6 +82,11 @@ class Source(ABC):
             if rows := len(columns[names[0]]):
                 yield Batch(columns, rows, position)
                 position += rows
+
+    def whole_column(self, name: str) -> pa.Array:
+        """In the plain form. Only for linked tables, which are held in memory anyway."""
+        pieces = [plain(batch.columns[name]) for batch in self.all_batches([name])]
+        return pa.concat_arrays([pa.nulls(0, plain_type(self.type_of(name))), *pieces])
 
     def all_batches(self, names: Sequence[str]) -> Iterator[Batch]:
         for chunk in range(self.chunks):

@@ -114,7 +114,7 @@ def test_no_password_is_stored_or_shown_and_the_run_still_gets_it(sdk, is_mapped
         == options["policy"]["population"][0]["table"]
         == true
     )
-    assert task.locations()[0].url.render_as_string(hide_password=False) == true
+    assert task._source(is_database=True).url.render_as_string(hide_password=False) == true
 
 
 def test_where_airflow_stores_a_password_the_task_says_so(sdk, monkeypatch):
@@ -224,10 +224,10 @@ def test_lineage_names_linked_tables_and_calls_a_pseudonym_masked(sdk, sqlite, t
 
 def test_a_destination_that_a_native_template_made_a_number(sdk):
     task = sdk[1].AnonymizeOperator(task_id="t", source="in", destination=20250101, k=2)
-    assert task.locations()[1].name == "20250101"
+    assert task._destination().name == "20250101"
     task.destination = 2025.10
     with pytest.raises(InputError, match="`destination` is a float"):
-        task.locations()
+        task._destination()
 
 
 def test_an_approval_by_someone_who_is_no_longer_assigned_is_refused(sdk):
