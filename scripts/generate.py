@@ -120,7 +120,7 @@ def combinations_table() -> Iterator[list[str]]:
         "linked tables": LINKED,
         "Spark": engines.SPARK,
     }
-    handlers |= {"a run in memory": outputs.MemoryOutput.handler} | solvers
+    handlers |= {"a run in memory": outputs.Output.handler} | solvers
     yield ["Option", "Needs", "Is refused by"]
     for name, needs in Policy.marked(Needs).items():
         refusing = [f"`{other}`" for other in needs.without]

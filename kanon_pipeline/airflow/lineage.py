@@ -7,7 +7,8 @@ from airflow.providers.openlineage.extractors import OperatorLineage
 from openlineage.client.event_v2 import InputDataset, OutputDataset
 from openlineage.client.facet_v2 import DatasetFacet, column_lineage_dataset, schema_dataset
 
-from kanon_pipeline.exports import DatabaseExport, Export
+from kanon_pipeline.exports import Export
+from kanon_pipeline.exports.to_database import DatabaseExport
 from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.policy.linked import of_table
 from kanon_pipeline.policy.roles import FROZEN_COLUMNS, VECTOR_ID

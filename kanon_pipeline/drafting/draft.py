@@ -14,8 +14,7 @@ import pyarrow as pa
 
 from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.core.numeric import Array
-from kanon_pipeline.drafting.hazard_answers import answers, to_leave_out
-from kanon_pipeline.drafting.trial import SAMPLE_ROWS, Trial, tried
+from kanon_pipeline.drafting.trial import SAMPLE_ROWS, Trial, answers, to_leave_out, tried
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.roles import require_columns
 from kanon_pipeline.recognition import entity

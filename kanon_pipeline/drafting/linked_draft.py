@@ -13,8 +13,14 @@ import yaml
 from kanon_pipeline.core.errors import InputError, KanonError, suggestion
 from kanon_pipeline.drafting import draft
 from kanon_pipeline.drafting.find_keys import Keys, keys_of
-from kanon_pipeline.drafting.hazard_answers import answers, to_leave_out
-from kanon_pipeline.drafting.trial import ANY_SECRET, Quiet, in_all_rows, on_one_line
+from kanon_pipeline.drafting.trial import (
+    ANY_SECRET,
+    Quiet,
+    answers,
+    in_all_rows,
+    on_one_line,
+    to_leave_out,
+)
 from kanon_pipeline.emitting.by_position import ByPosition, Released
 from kanon_pipeline.flow import steps
 from kanon_pipeline.hazards.kinds import Hazard

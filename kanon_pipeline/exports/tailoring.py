@@ -15,9 +15,8 @@ import pyarrow as pa
 from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.core.numeric import Array, rank_rows, side_by_side
 from kanon_pipeline.core.secret import Secret
+from kanon_pipeline.exports import Export
 from kanon_pipeline.exports.rows import Form
-from kanon_pipeline.exports.to_database import DatabaseExport
-from kanon_pipeline.exports.to_file import FileExport
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.column_kinds import KIND_BY_OPTION
 from kanon_pipeline.policy.linked import from_the_top
@@ -45,7 +44,7 @@ Sink = Callable[[int, Iterator[pa.Table]], None]
 @contextmanager
 def tailored(
     release: WrittenTables,
-    export: FileExport | DatabaseExport,
+    export: Export,
     secret: Secret | None,
     where: Location | None = None,
 ) -> Iterator[WrittenTables]:

@@ -80,17 +80,14 @@ class DatabaseExport:
                     for name, table in sorted(self.tables.items())  # the order of their locks
                     if name in rows
                 ]
-                if not database.commits_definitions:
-                    database.begin()
+                database.begin(writes=True)
                 for table, draft in drafts:
                     table.define(database, draft, undo)
-                if database.commits_definitions:
-                    database.begin()
                 for table, draft in drafts:
                     table.refill(database, draft)
             yield
             with exporting(self.place):
-                database.run("COMMIT")
+                database.connection.commit()
                 undo.pop_all()
                 database.after_committing()
 

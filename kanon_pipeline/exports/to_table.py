@@ -11,16 +11,17 @@ from dataclasses import dataclass
 from datetime import date
 from functools import partial
 from itertools import zip_longest
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
+import sqlalchemy as sql
 
 from kanon_pipeline.core import stopping
 from kanon_pipeline.core.errors import InputError, VerificationError, quoted
 from kanon_pipeline.core.failures import restated
 from kanon_pipeline.exports.cells import is_flat, written_out
-from kanon_pipeline.exports.dialects import DIALECTS, Dialect, Digits
+from kanon_pipeline.exports.dialects import DIALECTS, HIDDEN_KEY, Dialect
 from kanon_pipeline.exports.rows import AllRows, Form, with_blank_texts
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.roles import FROZEN_COLUMNS
@@ -32,14 +33,13 @@ from kanon_pipeline.storage.databases.driver_errors import failure_to
 from kanon_pipeline.storage.places import Database
 
 DRAFT = "kanon_export_draft"
+_FETCHED_ROWS = 2**15
 
 
 class Draft(NamedTuple):
-    """In SQL."""
-
-    definitions: str
-    filled: str  # the columns that can have a value
-    wider: dict[str, Digits]  # the table's decimals that are too narrow, and what they need
+    rows: sql.Table  # the temporary one
+    kinds: dict[str, pa.DataType]  # by column
+    untyped: list[str]  # the columns that have no value, and so fit any type
 
 
 @dataclass(frozen=True)
@@ -86,84 +86,65 @@ class TableExport:
         if self.place.file is not None and not self.place.file.exists():
             return False
         with connected(self.place) as database, exporting(self.place):
-            query = f"SELECT 1 FROM {database.quoted(*self._name)} LIMIT 1"
-            return self._is_ours(database) and bool(database.run(query))
+            table = self._standing(database)
+            return table is not None and _has_rows(database, table)
 
     def fill_draft(self, database: Dialect, all_rows: AllRows) -> Draft:
         first = with_blank_texts(next(all_rows())).schema
         kinds = {field.name: database.stored_as(plain_type(field.type)) for field in first}
-        untyped = [field.name for field in first if pa.types.is_null(field.type)]
-        definitions = ", ".join(
-            f"{database.quoted(n)} {database.sql_type(kind)}" for n, kind in kinds.items()
-        )
-        database.create(self.draft, definitions, is_temporary=True)
-        wider = self._compare(database, kinds, untyped) if self._is_ours(database) else {}
+        draft = _table(database, [self.draft], kinds, prefixes=["TEMPORARY"])
+        database.create(draft)
 
         def filled() -> Iterator[Columns]:
             for rows in all_rows():
                 stopping.check()
                 table = with_blank_texts(rows)
                 columns = {n: self._stored(whole(table[n]), kind, n) for n, kind in kinds.items()}
-                database.fill(
-                    self.draft,
-                    len(kinds),
-                    zip(*(c.to_pylist() for c in columns.values()), strict=True),
-                )
+                database.fill(draft, pa.table(columns))
                 yield columns
 
         def found() -> Iterator[Columns]:
-            for rows in database.read(self.draft):
-                yield dict(
-                    zip(kinds, map(pa.array, zip(*rows, strict=True), kinds.values()), strict=True)
-                )
+            query = sql.select(*draft.columns.values()[: len(kinds)])
+            streaming = database.connection.execute(query.execution_options(stream_results=True))
+            for rows in streaming.partitions(_FETCHED_ROWS):
+                cells = map(pa.array, zip(*rows, strict=True), kinds.values())
+                yield dict(zip(kinds, cells, strict=True))
 
         hasher = Hasher.fresh()
-        database.begin()
+        database.begin(writes=False)
         if _checksum(filled(), hasher) != _checksum(found(), hasher):
             raise VerificationError(
                 f"Read back, the export was not the release, so {self} was not written. Export "
                 ".parquet, which holds every value."
             )
-        database.run("COMMIT")
-        typed = [name for name in kinds if name not in untyped] or kinds
-        return Draft(definitions, ", ".join(map(database.quoted, typed)), wider)
-
-    def _compare(
-        self, database: Dialect, kinds: dict[str, pa.DataType], untyped: list[str]
-    ) -> dict[str, Digits]:
-        """Refuse a table with other columns than the draft. Gives the decimals that must grow."""
-        ours, theirs = database.columns(self.draft), database.columns(database.quoted(*self._name))
-        self._require_alike([a or b for a, b in zip_longest(ours, theirs) if a != b])
-        decimals = [
-            n for n in ours if isinstance(ours[n], Digits) and isinstance(theirs[n], Digits)
-        ]
-        self._require_alike(
-            [n for n in ours if ours[n] != theirs[n] and n not in decimals + untyped]
-        )
-        wider = {}
-        for name in decimals:
-            needed = Digits(kinds[name].precision - kinds[name].scale, kinds[name].scale)
-            is_open = kinds[name].precision == 38  # its whole digits are only what the scale leaves
-            both = Digits(*map(max, needed, theirs[name]))
-            if both.fraction > theirs[name].fraction or (both != theirs[name] and not is_open):
-                wider[name] = both
-        return wider
+        database.connection.commit()
+        return Draft(draft, kinds, [field.name for field in first if pa.types.is_null(field.type)])
 
     def define(self, database: Dialect, draft: Draft, undo: ExitStack) -> None:
-        """Make or widen the table. `undo` gets what a rollback would not take back."""
-        table = database.quoted(*self._name)
-        if not self._is_ours(database):
-            database.create(table, f"{draft.definitions}, CONSTRAINT {self._mark} CHECK (1 = 1)")
+        """Make the table, or widen its decimals. `undo` gets what a rollback would leave."""
+        if (standing := self._standing(database)) is None:
+            table = _table(database, self._name, draft.kinds)
+            table.append_constraint(sql.CheckConstraint("1 = 1", name=self._mark))
+            database.create(table)
             if database.commits_definitions:
                 undo.callback(_drop_if_empty, database, table)
-        for name, digits in draft.wider.items():
-            database.widen(table, name, digits)
+            return
+        ours, theirs = _columns(_reflected(database, [self.draft])), _columns(standing)
+        self._require_alike([a or b for a, b in zip_longest(ours, theirs) if a != b])
+        for name, kind in draft.kinds.items():
+            old, new = theirs[name].type, ours[name].type
+            if isinstance(old, sql.NUMERIC | sql.DECIMAL) and pa.types.is_decimal(kind):
+                _make_room(database, theirs[name], kind)
+            elif name not in draft.untyped and repr(old) != repr(new):
+                self._require_alike([name])
 
     def refill(self, database: Dialect, draft: Draft) -> None:
-        table, columns = database.quoted(*self._name), draft.filled
+        table = _table(database, self._name, draft.kinds)
+        typed = [c for c in table.columns if c.name not in draft.untyped] or list(table.columns)
+        rows = sql.select(*(draft.rows.columns[column.key] for column in typed))
         database.before_deleting(table)
-        database.run(f"DELETE FROM {table}")
-        database.run(f"INSERT INTO {table} ({columns}) SELECT {columns} FROM {self.draft}")
+        database.connection.execute(table.delete())
+        database.connection.execute(table.insert().from_select(typed, rows))
 
     def _stored(self, column: pa.Array, kind: pa.DataType, name: str) -> pa.Array:
         product = self.place.product
@@ -197,20 +178,21 @@ class TableExport:
         if self.place.file is not None and not self.place.file.exists():
             return
         with connected(self.place) as database, exporting(self.place):
-            if self._is_ours(database) and names is not None:
-                found = set(database.columns(database.quoted(*self._name)))
-                self._require_alike(sorted(found.symmetric_difference(names) - set(FROZEN_COLUMNS)))
+            if (table := self._standing(database)) is not None and names is not None:
+                self._require_alike(sorted((_columns(table).keys() ^ names) - set(FROZEN_COLUMNS)))
 
-    def _is_ours(self, database: Dialect) -> bool:
-        """False if it does not exist yet. Anyone else's table is refused."""
-        if (constraints := database.constraints(self._name)) is None:
-            return False
-        if self._mark not in constraints:
+    def _standing(self, database: Dialect) -> sql.Table | None:
+        """None if it does not exist yet. Anyone else's table is refused."""
+        try:
+            table = _reflected(database, self._name)
+        except sql.exc.NoSuchTableError:
+            return None
+        if self._mark not in (constraint.name for constraint in table.constraints):
             raise InputError(
                 f"An export did not make {self}, so it will not replace its rows. Name another "
                 "table, or drop that one first."
             )
-        return True
+        return table
 
     def _require_alike(self, differing: list[str]) -> None:
         if differing:
@@ -242,11 +224,50 @@ def exporting(place: Database) -> AbstractContextManager[None]:
     return restated(partial(failure_to, "export to", place))
 
 
-def _drop_if_empty(database: Dialect, table: str) -> None:
+def _table(
+    database: Dialect, name: list[str], kinds: dict[str, pa.DataType], **options: Any
+) -> sql.Table:
+    """Its columns have plain keys, since a key is also the name of a bound parameter."""
+    columns = (
+        sql.Column(column, database.sql_type(kinds[column]), key=f"c{j}", quote=True)
+        for j, column in enumerate(kinds)
+    )
+    return sql.Table(name[-1], sql.MetaData(), *columns, schema=_schema(name), **options)
+
+
+def _reflected(database: Dialect, name: list[str]) -> sql.Table:
+    return sql.Table(
+        name[-1], sql.MetaData(), schema=_schema(name), autoload_with=database.connection
+    )
+
+
+def _schema(name: list[str]) -> str | None:
+    return name[-2] if len(name) > 1 else None
+
+
+def _columns(table: sql.Table) -> dict[str, Any]:
+    return {column.name: column for column in table.columns if column.name != HIDDEN_KEY}
+
+
+def _make_room(database: Dialect, column: Any, kind: pa.DataType) -> None:
+    """Widen a column of decimals that has too few digits on either side of the point."""
+    if column.type.precision is None:  # it takes any
+        return
+    whole, fraction = column.type.precision - column.type.scale, column.type.scale
+    is_open = kind.precision == 38  # its whole digits are only what the scale leaves
+    if kind.scale > fraction or (kind.precision - kind.scale > whole and not is_open):
+        database.widen(column, max(whole, kind.precision - kind.scale), max(fraction, kind.scale))
+
+
+def _has_rows(database: Dialect, table: sql.Table) -> bool:
+    return bool(database.connection.scalar(sql.select(sql.true()).select_from(table).limit(1)))
+
+
+def _drop_if_empty(database: Dialect, table: sql.Table) -> None:
     with suppress(Exception):  # the failure that led here is the one to report
-        database.run("ROLLBACK")
-        if not database.run(f"SELECT 1 FROM {table} LIMIT 1"):
-            database.run(f"DROP TABLE {table}")
+        database.connection.rollback()
+        if not _has_rows(database, table):
+            table.drop(database.connection)
 
 
 def _has_usual_years(dates: pa.Array) -> bool:

@@ -6,8 +6,9 @@ from typing import Any
 
 from kanon_pipeline.core.errors import InputError, Overlap
 from kanon_pipeline.core.secret import Secret
-from kanon_pipeline.exports import DatabaseExport, Export, export_to
+from kanon_pipeline.exports import Export, export_to
 from kanon_pipeline.exports.rows import Form
+from kanon_pipeline.exports.to_file import FileExport
 from kanon_pipeline.monitoring.monitor import RunMonitor
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.roles import is_file
@@ -77,7 +78,7 @@ class Job:
             )
         elif policy.export_table is not None:
             raise InputError("`export_table` names a table in a database. Set `export` to its URL.")
-        targets = export.tables.values() if isinstance(export, DatabaseExport) else ()
+        targets = () if isinstance(export, FileExport | None) else export.tables.values()
         if any((str(t.place), t.table) == (str(source), policy.source_table) for t in targets):
             raise InputError("`export_table` is the source itself. Name another table.")
         ledger = Store(found["ledger"]) if "ledger" in found else None

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from typing import Protocol
 
 from kanon_pipeline.core.errors import InputError, KanonError, TransientError
 from kanon_pipeline.core.secret import Secret
@@ -37,38 +36,52 @@ _ON_FILES = frozenset(
 )
 
 
-class Output(Protocol):
-    handler: Handler
-    destination: Location | None
+class Output:
+    """This one keeps the tables in memory, for the caller. Publishing them is returning them."""
+
+    handler = Handler("output", "A run in memory", frozenset(), "Use anonymize_files.")
+    destination: Location | None = None
+
+    def __init__(self) -> None:
+        self.tables: dict[str, TableInMemory] = {}
 
     def check(self) -> None:
         """Refuse a place that cannot be used, before the table is opened."""
 
     def check_table(self, name: str, source: Source, terms: Terms, rows: int) -> list[str]:
         """Refuse a table that cannot go there, before the solver runs. Returns warnings."""
+        return []
 
     def hazards(self, tables: Mapping[str, tuple[Terms, int]]) -> Iterable[Hazard]:
         """To what is there now, given each table's terms and the rows of its source."""
+        return []
 
     def begin(self, until: ExitStack) -> None:
         """Start a draft that lasts until that stack is closed."""
 
     def add(self, name: str, annex: Annex) -> Sink:
         """Start a table of the draft. The sink takes its rows."""
+        self.tables[name] = table = TableInMemory(annex, {})
+        return lambda number, row_groups: table.parts.update({number: list(row_groups)})
 
     def read(self, metrics: Metrics) -> WrittenTables:
         """The draft, as the verifier will see it."""
+        written = {name: t.as_written(metrics.by_table[name]) for name, t in self.tables.items()}
+        return WrittenTables(written, metrics)
 
     def on_replacing(self, metrics: Metrics) -> Iterable[Hazard]:
-        """The same, now that the draft's files are known."""
+        """The hazards to what is there now, once the draft's files are known."""
+        return []
 
     def publishing(self, metrics: Metrics, secret: Secret) -> AbstractContextManager[None]:
         """Get the draft ready. It is published when the block ends well."""
+        return nullcontext()
 
-    def report(self, context: Context, sources: Mapping[str, Source], verdict: Verdict) -> None: ...
+    def report(self, context: Context, sources: Mapping[str, Source], verdict: Verdict) -> None:
+        """Write the report, if one is asked for."""
 
 
-class FolderOutput:
+class FolderOutput(Output):
     """A release folder, with its export and its report. The draft lies beside it."""
 
     handler = Handler("output", "A run on files", _ON_FILES, "Remove it.")
@@ -78,7 +91,7 @@ class FolderOutput:
 
     def __init__(self, job: Job) -> None:
         self.job = job
-        self.destination: Location | None = job.destination
+        self.destination = job.destination
 
     def check(self) -> None:
         job = self.job
@@ -158,42 +171,3 @@ class FolderOutput:
             job.monitor.reported(page := Report(subject, context.engine).html(context.secret))
             if job.report is not None:
                 write_report(job.report, page)
-
-
-class MemoryOutput:
-    """Tables for the caller to keep. Publishing them is returning them."""
-
-    handler = Handler("output", "A run in memory", frozenset(), "Use anonymize_files.")
-    destination: Location | None = None
-
-    def __init__(self) -> None:
-        self.tables: dict[str, TableInMemory] = {}
-
-    def add(self, name: str, annex: Annex) -> Sink:
-        self.tables[name] = table = TableInMemory(annex, {})
-        return lambda number, row_groups: table.parts.update({number: list(row_groups)})
-
-    def read(self, metrics: Metrics) -> WrittenTables:
-        written = {name: t.as_written(metrics.by_table[name]) for name, t in self.tables.items()}
-        return WrittenTables(written, metrics)
-
-    def publishing(self, metrics: Metrics, secret: Secret) -> AbstractContextManager[None]:
-        return nullcontext()
-
-    def begin(self, until: ExitStack) -> None:
-        """There is nothing to clear away afterwards."""
-
-    def check(self) -> None:
-        """There is no place that could be unfit."""
-
-    def check_table(self, name: str, source: Source, terms: Terms, rows: int) -> list[str]:
-        return []
-
-    def hazards(self, tables: Mapping[str, tuple[Terms, int]]) -> Iterable[Hazard]:
-        return []
-
-    def on_replacing(self, metrics: Metrics) -> Iterable[Hazard]:
-        return []
-
-    def report(self, context: Context, sources: Mapping[str, Source], verdict: Verdict) -> None:
-        """A report needs a run on files."""

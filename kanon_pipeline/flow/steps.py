@@ -13,7 +13,7 @@ from kanon_pipeline.core import stopping
 from kanon_pipeline.core.errors import input_changed
 from kanon_pipeline.emitting.emit import emit_rows
 from kanon_pipeline.flow import job_hazards
-from kanon_pipeline.flow.outputs import MemoryOutput
+from kanon_pipeline.flow.outputs import Output
 from kanon_pipeline.flow.run import Run
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.grouping.group import group
@@ -209,7 +209,7 @@ def walk(run: Run, stages: list[str] | None = None) -> Run:
 def in_memory(context: Context) -> Run:
     """A run that only shows what would happen. It has no ledger and no history."""
     monitor = RunMonitor(context.policy.model_copy(update={"history": None}), "trial")
-    return Run(context, MemoryOutput(), monitor, ledger=None, erase=None)
+    return Run(context, Output(), monitor, ledger=None, erase=None)
 
 
 def solved_in_memory(context: Context) -> Run:

@@ -13,8 +13,7 @@ from kanon_pipeline.solvers.approx.pricing.candidates import Candidates
 from kanon_pipeline.solvers.blind.free_classes import FreeClasses
 from kanon_pipeline.solvers.clustering.forming import form
 from kanon_pipeline.solvers.constraints.closeness import Closeness
-from kanon_pipeline.solvers.constraints.demands import Demands
-from kanon_pipeline.solvers.constraints.open_classes import OpenClasses
+from kanon_pipeline.solvers.constraints.demands import Demands, OpenClasses
 from kanon_pipeline.solvers.problem import Budget, Problem
 
 

@@ -9,7 +9,7 @@ from kanon_pipeline.core.failures import explained
 from kanon_pipeline.core.secret import find_secret
 from kanon_pipeline.flow.engines import engine_for
 from kanon_pipeline.flow.file_job import Job
-from kanon_pipeline.flow.outputs import FolderOutput, MemoryOutput
+from kanon_pipeline.flow.outputs import FolderOutput, Output
 from kanon_pipeline.flow.run import Run
 from kanon_pipeline.flow.steps import walk
 from kanon_pipeline.grouping.context import Context
@@ -36,14 +36,12 @@ def release_files(job: Job, engine: Engine) -> Metrics:
         return walk(run_of(FolderOutput(job), engine)).metrics
 
 
-def release_table(
-    table: object, policy: Policy, ledger: Store | None
-) -> tuple[MemoryOutput, Metrics]:
-    MemoryOutput.handler.require(policy)  # before a history is opened
+def release_table(table: object, policy: Policy, ledger: Store | None) -> tuple[Output, Metrics]:
+    Output.handler.require(policy)  # before a history is opened
     secret, engine = find_secret(policy.secret_file), LocalEngine(spill_after=math.inf)
     context = Context(partial(in_memory, table, policy), policy, secret, engine)
     erase = None if policy.erase is None else Location.of(policy.erase)
-    run = Run(context, output := MemoryOutput(), RunMonitor(policy, "in memory"), ledger, erase)
+    run = Run(context, output := Output(), RunMonitor(policy, "in memory"), ledger, erase)
     with run.monitor.recording(), explained():
         return output, walk(run).metrics
 

@@ -16,7 +16,6 @@ import pyarrow as pa
 from kanon_pipeline.core.errors import DemandError, InputError, counted, quoted
 from kanon_pipeline.core.numeric import Array, count_distinct, rank_rows, side_by_side
 from kanon_pipeline.core.secret import Secret
-from kanon_pipeline.grouping import information
 from kanon_pipeline.grouping.columns import Cost, Levels, Measure, Plain, columns_of
 from kanon_pipeline.grouping.spec import CHANGES, ProblemSpec
 from kanon_pipeline.policy import Terms
@@ -31,6 +30,7 @@ from kanon_pipeline.values.labels.hierarchy import Hierarchy
 
 C = TypeVar("C", bound=Plain)
 _MOST_WAYS = 4_096
+_FINEST = 2**20  # whole units in the dearest column's bit
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,8 @@ def encode(
 ) -> Encoding:
     spec = _sorted_spec(groups, terms, secret, earlier_ends or {})
     for demand, value in terms.demands.items():
-        CHANGES[demand](spec, value)
+        if demand in CHANGES:
+            CHANGES[demand](spec, value)
 
     qi, sizes = terms.qi or [], spec.groups.sizes
     columns = [codes for column in spec.columns.values() for codes in column.codes()]
@@ -109,25 +110,25 @@ def encode(
         alike = rank_rows(side_by_side([spec.codes[name] for name in qi], len(sizes)))[0]
     codes = _with_parents(columns, spec, spans, brings)
     first_unshown = codes.max(axis=0, initial=0) + 1
-    if spec.nulls_are_blanks and qi:
+    if terms.nulls == "blank" and qi:
         # With a code of its own, a null differs from every other row's cell, and so gets a blank.
         nulls = [np.asarray(spec.groups.values[n].is_null()) for n in qi for _ in spans[n]]
         codes = np.where(np.column_stack(nulls) @ brings, first_unshown + alike[:, None], codes)
     problem = Problem.of(codes, sizes, terms.k, weights, counts)
-    if spec.counts_bits and qi:
+    if terms.objective == "information" and qi:
         bits = np.hstack([column.bits() for column in spec.columns.values()])
-        units = information.units_per_bit(list(map(terms.weight, qi)), groups.rows)
-        worth, unit = information.as_worth(bits, units), 1 / Fraction(units)
-        problem = replace(problem, worth=worth, weights=information.usual_costs(worth, sizes))
+        units = units_per_bit(list(map(terms.weight, qi)), groups.rows)
+        worth, unit = as_worth(bits, units), 1 / Fraction(units)
+        problem = replace(problem, worth=worth, weights=usual_costs(worth, sizes))
 
     def spanned(names: list[str]) -> Array:
         return np.array([j for name in qi if name in names for j in spans[name]])
 
-    blanks_of_pinned = [spans[name][-1] for name in spec.pinned]
+    blanks_of_pinned = [spans[name][-1] for name in spec.terms.never_suppress]
     demands = Demands(
         fixed=brings[:, blanks_of_pinned].sum(axis=1) > 0,
         brings=brings,
-        rules=[Rule(spanned(rule.qi), rule.k, spec.people) for rule in spec.rules],
+        rules=[Rule(spanned(rule.qi), rule.k, spec.people) for rule in spec.terms.rules],
         distributions=list(spec.distributions.values()),
     )
     if spec.floors or (codes >= first_unshown).any():
@@ -178,7 +179,7 @@ def _hides(spec: ProblemSpec, spans: dict[str, range]) -> Array:
     brings = np.eye(sum(map(len, spans.values())), dtype=bool)
     for span in spans.values():  # a blank at one level hides every finer one
         brings[np.ix_(span, span)] = np.tri(len(span), dtype=bool)
-    for child, parents in spec.parents.items():
+    for child, parents in spec.terms.links.items():
         for parent in parents:
             # Links chain: a blank that takes the parent's exact value blanks the child, and with
             # it whatever a blank child already hides.
@@ -197,7 +198,7 @@ def _with_parents(
     pair (state, county), rows that differ in state also differ in county, so both are blanked.
     """
     codes = side_by_side(columns, len(spec.groups.sizes)).astype(np.int32)
-    for child in spec.parents:
+    for child in spec.terms.links:
         for j in spans[child]:
             hiding = np.flatnonzero(brings[:, j])
             codes[:, j] = rank_rows(np.column_stack([columns[i] for i in hiding]))[0]
@@ -237,7 +238,7 @@ def _weights(spec: ProblemSpec, spans: dict[str, range], rows: int) -> tuple[lis
     """Whole weights in lowest terms, and their unit. A QI's levels share its weight equally."""
     shares: list[Fraction] = []
     for name, span in spans.items():
-        shares += [Fraction(str(spec.weights.get(name, 1))) / len(span)] * len(span)
+        shares += [Fraction(str(spec.terms.weight(name))) / len(span)] * len(span)
     scale = math.lcm(*(share.denominator for share in shares))
     unit = Fraction(math.gcd(*(int(share * scale) for share in shares)) or 1, scale)
     weights = [int(share / unit) for share in shares]
@@ -250,7 +251,7 @@ def require_feasible(encoding: Encoding) -> None:
     """Refuse what even hiding all that may be hidden would not meet."""
     spec, problem, demands = encoding.spec, encoding.problem, encoding.demands
     stratum = rank_rows(problem.codes[:, demands.fixed])[0]
-    pinned = f"`never_suppress` keeps {quoted(spec.pinned)} visible"
+    pinned = f"`never_suppress` keeps {quoted(spec.terms.never_suppress)} visible"
 
     def require(demand: str, stratum: Array, tag: Array | None, least: int, noun: str) -> None:
         strata = int(stratum.max()) + 1
@@ -273,7 +274,7 @@ def require_feasible(encoding: Encoding) -> None:
     require(f"k={problem.k}", stratum, None, problem.k, "rows")
     for count in spec.counts:
         require(count.demand, stratum, count.tags, count.least, count.noun)
-    for stated, rule in zip(spec.rules, demands.rules, strict=True):
+    for stated, rule in zip(spec.terms.rules, demands.rules, strict=True):
         cell = rank_rows(problem.codes[:, rule.columns[demands.fixed[rule.columns]]])[0]
         noun = "rows" if rule.people is None else "people"
         require(f"`rules` on {quoted(stated.qi)}", cell, rule.people, rule.k, noun)
@@ -291,7 +292,7 @@ def require_feasible(encoding: Encoding) -> None:
 def require_showable(encoding: Encoding) -> None:
     """Refuse a cell that is never suppressed, and yet may not be shown."""
     spec, problem, demands = encoding.spec, encoding.problem, encoding.demands
-    pinned = f"`never_suppress` keeps {quoted(spec.pinned)} visible"
+    pinned = f"`never_suppress` keeps {quoted(spec.terms.never_suppress)} visible"
     if problem.limits and (problem.codes >= problem.limits.first_unshown)[:, demands.fixed].any():
         raise DemandError(
             f"{pinned}, but it has nulls, which `nulls: blank` makes blanks. Fill them in, or "
@@ -304,3 +305,20 @@ def require_showable(encoding: Encoding) -> None:
                 f"{floor.demand} cannot be met: {pinned}, and too few people match "
                 f"{counted(problem.sizes[bare].sum(), 'row')}. Remove those, or allow suppression."
             )
+
+
+def units_per_bit(weights: list[float], rows: int) -> float:
+    """How many whole units make a bit: as many as let a table's cost be summed exactly."""
+    most = sum(weights) * np.log2(rows + 2) * (rows + 1)
+    return float(min(_FINEST / max(weights), 2**52 / most))
+
+
+def as_worth(bits: Array, units: float) -> Array:
+    """In whole units, and at most one too many: the solvers need every blank to cost something."""
+    return (bits * units).astype(np.int64) + 1
+
+
+def usual_costs(worth: Array, sizes: Array) -> Array:
+    """By column, as a power of two, since columns of one weight are compared together."""
+    mean = (worth * sizes[:, None].astype(float)).sum(axis=0) / max(1, sizes.sum())
+    return (2 ** np.rint(np.log2(mean + 1))).astype(np.int64)

@@ -20,7 +20,6 @@ from kanon_pipeline.policy.values import (
     DiversityRule,
     Population,
     PrivacyModel,
-    Rule,
     least_values,
 )
 from kanon_pipeline.rows.groups import Groups
@@ -28,6 +27,7 @@ from kanon_pipeline.solvers.constraints.closeness import Closeness
 from kanon_pipeline.solvers.constraints.diversity import (
     ByPeople,
     ByPlugin,
+    Distinct,
     Distribution,
     Entropy,
     Recursive,
@@ -57,7 +57,7 @@ class Floor(NamedTuple):
 
 @dataclass
 class ProblemSpec:
-    """What the policy asks for, by column name. `encode.py` turns it into a `Problem`."""
+    """What the classes must hold, by column name. `encode.py` turns it into a `Problem`."""
 
     terms: Terms
     groups: Groups
@@ -65,16 +65,10 @@ class ProblemSpec:
     values: dict[str, pa.Array]  # by column and code
     columns: dict[str, Plain]  # by QI
 
-    nulls_are_blanks: bool = False
-    counts_bits: bool = False
-    weights: dict[str, float] = field(default_factory=dict)
-    pinned: list[str] = field(default_factory=list)  # the QIs that are never blank
-    parents: dict[str, list[str]] = field(default_factory=dict)
     counts: list[Count] = field(default_factory=list)
     distributions: dict[str, Distribution] = field(default_factory=dict)  # by their titles
     floors: list[Floor] = field(default_factory=list)
     people: Array | None = None  # by group, where k counts people
-    rules: list[Rule] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     hazards: list[Hazard] = field(default_factory=list)
 
@@ -84,32 +78,10 @@ class ProblemSpec:
         return np.where(np.asarray(self.values[name].is_null())[codes], -1, codes)
 
 
-def diversity_of(asked: DiversityRule, tag: Array) -> Distribution:
+def diversity_of(asked: int | DiversityRule, tag: Array) -> Distribution:
+    if isinstance(asked, int):
+        return Distinct(tag, asked)
     return Recursive(tag, *asked.recursive) if asked.recursive else Entropy(tag, asked.entropy or 1)
-
-
-def _elsewhere(spec: ProblemSpec, value: Any) -> None:
-    """For a demand that changes no problem: it is met in reading, or by the choice of method."""
-
-
-def _nulls(spec: ProblemSpec, rule: str) -> None:
-    spec.nulls_are_blanks = rule == "blank"
-
-
-def _weights(spec: ProblemSpec, weights: dict[str, float]) -> None:
-    spec.weights = {name: spec.terms.weight(name) for name in weights}
-
-
-def _never_suppress(spec: ProblemSpec, names: list[str]) -> None:
-    spec.pinned += names
-
-
-def _links(spec: ProblemSpec, links: dict[str, list[str]]) -> None:
-    spec.parents |= links
-
-
-def _objective(spec: ProblemSpec, objective: str) -> None:
-    spec.counts_bits = objective == "information"
 
 
 def _diversity(spec: ProblemSpec, diversity: dict[str, int | DiversityRule]) -> None:
@@ -194,28 +166,11 @@ def _entity(spec: ProblemSpec, name: str) -> None:
     spec.counts.append(Count(spec.people, spec.terms.k, f"`entity` ({name!r})", "people"))
 
 
-def _rules(spec: ProblemSpec, rules: list[Rule]) -> None:
-    spec.rules += rules
-
-
+# The demands that need more than `encode.py` can read off the terms.
 CHANGES: dict[str, Callable[[ProblemSpec, Any], None]] = {
-    "missing": _elsewhere,
-    "recode": _elsewhere,
-    "nulls": _nulls,
-    "weights": _weights,
-    "never_suppress": _never_suppress,
-    "links": _links,
-    "bins": _elsewhere,
-    "hierarchies": _elsewhere,
-    "ranges": _elsewhere,
-    "means": _elsewhere,
-    "objective": _objective,
     "diversity": _diversity,
     "closeness": _closeness,
     "privacy_models": _privacy_models,
-    "resist_minimality": _elsewhere,
     "entity": _entity,
-    "rules": _rules,
     "population": _population,
-    "known_rows": _elsewhere,
 }

@@ -11,9 +11,8 @@ import numpy as np
 from kanon_pipeline.core.errors import DemandError, input_changed, quoted
 from kanon_pipeline.core.numeric import Array, count_distinct, rank_rows, run_starts
 from kanon_pipeline.emitting.by_position import ByPosition
-from kanon_pipeline.grouping import information
 from kanon_pipeline.grouping.context import Context
-from kanon_pipeline.grouping.encode import Encoding, sensitive_demands
+from kanon_pipeline.grouping.encode import Encoding, sensitive_demands, usual_costs
 from kanon_pipeline.grouping.group import hasher_of
 from kanon_pipeline.linked.references import Linkage, by_row
 from kanon_pipeline.linked.solving import top_down, unions, weak_shapes, whole_records
@@ -115,7 +114,7 @@ class _Side:
             problem = replace(problem, weights=problem.weights * int(factor))
         else:
             worth = np.ceil(problem.worth * float(factor)).astype(np.int64)
-            usual = information.usual_costs(worth, problem.sizes)
+            usual = usual_costs(worth, problem.sizes)
             problem = replace(problem, worth=worth, weights=usual)
         group = self.encoding.alike[self.group]
         pinned = rank_rows(problem.codes[:, self.encoding.demands.fixed])[0][group]
@@ -152,7 +151,7 @@ class _Side:
     def _within_the_rules(self, places: Array, label: Array, vectors: Array) -> Array:
         """More blanks in whole classes, which can only make more rows look alike."""
         demands, person = self.encoding.demands, self.links.person[self.row[places]]
-        for stated, rule in zip(self.encoding.spec.rules, demands.rules, strict=True):
+        for stated, rule in zip(self.encoding.terms.rules, demands.rules, strict=True):
             cell = rank_rows(vectors[:, rule.columns[demands.fixed[rule.columns]]])[0][label]
             if count_distinct(cell, person, int(cell.max()) + 1).min() < rule.k:
                 raise DemandError(
@@ -187,7 +186,7 @@ def _as_tables(sides: dict[str, _Side]) -> dict[str | None, LinkedTable]:
 
 def _common_unit(encodings: list[Encoding]) -> Fraction:
     units = [encoding.unit for encoding in encodings]
-    if encodings[0].spec.counts_bits:  # bits are rounded anyway
+    if encodings[0].terms.objective == "information":  # bits are rounded anyway
         return max(units)
     scale = math.lcm(*(unit.denominator for unit in units))
     return Fraction(math.gcd(*(int(unit * scale) for unit in units)), scale)

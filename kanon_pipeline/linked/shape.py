@@ -3,7 +3,7 @@
 `docs/guides/linked.md` has the two promises, and `linked/solving/` the methods.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -18,15 +18,15 @@ from kanon_pipeline.grouping.encode import (
     require_showable,
 )
 from kanon_pipeline.hazards.inspected import Inspected
-from kanon_pipeline.hazards.kinds import Hazard
-from kanon_pipeline.linked import summing, withheld_rows
+from kanon_pipeline.hazards.kinds import Hazard, TooRare, Withheld
+from kanon_pipeline.linked import summing
 from kanon_pipeline.linked.jointly import decide
 from kanon_pipeline.linked.references import Linkage, Links, links_by_entity, rows_in
 from kanon_pipeline.linked.verify import check_together
 from kanon_pipeline.planning.costs import Plan
 from kanon_pipeline.planning.flat import SINGLE
 from kanon_pipeline.planning.planner import Table
-from kanon_pipeline.policy import linked
+from kanon_pipeline.policy import Policy, linked
 from kanon_pipeline.policy.capabilities import Handler
 from kanon_pipeline.release.folder import WrittenTables
 from kanon_pipeline.release.metrics import Metrics
@@ -43,6 +43,7 @@ LINKED = Handler(
     {"blocks": "It solves all of a person's rows together, so remove `blocks`."},
 )
 _CHOICE = Choice("approx", "Only approx can solve a person's rows together.")
+_MOST_OF_NOBODY = 0.02
 
 
 @dataclass
@@ -61,14 +62,14 @@ class LinkedTables:
             )
         if not policy.tables:
             self._linkages[""] = links_by_entity(context)
-            context.flag(withheld_rows.of_nobody(self._linkages[""], policy))
+            context.flag(_of_nobody(self._linkages[""], policy))
             return {"": context}
         links = Links(cast(Extract, context.stored).tables, policy, context.secret)
         self._linkages, found = links.tables, dict[str, Context]()
         for name, linkage in links.tables.items():
             with in_table(name):
                 found[name] = _TableContext.of(context, name, links, found)
-                found[name].flag(withheld_rows.of_nobody(linkage, policy))
+                found[name].flag(_of_nobody(linkage, policy))
                 found[name].terms  # noqa: B018  a wrong name is refused before any table is read
         with_qi = [name for name in found if found[name].terms.qi]
         if not with_qi:
@@ -100,7 +101,7 @@ class LinkedTables:
         policy = self.context.policy
         for table in tables:
             nobodys = self._linkages[table.name].nobodys
-            table.context.flag(withheld_rows.for_good(metrics[table.name], nobodys, policy))
+            table.context.flag(_for_good(metrics[table.name], nobodys, policy))
         return summing.of_all(tables, metrics, self._linkages, policy)
 
     def check(self, draft: WrittenTables) -> Verdict:
@@ -153,3 +154,24 @@ class _TableContext(Context):
 
     def timed(self, stage: str) -> AbstractContextManager[None]:  # type: ignore[override]
         return self._run.timed(stage)
+
+
+def _of_nobody(links: Linkage, policy: Policy) -> Iterator[Withheld]:
+    if policy.max_withheld is None and links.nobodys > _MOST_OF_NOBODY * len(links.person):
+        yield Withheld(
+            f"{links.nobodys:,} of {len(links.person):,} rows belong to nobody, since "
+            f"{links.why_nobodys}, and would be left out. Mend those keys in the source, or set "
+            "`max_withheld`."
+        )
+
+
+def _for_good(table: Metrics, nobodys: int, policy: Policy) -> Iterator[Withheld]:
+    withheld, rows = table.withheld_rows - nobodys, table.rows + table.withheld_rows
+    if policy.max_withheld is None and Withheld.is_many(withheld, rows, policy.k):
+        cause, cure = f"fewer than {policy.k} people have rows like them", "Lower k"
+        if policy.known_rows == "all":
+            cause, cure = "few people have as many rows", "Lower k, take `known_rows: one`"
+        yield TooRare(
+            f"{withheld:,} of {rows:,} rows cannot be released, because {cause}, or a row that "
+            f"they refer to is withheld. {cure}, or set `max_withheld`."
+        )

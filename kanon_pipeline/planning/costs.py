@@ -151,7 +151,9 @@ def _blank_nulls(encoding: Encoding, solution: Solution, name: str) -> int:
 def bounds(encoding: Encoding, solution: Solution, blank_nulls: dict[str, int]) -> tuple[Cost, int]:
     """Lower bounds on the cost, in the policy's units, and on the number of blanks."""
     problem, rows, bound = encoding.problem, int(solution.rows.sum()), solution.lower_bound
-    if encoding.spec.counts_bits:  # the solver counted up to one unit too many for each blank
+    if (
+        encoding.terms.objective == "information"
+    ):  # the solver counted up to one unit too many for each blank
         return max(0.0, float((bound - rows * problem.m) * encoding.unit)), 0
     # Where nulls are blanks, every release blanks them all, and those blanks cost nothing.
     free = sum(

@@ -28,7 +28,7 @@ from kanon_pipeline.release.folder import Written, WrittenTables
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.rows.groups import Groups
 from kanon_pipeline.rows.source import Source
-from kanon_pipeline.solvers.constraints.open_classes import OpenClasses
+from kanon_pipeline.solvers.constraints.demands import OpenClasses
 from kanon_pipeline.solvers.problem import Problem, Solution
 from kanon_pipeline.solvers.select import Choice
 from kanon_pipeline.storage.location import Location

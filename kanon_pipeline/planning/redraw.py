@@ -11,27 +11,17 @@ from bisect import bisect_right
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Protocol
 
 import numpy as np
 
 from kanon_pipeline.core.numeric import Array, rank_rows, run_starts
 from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.solvers.constraints.demands import Demands
-from kanon_pipeline.solvers.constraints.diversity import Distribution
+from kanon_pipeline.solvers.constraints.diversity import Distinct, Distribution, counts_of
 from kanon_pipeline.solvers.problem import Problem, Solution
 
 _SWAPS = 30_000  # tries in all on a small table, which costs it about a tenth of a second
 _FEWEST_SWEEPS, _MOST_SWEEPS = 12, 200  # tries for each lent row
-
-
-class _RunningCount(Protocol):
-    """The running count for one demand."""
-
-    def exchange(self, vector: int, leaving: int, joining: int) -> None:
-        """A row of group `joining` takes the place of one of group `leaving` in a class."""
-
-    def holds(self, vector: int) -> bool: ...
 
 
 def redraw(
@@ -82,7 +72,7 @@ class _LentRows:
         for row, g in enumerate(self.lent):
             self.of_group[g].append(row)
 
-    def try_swap(self, row: int, draw: float, running: list[_RunningCount]) -> None:
+    def try_swap(self, row: int, draw: float, running: list["_RunningCount"]) -> None:
         """Swap a lent row with the one that `draw` picks among all that have its QIs."""
         low, length = self.span[row]
         picked = low + int(draw * length)
@@ -118,68 +108,44 @@ class _LentRows:
 
 def _running_counts(
     problem: Problem, demands: Demands, solution: Solution
-) -> Iterator[_RunningCount]:
-    classes = np.arange(len(solution.vectors))
-    for tags, least in zip(problem.tags, problem.distinct.tolist(), strict=True):
-        yield _Distinct(solution, classes, tags, least)
+) -> Iterator["_RunningCount"]:
+    for demand in (*counts_of(problem), *demands.distributions):
+        yield _RunningCount(demand, solution, np.arange(len(solution.vectors)))
     for rule in demands.rules:
         if rule.people is not None:
             cell = rank_rows(solution.vectors[:, rule.columns])[0]
-            yield _Distinct(solution, cell, rule.people, rule.k)
-    for distribution in demands.distributions:
-        yield _Distribution(solution, distribution)
+            yield _RunningCount(Distinct(rule.people, rule.k), solution, cell)
 
 
-class _Tally(dict[int, Counter[int]]):
-    """By cell, its rows by tag. A cell is counted when it is first asked for."""
+class _RunningCount:
+    """Whether a demand holds of each cell, which is one class or more.
 
-    def __init__(self, cell: Array, tag: Array, rows: Array) -> None:
-        order = np.argsort(cell, kind="stable")
-        self.cell, self.tag, self.rows = cell[order], tag[order], rows[order]
+    A cell's rows are counted when it is first asked for, and judged again only when it may fail.
+    """
 
-    def __missing__(self, cell: int) -> Counter[int]:
-        of_cell = slice(*np.searchsorted(self.cell, [cell, cell + 1]))
-        counts = self[cell] = Counter()
-        for tag, rows in zip(self.tag[of_cell].tolist(), self.rows[of_cell].tolist(), strict=True):
-            counts[tag] += rows
-        return counts
-
-    def exchange(self, cell: int, leaving: int, joining: int) -> None:
-        counts = self[cell]
-        counts[joining] += 1
-        counts[leaving] -= 1
-        if not counts[leaving]:
-            del counts[leaving]
-
-
-class _Distinct:
-    """Each cell, which is one class or more, needs `least` different tags."""
-
-    def __init__(self, solution: Solution, cell: Array, tags: Array, least: int) -> None:
-        self.cell, self.tags, self.least = cell.tolist(), tags.tolist(), least
-        self.tally = _Tally(cell[solution.vector], tags[solution.group], solution.rows)
+    def __init__(self, demand: Distribution, solution: Solution, cell: Array) -> None:
+        self._demand, self._cell, self._tags = demand, cell.tolist(), demand.tag.tolist()
+        order = np.argsort(cell[solution.vector], kind="stable")
+        self._starts = np.searchsorted(cell[solution.vector[order]], np.arange(len(cell) + 1))
+        self._shares = np.c_[demand.tag[solution.group], solution.rows][order]
+        self._counts: dict[int, Counter[int]] = {}
+        self._spare = [0] * len(cell)
 
     def exchange(self, vector: int, leaving: int, joining: int) -> None:
-        self.tally.exchange(self.cell[vector], self.tags[leaving], self.tags[joining])
+        """A row of group `joining` takes the place of one of group `leaving` in a class."""
+        cell, gone, come = self._cell[vector], self._tags[leaving], self._tags[joining]
+        if cell not in self._counts:
+            self._counts[cell] = Counter()
+            for tag, rows in self._shares[self._starts[cell] : self._starts[cell + 1]].tolist():
+                self._counts[cell][tag] += rows
+        counts = self._counts[cell]
+        counts[come] += 1
+        counts[gone] -= 1
+        if not counts[gone]:
+            del counts[gone]
+        self._spare[cell] -= gone != come
 
     def holds(self, vector: int) -> bool:
-        counts = self.tally[self.cell[vector]]
-        return len(counts) - (-1 in counts) >= self.least
-
-
-class _Distribution:
-    """Each class must stay well spread. A large one is measured again only when it may not be."""
-
-    def __init__(self, solution: Solution, demand: Distribution) -> None:
-        self.demand, self.tags = demand, demand.tag.tolist()
-        self.tally = _Tally(solution.vector, demand.tag[solution.group], solution.rows)
-        self.spare = [0] * len(solution.vectors)
-
-    def exchange(self, vector: int, leaving: int, joining: int) -> None:
-        self.tally.exchange(vector, self.tags[leaving], self.tags[joining])
-        self.spare[vector] -= self.tags[leaving] != self.tags[joining]
-
-    def holds(self, vector: int) -> bool:
-        if self.spare[vector] < 0:
-            self.spare[vector] = self.demand.spare_swaps(self.tally[vector])
-        return self.spare[vector] >= 0
+        if self._spare[cell := self._cell[vector]] < 0:
+            self._spare[cell] = self._demand.spare_swaps(self._counts[cell])
+        return self._spare[cell] >= 0

@@ -1,8 +1,8 @@
 """Every option: its type, its default and its description.
 
 The flags, the docstrings, `keywords.py` and the manual's tables all come from here.
-For each option that is marked `Demand`, `grouping/spec.py` has what it does to the
-problem and `verify/demand_checks.py` how it is checked, both under the option's name.
+For each option that is marked `Demand`, `grouping/` has what it does to the problem, and
+`verify/demand_checks.py` how it is checked, under the option's name.
 """
 
 import math
@@ -27,8 +27,7 @@ from pydantic import (
 
 from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.policy.column_kinds import KIND_BY_OPTION, PLAIN, ColumnKind
-from kanon_pipeline.policy.faults import explain
-from kanon_pipeline.policy.policy_file import KeyPath, lookups_in, read_policy
+from kanon_pipeline.policy.policy_file import KeyPath, explain, lookups_in, read_policy
 from kanon_pipeline.policy.values import (
     AtLeastTwo,
     Closeness,

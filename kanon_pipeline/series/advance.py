@@ -15,7 +15,7 @@ from kanon_pipeline.series.keys.identify import Rows
 from kanon_pipeline.series.ledger.contents import Header, Ledger, as_words
 from kanon_pipeline.series.ledger.ends import ranks_of_ends, sealed_ends
 from kanon_pipeline.series.translation import Translation
-from kanon_pipeline.solvers.constraints.open_classes import OpenClasses
+from kanon_pipeline.solvers.constraints.demands import OpenClasses
 from kanon_pipeline.solvers.problem import Problem, Solution
 
 

@@ -10,9 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from kanon_pipeline.core.numeric import members_by_label, rank_rows
-from kanon_pipeline.solvers.constraints.demands import Demands
-from kanon_pipeline.solvers.constraints.diversity import Distinct
-from kanon_pipeline.solvers.constraints.open_classes import OpenClasses
+from kanon_pipeline.solvers.constraints.demands import Demands, OpenClasses
+from kanon_pipeline.solvers.constraints.diversity import counts_of
 from kanon_pipeline.solvers.methods import method_of
 from kanon_pipeline.solvers.problem import Budget, Problem, Solution
 from kanon_pipeline.solvers.select import Choice, Outcome
@@ -53,8 +52,7 @@ def solve(
 def mend(problem: Problem, demands: Demands, solution: Solution) -> Solution:
     """Merge whole classes and add blanks, until every demand holds. No class is broken up."""
     stratum = rank_rows(problem.codes[:, demands.fixed])[0]
-    counts = list(map(Distinct, problem.tags, problem.distinct.tolist()))
-    return Task(problem, demands, stratum, APPROX, Budget()).mended(solution, counts)
+    return Task(problem, demands, stratum, APPROX, Budget()).mended(solution, counts_of(problem))
 
 
 def _with_fewest_values(problem: Problem, demands: Demands) -> Problem:

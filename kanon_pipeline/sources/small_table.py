@@ -1,14 +1,13 @@
 """A small table as lines of text, in any format that a source may have. It may have no header."""
 
 import io
-from contextlib import suppress
 
 from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.core.text import decoded
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.rows.arrays import plain
 from kanon_pipeline.sources.delimited.compressed import PACKED, unpacked
-from kanon_pipeline.sources.delimited.delimited_source import DELIMITERS, records
+from kanon_pipeline.sources.delimited.delimited_source import likely_delimiters, records
 from kanon_pipeline.sources.formats import open_table
 from kanon_pipeline.sources.header import Record
 from kanon_pipeline.sources.kinds import kind_of
@@ -40,18 +39,15 @@ def read_lines(file: Location, what: str) -> list[Record]:
 
 
 def _split(text: str) -> list[Record]:
-    """By the delimiter that splits most lines, and no quoted cell. A tie goes to ARX's own."""
+    """Of delimiters that are as likely, ARX's own is taken."""
     lines = io.StringIO(text).readlines()
     lines = lines[1:] if lines and lines[0].strip('"').startswith("sep=") else lines
-    readings = []
-    for delimiter in sorted(DELIMITERS, key=";\t,|".index):
-        with suppress(InputError):
-            readings.append(_trimmed(list(records(lines, delimiter, ""))))
 
-    def split_well(rows: list[Record]) -> int:
-        return sum(len(cells) > 1 and not any(c.count('"') % 2 for c in cells) for _, cells in rows)
+    def read(delimiter: str) -> list[Record]:
+        return _trimmed(list(records(lines, delimiter, "")))
 
-    return max(readings, key=split_well, default=[])
+    likely = likely_delimiters(read)
+    return read(min(likely, key=";\t,|".index)) if likely else []
 
 
 def _trimmed(rows: list[Record]) -> list[Record]:

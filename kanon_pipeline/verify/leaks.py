@@ -1,4 +1,4 @@
-"""Values that a Parquet file holds outside its rows: in dictionaries, statistics and metadata."""
+"""What files tell beyond their cells: by dictionaries, statistics, metadata and the rows' order."""
 
 from collections.abc import Iterator
 from itertools import groupby, product
@@ -10,15 +10,21 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from kanon_pipeline.core.errors import quoted
+from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.policy.roles import VECTOR_ID
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.rows.arrays import is_bytes, leaf_arrays, plain
-from kanon_pipeline.rows.engine import Engine
+from kanon_pipeline.rows.engine import Engine, Scan, chained
+from kanon_pipeline.rows.fingerprint import FIXED
 from kanon_pipeline.rows.groups import count_groups
+from kanon_pipeline.rows.source import Batch, Source
 from kanon_pipeline.sources.typed_cells import as_text
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.verify.checks import Check
+from kanon_pipeline.verify.declared_classes import Classes
 
 Value = tuple[tuple[str, ...], Any]  # the path of a column's leaf, and a value
+Stretch = tuple[int, bool, Array, Array]  # its position, whether it is in order, and its two ends
 
 
 def check(files: list[Location], engine: Engine) -> Check:
@@ -127,3 +133,27 @@ def _among(values: list[Any], array: pa.Array) -> set[Any]:
     if len(values) <= 2:  # as for statistics; `equal` also takes -0.0 for 0.0, as they do
         return {v for v in values if pc.any(pc.equal(array, pa.scalar(v, array.type))).as_py()}
     return set(array.filter(pc.is_in(array, pa.array(values, array.type))).to_pylist())
+
+
+def check_order(data: Source, classes: Classes, engine: Engine) -> Check:
+    """By class, and then by a hash of the kept cells. Format 1 had another hash."""
+    keep = classes.terms.keep if classes.format_version > 1 else []
+
+    def step(batch: Batch) -> list[Stretch]:
+        vector, kept = np.asarray(batch.columns[VECTOR_ID]), batch.fingerprints(keep, FIXED)
+        return [(batch.position, _ascends(vector, kept), vector[[0, -1]], kept[[0, -1]])]
+
+    scan = Scan("Verifying", data, [VECTOR_ID, *keep], step)
+    stretches: list[Stretch] = engine.fold(scan, chained, [])
+    stretches.sort(key=lambda stretch: stretch[0])
+    holds = all(stretch[1] for stretch in stretches)
+    if holds and stretches:
+        _, _, vectors, hashes = zip(*stretches, strict=True)
+        holds = _ascends(np.concatenate(vectors), np.concatenate(hashes))
+    fault = "the rows are not as the run sorted them, so their order may tell where each was"
+    return Check("order", holds, "it follows from the released cells alone" if holds else fault)
+
+
+def _ascends(vector: Array, kept: Array) -> bool:
+    step = np.diff(vector)
+    return bool(np.all((step > 0) | ((step == 0) & (kept[1:] >= kept[:-1]))))

@@ -12,10 +12,11 @@ from kanon_pipeline.policy.roles import VECTOR_ID
 from kanon_pipeline.release.folder import CODEBOOK, Written
 from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.rows.source import Source
-from kanon_pipeline.verify import demand_checks, leaks, order, origin, records, totals
+from kanon_pipeline.verify import demand_checks, leaks, origin, records, totals
 from kanon_pipeline.verify.checks import Check, Verdict
 from kanon_pipeline.verify.declared_classes import Classes, check_rows
 from kanon_pipeline.verify.evidence import Evidence
+from kanon_pipeline.verify.leaks import check_order
 from kanon_pipeline.verify.origin import Claim
 
 _NO_SOURCE = "the source, so not whether the cells are true or rows are missing. Give --source"
@@ -49,7 +50,7 @@ def verify_release(
     if not rows.holds:
         return verdict
 
-    verdict += Verdict([order.check(written.data, classes, engine)])
+    verdict += Verdict([check_order(written.data, classes, engine)])
     in_cohorts = written.metrics.series is not None
     evidence = Evidence(
         asked, written.data, engine, classes, in_cohorts=in_cohorts, has_policy=has_policy

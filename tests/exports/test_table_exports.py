@@ -95,9 +95,7 @@ def test_what_a_database_changes_is_noticed_before_anything_is_published(
     kanon, sqlite, monkeypatch
 ):
     fill = dialects.Dialect.fill
-    monkeypatch.setattr(
-        dialects.Dialect, "fill", lambda *given: fill(*given[:3], list(given[3])[1:])
-    )
+    monkeypatch.setattr(dialects.Dialect, "fill", lambda *given: fill(*given[:2], given[2][1:]))
     assert "Read back" in run(kanon, sqlite, 60, expect=3).err and not Path("out").exists()
 
 
@@ -116,12 +114,9 @@ def test_what_a_database_cannot_hold_is_refused(kanon, sqlite, column, words):
 KILLED = """
 import os, sys
 from kanon_pipeline.cli import main
-from kanon_pipeline.exports.dialects import Dialect
-run = Dialect.run
-def dying(self, statement, *values):
-    rows = run(self, statement, *values)
-    return os._exit(9) if statement.startswith("INSERT") else rows
-Dialect.run = dying
+from kanon_pipeline.exports.to_table import TableExport
+refill = TableExport.refill
+TableExport.refill = lambda *given: (refill(*given), os._exit(9))
 main(sys.argv[1:])
 """
 

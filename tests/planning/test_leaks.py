@@ -16,7 +16,7 @@ from kanon_pipeline import anonymize, anonymize_files
 from kanon_pipeline.emitting import emit
 from kanon_pipeline.release import folder
 from kanon_pipeline.rows.engine import serialised
-from kanon_pipeline.sources.parquet import batching
+from kanon_pipeline.sources.parquet import parquet_source
 from tests.helpers import PEOPLE, people, published, released, snapshot, write
 
 SECRET, NUMBER = "SECRET", 0x5EC2E75EC2E7
@@ -135,7 +135,7 @@ def test_any_order_files_and_batches_give_the_same_bytes(tmp_path, monkeypatch, 
     anonymize_files(write(tmp_path / "one.parquet", stored(table)), tmp_path / "a", **options)
     for i, rows in enumerate(np.array_split(np.random.default_rng(1).permutation(600), 5)):
         write(tmp_path / f"many/{i}.parquet", stored(table.take(rows)), row_group_size=37)
-    monkeypatch.setattr(batching, "BATCH_ROWS", 7)
+    monkeypatch.setattr(parquet_source, "BATCH_ROWS", 7)
     anonymize_files(tmp_path / "many", tmp_path / "b", **options)
     anonymize(pa.table(stored(table[::-1])), **options).write(tmp_path / "c")
     assert len(list((tmp_path / "a/data").iterdir())) == 4

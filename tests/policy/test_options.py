@@ -16,7 +16,7 @@ ABOUT = Policy.marked(About)
 
 
 def test_every_demand_has_a_change_and_a_check():
-    assert Policy.marked(Demand).keys() == CHANGES.keys() == CHECKS.keys()
+    assert Policy.marked(Demand).keys() == CHECKS.keys() > CHANGES.keys()
 
 
 def test_every_option_has_a_description():

@@ -4,8 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kanon_pipeline.solvers.classic import cover, forest
-from kanon_pipeline.solvers.constraints.demands import Demands
-from kanon_pipeline.solvers.constraints.open_classes import OpenClasses
+from kanon_pipeline.solvers.constraints.demands import Demands, OpenClasses
 from kanon_pipeline.solvers.problem import Budget
 from kanon_pipeline.solvers.solve import extend
 from tests.solvers.cases import optimum, problem_of, skewed, small_tables, solve

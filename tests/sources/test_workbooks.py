@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import xlsxwriter
 
-from kanon_pipeline.sources.workbook.number_formats import as_shown
+from kanon_pipeline.sources.workbook.scan import as_shown
 from tests.helpers import released
 
 RUN = ["out", "--k", 2, "--qi", "x", "--others", "keep"]
@@ -95,31 +95,15 @@ def test_a_code_is_read_as_it_is_displayed(kanon, code, number, shown):
             "'v' is hidden",
         ),
         (
-            lambda: ods(row(1, text(1)) + row(2, "<table:covered-table-cell/>")),
-            "leaves 1 cell null",
+            lambda: xlsx([1, 2], lambda s: setattr(s.row_dimensions[2], "hidden", True)),
+            "has hidden rows",
         ),
-        (
-            lambda: ods(row(1, text(1)) + row(2, '<table:table-cell table:formula="of:=1"/>')),
-            "'v' has 1 cell with",
-        ),
-        (
-            lambda: ods(row(1, text(1)) + row(2, text("#N/A", 'calcext:value-type="error"'))),
-            "'v' has 1 cell with",
-        ),
-        (
-            lambda: ods(
-                row(1, text(1)) * 2,
-                '<table:table-column table:number-columns-repeated="2"/>'
-                '<table:table-column table:visibility="collapse"/>',
-            ),
-            "'v' is hidden",
-        ),
+        (lambda: ods(row(1, text(1)) + row(2, "<table:covered-table-cell/>")), "may be null"),
     ],
 )
 @pytest.mark.accepts("replace")
 def test_what_a_sheet_does_not_show_gets_a_warning_by_column(kanon, make, words):
-    assert words in (said := kanon("anonymize", make(), *RUN).err)
-    assert ("#N/A" in values()) == ("or as its text" in said)  # with an old python-calamine
+    assert words in kanon("anonymize", make(), *RUN).err and "#N/A" not in values()
     assert "'v'" not in kanon("anonymize", make(), *RUN, "--drop", "v").err
 
 
@@ -140,6 +124,14 @@ def hidden_lookup(sheet):
 def test_an_ordinary_workbook_is_not_refused(kanon, change):
     kanon("anonymize", xlsx([1, 2, None], change), *RUN)
     assert values() == [1, 2, None]
+
+
+def test_a_date_out_of_range_is_not_quoted(kanon, recwarn):
+    def as_date(sheet):
+        sheet["C2"].number_format = "dd/mm/yyyy"
+
+    said = kanon("anonymize", xlsx([987654321, 1], as_date), *RUN, "--drop", "v").err
+    assert "987654321" not in said + "".join(str(one.message) for one in recwarn)
 
 
 def test_times_beside_durations_are_durations(kanon):

@@ -9,7 +9,7 @@ Guarantee: the promise holds; there is none on the cost.
 """
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ import numpy as np
 
 from kanon_pipeline.core.numeric import Array, members_by_label, occurrence, rank_rows
 from kanon_pipeline.core.threads import each
-from kanon_pipeline.linked.solving import long_records, trimming
+from kanon_pipeline.linked.solving import trimming
 from kanon_pipeline.linked.solving.items import Items, Slot, classes_for
 from kanon_pipeline.linked.solving.rematching import rematched
 from kanon_pipeline.linked.solving.tables import (
@@ -25,13 +25,14 @@ from kanon_pipeline.linked.solving.tables import (
     WITHHELD,
     Labels,
     LinkedTable,
+    combined,
     has_its_parents,
 )
 from kanon_pipeline.linked.solving.trimming import Shape
-from kanon_pipeline.solvers.problem import Budget
+from kanon_pipeline.solvers.problem import Budget, Problem
 
 _SHORT = 3  # slots. Up to here the usual solvers beat `rematching`, so they get their full effort.
-_LONG = 256  # and past here `rematching`, which is quadratic in them, gives way to `long_records`
+_LONG = 256  # and past here `rematching`, which is quadratic in them, gives way to a greedy match
 
 
 class Records(NamedTuple):
@@ -59,7 +60,7 @@ def solve(shapes: list[Shaped], k: int, budget: Budget) -> list[Records]:
         if len(kind) > _LONG:
             some_slots = Items(items.slots[:: len(kind) // _LONG + 1])
             label = classes_for(some_slots, one_stratum, k, budget)
-            return Records(long_records.matched(items, kind, label), label)
+            return Records(matched_greedily(items, kind, label), label)
         can_rematch = not any(_has_a_cost_of_its_own(slot.table) for slot in items.slots)
         is_long = can_rematch and len(kind) > _SHORT
         first_try = replace(budget, effort="fast") if is_long else budget
@@ -143,3 +144,43 @@ def _rank_by_value(table: LinkedTable) -> Array:
     problem = table.problem
     by_codes = problem.codes[:, np.argsort(problem.alphabets, kind="stable")]
     return rank_rows(np.column_stack([by_codes, np.arange(problem.groups)]))[0][table.group]
+
+
+def matched_greedily(items: Items, kind: Array, label: Array) -> Items:
+    """The same people in the same classes, with their rows in other slots of the same `kind`.
+
+    Rows that all people of a class have alike stand side by side first. Then come those that are
+    alike in all columns but one, and then in ever fewer. Time: about 2m sorts of the rows.
+    """
+    slots: list[Slot] = []
+    for table in dict.fromkeys(slot.table for slot in items.slots):
+        at = [i for i, slot in enumerate(items.slots) if slot.table is table]
+        rows = np.column_stack([items.slots[i].rows for i in at])  # by person and slot
+        person, slot = np.indices(rows.shape).reshape(2, -1)
+        codes = table.problem.codes[table.group[rows.ravel()]]
+        stratum = combined(label[person], kind[at][slot])
+        match = _matches(table.problem, codes, person, stratum, np.bincount(label)[label[person]])
+        in_order = rows.ravel()[np.lexsort((match, stratum, person))].reshape(rows.shape)
+        slots += [Slot(table, column) for column in in_order.T]
+    return Items(slots)
+
+
+def _matches(problem: Problem, codes: Array, person: Array, stratum: Array, people: Array) -> Array:
+    """By row: a number that it shares with one row of each of the other `people` of its class."""
+    match, left = np.empty(len(codes), np.int64), np.arange(len(codes))
+    for turn, columns in enumerate(_choices(problem)):
+        if not len(left):
+            break
+        alike = rank_rows(np.column_stack([stratum[left], codes[left][:, columns]]))[0]
+        together = combined(alike, occurrence(combined(alike, person[left])))
+        match[left] = turn * len(codes) + together
+        left = left[np.bincount(together)[together] < people[left]]
+    return match
+
+
+def _choices(problem: Problem) -> Iterator[Array]:
+    """The columns to agree in. The last choice has none, so it matches all the rows that remain."""
+    dearest = np.lexsort((np.array(problem.alphabets), -problem.weights))
+    yield dearest
+    yield from (np.delete(dearest, j) for j in reversed(range(problem.m)))
+    yield from (dearest[:count] for count in reversed(range(problem.m - 1)))

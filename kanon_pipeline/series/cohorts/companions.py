@@ -193,8 +193,8 @@ def _windows(offered: int, count: int) -> Iterator[Array]:
 def _meets(need: int | DiversityRule, tags: Array) -> bool:
     """A value that has changed may have been anything: at worst none, or the commonest."""
     counts = np.sort(np.unique(tags[tags > CHANGED], return_counts=True)[1])[::-1].tolist()
-    if isinstance(need, int) or not counts:
-        return isinstance(need, int) and len(counts) >= need
+    if not counts:
+        return False
     worst = [counts[0] + np.count_nonzero(tags == CHANGED), *counts[1:]]
     demand = diversity_of(need, tags)
     return all(demand.spare_swaps(dict(enumerate(by_value))) >= 0 for by_value in (counts, worst))

@@ -10,6 +10,7 @@ import zipfile
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from datetime import datetime
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,9 @@ _MAGIC = b"kanon ledger "
 _BY_ROW = ("keys", "cohort", "shown", "steady", "strands")
 _IN_THE_FILE = {"cohort": "part", "blanks": "stars"}  # what it calls two of the arrays
 _IN_PIECES = ("live_rows", "frozen_rows")
+_NO_WORDS, _NO_BYTES, _NO_NUMBERS, _NO_FLAGS = (
+    partial(np.empty, 0, kind) for kind in (np.uint64, np.uint8, np.int32, bool)
+)
 
 
 class LastRun(BaseModel):
@@ -85,22 +89,6 @@ class Header(BaseModel):
         return rules + people
 
 
-def _no_words() -> Array:
-    return np.empty(0, np.uint64)
-
-
-def _no_bytes() -> Array:
-    return np.empty(0, np.uint8)
-
-
-def _no_numbers() -> Array:
-    return np.empty(0, np.int32)
-
-
-def _no_flags() -> Array:
-    return np.empty(0, bool)
-
-
 def as_words(digests: Iterable[str]) -> Array:
     """The first 64 bits of each of some digests in hex."""
     return np.array([int(digest[:16], 16) for digest in digests], np.uint64)
@@ -123,21 +111,19 @@ class Ledger:
     # that it was formed under. The array is empty until k has been raised.
     strands: Array
     # Format 1 has none of these.
-    marks: Array = field(default_factory=_no_words)  # of the releases before the latest, in order
-    files: Array = field(default_factory=_no_words)  # the start of each published file's SHA-256
-    ends: Array = field(default_factory=_no_bytes)  # sealed: by cohort, the ends of its ranges
-    family: Array = field(
-        default_factory=_no_numbers
-    )  # by cohort: the first that it was split from
-    closed: Array = field(default_factory=_no_flags)  # by cohort: never to be shown again
-    frozen_since: Array = field(default_factory=_no_numbers)  # by cohort: a release, or 0
-    erased: Array = field(default_factory=_no_words)  # ascending: the digests of erased keys
-    matched: Array = field(default_factory=_no_flags)  # by erased key: whether a row has had it
-    cells: Array = field(default_factory=_no_bytes)  # sealed: by cohort, what it shows
+    marks: Array = field(default_factory=_NO_WORDS)  # of the releases before the latest, in order
+    files: Array = field(default_factory=_NO_WORDS)  # the start of each published file's SHA-256
+    ends: Array = field(default_factory=_NO_BYTES)  # sealed: by cohort, the ends of its ranges
+    family: Array = field(default_factory=_NO_NUMBERS)  # by cohort: its first ancestor
+    closed: Array = field(default_factory=_NO_FLAGS)  # by cohort: never to be shown again
+    frozen_since: Array = field(default_factory=_NO_NUMBERS)  # by cohort: a release, or 0
+    erased: Array = field(default_factory=_NO_WORDS)  # ascending: the digests of erased keys
+    matched: Array = field(default_factory=_NO_FLAGS)  # by erased key: whether a row has had it
+    cells: Array = field(default_factory=_NO_BYTES)  # sealed: by cohort, what it shows
     live_rows: tuple[Array, ...] = ()  # sealed pieces, as `stored_rows.py` writes them
     frozen_rows: tuple[Array, ...] = ()
     # Nor has format 2 this.
-    inherited: Array = field(default_factory=_no_bytes)  # sealed: subkeys of the earlier secrets
+    inherited: Array = field(default_factory=_NO_BYTES)  # sealed: subkeys of the earlier secrets
 
     @classmethod
     def empty(cls, header: Header) -> "Ledger":

@@ -13,7 +13,7 @@ from kanon_pipeline.solvers.approx.pricing.candidates import Candidates
 from kanon_pipeline.solvers.approx.pricing.mining import Mined, mine
 from kanon_pipeline.solvers.approx.pricing.prices import reduced_costs
 from kanon_pipeline.solvers.approx.wide import growing
-from kanon_pipeline.solvers.constraints.open_classes import OpenClasses
+from kanon_pipeline.solvers.constraints.demands import OpenClasses
 from kanon_pipeline.solvers.kernels.neighbours import neighbours
 from kanon_pipeline.solvers.kernels.packing import pack
 from kanon_pipeline.solvers.problem import Budget, Problem, Solution

@@ -33,7 +33,7 @@ from kanon_pipeline.solvers.approx.pricing.candidates import Candidates
 from kanon_pipeline.solvers.approx.rounding import shortcut
 from kanon_pipeline.solvers.approx.rounding.dive import listing, rounded
 from kanon_pipeline.solvers.approx.wide import cliques
-from kanon_pipeline.solvers.constraints.open_classes import OpenClasses
+from kanon_pipeline.solvers.constraints.demands import OpenClasses
 from kanon_pipeline.solvers.problem import Budget, Problem, Solution
 
 _NEAR_FLOORS = 0.08  # a greedy this close to the floors suggests that they can be reached

@@ -9,7 +9,7 @@ from kanon_pipeline.core.numeric import Array, occurrence, rank_rows, run_starts
 from kanon_pipeline.solvers.blind.merging import Draw, Values, merged
 from kanon_pipeline.solvers.clustering.forming import Formed
 from kanon_pipeline.solvers.constraints.demands import Demands
-from kanon_pipeline.solvers.constraints.diversity import Distinct
+from kanon_pipeline.solvers.constraints.diversity import counts_of
 from kanon_pipeline.solvers.constraints.rules import enforce
 from kanon_pipeline.solvers.problem import Problem, Solution
 
@@ -53,7 +53,7 @@ class Kinds:
         full, label = self.full, formed.label
         item, group, rows = self._dealt(formed, draw)
         sensitive = len(full.distinct) - len(self.blind.distinct)
-        counts = map(Distinct, full.tags[:sensitive], full.distinct.tolist())
+        counts = counts_of(full)[:sensitive]
         if wanted := [*demands.distributions, *counts]:
             label = np.unique(label, return_inverse=True)[1]
             values = [

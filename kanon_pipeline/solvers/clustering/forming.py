@@ -8,7 +8,7 @@
 No sensitive value is seen here: `solvers/blind/` meets the demands on those afterwards.
 
 Guarantee: the answer is valid and the bound is true. One column of means alone is solved exactly,
-by `univariate`. Time: about linear in the rows, where equal ones count up to a few times k.
+by `start.best_runs`. Time: about linear in the rows, where equal ones count up to a few times k.
 """
 
 from typing import NamedTuple
@@ -19,14 +19,12 @@ from kanon_pipeline.core.numeric import Array, occurrence, rank_rows
 from kanon_pipeline.solvers.annealing import swaps
 from kanon_pipeline.solvers.annealing.classes import classes_of
 from kanon_pipeline.solvers.annealing.measures import Measures
-from kanon_pipeline.solvers.clustering import univariate
-from kanon_pipeline.solvers.clustering.nearest import Nearest, nearest
+from kanon_pipeline.solvers.clustering.nearest import Layout, Nearest, nearest
 from kanon_pipeline.solvers.clustering.proof import column_generation
 from kanon_pipeline.solvers.clustering.proof.boxes import space_of
 from kanon_pipeline.solvers.clustering.proof.row_prices import Known
 from kanon_pipeline.solvers.clustering.splitting import split
-from kanon_pipeline.solvers.clustering.start import Shares, Start, by_blanks
-from kanon_pipeline.solvers.clustering.tree import Layout
+from kanon_pipeline.solvers.clustering.start import Shares, Start, best_runs, by_blanks
 from kanon_pipeline.solvers.constraints.demands import Demands
 from kanon_pipeline.solvers.problem import Budget, Effort, Problem, Solution
 
@@ -77,7 +75,7 @@ def form(
     k, count = problem.k, int(np.clip(3 * problem.k, _FEWEST_NEAR, _MOST_NEAR))
     near = nearest(problem, measures, count, _VISITS[budget.effort] * count // _FEWEST_NEAR, budget)
     if is_exact := _is_one_mean(problem, measures):
-        group, label, rows, bound = univariate.runs(measures.value[:, 0], problem.sizes, k)
+        group, label, rows, bound = best_runs(measures.value[:, 0], problem.sizes, k)
         start = Start(Shares(group, label, rows), problem.codes[:1], bound)
     else:
         start = by_blanks(problem, demands, measures, budget)

@@ -13,6 +13,7 @@ import numpy as np
 
 from kanon_pipeline.core.numeric import Array, count_distinct, joined_ranges, occurrence, rank_rows
 from kanon_pipeline.solvers.constraints.cone import ENTROPY, RECURSIVE, Cone, renumbered
+from kanon_pipeline.solvers.problem import Problem
 
 _ROUNDING = 1e-10
 _FORBIDDEN = 1_000  # a penalty that no number of different values makes up for
@@ -155,10 +156,14 @@ class Distinct:
         return np.maximum(1 - values / self.fewest_values, 0)
 
     def spare_swaps(self, counts: Mapping[int, int]) -> int:
-        return max(-1, sum(tag >= 0 for tag in counts) - self.fewest_values)
+        return max(-1, len(counts) - (-1 in counts) - self.fewest_values)
 
     def cone(self, sizes: Array) -> None:
         """None is needed: every solver that takes this demand prices it already."""
+
+
+def counts_of(problem: Problem) -> list[Distinct]:
+    return list(map(Distinct, problem.tags, problem.distinct.tolist()))
 
 
 @dataclass(frozen=True)

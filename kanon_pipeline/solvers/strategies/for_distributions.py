@@ -10,7 +10,7 @@ import numpy as np
 
 from kanon_pipeline.core.numeric import Array, members_by_label, rank_rows
 from kanon_pipeline.core.threads import started
-from kanon_pipeline.solvers.constraints.diversity import Distinct, Distribution
+from kanon_pipeline.solvers.constraints.diversity import Distribution, counts_of
 from kanon_pipeline.solvers.methods import method_of
 from kanon_pipeline.solvers.problem import Budget, Problem, Solution
 from kanon_pipeline.solvers.strategies import blocks
@@ -59,13 +59,12 @@ def _start(task: Task, missed: list[Distribution]) -> Future[Solution | None]:
 
     Which is cheapest to leave to the merging shows only afterwards. Every one's bound holds.
     """
-    counts = list(map(Distinct, task.problem.tags, task.problem.distinct.tolist()))
 
     def form() -> Solution | None:
         best = None
         for demand in missed[:_MOST_TRIED]:
             if found := _formed_by_stratum(task.problem, demand, task.stratum, task.budget):
-                found = task.mended(found, counts)
+                found = task.mended(found, counts_of(task.problem))
                 best = best.or_better(found) if best else found
         return best
 

@@ -4,9 +4,10 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import islice, tee
+from statistics import median
 from typing import IO
 
 import pyarrow as pa
@@ -27,7 +28,6 @@ from kanon_pipeline.storage.mirror import Piece, Scratch
 DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 _PROBE = 2_000  # cells that tell whether a column repeats its values
 _SAMPLE = 200
-_ROWS_OVER_HEADER = 1.5  # the rows say more about the delimiter, since the header may be a title
 
 csv.field_size_limit(max(csv.field_size_limit(), MAX_CELL_BYTES))
 
@@ -50,6 +50,18 @@ def records(lines: Iterable[str], delimiter: str, name: str, skipped: int = 0) -
             f"{name}, line {line}: a quotation mark is not closed where its cell ends, or the "
             f"cell is over {MAX_CELL_BYTES >> 20} MiB. Mend the line, or check the delimiter."
         ) from None
+
+
+def likely_delimiters(read: Callable[[str], Iterable[Record]]) -> dict[str, list[int]]:
+    """Those that split the most lines, each with the lines' widths. `read` tries one on a text."""
+    widths, split = {}, Counter[str]()
+    for delimiter in DELIMITERS:
+        with suppress(InputError):
+            rows = [cells for _, cells in read(delimiter)]
+            widths[delimiter] = list(map(len, rows))
+            for cells in rows:  # a cut within quotes leaves a cell with a stray mark
+                split[delimiter] += len(cells) > 1 and not any(c.count('"') % 2 for c in cells)
+    return {one: widths[one] for one in widths if split[one] == max(split.values(), default=0)}
 
 
 def _is_spaced(line: str, delimiter: str) -> bool:
@@ -168,18 +180,14 @@ class DelimitedSource(Source):
             return list(islice(records(lines, delimiter, str(self._location), self._skip), _SAMPLE))
 
     def _find_delimiter(self) -> str:
-        """The one that splits the header and the rows alike, or failing that, most lines."""
-        even, score = [], {}
-        for delimiter in DELIMITERS:
-            with suppress(InputError):
-                widths = [len(cells) for _, cells in self._sample(delimiter)] or [1]
-                width, lines = Counter(widths).most_common(1)[0]
-                if width > 1 and lines == len(widths):
-                    even.append(delimiter)
-                splits_header = widths[0] > 1
-                share_split_alike = lines / len(widths) if width > 1 else 0
-                score[delimiter] = splits_header + _ROWS_OVER_HEADER * share_split_alike
+        """Of the likely ones, that which splits the header and the rows most alike."""
         usual = "\t" if self._name.lower().endswith((".tsv", ".tab")) else ","
+        alike = {
+            delimiter: Counter(widths).most_common(1)[0][1] / len(widths)
+            for delimiter, widths in likely_delimiters(self._sample).items()
+            if widths and (widths[0] > 1 or median(widths) > 1)
+        }
+        even = [delimiter for delimiter in alike if alike[delimiter] == 1]
         settled_by_name = usual == "\t" and usual in even
         if len(even) > 1 and not settled_by_name:
             kinds = " and ".join(DELIMITERS[delimiter] for delimiter in even)
@@ -187,9 +195,7 @@ class DelimitedSource(Source):
                 f"{kinds.capitalize()} both split {self._location} into even columns. "
                 "Name the one that is meant with --delimiter."
             )
-        if even:
-            return usual if usual in even else even[0]
-        return max(score, key=score.__getitem__) if any(score.values()) else usual
+        return usual if usual in even else max(alike, key=alike.__getitem__, default=usual)
 
     def _ragged(self, line: int, cells: list[str]) -> InputError:
         return InputError(

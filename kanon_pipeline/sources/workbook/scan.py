@@ -2,20 +2,34 @@
 that have no value to read, and formats that pad a number with zeros.
 """
 
-import posixpath
+import operator
 import re
 import zipfile
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cache
+from typing import IO, Any
 from xml.etree import ElementTree
-from xml.parsers import expat
 
-from kanon_pipeline.sources.workbook.number_formats import pads
+from kanon_pipeline.core.errors import needing
+from kanon_pipeline.sources.typed_cells import MAX_CELLS
 
 CELL_BYTES = 64  # about what a cell takes in memory, beside its text
 Place = tuple[int, int]  # a row and a column, from 0
-_PLACE = re.compile(r"([A-Z]+)(\d+)")
+_HIDDEN_ROW = re.compile(rb'<(?:\w+:)?row [^>]*hidden="(?:1|true)"')
+_HIDDEN_COLUMNS = re.compile(
+    rb'<(?:\w+:)?col(?=[^>]* (?:hidden="1"|hidden="true"|width="0"))'
+    rb'(?=[^>]* min="(\d+)")(?=[^>]* max="(\d+)")'
+)
+_CONDITION = re.compile(r"\[(<=|>=|<>|<|>|=)(-?\d+)\]")
+_COMPARISONS = {
+    **{"<=": operator.le, ">=": operator.ge, "<>": operator.ne},
+    **{"<": operator.lt, ">": operator.gt, "=": operator.eq},
+}
+_UNSEEN = r"\[[^]]*\]|[_*]."  # colours, locales, and blank space
+_TOKEN = re.compile(rf'{_UNSEEN}|"([^"]*)"|\\(.)|(.)')
+_DIGIT = ("0", "#", "?")
+Token = tuple[bool, str]  # whether it is the place of a digit, and its text
 
 
 class TooLarge(Exception):
@@ -24,196 +38,110 @@ class TooLarge(Exception):
 
 @dataclass
 class Scanned:
-    rows: int = 0  # of the smallest rectangle from A1 that holds all that is filled
-    columns: int = 0
-    hidden_rows: int | None = 0  # None where that cannot be known
-    hidden_columns: set[int] = field(default_factory=set)
-    padded: dict[Place, str] | None = field(default_factory=dict)  # formats; None if not known
-    unreadable: Counter[int] = field(default_factory=Counter)  # by column: errors, and no results
-    covered: Counter[int] = field(default_factory=Counter)  # by column: merged into another cell
+    has_hidden_rows: bool
+    hidden_columns: list[range]
+    padded: dict[Place, str] = field(default_factory=dict)  # their formats
+    computed: Counter[int] = field(default_factory=Counter)  # by column: formulas and errors
 
 
-class _Handler:
-    """Takes the XML of a workbook, element by element, and counts the bytes that it unpacks to."""
+def scan_xlsx(stream: IO[bytes], title: str, most_bytes: int) -> Scanned | None:
+    """None if openpyxl rejects its styles. It streams cells, but does not say which are hidden."""
+    openpyxl = needing("openpyxl", "excel", "Reading a workbook")
+    try:
+        sheet = openpyxl.load_workbook(stream, read_only=True)[title]
+    except (LookupError, OSError, TypeError, ValueError):
+        return None
+    sheet.reset_dimensions()
+    xml = zipfile.ZipFile(stream).read(sheet._worksheet_path)
+    hidden = [range(int(first) - 1, int(last)) for first, last in _HIDDEN_COLUMNS.findall(xml)]
+    found, size = Scanned(bool(_HIDDEN_ROW.search(xml)), hidden), _Size(most_bytes)
+    for row, cells in enumerate(sheet.iter_rows()):
+        for column, cell in enumerate(cells):
+            if cell.value is not None:
+                size.add(row + 1, column + 1, len(str(cell.value)))
+                found.computed[column] += cell.data_type in "ef"
+                if pads(cell.number_format):
+                    found.padded[row, column] = cell.number_format
+    return found
 
-    def __init__(self, most_bytes: int) -> None:
-        self.left = most_bytes
 
-    def start(self, tag: str, attributes: dict[str, str]) -> None: ...
+def scan_ods(archive: zipfile.ZipFile, most_bytes: int) -> list[str]:
+    """The names of its sheets, all of which calamine loads.
 
-    def end(self, tag: str) -> None: ...
+    A row, a cell or a space may say that it is repeated, any number of times.
+    """
 
-    def text(self, text: str) -> None: ...
+    def repeats(element: ElementTree.Element, name: str, usual: int = 1) -> int:
+        return next((int(n) for key, n in element.items() if key.endswith("}" + name)), usual)
 
-    def spend(self, size: int) -> None:
-        self.left -= size
-        if self.left < 0:
+    names, size, rows = [], _Size(most_bytes), 0
+    for _, element in ElementTree.iterparse(archive.open("content.xml")):
+        if element.tag.endswith("}table"):
+            names += [name for key, name in element.items() if key.endswith("}name")]
+            size, rows = _Size(size.left), 0
+        elif element.tag.endswith("}table-row"):
+            height, columns = repeats(element, "number-rows-repeated"), 0
+            for cell in element:
+                columns += (width := repeats(cell, "number-columns-repeated"))
+                if len(cell) or any(key.endswith("}value-type") for key in cell.attrib):
+                    text = sum(len(e.text or "") + repeats(e, "c", 0) for e in cell.iter())
+                    size.add(rows + height, columns, text, height * width)
+            rows += height
+            element.clear()
+    return names
+
+
+@dataclass
+class _Size:
+    """All between A1 and a far cell are loaded."""
+
+    left: int  # bytes
+    width: int = 0
+
+    def add(self, rows: int, columns: int, text: int, copies: int = 1) -> None:
+        self.left, self.width = self.left - (CELL_BYTES + text) * copies, max(self.width, columns)
+        if self.left < 0 or rows * self.width > MAX_CELLS:
             raise TooLarge
 
-    def read(self, archive: zipfile.ZipFile, name: str) -> None:
-        def local(handle: Callable[..., None]) -> Callable[..., None]:
-            return lambda tag, *attributes: handle(tag.rpartition(":")[2], *attributes)
 
-        parser = expat.ParserCreate()
-        parser.StartElementHandler, parser.EndElementHandler = local(self.start), local(self.end)
-        parser.CharacterDataHandler, parser.buffer_text = self.text, True
-        if name in archive.namelist():
-            with archive.open(name) as stream:
-                parser.ParseFile(stream)
+@cache
+def pads(code: str) -> bool:
+    return any(_tokens(section) for section in code.split(";")[:2])
 
 
-class _SharedStrings(_Handler):
-    def __init__(self) -> None:
-        self.lengths: list[int] = []
-
-    def start(self, tag: str, attributes: dict[str, str]) -> None:
-        if tag == "si":
-            self.lengths.append(0)
-
-    def text(self, text: str) -> None:
-        if self.lengths:
-            self.lengths[-1] += len(text)
-
-
-class _XlsxSheet(_Handler):
-    def __init__(self, most_bytes: int, lengths: list[int], formats: dict[str, str]) -> None:
-        super().__init__(most_bytes)
-        self.found, self.lengths, self.formats = Scanned(), lengths, formats
-        self.row = self.column = -1
-        self.cell: dict[str, str] = {}
-        self.value, self.is_formula, self.in_value = "", False, False
-
-    def start(self, tag: str, attributes: dict[str, str]) -> None:
-        is_hidden = attributes.get("hidden") in ("1", "true")
-        if tag == "c":
-            self.cell, self.value, self.is_formula = attributes, "", False
-            place = _PLACE.fullmatch(attributes.get("r", ""))
-            self.column = _number(place[1]) - 1 if place else self.column + 1
-            self.row = int(place[2]) - 1 if place else self.row
-        elif tag == "row":
-            self.row, self.column = int(attributes.get("r", self.row + 2)) - 1, -1
-            self.found.hidden_rows = (self.found.hidden_rows or 0) + is_hidden
-        elif tag == "col" and (is_hidden or attributes.get("width") == "0"):
-            last = min(int(attributes["max"]), 2**14)
-            self.found.hidden_columns.update(range(int(attributes["min"]) - 1, last))
-        self.is_formula |= tag == "f"
-        self.in_value = tag in ("v", "t")
-
-    def text(self, text: str) -> None:
-        if self.in_value:
-            self.value += text
-
-    def end(self, tag: str) -> None:
-        self.in_value = False
-        if tag != "c":
-            return
-        found, kind = self.found, self.cell.get("t")
-        if kind == "e" or (self.is_formula and not self.value and kind != "str"):
-            found.unreadable[self.column] += 1
-        if self.value:
-            self.spend(
-                CELL_BYTES + (self.lengths[int(self.value)] if kind == "s" else len(self.value))
-            )
-            found.rows = max(found.rows, self.row + 1)
-            found.columns = max(found.columns, self.column + 1)
-            if (form := self.formats.get(self.cell.get("s", ""))) and found.padded is not None:
-                found.padded[self.row, self.column] = form
+def as_shown(cell: Any, code: str) -> Any:
+    """The text that a whole number is shown as. Any other cell stays as it is."""
+    if type(cell) not in (int, float) or cell < 0 or cell % 1:
+        return cell
+    tokens, digits = _tokens(_section(code, cell)), list(str(int(cell)))
+    if not tokens:
+        return cell
+    first, shown = next(i for i, (is_digit, _) in enumerate(tokens) if is_digit), ""
+    for i, (is_digit, text) in reversed(list(enumerate(tokens))):
+        if is_digit and digits:
+            text = "".join(digits) if i == first else digits.pop()
+        elif is_digit:
+            text = text.strip("#?")
+        shown = text + shown
+    return shown.strip()
 
 
-class _OdsSheets(_Handler):
-    """A row or a cell may say that it is repeated, any number of times."""
-
-    def __init__(self, most_bytes: int) -> None:
-        super().__init__(most_bytes)
-        self.sheets: dict[str, Scanned] = {}
-        self.found, self.pads, self.cell = Scanned(), False, dict[str, str]()
-        self.row = self.column = self.rows = self.length = 0
-
-    def start(self, tag: str, attributes: dict[str, str]) -> None:
-        by_local_name = {name.partition(":")[2]: value for name, value in attributes.items()}
-        is_hidden = by_local_name.get("visibility") in ("collapse", "filter")
-        if tag == "table":
-            self.found = self.sheets[by_local_name.get("name", "")] = Scanned()
-            self.row = self.column = self.rows = 0
-        elif tag == "table-column":
-            first = self.column
-            self.column += int(by_local_name.get("number-columns-repeated", 1))
-            self.found.hidden_columns.update(range(first, min(self.column, 2**14) * is_hidden))
-        elif tag == "table-row":
-            self.row, self.column = self.row + self.rows, 0
-            self.rows = int(by_local_name.get("number-rows-repeated", 1))
-            self.found.hidden_rows = (self.found.hidden_rows or 0) + is_hidden
-        elif tag in ("table-cell", "covered-table-cell"):
-            is_error = attributes.get("calcext:value-type") == "error"
-            self.cell = by_local_name | {
-                "value-type": "error" if is_error else attributes.get("office:value-type", "")
-            }
-            self.length = len(by_local_name.get("string-value", ""))
-        elif tag == "s":  # a run of spaces
-            self.length += int(by_local_name.get("c", 1))
-        self.pads |= int(by_local_name.get("min-integer-digits", 0)) > 1
-
-    def text(self, text: str) -> None:
-        self.length += len(text)
-
-    def end(self, tag: str) -> None:
-        if tag not in ("table-cell", "covered-table-cell"):
-            return
-        found, kind = self.found, self.cell["value-type"]
-        first = self.column
-        self.column += int(self.cell.get("number-columns-repeated", 1))
-        if kind or self.length or "formula" in self.cell:
-            self.spend((CELL_BYTES + self.length) * self.rows * (self.column - first))
-            found.rows, found.columns = self.row + self.rows, max(found.columns, self.column)
-        is_unreadable = kind == "error" or ("formula" in self.cell and not kind)
-        if is_unreadable or (tag == "covered-table-cell" and not kind):
-            counts = found.unreadable if is_unreadable else found.covered
-            counts.update(dict.fromkeys(range(first, min(self.column, 2**14)), self.rows))
+def _section(code: str, number: float) -> str:
+    """The first whose condition holds, or that has none."""
+    for section in code.split(";"):
+        condition = _CONDITION.search(section)
+        if condition is None or _COMPARISONS[condition[1]](number, int(condition[2])):
+            return section
+    return ""
 
 
-def scan_xlsx(archive: zipfile.ZipFile, sheet: str, most_bytes: int) -> Scanned:
-    (strings := _SharedStrings()).read(archive, "xl/sharedStrings.xml")
-    handler = _XlsxSheet(most_bytes, strings.lengths, _padding_styles(archive))
-    handler.read(archive, _path_of(archive, sheet))
-    return handler.found
-
-
-def scan_ods(archive: zipfile.ZipFile, most_bytes: int) -> dict[str, Scanned]:
-    """Every sheet, since calamine loads them all."""
-    handler = _OdsSheets(most_bytes)
-    for name in ("styles.xml", "content.xml"):
-        handler.read(archive, name)
-    for found in handler.sheets.values():
-        found.padded = None if handler.pads else {}
-    return handler.sheets
-
-
-def _elements(archive: zipfile.ZipFile, name: str, tag: str) -> list[ElementTree.Element]:
-    return (
-        ElementTree.fromstring(archive.read(name)).findall(tag)
-        if name in archive.namelist()
-        else []
-    )
-
-
-def _path_of(archive: zipfile.ZipFile, sheet: str) -> str:
-    (only,) = (
-        s for s in _elements(archive, "xl/workbook.xml", ".//{*}sheet") if s.get("name") == sheet
-    )
-    (link,) = (value for name, value in only.attrib.items() if name.endswith("}id"))
-    links = _elements(archive, "xl/_rels/workbook.xml.rels", "{*}Relationship")
-    (target,) = (one.attrib["Target"] for one in links if one.get("Id") == link)
-    return posixpath.normpath(posixpath.join("/xl", target)).lstrip("/")
-
-
-def _padding_styles(archive: zipfile.ZipFile) -> dict[str, str]:
-    """By style, a format such as 00000 or 00000-0000."""
-    listed = _elements(archive, "xl/styles.xml", "{*}numFmts/{*}numFmt")
-    codes = {one.get("numFmtId"): one.get("formatCode", "") for one in listed}
-    styles = _elements(archive, "xl/styles.xml", "{*}cellXfs/{*}xf")
-    found = {str(i): codes.get(style.get("numFmtId"), "") for i, style in enumerate(styles)}
-    return {style: code for style, code in found.items() if pads(code)}
-
-
-def _number(letters: str) -> int:
-    return sum((ord(letter) - 64) * 26**i for i, letter in enumerate(reversed(letters)))
+@cache
+def _tokens(section: str) -> list[Token]:
+    """Empty unless it has a zero before its last digit, and no decimals, thousands or date."""
+    tokens = []
+    for quoted, escaped, bare in _TOKEN.findall(section):
+        if bare and bare not in (*_DIGIT, *" -()/+"):
+            return []
+        tokens.append((bare in _DIGIT, quoted or escaped or bare))
+    places = [text for is_digit, text in tokens if is_digit]
+    return tokens if "0" in places[:-1] else []

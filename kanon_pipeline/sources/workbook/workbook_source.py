@@ -1,12 +1,13 @@
 """A sheet of an Excel or OpenDocument workbook."""
 
+import warnings
 import zipfile
 import zlib
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 from xml.etree.ElementTree import ParseError
-from xml.parsers.expat import ExpatError
 
 import pyarrow as pa
 
@@ -16,8 +17,7 @@ from kanon_pipeline.sources import kinds
 from kanon_pipeline.sources.header import PANDAS_INDEX, Record, read_header
 from kanon_pipeline.sources.memory import LoadedSource
 from kanon_pipeline.sources.typed_cells import MAX_CELLS, as_text, typed
-from kanon_pipeline.sources.workbook.number_formats import as_shown
-from kanon_pipeline.sources.workbook.scan import Scanned, TooLarge, scan_ods, scan_xlsx
+from kanon_pipeline.sources.workbook.scan import Scanned, TooLarge, as_shown, scan_ods, scan_xlsx
 from kanon_pipeline.storage.location import Location
 
 WORKBOOKS = ("xlsx", "xls", "ods")
@@ -30,7 +30,7 @@ _SAMPLE = 200
 @dataclass(frozen=True)
 class Sheet:
     name: str
-    scanned: Scanned
+    scanned: Scanned | None  # only .xlsx is
     merged: list[tuple[tuple[int, int], tuple[int, int]]]  # two corners, each a row and a column
     rows: list[tuple[int, list[Any]]]  # those that are filled, each with its line
     columns: list[int]  # those that are filled
@@ -64,21 +64,25 @@ def read_workbook(file: Location, kind: str, policy: Policy) -> LoadedSource:
 def read_sheet(file: Location, kind: str, name: str | None = None, skip_rows: int = 0) -> Sheet:
     """A cell that looks empty is None."""
     calamine = needing("python_calamine", "excel", "Reading a workbook")
-    damage = (zipfile.BadZipFile, zlib.error, ParseError, ExpatError, LookupError, ValueError)
+    damage = (zipfile.BadZipFile, zlib.error, ParseError, LookupError, ValueError)
     try:
-        sheet, scanned = _open_sheet(calamine, file, kind, name)
+        with warnings.catch_warnings(action="ignore"):  # one of openpyxl's quotes a cell
+            sheet, scanned = _open_sheet(calamine, file, kind, name)
     except KanonError:
         raise
     except TooLarge:
-        limit = f"{_most_loaded(file) >> 20:,} MiB for a workbook of its size"
+        limit = (
+            f"{MAX_CELLS:,} cells, or {_most_loaded(file) >> 20:,} MiB for a workbook of its size"
+        )
         raise kinds.too_large(file, limit) from None
     except calamine.PasswordError:
         raise InputError(f"{file} is locked with a password. Save it without one.") from None
     except (calamine.CalamineError, *damage):
         raise kinds.damaged(file, "an Office or OpenDocument file") from None
     grid = sheet.to_python(skip_empty_area=False)
-    for (row, column), form in (scanned.padded or {}).items():
-        grid[row][column] = as_shown(grid[row][column], form)
+    for (row, column), form in scanned.padded.items() if scanned else ():
+        with suppress(IndexError):  # a formula without a result, beyond all that is filled
+            grid[row][column] = as_shown(grid[row][column], form)
     rows, filled = [], set[int]()
     for line, cells in enumerate(grid[skip_rows:], skip_rows + 1):
         cells[:] = [None if type(cell) is str and not cell.strip() else cell for cell in cells]
@@ -93,7 +97,7 @@ def sheets_of(file: Location) -> list[str]:
     calamine = needing("python_calamine", "excel", "Reading a workbook")
     with file.open() as stream:
         if zipfile.is_zipfile(stream) and "content.xml" in zipfile.ZipFile(stream).namelist():
-            return list(scan_ods(zipfile.ZipFile(stream), _most_loaded(file)))  # not loaded whole
+            return scan_ods(zipfile.ZipFile(stream), _most_loaded(file))  # not loaded whole
         stream.seek(0)
         try:
             book = calamine.CalamineWorkbook.from_filelike(stream)
@@ -106,30 +110,24 @@ def _most_loaded(file: Location) -> int:
     return max(_ALWAYS_LOADED, _MOST_RATIO * file.size)
 
 
-def _open_sheet(calamine: Any, file: Location, kind: str, name: str | None) -> tuple[Any, Scanned]:
-    def within_limit(scanned: Scanned, title: str) -> Scanned:
-        if scanned.rows * scanned.columns > MAX_CELLS:  # all between A1 and a far cell are loaded
-            raise kinds.too_large(f"{file}, sheet {title!r},", f"{MAX_CELLS:,} cells")
-        return scanned
-
+def _open_sheet(
+    calamine: Any, file: Location, kind: str, name: str | None
+) -> tuple[Any, Scanned | None]:
     with file.open() as stream:
         archive = None if kind == "xls" else zipfile.ZipFile(stream)
         size = sum(member.file_size for member in archive.infolist()) if archive else file.size
         if size > MAX_BYTES:
             raise kinds.too_large(file, f"{MAX_BYTES >> 20} MiB for a workbook")
-        scans = scan_ods(archive, _most_loaded(file)) if archive and kind == "ods" else {}
-        scans = {title: within_limit(scanned, title) for title, scanned in scans.items()}
+        if archive and kind == "ods":
+            scan_ods(archive, _most_loaded(file))
         stream.seek(0)
         book = calamine.CalamineWorkbook.from_filelike(stream)
         filled = {}
         for names in _candidates(calamine, book, name, file):
             for title in names:
-                if archive and kind == "xlsx":
-                    scans[title] = within_limit(
-                        scan_xlsx(archive, title, _most_loaded(file)), title
-                    )
+                scanned = scan_xlsx(stream, title, _most_loaded(file)) if kind == "xlsx" else None
                 if (sheet := book.get_sheet_by_name(title)).height:
-                    filled[title] = sheet, scans.get(title, Scanned(hidden_rows=None, padded=None))
+                    filled[title] = sheet, scanned
             if filled:
                 break
     if len(filled) > 1:
@@ -165,38 +163,39 @@ def _refuse_merged_header(sheet: Sheet, where: str) -> None:
 
 def _remarks(table: pa.Table, sheet: Sheet, first_line: int | None) -> dict[str | None, str]:
     """By column, or under None for the whole table."""
-    scanned, covered = sheet.scanned, Counter(sheet.scanned.covered)
+    if (scanned := sheet.scanned) is None:
+        return {None: _of_other_formats(table)}
+    covered = Counter[int]()
     for (top, left), (bottom, right) in sheet.merged if first_line else []:
         if top + 1 >= (first_line or 0):
             covered.update(
                 {j: bottom - top + (j > left) for j in sheet.columns if left <= j <= right}
             )
     notes: dict[str | None, list[str]] = {name: [] for name in (None, *table.column_names)}
-    if scanned.hidden_rows is None:
-        notes[None].append("Any hidden rows or columns of the sheet are read like the others.")
-    elif scanned.hidden_rows:
+    if scanned.has_hidden_rows:
         notes[None].append("The sheet has hidden rows, which are read like the others.")
     for j, name, column in zip(sheet.columns, table.column_names, table.columns, strict=False):
-        if j in scanned.hidden_columns:
+        if any(j in columns for columns in scanned.hidden_columns):
             notes[name].append(
                 f"Column {name!r} is hidden in the sheet, and is read like the others."
             )
-        # Before version 0.11, python-calamine gives an error of OpenDocument as its text.
-        as_text = scanned.unreadable[j] and sum(str(cell)[:1] == "#" for cell in column.to_pylist())
-        if unreadable := min(scanned.unreadable[j], column.null_count + as_text):
+        if unreadable := min(scanned.computed[j], column.null_count):
             notes[name].append(
                 f"Column {name!r} has {counted(unreadable, 'cell')} with an error or a formula "
-                f"that has no stored result, read as null{' or as its text' * bool(as_text)}."
+                "that has no stored result, read as null."
             )
         if merged := min(covered[j], column.null_count):
             notes[name].append(
                 f"Column {name!r} has merged cells. Only the first of each has the value, which "
                 f"leaves {counted(merged, 'cell')} null."
             )
-    whole = [f.name for f in table.schema if pa.types.is_integer(f.type) and f.name != PANDAS_INDEX]
-    if scanned.padded is None and whole:
-        notes[None].append(
-            f"If {quoted(whole)} is shown with leading zeros, they are lost: this format does "
-            "not let kanon know. Save it as .xlsx, or store the column as text."
-        )
     return {name: " ".join(lines) for name, lines in notes.items() if lines}
+
+
+def _of_other_formats(table: pa.Table) -> str:
+    whole = [f.name for f in table.schema if pa.types.is_integer(f.type) and f.name != PANDAS_INDEX]
+    zeros = f" If {quoted(whole)} is shown with leading zeros, they are lost." * bool(whole)
+    return (
+        "Any hidden rows or columns of the sheet are read like the others, and an error or a "
+        f"merged cell may be null.{zeros} Save it from Excel as .xlsx, to be told of each."
+    )

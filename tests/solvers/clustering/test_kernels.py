@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 
 from kanon_pipeline.solvers.annealing import classes, swaps
 from kanon_pipeline.solvers.annealing.measures import Measures
-from kanon_pipeline.solvers.clustering import nearest, univariate
+from kanon_pipeline.solvers.clustering import nearest
 from kanon_pipeline.solvers.clustering.splitting import split
+from kanon_pipeline.solvers.clustering.start import _shortest_path, best_runs
 from kanon_pipeline.solvers.problem import Budget, Problem
 from tests.solvers.twins import twin_of
 
@@ -53,7 +54,7 @@ def test_the_nearest_groups_and_the_floors(ranges, means):
     ).all() and cut_short.floor.sum() < found.floor.sum()
 
 
-@twin_of(univariate._shortest_path)
+@twin_of(_shortest_path)
 @given(
     st.dictionaries(st.integers(0, 40), st.sampled_from([1, 1, 2, 23]), min_size=3, max_size=8),
     st.integers(2, 3),
@@ -69,7 +70,7 @@ def test_the_best_runs(sizes, k):
         )
         return min(runs, default=np.inf) if end else 0
 
-    group, label, counts, cost = univariate.runs(value, sizes, k)
+    group, label, counts, cost = best_runs(value, sizes, k)
     formed = [np.repeat(value[group[label == c]], counts[label == c]) for c in np.unique(label)]
     assert min(map(len, formed)) >= k and np.array_equal(np.bincount(group, counts), sizes)
     assert cost == pytest.approx(least(len(rows))) == sum(own.var() * len(own) for own in formed)

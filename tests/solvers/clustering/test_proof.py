@@ -15,10 +15,9 @@ from kanon_pipeline.sample import visits
 from kanon_pipeline.solvers.annealing.measures import Measures
 from kanon_pipeline.solvers.approx.pricing.candidates import Candidates
 from kanon_pipeline.solvers.clustering import forming
-from kanon_pipeline.solvers.clustering.nearest import nearest
+from kanon_pipeline.solvers.clustering.nearest import Layout, nearest
 from kanon_pipeline.solvers.clustering.proof import best_set, boxes, column_generation, sweep
 from kanon_pipeline.solvers.clustering.proof.windows import windows_of
-from kanon_pipeline.solvers.clustering.tree import Layout
 from kanon_pipeline.solvers.constraints.demands import Demands
 from kanon_pipeline.solvers.constraints.limits import Limits
 from kanon_pipeline.solvers.problem import Budget, Problem

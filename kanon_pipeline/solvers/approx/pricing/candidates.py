@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kanon_pipeline.core.numeric import Array, joined_ranges, run_starts
-from kanon_pipeline.solvers.constraints.open_classes import OpenClasses
+from kanon_pipeline.solvers.constraints.demands import OpenClasses
 from kanon_pipeline.solvers.problem import Problem, Solution
 
 

@@ -15,8 +15,7 @@ import numpy as np
 
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.solvers.annealing.measures import Measures
-from kanon_pipeline.solvers.clustering.nearest import nearest
-from kanon_pipeline.solvers.clustering.tree import Layout
+from kanon_pipeline.solvers.clustering.nearest import Layout, nearest
 from kanon_pipeline.solvers.kernels.compiling import inline, kernel
 from kanon_pipeline.solvers.kernels.packing import Packed, field, pack, weigh
 from kanon_pipeline.solvers.problem import Budget, Problem
