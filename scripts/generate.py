@@ -20,7 +20,7 @@ from kanon_pipeline.planning.dispatch import solver_handler
 from kanon_pipeline.planning.flat import SINGLE
 from kanon_pipeline.policy import Policy, Terms, values
 from kanon_pipeline.policy.options import Needs
-from kanon_pipeline.series.ledger.compatibility import SERIES
+from kanon_pipeline.series.ledger.compatibility import LINKED_SERIES, SERIES
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "docs/reference"
@@ -118,6 +118,7 @@ def combinations_table() -> Iterator[list[str]]:
         "a single release": SINGLE,
         "a series": SERIES,
         "linked tables": LINKED,
+        "a series of linked tables": LINKED_SERIES,
         "Spark": engines.SPARK,
     }
     handlers |= {"a run in memory": outputs.Output.handler} | solvers

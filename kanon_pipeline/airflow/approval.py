@@ -43,8 +43,8 @@ class ApproveOperator(StageOperator, ApprovalOperator):  # type: ignore[misc, un
         return cls(**arguments)
 
     def execute(self, context: Any) -> Any:
-        self._perform(context)
-        return ApprovalOperator.execute(self, context)
+        is_past = self._perform(context) is not None
+        return None if is_past else ApprovalOperator.execute(self, context)
 
     def execute_complete(self, context: Any, event: dict[str, Any]) -> Any:
         self._answer, self.follows_a_request = event, True

@@ -324,6 +324,8 @@ class KanonOperator(BaseOperator):
         )  # a manual run has only this
         if logical_date := context.get("logical_date") or started_for:
             monitor.record.logical_date = datetime.fromtimestamp(logical_date.timestamp(), UTC)
+        if due := context.get("data_interval_end") or logical_date:
+            monitor.due = datetime.fromtimestamp(due.timestamp(), UTC)
         self.record = monitor.record
         return monitor
 

@@ -24,6 +24,7 @@ from kanon_pipeline.policy.signatures import spelt_out
 if TYPE_CHECKING:
     from kanon_pipeline.flow.file_job import Job
     from kanon_pipeline.flow.workspace import Workspace
+    from kanon_pipeline.release.metrics import Metrics
 
 __all__ = [
     "AnonymizeOperator",
@@ -55,7 +56,9 @@ class GroupRowsOperator(StageOperator):
     """Load the table and count its identical rows."""
 
     def step(self, workspace: "Workspace", context: Any) -> dict[str, int]:
-        found = [table.groups for table in workspace.take("group").tables]
+        if (run := workspace.take("group")).is_past:
+            return run.metrics.model_dump(include={"rows", "groups"})
+        found = [table.groups for table in run.tables]
         return {"rows": sum(g.rows for g in found), "groups": sum(len(g.keys) for g in found)}
 
 
@@ -68,6 +71,9 @@ class ChooseSolverOperator(StageOperator, BranchMixIn):
         choice = workspace.take("choose").choice
         self.log.info("%s: %s", choice.solver, choice.reason)
         return choice.solver
+
+    def result_of(self, metrics: "Metrics") -> str:
+        return metrics.solver
 
     def execute(self, context: Any) -> str:
         solver = super().execute(context)

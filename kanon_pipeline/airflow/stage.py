@@ -11,6 +11,7 @@ from kanon_pipeline.policy.signatures import spelt_out
 if TYPE_CHECKING:
     from kanon_pipeline.flow.file_job import Job
     from kanon_pipeline.flow.workspace import Workspace
+    from kanon_pipeline.release.metrics import Metrics
     from kanon_pipeline.storage.location import Location
 
 
@@ -47,6 +48,10 @@ class StageOperator(KanonOperator):
     def step(self, workspace: "Workspace", context: Any) -> Any:
         raise NotImplementedError
 
+    def result_of(self, metrics: "Metrics") -> Any:
+        """What the task returns where its release stands already, so that it has nothing to do."""
+        return metrics.model_dump()
+
     def folder(self, context: Any) -> "Location":
         job = f"{self.job_name} {context['run_id']} {context['ti'].map_index}"
         name = f"kanon-{hashlib.sha256(job.encode()).hexdigest()[:20]}"
@@ -58,4 +63,7 @@ class StageOperator(KanonOperator):
         from kanon_pipeline.flow.workspace import Workspace
 
         with job.monitor.recording(), explained(), engine_for(job.policy) as engine:
-            return self.step(Workspace(self.folder(context), job, engine), context)
+            workspace = Workspace(self.folder(context), job, engine)
+            if metrics := workspace.made_long_ago():
+                return self.result_of(metrics)
+            return self.step(workspace, context)

@@ -52,7 +52,9 @@ _READING = _Group(
 _SENDING = _Group(
     "hand the release on", "export export_table export_columns recipient labels blank report"
 )
-_SERIES = _Group("release again and again", "ledger row_key timing departures erase secret_file")
+_SERIES = _Group(
+    "release again and again", "ledger row_key timing departures erase erasures secret_file"
+)
 _WATCHING = _Group(
     "stop a release that loses too much",
     "max_loss max_column_rate max_rate max_rise max_cells max_withheld max_frozen min_fidelity "
@@ -214,7 +216,8 @@ def parser() -> argparse.ArgumentParser:
     sub.add_argument("release", metavar="RELEASE", help="the latest that was published")
     sub.add_argument("--source", metavar="INPUT", required=True, help="what it was made from")
     _add_option(sub, "ledger", required=True)
-    _add_option(sub, "row_key", required=True)
+    _add_option(sub, "row_key")
+    sub.add_argument("--policy", metavar="FILE", help="for linked tables, to give each `row_key`")
     _add_option(sub, "timing")
     _add_option(sub, "departures")
     _add_option(sub, "secret_file")

@@ -4,18 +4,29 @@ import logging
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+
 from kanon_pipeline.cli.display import Result, progress, table
 from kanon_pipeline.core.errors import InputError, counted, quoted
 from kanon_pipeline.core.secret import find_secret
+from kanon_pipeline.flow.review import verify_by_itself
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.policy_file import as_written
-from kanon_pipeline.release.folder import Written, is_release, read_release
+from kanon_pipeline.release.folder import (
+    TABLES,
+    Written,
+    WrittenTables,
+    is_release,
+    read_release,
+    read_tables,
+)
 from kanon_pipeline.release.metrics import Amendment
 from kanon_pipeline.rows.engine import LocalEngine
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.series import audit as auditing
 from kanon_pipeline.series.adopt import adopt
 from kanon_pipeline.series.amending import recording as amending
+from kanon_pipeline.series.growing import traces
 from kanon_pipeline.series.ledger.contents import format_of
 from kanon_pipeline.series.ledger.store import FILE, Store
 from kanon_pipeline.sources.formats import open_table
@@ -43,6 +54,10 @@ def audit(releases: list[str], link: list[str] | None, k: str | None, **options:
         raise InputError("An audit links two releases or more. Give them all, oldest first.")
     policy = Policy.as_recorded(k=k or (None if options.get("policy") else 2), **options)
     engine = LocalEngine(progress)
+    if any((Location.of(release) / TABLES).kind() for release in releases):
+        return _audit_linked(
+            [read_tables(Location.of(one)) for one in releases], engine, policy.timing
+        )
     opened = [_audited(Location.of(release), policy, engine) for release in releases]
     given: dict[str, Any] = {"k": policy.k} if k or options.get("policy") else {}
     given |= {"qi": policy.qi} if policy.qi else {}
@@ -94,6 +109,38 @@ def audit(releases: list[str], link: list[str] | None, k: str | None, **options:
         answer,
     ]
     return asdict(found) | {"holds": found.holds}, "\n".join(lines), Verdict([check])
+
+
+def _audit_linked(releases: list[WrittenTables], engine: LocalEngine, timing: str | None) -> Result:
+    """Their keys link them."""
+    if len({tuple(sorted(release.tables)) for release in releases}) > 1:
+        raise InputError(
+            "These releases do not all have the same tables. Give those of one series."
+        )
+    for release in releases:
+        verify_by_itself(release, engine).require()
+    series = [release.metrics.series for release in releases]
+    erasures = timing or (
+        "secret" if any(s and s.erasures == "secret" for s in series) else "known"
+    )
+    seen = [
+        {name: traces.Seen.in_release(written, number) for name, written in release.tables.items()}
+        for number, release in enumerate(releases)
+    ]
+    terms = releases[-1].terms
+    found = traces.follow(seen, terms, knows_who_was_erased=erasures == "known")
+    figures = {
+        "rows followed": f"{found.rows:,}",
+        "rows that changed": f"{found.rows_changed:,}",
+        f"people told apart among fewer than {terms.k}": f"{found.people_under_k:,}",
+    }
+    lines = [
+        f"{len(releases)} releases, with known_rows {terms.known_rows} and erasures {erasures}",
+        table(list(figures.items()), "<>"),
+        "The promise is broken. See `ledger`." if found.fault else "The promise holds.",
+    ]
+    data = found._asdict() | {"releases": len(releases), "k": terms.k, "holds": not found.fault}
+    return data, "\n".join(lines), Verdict([Check("series", not found.fault, found.fault)])
 
 
 def _audited(location: Location, policy: Policy, engine: LocalEngine) -> Written | Source:
@@ -152,20 +199,26 @@ def ledger_show(ledger: str) -> Result:
     if (found := (store := Store(Location.of(ledger))).load()) is None:
         raise store.missing()
     header, last = found.header, found.header.last_run
+    tables = list(found.tables.values()) or [found]
     counts = {
         "releases": header.release,
-        "rows": len(found.keys),
-        "rows_shown": int(found.shown.sum()),
+        "rows": sum(len(one.keys) for one in tables),
+        "rows_shown": sum(int(one.shown.sum()) for one in tables),
         "rows_frozen": int(found.frozen.sum()),
-        "keys_erased": len(found.erased),
-        "cohorts": len(found.blanks),
+        "keys_erased": sum(len(one.erased) for one in tables),
+        "cohorts": len(found.blanks)
+        + sum(len(np.unique(t.cohort[t.shown])) for t in found.tables.values()),
     }
-    about = {
+    about: dict[str, Any] = {
         "departures": header.departures,
         "id": header.id,
         "format_version": format_of((store.folder / FILE).head(200)),
         "secret_id": header.secret_id,
     }
+    if found.tables:
+        about["tables"] = {
+            name: f"{its.shown.sum():,} rows shown" for name, its in found.tables.items()
+        }
     lines = [(name.replace("_", " "), f"{count:,}") for name, count in counts.items()]
     lines += [(name, as_written(value)) for name, value in (header.terms | about).items()]
     if last is not None:

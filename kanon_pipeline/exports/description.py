@@ -61,8 +61,8 @@ class DescribedTable:
         terms, metrics, columns = written.terms, written.metrics, []
         variables = codebook.root if (codebook := written.codebook) else {}
         origin = {shown: qi for qi in [*metrics.qi, *terms.keep] for shown in terms.shown_as(qi)}
-        fixed = _OWN | {links.key: "A made-up number for this row."}
-        fixed |= {c: f"The key of a row of {other}." for c, other in links.references.items()}
+        fixed = _OWN | dict.fromkeys(links.key_columns, "A made-up number for this row.")
+        fixed |= {c: f"The key of a row of {other}." for cs, other in links.links for c in cs}
         for column in (column for column in written.data.names if column != VECTOR_ID):
             title = variables[column].title if column in variables else None
             is_fixed = column not in origin or column in links.keys
@@ -145,12 +145,11 @@ class Description:
             for column in table.columns
         ]
         schema: dict[str, object] = {"fields": fields, "missingValues": [""]}
-        if any(column.name == table.links.key for column in table.columns):
-            schema["primaryKey"] = [as_header(table.links.key or "")]
-        if table.links.references:
-            schema["foreignKeys"] = [
-                self._foreign_key(*one) for one in table.links.references.items()
-            ]
+        key = table.links.key_columns
+        if key and set(key) <= {column.name for column in table.columns}:
+            schema["primaryKey"] = list(map(as_header, key))
+        if table.links.links:
+            schema["foreignKeys"] = [self._foreign_key(*one) for one in table.links.links]
         return {
             "name": self._resource_name(table.name),
             "path": csv.name,
@@ -164,10 +163,10 @@ class Description:
             "schema": schema,
         }
 
-    def _foreign_key(self, column: str, other: str) -> dict[str, object]:
-        key = next(table.links.key or "" for table in self.tables if table.name == other)
-        reference = {"resource": self._resource_name(other), "fields": [as_header(key)]}
-        return {"fields": [as_header(column)], "reference": reference}
+    def _foreign_key(self, columns: list[str], other: str) -> dict[str, object]:
+        key = next(table.links.key_columns for table in self.tables if table.name == other)
+        reference = {"resource": self._resource_name(other), "fields": list(map(as_header, key))}
+        return {"fields": list(map(as_header, columns)), "reference": reference}
 
     def _resource_name(self, name: str) -> str:
         """The specification allows only lower case and ASCII."""

@@ -65,9 +65,13 @@ def tailored(
     links = whole_release.terms.tables or {"": Table()}
 
     @cache
-    def keys(name: str) -> Change:
+    def keys(name: str, column: str) -> Change:
+        """For a column of a key, as for that which it comes from."""
+        for columns, other in links[name].links:
+            if column in columns:
+                return keys(other, links[other].key_columns[columns.index(column)])
         assert theirs is not None
-        return _renumbering(whole_release.tables[name], name, links[name].key, theirs)
+        return _renumbering(whole_release.tables[name], name, column, theirs)
 
     with draft_folder(export.folder_for_drafts()) as path:
         place, tables = Location.of(path) / "release", {}
@@ -76,9 +80,8 @@ def tailored(
             if theirs is not None:
                 replaced = (c for c, recoding in written.terms.recode.items() if recoding.pseudonym)
                 changes = dict.fromkeys(replaced, partial(pseudonyms, secret=theirs))
-                linked = links[name or own_name]
-                owners = {linked.key or "": name or own_name} | linked.references
-                changes |= {key: keys(owners[key]) for key in linked.keys if key in chosen}
+                its_keys = (key for key in links[name or own_name].keys if key in chosen)
+                changes |= {key: keys(name or own_name, key) for key in its_keys}
             tables[name] = _Tailor(written, chosen, changes, theirs).write(place, name)
         metrics = tables[""].metrics if "" in tables else _with_only(release.metrics, tables)
         yield WrittenTables(tables, metrics)
@@ -104,11 +107,7 @@ def _columns(release: WrittenTables, form: Form) -> dict[str, list[str]]:
     for name in from_the_top(release.terms)[::-1] or [""]:
         terms, keys = release.tables[name].terms, links[name].keys if name else []
         named = set(chain(*form.chosen(name, terms).values()))
-        if (
-            named
-            or not form.export_columns
-            or any(name in links[n].references.values() for n in found)
-        ):
+        if named or not form.export_columns or any(name in links[n].parents for n in found):
             released = (*(terms.qi or []), *terms.keep)
             found[name] = [
                 c for c in released if c in named or c in keys or not form.export_columns
@@ -116,9 +115,12 @@ def _columns(release: WrittenTables, form: Form) -> dict[str, list[str]]:
     return {name: found[name] for name in release.tables if name in found}
 
 
-def _renumbering(written: Written, table: str, key: str | None, secret: Secret) -> Change:
+def _renumbering(written: Written, table: str, key: str, secret: Secret) -> Change:
+    """From 1, or in a series to long numbers that stay the same as rows are added."""
     old = np.sort(np.concatenate([np.asarray(whole(rows[key])) for rows in written.batches()]))
-    new = pa.array(np.argsort(np.argsort(secret.words(f"keys of {table}", old))) + 1)
+    words = secret.words(f"keys of {table}", old)
+    lasting = (words >> np.uint64(1)).astype(np.int64)
+    new = pa.array(lasting if written.metrics.series else np.argsort(np.argsort(words)) + 1)
 
     def change(keys: pa.Array) -> pa.Array:
         at = np.searchsorted(old, np.asarray(keys.fill_null(0)))

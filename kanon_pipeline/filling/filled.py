@@ -25,6 +25,7 @@ from kanon_pipeline.release.folder import WrittenTables
 from kanon_pipeline.rows.arrays import whole
 from kanon_pipeline.rows.engine import joined, serialised
 from kanon_pipeline.values.categories import Categories
+from kanon_pipeline.values.declared.keyed import released_keys
 
 log = logging.getLogger(__name__)
 BATCH_ROWS = 2**16  # also those of the sample
@@ -59,7 +60,7 @@ def fill(tables: Mapping[str, Published], of_all: Terms, seed: int) -> dict[str,
     filled: dict[str, Filled] = {}
     for number, name in enumerate(linked.from_the_top(of_all) or [""]):
         links = of_all.tables.get(name, Table())
-        above = {column: filled[other] for column, other in links.references.items()}
+        above = [(columns, filled[other]) for columns, other in links.links]
         filled[name] = Filled(tables[name], links, above, (seed, number))
     return filled
 
@@ -68,7 +69,7 @@ class Filled:
     """Its rows are drawn once, when they are first asked for, and kept in a nameless file."""
 
     def __init__(
-        self, table: Published, links: Table, above: dict[str, "Filled"], seed: tuple[int, int]
+        self, table: Published, links: Table, above: "Above", seed: tuple[int, int]
     ) -> None:
         self._table, self._links, self._above, self._seed = table, links, above, seed
         self._keys: list[Array] = []
@@ -81,10 +82,9 @@ class Filled:
             file.seek(start)
             yield joined([file.read(size)])
 
-    def states_of(self, keys: pa.Array) -> Iterator[Array]:
+    def states_of(self, wanted: Array) -> Iterator[Array]:
         """For a table below: by column, the state of the row with each key, or else 0."""
         order, known, states = self._by_key
-        wanted = np.asarray(keys.fill_null(0))
         at = np.searchsorted(known, wanted).clip(max=len(known) - 1)
         for column in states.T if len(known) else ():
             yield np.where(known[at] == wanted, column[order[at]] + 1, 0)
@@ -92,7 +92,7 @@ class Filled:
     @cached_property
     def _by_key(self) -> tuple[Array, Array, Array]:
         self._drawn  # noqa: B018
-        keys = np.concatenate(self._keys or [np.empty(0, np.int64)])
+        keys = np.concatenate(self._keys or [np.empty(0, np.uint64)])
         order = np.argsort(keys)
         return order, keys[order], np.concatenate(self._states or [np.empty((0, 0))])
 
@@ -121,18 +121,21 @@ class Filled:
             places = {name: column.line.start[vector] for name, column in columns.items()}
             for block in blocks:
                 places |= block.draw(vector, known, random, is_whole=table.rows <= BATCH_ROWS)
-            if self._links.key in batch.column_names:
+            if (key := self._links.key_columns) and set(key) <= set(batch.column_names):
                 states = [
                     columns[name].state[places[name].clip(max=len(columns[name].state) - 1)]
                     for name in names
                 ]
-                self._keys.append(np.asarray(whole(batch[self._links.key])))
+                self._keys.append(released_keys(batch, key))
                 self._states.append(
                     side_by_side([*states, *known.T][:_MOST_CLUES], len(batch)).astype(np.int8)
                 )
             complete = _complete(batch, vector, table.terms, columns, places)
             spans.append((file.tell(), file.write(serialised(complete))))
         return file, spans
+
+
+Above = list[tuple[list[str], Filled]]  # the columns of each reference, and its table
 
 
 def _columns(table: Published) -> dict[str, Stretches]:
@@ -158,9 +161,7 @@ def _columns(table: Published) -> dict[str, Stretches]:
 class _Clues:
     """The states of what is known beside a row's QIs: kept cells, and the rows it refers to."""
 
-    def __init__(
-        self, sample: pa.Table, terms: Terms, links: Table, above: dict[str, Filled]
-    ) -> None:
+    def __init__(self, sample: pa.Table, terms: Terms, links: Table, above: Above) -> None:
         self._above, self._kept = above, dict[str, Categories]()
         for name in (name for name in terms.keep if name not in links.keys):
             if len(self._kept) < _MOST_CLUES and _may_tell(cells := whole(sample[name])):
@@ -168,8 +169,8 @@ class _Clues:
 
     def __call__(self, rows: pa.Table) -> Array:
         states = [categories(whole(rows[name])) for name, categories in self._kept.items()]
-        for column, other in self._above.items():
-            states += other.states_of(whole(rows[column]))
+        for columns, other in self._above:
+            states += other.states_of(released_keys(rows, columns))
         return side_by_side(states[: 2 * _MOST_CLUES], len(rows))
 
 

@@ -16,7 +16,6 @@ from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.storage.location import Location
 
 _COMBINED = "A reader who holds two releases of the same people can combine them, and undo k."
-_LEDGER = "Set `ledger` and `row_key`"
 
 
 def before_reading(
@@ -29,7 +28,8 @@ def before_reading(
             "No secret could be kept, so a retry would give another release, which could be laid "
             f"over this one. Set `secret_file` or {VARIABLE}."
         )
-    cure = f"{_COMBINED} {_LEDGER}, unless each run has other people."
+    row_key = " and `row_key`" * (not context.policy.tables)
+    cure = f"{_COMBINED} Set `ledger`{row_key}, unless each run has other people."
     if monitor.is_scheduled:
         yield Schedule(f"This task's DAG has a schedule, and the job has no ledger. {cure}")
     elif monitor.history and destination:

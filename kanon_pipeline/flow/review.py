@@ -26,8 +26,8 @@ from kanon_pipeline.policy.roles import (
 )
 from kanon_pipeline.release.folder import Written, WrittenTables
 from kanon_pipeline.release.metrics import Metrics
-from kanon_pipeline.release.recorded import opened, require_its_secret
-from kanon_pipeline.rows.engine import Engine
+from kanon_pipeline.release.recorded import opened, require_its_secret, unsealed
+from kanon_pipeline.rows.engine import Engine, LocalEngine
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.series.ledger.rekeying import with_inherited
 from kanon_pipeline.series.ledger.store import Store
@@ -136,9 +136,13 @@ def _linked_sources(
     release: WrittenTables, source: str, policy: Policy, secret: Secret | None
 ) -> tuple[Source, dict[str, Source]]:
     from kanon_pipeline.linked.references import Links
+    from kanon_pipeline.series.growing.adopting import as_it_was_read
 
     require_its_secret(release.metrics, secret := secret or secret_of(policy), "Its keys were")
     extract = open_extract(source_of(source, policy), policy)
+    if release.metrics.series:
+        context = Context(lambda: extract, unsealed(policy, secret), secret, LocalEngine())
+        return extract, dict(as_it_was_read(release.metrics, context))
     links = Links(extract.tables, policy, secret)
     return extract, {n: links.declared(n, written.terms) for n, written in release.tables.items()}
 

@@ -19,6 +19,7 @@ class Run:
     choice: Choice
     metrics: Metrics
     verdict: Verdict
+    is_past = False  # whether it found its release made long ago, and so took no further step
 
     def __init__(
         self,
@@ -31,18 +32,23 @@ class Run:
         self.context, self.output, self.monitor = context, output, monitor
         self.ending = ExitStack()  # locks and drafts, to let go of when the last step has ended
         self.shape: Shape = Flat(context)
-        self.memory = Memory()
+        self.memory, recall = Memory(), None
         # A plain run need not load the others.
+        if ledger is not None:
+            from kanon_pipeline.series.growing.memory import LinkedMemory
+            from kanon_pipeline.series.ledger.published import Published
+            from kanon_pipeline.series.memory import CohortMemory
+
+            published = Published(
+                output.destination, monitor.history, monitor.record.dataset, monitor.due
+            )
+            memory = LinkedMemory if context.policy.tables else CohortMemory
+            self.memory = memory(context, ledger, monitor.record, published, erase)
+            recall = getattr(self.memory, "recall", None)
         if context.policy.is_linked:
             from kanon_pipeline.linked.shape import LinkedTables
 
-            self.shape = LinkedTables(context)
-        if ledger is not None:
-            from kanon_pipeline.series.ledger.published import Published
-            from kanon_pipeline.series.memory import LedgerMemory
-
-            published = Published(output.destination, monitor.history, monitor.record.dataset)
-            self.memory = LedgerMemory(context, ledger, monitor.record, published, erase)
+            self.shape = LinkedTables(context, recall)
         self.planner = Planner(self.shape, self.memory)
 
     @property

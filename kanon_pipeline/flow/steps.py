@@ -21,7 +21,7 @@ from kanon_pipeline.hazards.giveaways import in_kept_columns, through_ties
 from kanon_pipeline.monitoring.monitor import RunMonitor
 from kanon_pipeline.planning import risk, warnings
 from kanon_pipeline.planning.dispatch import solver_handler
-from kanon_pipeline.planning.planner import Table
+from kanon_pipeline.planning.planner import AlreadyMade, Table
 from kanon_pipeline.policy import linked
 from kanon_pipeline.policy.capabilities import require_handled
 from kanon_pipeline.sources.extract import in_table
@@ -48,7 +48,7 @@ def check_job(run: Run) -> None:
     linked.require_a_sound_schema(policy)
     for name in policy.tables or [""]:
         with in_table(name):
-            require_handled(of_table := linked.of_table(policy, name), run.output.handler)
+            require_handled(of_table := linked.of_table(policy, name), run.output.handler, planner)
             for model in of_table.privacy_models:
                 privacy_models.loaded(model)
     run.output.check()
@@ -136,14 +136,14 @@ def verify_draft(run: Run) -> None:
     draft, verdict = run.output.read(run.metrics), Verdict([])
     for table in run.tables:
         context, rows = table.context, table.placement.rows
-        written = replace(draft.tables[table.name], opened=context.terms)
+        written = draft.tables[table.name] = replace(draft.tables[table.name], opened=context.terms)
         with context.timed("verify"):
             found = verify_release(written, context.engine, rows, table.claim)
             verdict += found.of_table(table.name)
             verdict.require()
-            verdict += run.memory.check(table, written)
     with run.context.timed("verify"):
         (verdict := verdict + run.shape.check(draft)).require()
+        (verdict := verdict + run.memory.check(run.tables, draft)).require()
     if run.context.source.changed():
         raise input_changed()
     run.metrics, run.verdict = draft.metrics, verdict
@@ -199,10 +199,14 @@ STAGES: dict[str, list[Step]] = {
 
 def walk(run: Run, stages: list[str] | None = None) -> Run:
     """Take the steps of these stages, or of all."""
-    with run.ending:
-        for stage in stages or STAGES:
-            for step in STAGES[stage]:
-                step(run)
+    try:
+        with run.ending:
+            for stage in stages or STAGES:
+                for step in STAGES[stage]:
+                    step(run)
+    except AlreadyMade as made:
+        run.context.warn(["A later date has been released, so this one's release stays as it is."])
+        run.metrics, run.is_past = made.metrics, True
     return run
 
 

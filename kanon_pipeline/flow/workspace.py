@@ -82,6 +82,7 @@ class _State(BaseModel):
     verdict: Verdict | None = None
     asked_about: str | None = None  # the SHA-256 of the files that an approver is shown
     is_rejected: bool = False
+    is_past: bool = False  # so that no stage has anything to do
 
 
 class Workspace:
@@ -106,7 +107,11 @@ class Workspace:
                 ) from None
             log.warning("Another run has moved the ledger on, so this job starts over.")
             return walk(run_of(FolderOutput(self.job), self.engine))
-        if not run.monitor.record.published:
+        if run.is_past:
+            self.folder.make_folder(0o700)
+            past = _State(began_with="", metrics=run.metrics, is_past=True)
+            (self.folder / _STATE).write(past.model_dump_json().encode())
+        elif not run.monitor.record.published:
             self._save(run, [*earlier, stage])
         return run
 
@@ -139,6 +144,11 @@ class Workspace:
             self.job.monitor.record.metrics = self._state().metrics
             self._note(is_rejected=True)
         self.job.monitor.rejected(reason)
+
+    def made_long_ago(self) -> Metrics | None:
+        """Of this run's release, if a stage has found that it stands and is not the latest."""
+        is_past = (self.folder / _STATE).kind() and self._state().is_past
+        return self._state().metrics if is_past else None
 
     def is_rejected(self) -> bool:
         return bool((self.folder / _STATE).kind()) and self._state().is_rejected
@@ -259,7 +269,8 @@ class Workspace:
         context, policy, ledger = run.context, self.job.policy, self.job.ledger
         series = ledger and (ledger.folder.digest, policy.row_key, policy.timing, policy.departures)
         terms = [table.context.terms for table in run.tables], policy.known_rows, policy.tables
-        stamp = f"{portable(context.source.stamp)} {terms!r} {context.secret.id} {series}"
+        stamps = [portable(table.context.source.stamp) for table in run.tables]
+        stamp = f"{portable(context.source.stamp)} {stamps} {terms!r} {context.secret.id} {series}"
         return hashlib.sha256(stamp.encode()).hexdigest()
 
     def _state(self) -> _State:

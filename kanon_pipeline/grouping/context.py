@@ -34,7 +34,9 @@ class Context:
     engine: Engine
     seconds: dict[str, float] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
-    keys: Sequence[str] = ()  # of a linked table: the columns that join it to the others
+    # Of a linked table: its name, and the columns that join it to the others.
+    name: str = ""
+    keys: Sequence[str] = ()
 
     @cached_property
     def stored(self) -> Source:

@@ -3,11 +3,14 @@
 import logging
 
 from kanon_pipeline.core.errors import quoted
+from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.grouping.context import Context
+from kanon_pipeline.grouping.encode import Encoding
 from kanon_pipeline.hazards.search import in_source
-from kanon_pipeline.rows.fingerprint import Hasher
+from kanon_pipeline.rows.fingerprint import Hasher, Index
 from kanon_pipeline.rows.groups import Groups, count_groups
+from kanon_pipeline.rows.source import Columns
 
 log = logging.getLogger(__name__)
 
@@ -30,3 +33,9 @@ def group(context: Context) -> Groups:
         context.flag(in_source(context.inspected, context.kept.distinct, context.kept.filled))
         context.weights.require_positive(source, context.engine)
         return count_groups(source, [*qi, *terms.tags], context.engine, hasher_of(context.secret))
+
+
+def groups_of(cells: Columns, rows: int, encoding: Encoding, secret: Secret) -> Array:
+    """The group of each of some rows of the table that was encoded."""
+    groups = encoding.groups
+    return Index(groups.keys).find(hasher_of(secret).rows(cells, list(groups.values), rows))

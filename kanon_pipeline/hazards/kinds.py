@@ -50,7 +50,8 @@ class Replace(Hazard):
 
 
 class Rekeyed(Hazard):
-    """No row of the ledger is in the source any more."""
+    """No row of the ledger is in the source any more. Or over a tenth of a linked table's rows
+    have left at once, and as many have come."""
 
     name = "rekeyed"
     if_accepted = "No row has a key from an earlier release. All are taken to be other people."

@@ -25,7 +25,7 @@ from kanon_pipeline.linked.solving.tables import (
     followed,
 )
 from kanon_pipeline.planning.costs import Plan, bounds
-from kanon_pipeline.planning.narrow import measures_of, no_rows, shown_and_renumbered
+from kanon_pipeline.planning.narrow import measures_of, no_rows, renumbered
 from kanon_pipeline.planning.planner import Table
 from kanon_pipeline.rows.fingerprint import Index
 from kanon_pipeline.rows.source import Batch
@@ -42,7 +42,10 @@ def decide(
     given: list[Table], links: Mapping[str, Linkage], run: Context, choice: Choice
 ) -> dict[str, Plan]:
     k, budget = run.policy.k, run.budget()
-    sides = {t.name: _Side(t.name, t.context, t.encoding, links[t.name]) for t in given}
+    needed = _needed(links)
+    sides = {
+        t.name: _Side(t.name, t.context, t.encoding, links[t.name], needed[t.name]) for t in given
+    }
     tables = _as_tables(sides)
     demanded = partial(_demanded, {tables[name]: side for name, side in sides.items()})
     in_order = list(tables.values())
@@ -70,6 +73,15 @@ def decide(
     return plans
 
 
+def _needed(links: Mapping[str, Linkage]) -> dict[str, Array]:
+    """By table and row. In a series, only those that may be shown now, and what they refer to."""
+    needed = {name: its.is_open.copy() for name, its in links.items()}
+    for name in reversed(list(links)):
+        for other, row in links[name].references:
+            needed[other][row[needed[name] & (row != NO_ROW)]] = True
+    return needed
+
+
 @dataclass
 class _Side:
     """Our side of one table. A *place* is a row's number in the secret order."""
@@ -78,6 +90,7 @@ class _Side:
     context: Context
     encoding: Encoding
     links: Linkage
+    is_needed: Array
 
     def __post_init__(self) -> None:
         """A row's place follows from its cells and the secret, and not from the source's order."""
@@ -92,8 +105,11 @@ class _Side:
         (group, lot), _ = by_row(self.context.source, names, step)
         if len(group) != len(self.links.person) or group.min(initial=0) < 0:
             raise input_changed()
-        self.row = np.argsort(lot)  # by place
-        self.place, self.group = np.argsort(self.row), group[self.row]
+        needed = np.flatnonzero(self.is_needed)
+        self.row = needed[np.argsort(lot[needed])]  # by place
+        self.place, self.group = np.full(len(group), NO_ROW), group[self.row]
+        self.place[self.row] = np.arange(len(self.row))
+        self.is_new = self.links.settled[self.row] < 0
 
     @cached_property
     def first(self) -> Array:
@@ -119,18 +135,25 @@ class _Side:
         group = self.encoding.alike[self.group]
         pinned = rank_rows(problem.codes[:, self.encoding.demands.fixed])[0][group]
         measures = measures_of(self.encoding, float(unit)).subset(self.first)
-        return LinkedTable(problem, measures, pinned, group, person, references)
+        cohort = self.links.settled[self.row]
+        return LinkedTable(
+            problem, measures, pinned, group, person, references, cohort, self.links.rows_to_come
+        )
 
     def bound(self, budget: Budget) -> float:
+        """Of the new rows."""
         encoding, groups = self.encoding, self.encoding.groups
-        nulls = {n: int(groups.sizes[groups.values[n].is_null()].sum()) for n in encoding.columns}
-        proven = bound_alone(self.blind, budget)
-        every_row = replace(no_rows(encoding), rows=groups.sizes, lower_bound=proven)
+        sizes = np.bincount(self.group[self.is_new], minlength=len(groups.sizes))
+        nulls = {n: int(sizes[groups.values[n].is_null()].sum()) for n in encoding.columns}
+        alike = np.bincount(encoding.alike, sizes, len(self.first)).astype(np.int64)
+        proven = bound_alone(self.blind.subset(np.flatnonzero(alike), alike[alike > 0]), budget)
+        every_row = replace(no_rows(encoding), rows=sizes, lower_bound=proven)
         return float(bounds(encoding, every_row, nulls)[0])
 
     def released(self, label: Array) -> tuple[Solution, Array]:
         """Given a label by place: the solution, and by row of the source its class there."""
-        places, vector = np.flatnonzero(label != WITHHELD), np.full(len(label), -1, np.int32)
+        places = np.flatnonzero((label != WITHHELD) & self.is_new)
+        vector = np.full(len(self.place), -1, np.int32)
         if not len(places):
             return no_rows(self.encoding), vector
         problem, label = self.encoding.problem, combined(label[places])
@@ -141,10 +164,7 @@ class _Side:
         vectors = problem.lift(problem.agreed(shares[0], run_starts(shares[1])))
         if self.encoding.demands.rules:
             vectors = self._within_the_rules(places, label, vectors)
-        if self.encoding.has_measures:
-            solution, number = shown_and_renumbered(self.encoding, Solution(*shares, vectors, 0))
-        else:
-            solution, number = Solution.under(problem, *shares, vectors), rank_rows(vectors)[0]
+        solution, number = renumbered(self.encoding, Solution(*shares, vectors, 0))
         vector[self.row[places]] = number[label]
         return solution, vector
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from kanon_pipeline.core.errors import InputError, counted, quoted
 from kanon_pipeline.core.numeric import Array
@@ -16,14 +17,16 @@ from kanon_pipeline.linked.solving.tables import NO_ROW, followed
 from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.policy.linked import from_the_top, of_table
 from kanon_pipeline.policy.roles import PERSON, require_columns
+from kanon_pipeline.policy.values import Table
 from kanon_pipeline.rows.arrays import as_counted, plain, plain_type
 from kanon_pipeline.rows.engine import Engine
-from kanon_pipeline.rows.fingerprint import Index, distinct
+from kanon_pipeline.rows.fingerprint import Index, distinct, mix
 from kanon_pipeline.rows.source import Batch, Codebook, Columns, Source, View
 from kanon_pipeline.sources.extract import in_table
 from kanon_pipeline.values.declared.as_declared import as_declared
 from kanon_pipeline.values.declared.keyed import key_words
 from kanon_pipeline.values.declared.missing import with_missing
+from kanon_pipeline.values.text.ids import as_text
 
 
 @dataclass
@@ -35,6 +38,13 @@ class Linkage:
     references: list[tuple[str, Array]] = field(default_factory=list)  # a table, and its row
     numbers: dict[str, Array] = field(default_factory=dict)  # by key column, as released; 0 is null
     why_nobodys: str = ""
+    # Only a series changes these.
+    settled: Array = field(init=False)  # a row's cohort if it has been shown, and otherwise -1
+    is_open: Array = field(init=False)  # whether it may be shown now, for the first time
+    rows_to_come: tuple[float, int] = (0, 0)  # below each row in a release; and in how many
+
+    def __post_init__(self) -> None:
+        self.settled, self.is_open = (np.broadcast_to(v, len(self.person)) for v in (-1, True))
 
     @property
     def nobodys(self) -> int:
@@ -60,6 +70,31 @@ def by_row(
     return list(map(np.concatenate, zip(*pieces, strict=True))), np.cumsum(sizes) - sizes
 
 
+def tables_above(tables: Mapping[str, Linkage], name: str) -> list[tuple[str, Array]]:
+    """Each table that its references lead to at any depth, with the row there."""
+    found: dict[str, Array] = {}
+    for parent, row in tables[name].references:
+        further = ((other, followed(rows, row)) for other, rows in tables_above(tables, parent))
+        for other, rows in [(parent, row), *further]:
+            found[other] = np.where(rows == NO_ROW, found.get(other, NO_ROW), rows)
+    return list(found.items())
+
+
+def numbers_of_references(
+    stated: Table,
+    references: Sequence[tuple[str, Array]],
+    tables: Mapping[str, Table],
+    above: Mapping[str, Linkage],
+) -> dict[str, Array]:
+    """By column that refers to another table, what it is released as."""
+    numbers: dict[str, Array] = {}
+    for (columns, other), (_, row) in zip(stated.links, references, strict=True):
+        for column, key in zip(columns, tables[other].key_columns, strict=True):
+            theirs = followed(above[other].numbers[key], row, otherwise=0)
+            numbers[column] = np.maximum(numbers.get(column, 0), theirs)
+    return numbers
+
+
 class Links:
     """Reading them refuses keys that cannot be followed for sure."""
 
@@ -76,10 +111,10 @@ class Links:
         source, links = self._stored[name], self.tables[name]
         if any(recoding.shift for recoding in terms.recode.values()):
             ids = self._ids_of_people()
-            source = _Replaced(source, links.starts, {PERSON: (links.person, ids)})
+            source = Replaced(source, links.starts, {PERSON: (links.person, ids)})
         source = as_declared(source, terms, self._secret, engine)
         keys = {key: (number - 1, None) for key, number in links.numbers.items()}
-        keyed = _Replaced(source, links.starts, keys | {PERSON: (links.person, None)})
+        keyed = Replaced(source, links.starts, keys | {PERSON: (links.person, None)})
         keyed.names = self._stored[name].names  # so only those who ask for the person read it
         return keyed
 
@@ -87,21 +122,12 @@ class Links:
         """With its own keys and only `missing` applied. It also says whose each row is."""
         stored, links = self._stored[name], self.tables[name]
         source = with_missing(stored, {column: terms.markers(column) for column in stored.names})
-        return _Replaced(source, links.starts, {PERSON: (links.person, None)})
-
-    def above(self, name: str) -> list[tuple[str, Array]]:
-        """Each table that its references lead to at any depth, with the row there."""
-        found: dict[str, Array] = {}
-        for parent, row in self.tables[name].references:
-            further = ((other, followed(rows, row)) for other, rows in self.above(parent))
-            for other, rows in [(parent, row), *further]:
-                found[other] = np.where(rows == NO_ROW, found.get(other, NO_ROW), rows)
-        return list(found.items())
+        return Replaced(source, links.starts, {PERSON: (links.person, None)})
 
     def _read(self, name: str) -> Linkage:
         table, source = self._policy.tables[name], self._stored[name]
-        require_columns([*filter(None, [table.key])], source.names, "key")
-        require_columns(list(table.references), source.names, "references")
+        require_columns(table.key_columns, source.names, "key")
+        require_columns(table.referring, source.names, "references")
         if not table.keys:
             raise InputError("It has no `key`. Name the column that tells its people apart.")
         terms = of_table(self._policy, name)
@@ -114,28 +140,36 @@ class Links:
 
         arrays, starts = by_row(source, table.keys, step)
         words, is_null = (dict(zip(table.keys, arrays[i::2], strict=True)) for i in (0, 1))
+
+        def together(columns: list[str]) -> tuple[Array, Array]:
+            """One word for these columns of each row, and whether any of them is null."""
+            mixed = (mix(words[column], j) for j, column in enumerate(columns[1:]))
+            return sum(mixed, words[columns[0]]), np.any([is_null[c] for c in columns], axis=0)
+
         links = Linkage(starts, np.arange(len(arrays[0])))
-        if table.key is not None:
-            _require_unique(table.key, words[table.key], is_null[table.key])
-            self._keys[name] = Index(words[table.key])
-            in_secret_order = np.argsort(self._secret.words(f"keys of {name}", words[table.key]))
-            links.numbers[table.key] = np.argsort(in_secret_order) + 1
-        if table.references:
-            self._follow(name, links, words, is_null)
+        if table.key_columns:
+            key, has_a_gap = together(table.key_columns)
+            _require_unique(table.key_columns, key, has_a_gap)
+            self._keys[name] = Index(key)
+            in_secret_order = np.argsort(self._secret.words(f"keys of {name}", key))
+            links.numbers = dict.fromkeys(table.key_columns, np.argsort(in_secret_order) + 1)
+        if table.links:
+            self._follow(table, links, together)
         return links
 
     def _follow(
-        self, name: str, links: Linkage, words: dict[str, Array], is_null: dict[str, Array]
+        self, table: Table, links: Linkage, together: Callable[[list[str]], tuple[Array, Array]]
     ) -> None:
-        references = self._policy.tables[name].references
-        owners, is_broken = [], {}
-        for column, other in references.items():
-            above, its_key = self.tables[other], self._policy.tables[other].key or ""
-            row = np.where(is_null[column], NO_ROW, self._keys[other].find(words[column]))
+        references, owners, is_broken = table.referring, [], {}
+        for columns, other in table.links:
+            words, is_null = together(columns)
+            row = np.where(is_null, NO_ROW, self._keys[other].find(words))
             links.references.append((other, row))
-            links.numbers[column] = followed(above.numbers[its_key], row, otherwise=0)
-            owners.append(followed(above.person, row))
-            is_broken[column] = (owners[-1] == NO_ROW) & ~is_null[column]
+            owners.append(followed(self.tables[other].person, row))
+            is_broken[columns[-1]] = (owners[-1] == NO_ROW) & ~is_null
+        links.numbers |= numbers_of_references(
+            table, links.references, self._policy.tables, self.tables
+        )
         person = np.max(owners, axis=0)
         if torn := np.any([(o != NO_ROW) & (o != person) for o in owners], axis=0).sum():
             raise InputError(
@@ -143,7 +177,7 @@ class Links:
                 "row must be one person's: mend those, or drop one of the columns."
             )
         links.person = np.where(np.any(list(is_broken.values()), axis=0), NO_ROW, person)
-        faulty = [column for column in references if is_broken[column].any()] or references
+        faulty = [column for column in is_broken if is_broken[column].any()] or references
         links.why_nobodys = f"{quoted(faulty)} is null or matches no row"
         if 2 * links.nobodys > len(person):
             raise InputError(
@@ -155,9 +189,13 @@ class Links:
     def _ids_of_people(self) -> pa.Array:
         """As the source has them, so that a person's dates move as under `per` in one table."""
         people = next(iter(self.tables))
-        source, key = self._stored[people], self._policy.tables[people].key or ""
-        ids = [plain(batch.columns[key]) for batch in source.all_batches([key])]
-        return pa.concat_arrays([pa.nulls(0, plain_type(source.type_of(key))), *ids])
+        source, key = self._stored[people], self._policy.tables[people].key_columns
+        ids = [source.whole_column(column) for column in key]
+        if len(ids) > 1:
+            return pc.binary_join_element_wise(
+                *map(as_text, ids), pa.scalar("\t", pa.large_string())
+            )
+        return ids[0]
 
 
 def _markers(terms: Terms, key: str) -> list[str]:
@@ -166,20 +204,20 @@ def _markers(terms: Terms, key: str) -> list[str]:
     return [marker for marker in terms.markers(key) if is_named or not marker.strip().isdigit()]
 
 
-def _require_unique(key: str, words: Array, is_null: Array) -> None:
+def _require_unique(key: list[str], words: Array, is_null: Array) -> None:
     if is_null.any():
         raise InputError(
-            f"`key` {key!r} is null in {counted(is_null.sum(), 'row')}. Give each row a key, or "
-            "leave those rows out."
+            f"`key` {quoted(key)} is null in {counted(is_null.sum(), 'row')}. Give each row a "
+            "key, or leave those rows out."
         )
     if repeats := len(words) - len(distinct(words)[1]):
         raise InputError(
-            f"`key` {key!r} repeats in {counted(repeats, 'row')}. It must be unique: remove the "
-            "duplicates, or name another column."
+            f"`key` {quoted(key)} repeats in {counted(repeats, 'row')}. It must be unique: remove "
+            "the duplicates, or name another column."
         )
 
 
-class _Replaced(View):
+class Replaced(View):
     """Some columns are given by row, as places among some values, or among the numbers from 1."""
 
     def __init__(

@@ -3,11 +3,13 @@
 `docs/guides/linked.md` has the two promises, and `linked/solving/` the methods.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import cast
+
+import numpy as np
 
 from kanon_pipeline.core.errors import DemandError, InputError
 from kanon_pipeline.core.numeric import Array
@@ -21,7 +23,8 @@ from kanon_pipeline.hazards.inspected import Inspected
 from kanon_pipeline.hazards.kinds import Hazard, TooRare, Withheld
 from kanon_pipeline.linked import summing
 from kanon_pipeline.linked.jointly import decide
-from kanon_pipeline.linked.references import Linkage, Links, links_by_entity, rows_in
+from kanon_pipeline.linked.references import Linkage, Links, links_by_entity, rows_in, tables_above
+from kanon_pipeline.linked.solving.tables import NO_ROW, followed
 from kanon_pipeline.linked.verify import check_together
 from kanon_pipeline.planning.costs import Plan
 from kanon_pipeline.planning.flat import SINGLE
@@ -39,7 +42,7 @@ LINKED = Handler(
     "planner",
     "A release of linked rows",
     SINGLE.handles - {"blocks"} | {"tables", "known_rows", "max_withheld"},
-    "It applies to a series of releases, which cannot have `tables` or `known_rows: all` yet.",
+    SINGLE.cure,
     {"blocks": "It solves all of a person's rows together, so remove `blocks`."},
 )
 _CHOICE = Choice("approx", "Only approx can solve a person's rows together.")
@@ -49,6 +52,8 @@ _MOST_OF_NOBODY = 0.02
 @dataclass
 class LinkedTables:
     context: Context
+    # In a series, it gives each table the rows that were released before, and says how they link.
+    recall: Callable[[Links, Mapping[str, Context]], dict[str, Linkage]] | None = None
     handler = LINKED
     _linkages: dict[str, Linkage] = field(default_factory=dict)  # found with the contexts
 
@@ -75,6 +80,9 @@ class LinkedTables:
         if not with_qi:
             raise InputError("No table has a quasi-identifier. Name at least one in `qi`.")
         linked.require_each_refers_to_people(policy, with_qi)
+        if self.recall is not None:
+            with context.timed("group"):
+                self._linkages = self.recall(links, found)
         return found
 
     def require(self, name: str, encoding: Encoding) -> None:
@@ -100,9 +108,24 @@ class LinkedTables:
     def summed(self, tables: list[Table], metrics: Mapping[str, Metrics]) -> Metrics:
         policy = self.context.policy
         for table in tables:
-            nobodys = self._linkages[table.name].nobodys
-            table.context.flag(_for_good(metrics[table.name], nobodys, policy))
+            table.context.flag(
+                _for_good(metrics[table.name], self._excused(table, tables[0]), policy)
+            )
         return summing.of_all(tables, metrics, self._linkages, policy)
+
+    def _excused(self, table: Table, people: Table) -> int:
+        """Its withheld rows that are nobody's, or that a later release of a series may yet have."""
+        links = self._linkages[table.name]
+        if self.recall is None or table.plan.by_row is None or people.plan.by_row is None:
+            return links.nobodys
+        may_come = (table.plan.by_row.vector < 0) & (links.person != NO_ROW)
+        if self.context.policy.known_rows == "all":
+            may_come &= followed(people.plan.by_row.vector, links.person) < 0
+        elif not (table.context.policy.row_key or self.context.policy.tables[table.name].key):
+            may_come &= np.any(
+                [followed(self._linkages[o].settled, row, 0) < 0 for o, row in links.references], 0
+            )
+        return links.nobodys + int(may_come.sum())
 
     def check(self, draft: WrittenTables) -> Verdict:
         return check_together(draft, self.context.policy)
@@ -112,7 +135,6 @@ class _TableContext(Context):
     """It reads its keys as numbers, and gives its warnings and hazards to the whole run."""
 
     _run: Context
-    _name: str
     _links: Links
     _above: list[tuple[Context, Array]]
 
@@ -122,35 +144,37 @@ class _TableContext(Context):
     ) -> "_TableContext":
         extract = cast(Extract, run.stored)
         policy, keys = linked.of_table(run.policy, name), run.policy.tables[name].keys
-        table = cls(lambda: extract.tables[name], policy, run.secret, run.engine, keys=keys)
-        table._run, table._name, table._links = run, name, links
-        table._above = [(earlier[other], row) for other, row in links.above(name)]
+        table = cls(
+            lambda: extract.tables[name], policy, run.secret, run.engine, name=name, keys=keys
+        )
+        table._run, table._links = run, links
+        table._above = [(earlier[other], row) for other, row in tables_above(links.tables, name)]
         return table
 
     @cached_property
     def source(self) -> Source:
-        return self._links.declared(self._name, self.policy, self.engine)
+        return self._links.declared(self.name, self.policy, self.engine)
 
     @cached_property
     def inspected(self) -> Inspected:
-        starts = self._links.tables[self._name].starts
+        starts = self._links.tables[self.name].starts
         return Inspected(
-            self._links.raw(self._name, self.policy),
+            self._links.raw(self.name, self.policy),
             self.source,
             self.policy,
             self.terms,
             self.engine,
             knows_all_rows=self._run.policy.known_rows == "all",
-            name=self._name,
+            name=self.name,
             keys=self.keys,
             above=[(other.inspected, partial(rows_in, row, starts)) for other, row in self._above],
         )
 
     def flag(self, hazards: Iterable[Hazard]) -> None:
-        self._run.flag(hazard.in_table(self._name) for hazard in hazards)
+        self._run.flag(hazard.in_table(self.name) for hazard in hazards)
 
     def warn(self, warnings: Iterable[str]) -> None:
-        self._run.warn(f"In the table {self._name!r}: {warning}" for warning in warnings)
+        self._run.warn(f"In the table {self.name!r}: {warning}" for warning in warnings)
 
     def timed(self, stage: str) -> AbstractContextManager[None]:  # type: ignore[override]
         return self._run.timed(stage)
@@ -165,12 +189,22 @@ def _of_nobody(links: Linkage, policy: Policy) -> Iterator[Withheld]:
         )
 
 
-def _for_good(table: Metrics, nobodys: int, policy: Policy) -> Iterator[Withheld]:
-    withheld, rows = table.withheld_rows - nobodys, table.rows + table.withheld_rows
+def _for_good(table: Metrics, excused: int, policy: Policy) -> Iterator[Withheld]:
+    withheld, rows = table.withheld_rows - excused, table.rows + table.withheld_rows
     if policy.max_withheld is None and Withheld.is_many(withheld, rows, policy.k):
         cause, cure = f"fewer than {policy.k} people have rows like them", "Lower k"
         if policy.known_rows == "all":
             cause, cure = "few people have as many rows", "Lower k, take `known_rows: one`"
+        if policy.ledger is not None and policy.known_rows == "all":
+            cause, cure = (
+                f"{cause}, or they came after their person was shown",
+                "Begin with `known_rows: one`",
+            )
+        elif policy.ledger is not None:
+            cause, cure = (
+                "they came late to a table that has no key",
+                "Begin with a `row_key` for it",
+            )
         yield TooRare(
             f"{withheld:,} of {rows:,} rows cannot be released, because {cause}, or a row that "
             f"they refer to is withheld. {cure}, or set `max_withheld`."

@@ -83,7 +83,13 @@ def _recorded(policy: Policy, tables: Mapping[str, Metrics]) -> dict[str, Any]:
     for name, metrics in tables.items():
         table = policy.tables[name]
         stated = table.model_dump(exclude_defaults=True, mode="json")
-        where = {"key", "references", *_HOW_TO_READ, *["source"] * ("://" not in str(table.source))}
+        where = {
+            "key",
+            "references",
+            "row_key",
+            *_HOW_TO_READ,
+            *["source"] * ("://" not in str(table.source)),
+        }
         recorded[name] = {option: stated[option] for option in stated if option in where} | {
             option: value
             for option, value in metrics.policy.items()
@@ -120,7 +126,8 @@ class Looks:
 
         person, vector = next(iter(links.values())).person, next(iter(vectors.values()))
         self.people = len(np.unique(person[vector >= 0]))
-        self.withheld_people = int(person.max(initial=-1)) + 1 - self.people
+        everyone = int(person.max(initial=-1)) + 1 if "" in links else len(person)
+        self.withheld_people = everyone - self.people
 
     def apart_by_whole_record(self) -> int:
         return told_apart(self._person, self._look, self._k)

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from kanon_pipeline.core.errors import counted, quoted
 from kanon_pipeline.core.numeric import Array, count_distinct, joined_ranges, rank_rows
@@ -18,7 +17,10 @@ from kanon_pipeline.policy.linked import from_the_top, of_table
 from kanon_pipeline.policy.roles import VECTOR_ID
 from kanon_pipeline.release.folder import Written, WrittenTables
 from kanon_pipeline.rows.arrays import as_counted
+from kanon_pipeline.rows.fingerprint import Index, distinct
 from kanon_pipeline.rows.groups import ranked
+from kanon_pipeline.rows.source import Columns
+from kanon_pipeline.values.declared.keyed import released_keys
 from kanon_pipeline.verify.checks import Check, Verdict
 from kanon_pipeline.verify.demand_checks import ON_SENSITIVE_VALUES
 from kanon_pipeline.verify.distributions import everybodys
@@ -55,28 +57,36 @@ def check_together(release: WrittenTables, asked: Policy) -> Verdict:
     return Verdict([*checks, *_check_sensitive_values(tables, terms, asked.known_rows == "all")])
 
 
+def rows_referred_to(cells: Columns, columns: list[str], theirs: Columns, key: list[str]) -> Array:
+    """By released row: the row of another table whose `key` these `columns` hold, or -1."""
+    return Index(released_keys(theirs, key)).find(released_keys(cells, columns))
+
+
 def _joined(release: WrittenTables) -> tuple[dict[str, _Released], list[str]]:
-    terms, tables, keys = release.terms, dict[str, _Released](), {}
+    terms, tables, cells = release.terms, dict[str, _Released](), dict[str, Columns]()
     for name in from_the_top(terms):
         written, stated = release.tables[name], terms.tables[name]
-        shown = [key for key in stated.keys if key in written.data.names]
-        if odd := [key for key in shown if written.data.type_of(key) != pa.int64()] + [
-            column
-            for column, other in stated.references.items()
-            if column not in shown or other not in keys
-        ]:
+        cells[name] = {
+            k: written.data.whole_column(k) for k in stated.keys if k in written.data.names
+        }
+        odd = [key for key, column in cells[name].items() if column.type != pa.int64()]
+        for columns, other in stated.links:
+            is_there = set(terms.tables[other].key_columns) <= cells[other].keys()
+            odd += [column for column in columns if column not in cells[name] or not is_there]
+        if odd:
             return {}, [f"{quoted(odd)} of {name!r} is not released as a key"]
-        if stated.key in shown:
-            keys[name] = key = written.data.whole_column(stated.key or "")
-            if key.null_count or pc.count_distinct(key).as_py() != len(key):
+        if stated.key_columns and set(stated.key_columns) <= cells[name].keys():
+            key = released_keys(cells[name], stated.key_columns)
+            if not key.all() or len(distinct(key)[1]) != len(key):
                 return {}, [f"the key of {name!r} is null or repeats"]
         looks = [np.asarray(written.data.whole_column(VECTOR_ID))]
-        owners, above = [] if stated.references else [np.arange(len(looks[0]))], []
-        for column, other in stated.references.items():
-            found = pc.index_in(referring := written.data.whole_column(column), keys[other])
-            if found.null_count > referring.null_count:
-                return {}, [f"{column!r} of {name!r} refers to a row that is not there"]
-            row = np.asarray(found.fill_null(-1)).astype(np.int64)
+        owners, above = [] if stated.links else [np.arange(len(looks[0]))], []
+        for columns, other in stated.links:
+            row = rows_referred_to(
+                cells[name], columns, cells[other], terms.tables[other].key_columns
+            )
+            if released_keys(cells[name], columns)[row < 0].any():
+                return {}, [f"{quoted(columns)} of {name!r} refers to a row that is not there"]
             looks.append(np.r_[tables[other].look, -1][row])
             owners.append(np.r_[tables[other].person, -1][row])
             above += [(other, row), *((n, np.r_[at, -1][row]) for n, at in tables[other].above)]

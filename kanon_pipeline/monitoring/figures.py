@@ -42,6 +42,8 @@ def bound_loss(metrics: Metrics) -> float:
 def excess(metrics: Metrics) -> str:
     """How far above the optimum the cost can be. Unlike `gap`, this divides by the bound."""
     claim = f", as the solver {metrics.solver} claims" * metrics.bound_is_claimed
+    if metrics.series and metrics.new_rows != metrics.rows:
+        claim += " for the new rows, with the earlier ones taken as given"
     if metrics.optimal:
         return f"optimal{claim}"
     bound = Fraction(metrics.lower_bound)

@@ -40,6 +40,7 @@ class RunMonitor:
         run_id = policy.run_id or run_id or datetime.now(UTC).isoformat()
         self.record = Record(policy.dataset or dataset, run_id)
         self.is_scheduled = False
+        self.due: datetime | None = None  # under a scheduler: when this run's data was complete
         self.was_waiting = False  # whether this goes on with a try that asked for an approval
         self._report: str | None = None
 

@@ -135,7 +135,10 @@ def _of_series(metrics: Metrics) -> Iterator[str]:
             f"{'has' if metrics.departed_rows == 1 else 'have'} left the source"
         )
     if metrics.erased_rows:
-        yield f"Erased: {counted(metrics.erased_rows, 'row')}"
+        erased = ("person", "people") if metrics.tables else ("row",)
+        yield f"Erased: {counted(metrics.erased_rows, *erased)}"
+    if metrics.stale_rows:
+        yield f"Stale: {counted(metrics.stale_rows, 'row')} as first shown, since edited or gone"
 
 
 def _advice(metrics: Metrics) -> Iterator[str]:

@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from kanon_pipeline.core.errors import VerificationError
-from kanon_pipeline.core.numeric import side_by_side
+from kanon_pipeline.core.numeric import Array, rank_rows, side_by_side
 from kanon_pipeline.core.registry import SOLVERS
 from kanon_pipeline.emitting.by_position import ByPosition
 from kanon_pipeline.emitting.emit import Views
@@ -133,6 +133,16 @@ def held_to(cost: Cost, bound: Cost) -> Cost:
 def cost_of_blanking(encoding: Encoding, solution: Solution) -> dict[str, Cost]:
     """By QI: what it would cost to blank it in all of the solution's rows."""
     return encoding.costs(replace(solution, vectors=np.full_like(solution.vectors, -1)))
+
+
+def cost_of_rows(encoding: Encoding, solution: Solution, group: Array, vector: Array) -> Array:
+    """What some of its rows cost, each given by its group and class; and what blanks would."""
+    if not len(group):
+        return np.zeros(2)
+    number, first = rank_rows(np.column_stack([vector, group]).astype(np.int64))
+    some = replace(solution, group=group[first], vector=vector[first], rows=np.bincount(number))
+    costs = encoding.costs(some), cost_of_blanking(encoding, some)
+    return np.array([float(sum(by_column.values())) for by_column in costs])
 
 
 def _is_foreign(solver: str) -> bool:

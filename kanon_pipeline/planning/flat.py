@@ -48,6 +48,7 @@ class Flat:
     def form(self, tables: list[Table], choice: Choice) -> dict[str, Plan]:
         (table,), context = tables, self.context
         encoding, fresh, budget = table.encoding, table.fresh, context.budget()
+        encoding = replace(encoding, demands=fresh.demands or encoding.demands)
         with context.timed("solve"), budget.abandoning():
             if fresh.open_classes is None:
                 outcome = Solving(context, choice, budget).run(

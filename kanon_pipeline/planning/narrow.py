@@ -67,6 +67,16 @@ def shown_and_renumbered(encoding: Encoding, solution: Solution) -> tuple[Soluti
     return replace(shown, cost=float(sum(encoding.costs(shown).values()) / encoding.unit)), rank
 
 
+def renumbered(encoding: Encoding, solution: Solution) -> tuple[Solution, Array]:
+    """The same whether it has ranges and means or not."""
+    if encoding.has_measures:
+        return shown_and_renumbered(encoding, solution)
+    shares = solution.group, solution.vector, solution.rows
+    return Solution.under(encoding.problem, *shares, solution.vectors), rank_rows(solution.vectors)[
+        0
+    ]
+
+
 def no_rows(encoding: Encoding, classes: int = 0) -> Solution:
     """A solution without rows, whose ranges and means are empty for so many classes."""
     ends = np.empty((classes, len(encoding.of_kind(Range)), 2), np.int64)

@@ -24,11 +24,11 @@ from kanon_pipeline.grouping.kept import Kept
 from kanon_pipeline.planning.costs import Plan, measure
 from kanon_pipeline.policy.capabilities import Handler
 from kanon_pipeline.release.annex import Annex
-from kanon_pipeline.release.folder import Written, WrittenTables
+from kanon_pipeline.release.folder import WrittenTables
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.rows.groups import Groups
 from kanon_pipeline.rows.source import Source
-from kanon_pipeline.solvers.constraints.demands import OpenClasses
+from kanon_pipeline.solvers.constraints.demands import Demands, OpenClasses
 from kanon_pipeline.solvers.problem import Problem, Solution
 from kanon_pipeline.solvers.select import Choice
 from kanon_pipeline.storage.location import Location
@@ -44,10 +44,18 @@ class Fresh(NamedTuple):
     choice: Choice | None = None  # the solver, where the memory leaves no choice
     open_classes: OpenClasses | None = None  # earlier classes that they may join
     regroup: Callable[[Solution], Solution] | None = None  # into classes that last longer
+    demands: Demands | None = None  # of the whole table, in place of its encoding's
 
 
 class Overtaken(Exception):
     """Another run has changed what is remembered, since this job's first stage."""
+
+
+class AlreadyMade(Exception):
+    """This run is for an earlier date, and the release that it made then still stands."""
+
+    def __init__(self, metrics: Metrics) -> None:
+        self.metrics = metrics
 
 
 class Shape(Protocol):
@@ -92,11 +100,11 @@ class Memory:
     def settle(self, encoding: Encoding) -> Fresh:
         return Fresh(np.arange(encoding.problem.groups), encoding.problem)
 
-    def joined(self, formed: Plan) -> Plan:
-        """The plan for all rows, given that for the fresh ones."""
+    def joined(self, tables: list["Table"], formed: Mapping[str, Plan]) -> Mapping[str, Plan]:
+        """Each table's plan for all rows, given that for the fresh ones."""
         return formed
 
-    def noted(self, metrics: Metrics) -> Metrics:
+    def noted(self, tables: list["Table"], metrics: Metrics) -> Metrics:
         """With figures of its own."""
         return metrics
 
@@ -105,7 +113,7 @@ class Memory:
         vectors = resolution_vectors(rows, table.encoding, table.views, kept)
         return Placement(rows, classes, kept, vectors)
 
-    def check(self, table: "Table", written: Written) -> Verdict:
+    def check(self, tables: list["Table"], draft: WrittenTables) -> Verdict:
         """What it promises beyond a single release."""
         return Verdict([])
 
@@ -133,12 +141,12 @@ class Planner:
 
     def solve(self, choice: Choice) -> Metrics:
         """Give each table its plan."""
-        formed, metrics = self.shape.form(self.tables, choice), {}
-        for table in self.tables:
-            table.plan = self.memory.joined(formed[table.name])
-            measured = measure(table.context, table.encoding, table.plan)
-            metrics[table.name] = self.memory.noted(measured)
-        return self.shape.summed(self.tables, metrics)
+        tables, metrics = self.tables, {}
+        plans = self.memory.joined(tables, self.shape.form(tables, choice))
+        for table in tables:
+            table.plan = plans[table.name]
+            metrics[table.name] = measure(table.context, table.encoding, table.plan)
+        return self.memory.noted(tables, self.shape.summed(tables, metrics))
 
 
 class Table:

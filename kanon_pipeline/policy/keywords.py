@@ -114,6 +114,7 @@ class CommonKeywords(TypedDict, total=False):
     timing: Timing | None
     departures: Departures | None
     erase: Where | None
+    erasures: Timing | None
     survey_weight: str | None
     household: str | None
     seed: int | None

@@ -11,7 +11,7 @@ from kanon_pipeline.policy.values import Table
 ABOUT_COLUMNS = frozenset(
     "qi keep drop date_format first_year decimal_mark recode weights never_suppress links bins "
     "hierarchies ranges means diversity closeness privacy_models rules population survey_weight "
-    "household outcome sheet columns source_table source_query".split()
+    "household outcome row_key sheet columns source_table source_query".split()
 )
 FOR_ANY_TABLE = frozenset(
     "others missing nulls max_column_rate encoding delimiter skip_rows".split()
@@ -22,13 +22,15 @@ def from_the_top(terms: Terms) -> list[str]:
     """The tables' names: first the people, and then each after those that it refers to."""
     tables = terms.tables
     for name, table in tables.items():
-        for column, other in table.references.items():
-            where = f"`references` of {name!r} has {column!r} refer to {other!r}"
+        for columns, other in table.links:
+            where = f"`references` of {name!r} has {quoted(columns)} refer to {other!r}"
             if other not in tables:
                 raise InputError(f"{where}, which is not in `tables`. {suggestion(other, tables)}")
-            if tables[other].key is None:
+            if not (key := tables[other].key_columns):
                 raise InputError(f"{where}, which has no `key`. Give it one.")
-    parents = {name: list(table.references.values()) for name, table in tables.items()}
+            if len(key) != len(columns):
+                raise InputError(f"{where}, whose key is {quoted(key)}. Give a column for each.")
+    parents = {name: table.parents for name, table in tables.items()}
     try:
         order = list(TopologicalSorter(parents).static_order())
     except CycleError as error:
@@ -77,14 +79,19 @@ def _require_sound(name: str, table: Table, people: str) -> None:
         raise InputError(f"`{option}` cannot stand under the table {name!r}. {cure}.")
     for option, columns in (
         *((option, table.keys) for option in ("qi", "recode", "diversity", "closeness")),
-        ("drop", list(table.references)),
+        ("drop", table.referring),
     ):
         if both := [column for column in columns if column in options.get(option, ())]:
             raise InputError(
                 f"{quoted(both)} of {name!r} is a key, which is released as a made-up number. "
                 f"Remove it from `{option}`."
             )
-    person = [c for c in table.keys if table.references.get(c, name) == people]
+    person = [
+        c
+        for columns, other in [*table.links, (table.key_columns, name)]
+        for c in columns
+        if other == people
+    ]
     for column, recoding in options.get("recode", {}).items():
         if recoding.get("per") not in (None, PERSON, *person):
             raise InputError(f"`shift` of {column!r} in {name!r} goes by person. Remove its `per`.")
@@ -99,8 +106,10 @@ def of_table(policy: Policy, name: str) -> Policy:
     for gate in Policy.marked(Gate).keys() - FOR_ANY_TABLE:  # these hold of the totals
         options.pop(gate, None)
     options |= table.options | {"tables": {}, "known_rows": None}
-    is_referred_to = any(name in other.references.values() for other in policy.tables.values())
-    dropped = [c for c in options.get("drop", []) if not (is_referred_to and c == table.key)]
+    is_referred_to = any(name in other.parents for other in policy.tables.values())
+    dropped = [
+        c for c in options.get("drop", []) if not (is_referred_to and c in table.key_columns)
+    ]
     kept = [*options.get("keep", []), *(c for c in table.keys if c not in dropped)]
     recode = {
         column: recoding | {"per": PERSON} if recoding.get("shift") else recoding
@@ -114,7 +123,7 @@ def require_each_refers_to_people(policy: Policy, with_qi: list[str]) -> None:
     """Under `all`, a record is a person's rows in these tables, with no links between them."""
     people = from_the_top(policy)[0]
     for name in with_qi if policy.known_rows == "all" else ():
-        if others := sorted(set(policy.tables[name].references.values()) - {people}):
+        if others := sorted(set(policy.tables[name].parents) - {people}):
             raise InputError(
                 f"Under `known_rows: all`, a table with QIs may refer only to {people!r}, and "
                 f"{name!r} refers to {quoted(others)}. Drop its QIs, or take `known_rows: one`."

@@ -427,7 +427,7 @@ class Policy(Terms):
 
     ledger: Annotated[
         Place | None,
-        Needs(("planner", "engine"), option="row_key"),
+        Needs(("planner", "engine")),
         About(
             "A private folder or URL that remembers what a series of releases has shown.", "PATH"
         ),
@@ -439,7 +439,7 @@ class Policy(Terms):
     ] = []
     timing: Annotated[
         Timing | None,
-        _IN_A_SERIES,
+        Needs(("planner",), variants=lambda timing: [timing]),
         About(
             "With `ledger`: whether the reader knows when rows come and go. Default: `known`.",
             "known|secret",
@@ -458,7 +458,15 @@ class Policy(Terms):
     erase: Annotated[
         Place | None,
         _IN_A_SERIES,
-        About("With `ledger`: a table of row keys, to take out of the series for good.", "FILE"),
+        About("With `ledger`: a table of row keys or of people, to take out for good.", "FILE"),
+    ] = None
+    erasures: Annotated[
+        Timing | None,
+        Needs(("planner",), variants=lambda reader: [reader]),
+        About(
+            "In a linked series: whether the reader knows who was erased. Default: `known`.",
+            "known|secret",
+        ),
     ] = None
     survey_weight: Annotated[
         str | None, About("The column that says how many people each row stands for.", "NAME")

@@ -317,13 +317,20 @@ def _table_name(name: str) -> str:
 TableName = Annotated[str, AfterValidator(_table_name)]
 
 
+class Reference(Model):
+    """These columns hold the key of another table, in the order of that key's columns."""
+
+    columns: Annotated[Names, Field(min_length=1)]
+    table: str
+
+
 class Table(Model):
     """One of several linked tables. Any other key is an option about its columns."""
 
     model_config = ConfigDict(extra="allow")
 
-    key: str | None = None
-    references: dict[str, str] = {}  # by column: the table whose key it holds
+    key: str | list[str] | None = None
+    references: dict[str, str] | list[Reference] = {}  # by column: the table whose key it holds
     source: PathText | None = None
 
     @property
@@ -331,9 +338,28 @@ class Table(Model):
         return self.model_extra or {}
 
     @property
+    def key_columns(self) -> list[str]:
+        return _listed(self.key) or []
+
+    @property
+    def links(self) -> list[tuple[list[str], str]]:
+        """For each reference, its columns and the table that it leads to."""
+        if isinstance(self.references, dict):
+            return [([column], other) for column, other in self.references.items()]
+        return [(one.columns, one.table) for one in self.references]
+
+    @property
+    def parents(self) -> list[str]:
+        return [other for _, other in self.links]
+
+    @property
+    def referring(self) -> list[str]:
+        return list(dict.fromkeys(column for columns, _ in self.links for column in columns))
+
+    @property
     def keys(self) -> list[str]:
         """Its key and its references: the columns that are released as whole numbers."""
-        return list(dict.fromkeys([*filter(None, [self.key]), *self.references]))
+        return list(dict.fromkeys([*self.key_columns, *self.referring]))
 
 
 def _plain_or(model: Any, plain: Any) -> Any:

@@ -30,6 +30,7 @@ class Series(BaseModel):
     timing: str
     adopted: bool = False  # whether the ledger was started from a release
     departures: str = "withhold"
+    erasures: str = "known"
     amendments: list[Amendment] = []
 
     def amended(self, option: str) -> list[Amendment]:
@@ -164,6 +165,7 @@ class Metrics(BaseModel):
     accepted: list[str] = []
     new_rows: int | None = None
     new_loss: float | None = None
+    stale_rows: int | None = None
 
     @property
     def by_table(self) -> dict[str, "Metrics"]:

@@ -10,7 +10,7 @@ import json
 import zlib
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.core.secret import Secret
@@ -18,6 +18,8 @@ from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.policy.roles import SEALED, is_file
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.release.metrics import Metrics
+
+T = TypeVar("T", bound=Terms)
 
 
 def recorded(terms: Terms, secret: Secret) -> dict[str, Any]:
@@ -34,7 +36,7 @@ def is_sealed(table: object) -> bool:
     return isinstance(table, str) and table.startswith(SEALED)
 
 
-def unsealed(terms: Terms, secret: Secret) -> Terms:
+def unsealed(terms: T, secret: Secret) -> T:
     """The terms with their paths decrypted. One that another secret sealed stays sealed."""
 
     def opened(where: str, table: Any) -> Any:

@@ -9,25 +9,27 @@ import numpy as np
 
 from kanon_pipeline.core.errors import InputError, VerificationError
 from kanon_pipeline.core.numeric import Array
-from kanon_pipeline.core.secret import find_secret
+from kanon_pipeline.core.secret import Secret, find_secret
 from kanon_pipeline.grouping.context import Context
-from kanon_pipeline.grouping.encode import Encoding
 from kanon_pipeline.grouping.group import group
 from kanon_pipeline.monitoring.record import Record
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.capabilities import require_handled
-from kanon_pipeline.release.folder import Written, joint_digest, read_release
-from kanon_pipeline.release.recorded import opened
+from kanon_pipeline.policy.linked import of_table
+from kanon_pipeline.release.folder import Written, joint_digest, read_release, read_tables
+from kanon_pipeline.release.recorded import opened, require_its_secret, unsealed
 from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.rows.fingerprint import Index
+from kanon_pipeline.series.growing.adopting import adopt_linked
 from kanon_pipeline.series.ledger import compatibility, digests
-from kanon_pipeline.series.ledger.ends import ranks_of_cells
+from kanon_pipeline.series.ledger.ends import as_solution, levels_in
 from kanon_pipeline.series.ledger.published import Published
 from kanon_pipeline.series.ledger.store import Store
-from kanon_pipeline.series.memory import LedgerMemory
-from kanon_pipeline.solvers.problem import Solution
+from kanon_pipeline.series.memory import CohortMemory
+from kanon_pipeline.sources.extract import open_extract
 from kanon_pipeline.sources.formats import open_table, source_of
 from kanon_pipeline.storage.location import Location
+from kanon_pipeline.storage.places import place_of
 from kanon_pipeline.values.declared.as_declared import as_declared
 from kanon_pipeline.verify import verify_release
 from kanon_pipeline.verify.declared_classes import Classes
@@ -37,13 +39,49 @@ from kanon_pipeline.verify.people import best_pairing, persons
 
 def adopt(release: Location, where: str, options: Mapping[str, Any], engine: Engine) -> None:
     """Each class of the release becomes a cohort. `options` has `ledger` and `row_key`."""
-    written = read_release(release)
-    if written.metrics.series:
+    whole = read_tables(release)
+    if whole.metrics.series:
         raise InputError(
             f"{release} is part of a series, and a ledger made from it alone would forget what "
             "the other releases showed. Restore that series' own ledger."
         )
     secret = find_secret(options.get("secret_file"))
+    compatibility.check_secret(secret)
+    store = Store(Location.of(options["ledger"]))
+    if store.folder.overlaps(release) or store.folder.overlaps(place_of(where)):
+        raise InputError("`ledger` overlaps the release or its source. Put it elsewhere.")
+    if whole.metrics.tables:
+        require_its_secret(whole.metrics, secret, "Its keys were")
+        policy = unsealed(_with_row_keys(whole.metrics.policy, options), secret)
+        for name in ("", *policy.tables):
+            require_handled(of_table(policy, name), compatibility.LINKED_SERIES)
+        extract = partial(open_extract, source_of(where, policy), policy)
+        adopt_linked(whole, joint_digest(release), Context(extract, policy, secret, engine), store)
+    else:
+        _adopt_one(release, where, options, store, secret, engine)
+
+
+def _with_row_keys(recorded: dict[str, Any], options: Mapping[str, Any]) -> Policy:
+    """The release's own policy, with each table's `row_key` from the one that is given."""
+    if options.get("row_key"):
+        raise InputError("Linked tables each have their own `row_key`. Give those in --policy.")
+    given = Policy.of(options["policy"]).tables if options.get("policy") else {}
+    tables = {
+        name: table | {"row_key": given[name].options.get("row_key")} if name in given else table
+        for name, table in recorded["tables"].items()
+    }
+    return Policy.as_recorded(**{**options, "policy": recorded | {"tables": tables}})
+
+
+def _adopt_one(
+    release: Location,
+    where: str,
+    options: Mapping[str, Any],
+    store: Store,
+    secret: Secret,
+    engine: Engine,
+) -> None:
+    options, written = {n: v for n, v in options.items() if n != "policy"}, read_release(release)
     written, _ = opened(
         written, Policy.as_recorded(written.metrics.policy, **options), True, lambda: secret
     )
@@ -53,10 +91,7 @@ def adopt(release: Location, where: str, options: Mapping[str, Any], engine: Eng
     )
     policy = Policy.as_recorded(terms, **options)
     require_handled(policy, compatibility.handler_for(policy))
-    compatibility.check_secret(secret)
-    store, source = Store(Location.of(policy.ledger)), source_of(where, policy)
-    if store.folder.overlaps(release) or store.folder.overlaps(source):
-        raise InputError("`ledger` overlaps the release or its source. Put it elsewhere.")
+    source = source_of(where, policy)
     opener = partial(
         open_table,
         source,
@@ -69,11 +104,10 @@ def adopt(release: Location, where: str, options: Mapping[str, Any], engine: Eng
     context.source = as_declared(context.stored, policy, secret, engine, version)
     verify_release(written, engine, context.source).require()
 
-    memory = LedgerMemory(context, store, Record(release.name, "adopted"), Published())
+    memory = CohortMemory(context, store, Record(release.name, "adopted"), Published())
     with ExitStack() as turn:
         memory.take_turn(turn)
-        if store.load() is not None:
-            raise InputError(f"There is a ledger at {store.folder} already. Name a new folder.")
+        store.require_none()
         encoding, classes = (
             memory.encode(context, group(context)),
             Classes.read(written, written.terms),
@@ -86,7 +120,9 @@ def adopt(release: Location, where: str, options: Mapping[str, Any], engine: Eng
         advance = memory.advance
         assert advance is not None
         vector = _classes_of(advance.rows.keys[advance.new], context, written, classes)
-        solution = _as_solution(encoding, classes, advance.group, vector)
+        solution = as_solution(
+            encoding, levels_in(classes, encoding), classes.values, advance.group, vector
+        )
         header = memory.next_header(adopted=joint_digest(release))
         memory.decide(advance.with_classes(vector, solution, header))
         memory.record(written.metrics)
@@ -105,15 +141,3 @@ def _classes_of(keys: Array, context: Context, written: Written, classes: Classe
     vector = np.zeros(len(groups.keys), np.int64)
     vector[pairing.group[pairing.sent > 0]] = pairing.vector[pairing.sent > 0]
     return vector[Index(digests.of_keys(groups.values, row_key, context.secret)).find(keys)]
-
-
-def _as_solution(encoding: Encoding, classes: Classes, group: Array, vector: Array) -> Solution:
-    """With a share for each row, and the release's own numbers for its classes."""
-    example = np.zeros(len(classes.sizes), np.int64)
-    example[vector] = group
-    vectors = encoding.problem.codes[example]
-    for name, span in encoding.spans.items():
-        level = np.where(classes.blank[name], len(span), classes.level[name])
-        vectors[:, span] = np.where(np.arange(len(span)) < level[:, None], -1, vectors[:, span])
-    ends = ranks_of_cells(classes.values, len(vectors), encoding)
-    return Solution(group, vector, np.ones(len(group), np.int64), vectors, 0, ends=ends)

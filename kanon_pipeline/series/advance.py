@@ -48,10 +48,11 @@ class Advance:
         self.new = new[np.argsort(secret.words("arrivals", rows.keys[new]))]
         self.group = rows.group[self.new]  # by new row, as is the cohort that it has joined
         self.joined = np.full(len(new), -1)
-        # With a kept entity or ranges, new rows always make new cohorts.
-        self.may_join = not (
-            self.cohorts.known or translation.today.ties_people or translation.encoding.has_measures
-        )
+        # With a kept entity, ranges, rules or information, new rows always make new cohorts.
+        encoding = translation.encoding
+        is_priced_by_row = encoding.has_measures or encoding.terms.objective == "information"
+        self._shares_views = not (self.cohorts.known or is_priced_by_row or encoding.terms.rules)
+        self.may_join = self._shares_views and not translation.today.ties_people
         if self.may_join and len(ledger.keys):
             self.joined = joining.refill(
                 self.cohorts, self.group, self._open_classes().cost[self.group]
@@ -151,7 +152,7 @@ class Advance:
         example[solution.vector] = solution.group
         views = np.where(blanks, np.uint64(0), today.labels[example])
 
-        old = np.flatnonzero(cohorts.pristine & (not cohorts.known and not encoding.has_measures))
+        old = np.flatnonzero(cohorts.pristine & self._shares_views)
         found = Index(cohorts.views[old].sum(axis=1)).find(views.sum(axis=1))
         fresh = found < 0
         cohort_of = len(cohorts.origin) + np.cumsum(fresh) - 1

@@ -34,6 +34,16 @@ def of_absent_rows(advance: Advance, context: Context) -> Iterator[Hazard]:
         )
 
 
+def of_rekeyed_rows(left: int, came: int, rows: int, k: int) -> Iterator[Hazard]:
+    """Linked rows stay released when they leave, so under new keys they would be released twice."""
+    if left and came and (left == rows or Withheld.is_many(min(left, came), rows, k)):
+        yield Rekeyed(
+            f"{left:,} of the {counted(rows, 'row')} that were released have left the source at "
+            "once, and others have come. If those are the same under new keys, the two could be "
+            "combined. Give the source its earlier keys."
+        )
+
+
 def on_withheld(too_few: int, waiting: int, rows: int, policy: Policy) -> Iterator[str]:
     if too_few + waiting <= _MANY_WITHHELD * rows:
         return

@@ -37,7 +37,7 @@ def shown_by(ledger: Ledger, rows: Rows, translation: Translation) -> Shown:
     in_source = np.zeros(len(ledger.keys) + 1, bool)
     in_source[at] = True
     return Shown(
-        replace(solution, lower_bound=solution.cost - ledger.header.solved.unproven),
+        replace(solution, lower_bound=max(0, solution.cost - ledger.header.solved.unproven)),
         vector,
         class_of_cohort,
         in_source[:-1],

@@ -15,7 +15,7 @@ from kanon_pipeline.series.cohorts.changes import Today
 from kanon_pipeline.series.cohorts.companions import Needs, held_by_all
 from kanon_pipeline.series.keys.identify import Rows
 from kanon_pipeline.series.ledger import digests
-from kanon_pipeline.series.ledger.contents import Header, Ledger
+from kanon_pipeline.series.ledger.contents import Header, Ledger, as_words
 from kanon_pipeline.values.labels.bins import other_spellings
 
 
@@ -110,4 +110,8 @@ class Translation:
         )
         total += mix(erased, 1).sum(keepdims=True) + rows.kept
         terms = weights.sum(keepdims=True)
+        if asked := self.encoding.terms.model_dump_json(
+            include={"rules", "objective"}, exclude_defaults=True
+        )[1:-1]:
+            terms += as_words([self.secret.keyed(asked)])
         return f"{self.secret.words('source', total, terms)[0]:016x}"

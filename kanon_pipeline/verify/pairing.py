@@ -98,7 +98,8 @@ def pair(
     pairing = _chained([found for _, found, _ in results if found is not None])
     pool = _pools([links for *_, links in results], classes)
     left_over = pairing.rows - np.bincount(pairing.left, pairing.sent, len(pairing.rows))
-    may_be_withheld = pairing.vector[(left_over[pairing.left] > 0) & bool(metrics.linked)]
+    counts_withheld = bool(metrics.linked) or terms.objective == "information"
+    may_be_withheld = pairing.vector[(left_over[pairing.left] > 0) & counts_withheld]
     is_open = np.isin(pool, pool[may_be_withheld])
     members = Members(groups, pairing.group, pairing.vector, pairing.sent, pool, is_open)
     return Paired("", groups, pairing, members, columns)

@@ -66,8 +66,8 @@ class Plain:
         """Unweighted. None where the files settle it without the source, or nothing does."""
         return None
 
-    def bits(self, members: Members) -> tuple[float, float]:
-        """What its released rows lose, and what all rows would lose as blanks."""
+    def bits(self, members: Members) -> tuple[float, float, float]:
+        """What its released rows lose, what its withheld ones do, and what all would as blanks."""
         classes, groups, total = self.classes, members.groups, members.groups.rows
         code, distinct = ranked(groups.values[self.name], self.name)
         rows = np.bincount(code, groups.sizes, len(distinct))
@@ -77,7 +77,8 @@ class Plain:
         covered = np.where(classes.blank[self.name], total, self._covered(groups, distinct, rows))
         with np.errstate(divide="ignore"):
             lost = classes.sizes @ np.log2(covered) - released @ own_bits
-        return lost, total * np.log2(total or 1) - rows @ own_bits
+        as_blanks = np.log2(total or 1) - own_bits
+        return lost, (rows - released) @ as_blanks, rows @ as_blanks
 
     def _covered(self, groups: Groups, distinct: pa.Array, rows: Array) -> Array:
         """By class: the source's rows that fit what it shows. `rows` is by distinct value."""
@@ -218,7 +219,7 @@ def faults(metrics: Metrics, columns: list[Plain], members: Members) -> Iterator
         return  # the cost depends on which rows were withheld
     if terms.objective == "information":
         bits = {column.name: column.bits(members) for column in columns}
-        costs |= {name: lost for name, (lost, _) in bits.items()}
+        costs |= {name: lost for name, (lost, _, _) in bits.items()}
     else:
         bits, costs = {}, {column.name: column.cost(members) for column in columns}
     if wrong := [
@@ -228,8 +229,7 @@ def faults(metrics: Metrics, columns: list[Plain], members: Members) -> Iterator
         and not _is_close(terms.weight(name) * cost, metrics.cost_by_column.get(name))
     ]:
         yield f"the metrics' cost of {quoted(wrong)} is not its own"
-    everything = sum(terms.weight(name) * most for name, (_, most) in bits.items())
-    withheld = metrics.linked.withheld_cost if metrics.linked else 0
+    withheld, everything = (sum(terms.weight(n) * bits[n][j] for n in bits) for j in (1, 2))
     if bits and not _is_close((metrics.cost + withheld) / (everything or 1), metrics.loss):
         yield "the metrics' 'loss' is not its own"
 

@@ -22,8 +22,14 @@ class Curve:
 
     rows: Array
     each: Array
+    later: float = 0  # in a series: the rows that each release will bring below one of the class
+    releases: int = 0  # that are still to come
 
-    def __call__(self, rows: Array) -> Array:
+    def __call__(self, below: Array, members: Array) -> Array:
+        """The rows of each release can only hide among themselves."""
+        return self._of(below) + self.releases * self._of(self.later * members)
+
+    def _of(self, rows: Array) -> Array:
         """Beyond the last point, it goes on falling as a power of the rows."""
         x, y = np.log(self.rows), np.log(np.minimum.accumulate(self.each) + 1e-9)
         slope = (y[-1] - y[-3:][0]) / (x[-1] - x[-3:][0] or 1)
@@ -61,7 +67,7 @@ class _Boxes(NamedTuple):
         ranges = width.sum(axis=1) if per_bit is None else np.log2(width) @ per_bit
         blanks = np.einsum("ij,ij->i", self.worth, self.vector < 0)
         means = -(self.sums**2).sum(axis=1) / self.rows
-        return blanks + self.rows * ranges + means + curve(self.below)
+        return blanks + self.rows * ranges + means + curve(self.below, self.rows)
 
 
 def enlarged(formed: Formed, stratum: Array, below: Array, curve: Curve) -> tuple[Array, float]:

@@ -22,6 +22,13 @@ class LinkedTable:
     group: Array
     person: Array  # a row of the people's table, or NO_ROW
     references: list[tuple["LinkedTable", Array]]  # each other table, and its row or NO_ROW
+    # In a series, some rows have been shown, and are here only since new ones refer to them.
+    cohort: Array | None = None  # of each of those, and -1 for a new row
+    rows_to_come: tuple[float, int] = (0, 0)  # below each row in a release; and in how many
+
+    @cached_property
+    def settled(self) -> Array:
+        return np.full(self.rows, -1) if self.cohort is None else self.cohort
 
     @property
     def rows(self) -> int:

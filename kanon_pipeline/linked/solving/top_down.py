@@ -37,11 +37,10 @@ def solve(tables: list[LinkedTable], k: int, budget: Budget) -> Labels:
     labels = Labels()
     for table in tables:
         level = _Level.of(table, tables, labels, k)
-        labels[table] = (
-            level.with_room_below(labels, budget)
-            if level.below_each.any()
-            else level.solved(budget)
-        )
+        needs_room = level.below_each.any()
+        label = level.with_room_below(labels, budget) if needs_room else level.solved(budget)
+        first_new = table.settled.max(initial=-1) + 1
+        labels[table] = np.where(label == WITHHELD, table.settled, first_new + label)
     return labels
 
 
@@ -86,6 +85,7 @@ class _Level:
         """Form classes of k, 2k, 4k and so on, enlarge each such start, and take the best."""
         curve, items = self._curve(labels, replace(budget, effort="fast")), self.items
         has_rows_below = (np.bincount(self.stratum, self.below_each) > 0)[self.stratum]
+        has_rows_below |= self.table.rows_to_come[0] > 0
         label = np.zeros(len(items), np.int64)
         others = ~has_rows_below
         label[others] = classes_for(items[others], self.stratum[others], self.k, budget)
@@ -117,7 +117,8 @@ class _Level:
             cost = self._cost_below(labels, tried, budget)
             points.append((rows / (label[-1] + 1), _ALIKE * cost / rows))
             size *= _STEP
-        return Curve(*np.array(points).T)
+        rows_below, each = np.array(points).T
+        return Curve(rows_below, each, *self.table.rows_to_come)
 
     def _cost_below(self, above: Labels, tried: Labels, budget: Budget) -> float:
         """As if no other table divided the rows below into strata."""
@@ -140,12 +141,16 @@ class _Level:
 
 
 def _releasable(table: LinkedTable, labels: Labels, k: int) -> tuple[Array, Array]:
-    """Its rows with their strata. Where it has QIs, a stratum of under k people is withheld."""
-    rows = np.flatnonzero(has_its_parents(table, labels))
+    """Its new rows with their strata. A stratum of under k people is withheld.
+
+    But a row without QIs needs no others, if it comes with a row that it refers to.
+    """
+    rows = np.flatnonzero(has_its_parents(table, labels) & (table.settled < 0))
     stratum = strata_of(table, rows, labels)
-    if table.has_qi:
-        is_enough = count_distinct(stratum, table.person[rows], len(rows))[stratum] >= k
-        rows, stratum = rows[is_enough], combined(stratum[is_enough])
+    is_enough = count_distinct(stratum, table.person[rows], len(rows))[stratum] >= k
+    for parent, row in table.references if not table.has_qi else ():
+        is_enough |= followed(parent.settled, row[rows], otherwise=0) < 0
+    rows, stratum = rows[is_enough], combined(stratum[is_enough])
     return rows, stratum
 
 

@@ -1,13 +1,51 @@
 """`erase`: take rows out of a series for good. `changes.py` picks those that go with them."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from kanon_pipeline.core.errors import counted
 from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.series.cohorts.changes import Today, moved_out
+from kanon_pipeline.series.keys.erased_keys import (
+    keys_to_erase,
+    lists_people,
+    rows_and_people,
+    tags_of_people,
+)
+from kanon_pipeline.series.keys.identify import Rows
 from kanon_pipeline.series.ledger.contents import Ledger
+from kanon_pipeline.storage.location import Location
+
+
+class Listed(NamedTuple):
+    rows: Array  # the digests of their keys, ascending
+    people: Array  # of all who have ever been erased by `entity`
+    unmatched: int = 0  # of those that are listed now, the people who have no row
+
+
+def listed(file: Location | None, ledger: Ledger, rows: Rows, context: Context) -> Listed:
+    """The rows of a person are those that the source or the ledger says are theirs."""
+    keys, people, unmatched = rows.keys[:0], ledger.erased_people, 0
+    by_person = file is not None and lists_people(file, context)
+    if file is not None and not by_person:
+        keys = keys_to_erase(file, context, [rows.keys, ledger.keys, ledger.erased[ledger.matched]])
+    if not (by_person or len(people)):
+        return Listed(keys, people)
+    of_row, person = rows_and_people(context)
+    if file is not None and by_person:
+        naming = context.under(
+            context.policy.model_copy(update={"row_key": [context.policy.entity]})
+        )
+        naming.stored = context.stored
+        named, tags = keys_to_erase(file, naming, [person, people]), tags_of_people(file, naming)
+        keys = ledger.keys[np.isin(ledger.steady[-1], tags)]
+        have_left = np.isin(tags, ledger.steady[-1, ~np.isin(ledger.keys, of_row)]).sum()
+        unmatched = max(0, int(np.sum(~np.isin(named, np.r_[person, people])) - have_left))
+        people = np.union1d(people, named)
+    return Listed(np.union1d(keys, of_row[np.isin(person, people)]), people, unmatched)
 
 
 def with_erased(ledger: Ledger, listed: Array, source_keys: Array) -> Ledger:

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from kanon_pipeline.core.errors import InputError, counted, quoted
 from kanon_pipeline.core.numeric import Array, count_distinct
 from kanon_pipeline.grouping.context import Context
+from kanon_pipeline.linked.references import by_row
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.rows.arrays import as_counted, is_text, plain, plain_type, whole
 from kanon_pipeline.rows.engine import Scan, chained
@@ -64,27 +65,58 @@ def keys_to_erase(file: Location, context: Context, known: list[Array]) -> Array
     return np.unique(np.r_[keys[is_found], keys[~is_found][~is_same], near_keys])
 
 
+def lists_people(file: Location, context: Context) -> bool:
+    """Whether it has the `entity` of one table, and not all of its `row_key`."""
+    policy, names = context.policy, _opened(file, context.policy).names
+    return policy.entity in names and not set(policy.row_key) <= set(names)
+
+
+def tags_of_people(file: Location, context: Context) -> Array:
+    """As a ledger has them for its rows. The `row_key` of this context is the `entity`."""
+    (name,), declared = context.policy.row_key, _declared(_listed(file, context), context)
+    return digests.of_tags(declared.whole_column(name), name, context.secret)
+
+
+def rows_and_people(context: Context) -> tuple[Array, Array]:
+    """By row of the source, the digests of its key and of its person."""
+    row_key, entity, secret = context.policy.row_key, context.policy.entity or "", context.secret
+
+    def step(batch: Batch) -> list[Array]:
+        return [digests.of_keys(batch.columns, names, secret) for names in (row_key, [entity])]
+
+    keys, person = by_row(context.source, list(dict.fromkeys([*row_key, entity])), step)[0]
+    return keys, person
+
+
+def _opened(file: Location, policy: Policy) -> Source:
+    names = [*policy.row_key, *filter(None, [policy.entity])]
+    with without_options("table of keys to erase"):
+        return open_table(file, Policy(k=policy.k, row_key=names, encoding=policy.encoding))
+
+
 def _listed(file: Location, context: Context) -> pa.Table:
     """The columns of `row_key`, in the types that they have in the source."""
-    policy, row_key = context.policy, context.policy.row_key
+    table, row_key = _opened(file, context.policy), context.policy.row_key
     with without_options("table of keys to erase"):
-        table = open_table(file, Policy(k=policy.k, row_key=row_key, encoding=policy.encoding))
         if absent := [name for name in row_key if name not in table.names]:
             raise InputError(
                 f"`erase` has no column {quoted(absent)}. It needs a header, and every column of "
-                "`row_key`."
+                "the key that names a row, or a person."
             )
         return pa.table({name: _as_in(context.stored, table, name) for name in row_key})
 
 
-def _digests(keys: pa.Table, context: Context) -> Array:
-    """The keys are read as those of the source are."""
-    policy, row_key = context.policy, context.policy.row_key
-    recode = {name: recoding for name, recoding in policy.recode.items() if name in row_key}
+def _declared(keys: pa.Table, context: Context) -> Source:
+    """The keys, read as those of the source are."""
+    policy = context.policy
+    recode = {name: recoding for name, recoding in policy.recode.items() if name in policy.row_key}
     policy = policy.model_copy(update={"recode": recode})
-    declared = as_declared(MemorySource(keys), policy, context.secret, context.engine)
-    found = [np.empty(0, np.uint64)]
-    for batch in declared.all_batches(row_key):
+    return as_declared(MemorySource(keys), policy, context.secret, context.engine)
+
+
+def _digests(keys: pa.Table, context: Context) -> Array:
+    row_key, found = context.policy.row_key, [np.empty(0, np.uint64)]
+    for batch in _declared(keys, context).all_batches(row_key):
         if any(as_counted(plain(column)).null_count for column in batch.columns.values()):
             raise InputError("`erase` has a row without a key. Fill it in, or remove that row.")
         found.append(digests.of_keys(batch.columns, row_key, context.secret))

@@ -27,10 +27,12 @@ class Rows:
     kept: Array  # one word: a checksum of the kept cells where a ledger holds them, or else 0
 
 
-def identify(context: Context, groups: Groups) -> Rows:
+def identify(context: Context, groups: Groups | None) -> Rows:
+    """Without `groups`, all rows are of one."""
     source, row_key, secret = context.source, context.policy.row_key, context.secret
     held = context.terms.keep if context.policy.departures == "freeze" else None
-    names, index, hasher = list(groups.values), Index(groups.keys), hasher_of(secret)
+    names, hasher = list(groups.values if groups else ()), hasher_of(secret)
+    index = Index(groups.keys if groups else np.zeros(1, np.uint64))
 
     def step(batch: Batch) -> list[tuple[int, Array, Array, int, Array]]:
         group = index.find(batch.fingerprints(names, hasher)).astype(np.int32)
@@ -61,7 +63,7 @@ def identify(context: Context, groups: Groups) -> Rows:
         )
     sizes = np.bincount(np.array(positions) >> CHUNK_BITS, [len(k) for k in keys], source.chunks)
     rows = in_key_order(np.concatenate(keys), np.concatenate(group), row_key)
-    if len(rows[0]) != groups.rows or rows[1].min(initial=0) < 0:
+    if (groups and len(rows[0]) != groups.rows) or rows[1].min(initial=0) < 0:
         raise input_changed()
     return Rows(*rows, (np.cumsum(sizes) - sizes).astype(np.int64), np.sum(kept, axis=0))
 

@@ -15,46 +15,66 @@ _FIXED = (
     *("recode", "nulls", "never_suppress", "links", "bins", "ranges"),
     *("diversity", "entity", "population"),
 )
-_FREE = ("weights", "missing", "hierarchies", "resist_minimality")  # these may change between runs
+# These may change between runs.
+_FREE = ("weights", "missing", "hierarchies", "resist_minimality", "objective", "rules")
 _ITS_OPTIONS = (
     *("ledger", "row_key", "timing", "departures", "erase"),
     *("max_withheld", "max_frozen", "known_rows.one", "blocks"),
 )
+_NOT_KEPT = "It could not be kept from one release to the next, so remove it from the policy."
 SERIES = Handler(
     "planner",
     "A series with a `ledger`",
     frozenset({*_FIXED, *_FREE, *_ITS_OPTIONS}),
-    "It could not be kept from one release to the next, so remove one of the two.",
+    _NOT_KEPT,
     {
         "known_rows": "With `entity` it is `all` by default, and a person's later rows would break "
         "that. Release one row for each person, or set `known_rows: one` (--known-rows one), which "
         "guards only against a reader who knows a single row."
     },
 )
+LINKED_SERIES = Handler(
+    "planner",
+    "A series of linked tables",
+    frozenset(
+        "tables known_rows ledger row_key erase erasures timing.known max_withheld missing recode "
+        "nulls weights never_suppress links bins hierarchies ranges objective".split()
+    ),
+    _NOT_KEPT,
+    {
+        "timing": "Its reader is taken to know when each row came. Remove it, and see `erasures`.",
+        "departures": "Its rows stay as they were shown, even if they leave. Remove it.",
+    },
+)
 
 
 def handler_for(policy: Policy) -> Handler:
-    """Two settings let sensitive values decide where rows go, which a replay would show."""
-    recoding = policy.recode.get(policy.entity or "")
+    """For one table. Some options hold in a series only beside some others."""
+    if not policy.row_key:
+        raise InputError("`ledger` needs `row_key`. Set `row_key` too.")
+    recoding, reasons = policy.recode.get(policy.entity or ""), {}
     if policy.timing == "secret" and (policy.blocks or policy.solver not in ("auto", "approx")):
         raise InputError(
             "Under `timing: secret`, new rows may join earlier classes. Only approx can take that "
             "into account, and in one block. Remove `solver` and `blocks`."
         )
+    # In these two cases sensitive values decide where rows go, which a replay would show.
     if policy.diversity and policy.timing == "secret":
-        reason = (
+        reasons["resist_minimality"] = (
             "Under `timing: secret`, whether a cohort stays when rows leave it depends on their "
             "values. Use `timing: known`, or set `resist_minimality: false`."
         )
     elif policy.diversity and recoding and recoding.pseudonym and policy.entity not in policy.drop:
-        reason = (
+        reasons["resist_minimality"] = (
             "Where it keeps its `entity`, whether a person's rows go together depends on their "
             "values. Drop that column, or set `resist_minimality: false`."
         )
-    else:
-        return SERIES
-    handles = SERIES.handles - {"resist_minimality"}
-    return replace(SERIES, handles=handles, reasons={**SERIES.reasons, "resist_minimality": reason})
+    if policy.departures == "freeze":
+        cure = "Frozen rows cannot be counted for it. Remove it, or `departures: freeze`."
+        reasons |= dict.fromkeys(["rules", "objective"], cure)
+    handles = SERIES.handles - reasons.keys() | {f"erasures.{policy.timing or 'known'}"}
+    reasons["erasures"] = "For one table, `timing` also says whether erasures are known. Remove it."
+    return replace(SERIES, handles=handles, reasons={**SERIES.reasons, **reasons})
 
 
 def check_secret(secret: Secret) -> None:
@@ -114,6 +134,8 @@ def _but_for(new_qi: list[str], terms: dict[str, Any]) -> dict[str, Any]:
 
 def _cure(option: str, stored: Header, ours: Header, where: object) -> str:
     old, new, flags = stored.terms.get(option), ours.terms.get(option), ""
+    if "tables" in stored.terms or not stored.release:  # a linked table's own header has none
+        return "Change it back: releases under different terms can be combined."
     if option == "k" and old and new and new > old:
         flags = f"--k {new}"
     if option == "qi" and old and new and set(new) > set(old):

@@ -23,10 +23,11 @@ from kanon_pipeline.release.metrics import Amendment
 from kanon_pipeline.rows.fingerprint import Index
 from kanon_pipeline.series.ledger.digests import CHANGED
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _MAGIC = b"kanon ledger "
 _BY_ROW = ("keys", "cohort", "shown", "steady", "strands")
 _IN_THE_FILE = {"cohort": "part", "blanks": "stars"}  # what it calls two of the arrays
+_TABLE = "table "
 _IN_PIECES = ("live_rows", "frozen_rows")
 _NO_WORDS, _NO_BYTES, _NO_NUMBERS, _NO_FLAGS = (
     partial(np.empty, 0, kind) for kind in (np.uint64, np.uint8, np.int32, bool)
@@ -40,6 +41,15 @@ class LastRun(BaseModel):
     rows: int
     withheld_rows: int
     destination: str | None = None  # a digest of it; None in memory, or if it was not recorded
+
+
+class Dated(BaseModel):
+    """A scheduler's run, and the release that it made."""
+
+    dataset: str
+    run_id: str
+    due: datetime
+    release: int
 
 
 class Solved(BaseModel):
@@ -71,6 +81,9 @@ class Header(BaseModel):
     amendments: list[Amendment] = []
     kept: list[str] = []  # the columns that it has released as they are
     knows_its_kept: bool = False  # whether those are all, since its first release
+    # Nor has format 3 these.
+    dated: list[Dated] = []
+    absent_rows: int = 0  # of a linked table: those that it shows, and that have left the source
 
     def pending(self, option: str) -> list[Amendment]:
         """The amendments that no release has been made under."""
@@ -124,6 +137,10 @@ class Ledger:
     frozen_rows: tuple[Array, ...] = ()
     # Nor has format 2 this.
     inherited: Array = field(default_factory=_NO_BYTES)  # sealed: subkeys of the earlier secrets
+    # Nor has format 3 these.
+    erased_people: Array = field(default_factory=_NO_WORDS)  # under `entity`: their digests
+    tables: dict[str, "Ledger"] = field(default_factory=dict)  # each linked table has its own
+    retired: Array = field(default_factory=_NO_NUMBERS)  # of one: released keys of rows that went
 
     @classmethod
     def empty(cls, header: Header) -> "Ledger":
@@ -205,10 +222,14 @@ class Ledger:
         }
         for name in (declared.name for declared in fields(self)[1:]):
             held = getattr(self, name)
-            is_many = name in _IN_PIECES
-            arrays |= (
-                {f"{name}.{i}": one for i, one in enumerate(held)} if is_many else {name: held}
-            )
+            if name == "tables":
+                arrays |= {
+                    _TABLE + n: np.frombuffer(t.to_bytes(), np.uint8) for n, t in held.items()
+                }
+            elif name in _IN_PIECES:
+                arrays |= {f"{name}.{i}": piece for i, piece in enumerate(held)}
+            else:
+                arrays[name] = held
         arrays = {_IN_THE_FILE.get(name, name): array for name, array in arrays.items()}
         np.savez(archive := io.BytesIO(), **arrays)
         digest = hashlib.sha256(body := archive.getbuffer()).hexdigest()
@@ -222,6 +243,8 @@ class Ledger:
         for name in _IN_PIECES:
             count = sum(stored.startswith(f"{name}.") for stored in arrays)
             arrays[name] = tuple(arrays.pop(f"{name}.{i}") for i in range(count))
+        names = [name.removeprefix(_TABLE) for name in arrays if name.startswith(_TABLE)]
+        arrays["tables"] = {n: cls.from_bytes(arrays.pop(_TABLE + n).tobytes(), n) for n in names}
         arrays.setdefault("strands", np.empty((0, len(arrays["keys"])), np.int32))
         if version == 1:
             header = header.model_copy(update={"upgraded_at": header.release})

@@ -1,7 +1,9 @@
 """The ends of each cohort's ranges, as a ledger keeps them."""
 
+from collections.abc import Mapping
 from itertools import chain
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -16,6 +18,8 @@ from kanon_pipeline.rows.groups import Groups
 from kanon_pipeline.rows.source import Columns
 from kanon_pipeline.series.ledger.contents import Ledger
 from kanon_pipeline.series.ledger.digests import seal, unseal
+from kanon_pipeline.solvers.problem import Solution
+from kanon_pipeline.verify.declared_classes import Classes
 
 
 def stored_ends(ledger: Ledger, name: str, kind: pa.DataType, secret: Secret) -> list[pa.Array]:
@@ -63,3 +67,23 @@ def cells_at(ranks: Array, encoding: Encoding) -> Columns:
 
 def sealed_ends(ranks: Array, encoding: Encoding, secret: Secret) -> Array:
     return seal(pa.table(cells_at(ranks, encoding)), secret)
+
+
+def as_solution(
+    encoding: Encoding, levels: Mapping[str, Array], cells: Columns, group: Array, vector: Array
+) -> Solution:
+    """With a share for each row, under classes that show these levels and these ends."""
+    example = np.zeros(vector.max(initial=-1) + 1, np.int64)
+    example[vector] = group
+    vectors = encoding.problem.codes[example]
+    for name, span in encoding.spans.items():
+        is_blank = np.arange(len(span)) < levels[name][:, None]
+        vectors[:, span] = np.where(is_blank, -1, vectors[:, span])
+    ends = ranks_of_cells(cells, len(vectors), encoding)
+    return Solution(group, vector, np.ones(len(group), np.int64), vectors, 0, ends=ends)
+
+
+def levels_in(classes: Classes, encoding: Encoding) -> dict[str, Array]:
+    """By QI and class of a release. One past the coarsest level is a blank."""
+    spans = encoding.spans.items()
+    return {n: np.where(classes.blank[n], len(span), classes.level[n]) for n, span in spans}

@@ -3,12 +3,21 @@
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from datetime import datetime
 from typing import TYPE_CHECKING
 
 from kanon_pipeline.core.errors import InputError
-from kanon_pipeline.release.folder import METRICS, joint_digest, release_files, standing
+from kanon_pipeline.monitoring.record import Record
+from kanon_pipeline.planning.planner import AlreadyMade
+from kanon_pipeline.release.folder import (
+    METRICS,
+    joint_digest,
+    release_files,
+    standing,
+    with_digests,
+)
 from kanon_pipeline.release.metrics import Series
-from kanon_pipeline.series.ledger.contents import Ledger
+from kanon_pipeline.series.ledger.contents import Dated, Header, Ledger
 from kanon_pipeline.series.ledger.store import Store
 from kanon_pipeline.storage.location import Location, sha256
 
@@ -29,6 +38,7 @@ class Published:
     destination: Location | None = None
     history: "History | None" = None
     dataset: str = ""
+    due: datetime | None = None  # under a scheduler: this run's date
 
     def confirmed(self, store: Store) -> Ledger | None:
         """The stored ledger, unless one of them shows a release that it lacks."""
@@ -38,7 +48,45 @@ class Published:
             check_current(ledger, [("the history", series) for series in runs], store.folder)
         if self.destination is not None:
             _check_destination(ledger, self.destination, store.folder)
+            if ledger is not None:
+                self._keep_the_past(ledger.header, self.destination)
         return ledger
+
+    def with_this_run(self, header: Header, run: Record) -> list[Dated]:
+        if self.due is None:
+            return header.dated
+        ours = Dated(dataset=self.dataset, run_id=run.run_id, due=self.due, release=header.release)
+        return [*(one for one in header.dated if one != ours), ours]
+
+    def _keep_the_past(self, header: Header, destination: Location) -> None:
+        """Today's rows replace no release of an earlier day."""
+        metrics, runs = (
+            standing(destination),
+            [r for r in header.dated if r.dataset == self.dataset],
+        )
+        there = metrics.series.release if metrics and metrics.series else None
+        if self.due is None or not runs:
+            # If the last run was meant for here too, it was killed, and this one takes its place.
+            last = header.last_run and header.last_run.destination
+            if (
+                there is not None
+                and there < header.release
+                and last not in (None, destination.digest)
+            ):
+                raise InputError(
+                    f"{destination} holds release {there} of a series that has gone on elsewhere, "
+                    f"to release {header.release}. Today's rows will not replace an earlier "
+                    "release. Name a new destination, or remove that one."
+                )
+        elif self.due < (latest := max(run.due for run in runs)):
+            is_its_own = any((run.due, run.release) == (self.due, there) for run in runs)
+            if metrics and is_its_own and with_digests(metrics, destination).files == metrics.files:
+                raise AlreadyMade(metrics)
+            raise InputError(
+                f"This run is for {self.due:%Y-%m-%d %H:%M} UTC, and the series has gone on to "
+                f"{latest:%Y-%m-%d %H:%M}. {destination} does not hold a release of this run, and "
+                "today's rows cannot stand for that day's. Run the latest date, or a new one."
+            )
 
 
 @contextmanager
@@ -55,24 +103,11 @@ def _check_destination(ledger: Ledger | None, destination: Location, where: obje
         _check_bare_files(ledger, destination, where)
     elif metrics.series:
         check_current(ledger, [(f"the destination {destination}", metrics.series)], where)
-        _keep_the_past(ledger, metrics.series, destination)
     elif metrics.rows and (ledger is None or ledger.header.adopted != joint_digest(destination)):
         raise InputError(
             f"{destination} holds a release that the ledger does not know, and the "
             "next one could be combined with it. If it was published, start the ledger "
             "from it with `kanon ledger adopt`. If it was not, remove it."
-        )
-
-
-def _keep_the_past(ledger: Ledger | None, standing: Series, destination: Location) -> None:
-    """If the last run was meant for here too, it was killed, and this one takes its place."""
-    if ledger is None or (last := ledger.header.last_run) is None or last.destination is None:
-        return
-    if standing.release < ledger.header.release and last.destination != destination.digest:
-        raise InputError(
-            f"{destination} holds release {standing.release} of a series that has gone on "
-            f"elsewhere, to release {ledger.header.release}. Today's rows will not replace an "
-            "earlier release. Name a new destination, or remove that one."
         )
 
 

@@ -35,8 +35,13 @@ def rekeyed(ledger: Ledger, old: Secret, new: Secret) -> Ledger:
     old = with_inherited(old, ledger)
     turn = len(old.forebears)
     earlier_turns = (f"rekeying {earlier}" for earlier in range(turn))
-    new = old.succeeded_by(new, [*_OF_DIGESTS, *_OF_WHAT_IS_RELEASED, *earlier_turns])
+    purposes = [*_OF_DIGESTS, *_OF_WHAT_IS_RELEASED, *earlier_turns]
+    new = old.succeeded_by(new, purposes)
+    inherited = seal(pa.Table.from_pylist([dict(new.inherited)]), new)
+    return replace(_keyed_again(ledger, old, new, turn), inherited=inherited)
 
+
+def _keyed_again(ledger: Ledger, old: Secret, new: Secret, turn: int) -> Ledger:
     def piece(sealed: Array) -> Array:
         rows = unseal(sealed, old)
         keys, people = np.asarray(rows.column(0)), np.asarray(rows.column(1))
@@ -55,5 +60,6 @@ def rekeyed(ledger: Ledger, old: Secret, new: Secret) -> Ledger:
         cells=seal(unseal(ledger.cells, old), new),
         live_rows=tuple(map(piece, ledger.live_rows)),
         frozen_rows=tuple(map(piece, ledger.frozen_rows)),
-        inherited=seal(pa.Table.from_pylist([dict(new.inherited)]), new),
+        erased_people=keyed_again(ledger.erased_people, new, turn),
+        tables={name: _keyed_again(its, old, new, turn) for name, its in ledger.tables.items()},
     ).reordered(np.argsort(keys))

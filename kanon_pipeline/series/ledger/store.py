@@ -66,6 +66,10 @@ class Store:
         sync(draft.parent)
         sync(draft.parent.parent)
 
+    def require_none(self) -> None:
+        if self.load() is not None:
+            raise InputError(f"There is a ledger at {self.folder} already. Name a new folder.")
+
     def missing(self) -> InputError:
         return InputError(f"There is no ledger at {self.folder}. Check the path.")
 

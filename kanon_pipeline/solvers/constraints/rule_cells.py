@@ -59,7 +59,7 @@ class RuleCells:
         for rule, cells in zip(self.rules, self.open, strict=True):
             rank = rank_rows(np.r_[cells, solution.vectors[:, rule.columns]])[0]
             cell = rank[len(cells) :][solution.vector]
-            load = _load(rule, cell, solution.group, solution.rows, rank.max() + 1)
+            load = load_of(rule, cell, solution.group, solution.rows, rank.max() + 1)
             last_resort = ((cells < 0) | self.fixed[rule.columns]).all(axis=1)
             left.append(cells[(load[rank[: len(cells)]] >= share * rule.k) | last_resort])
         return replace(self, open=left)
@@ -72,12 +72,12 @@ def _matched(problem: Problem, rule: Rule, ways: Array) -> Array:
     for blanks in np.unique(ways[:, rule.columns], axis=0):
         cells = np.where(blanks, -1, problem.codes[first][:, rule.columns])
         cell, distinct = rank_rows(cells)
-        load = _load(rule, cell[exact], everyone, problem.sizes, len(distinct))
+        load = load_of(rule, cell[exact], everyone, problem.sizes, len(distinct))
         found.append(cells[distinct[load >= rule.k]])
     return np.concatenate(found)
 
 
-def _load(rule: Rule, cell: Array, group: Array, rows: Array, cells: int) -> Array:
+def load_of(rule: Rule, cell: Array, group: Array, rows: Array, cells: int) -> Array:
     """By cell: what the rule counts there, given the cell of each share."""
     if rule.people is None:
         return np.bincount(cell, rows, cells)

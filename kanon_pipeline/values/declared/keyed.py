@@ -4,6 +4,7 @@ What integers and text give here has been released, and must never change.
 """
 
 import binascii
+from collections.abc import Mapping, Sequence
 from datetime import date
 
 import numpy as np
@@ -14,7 +15,7 @@ from pyarrow import types
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.rows.arrays import as_counted, is_text, null_where
-from kanon_pipeline.rows.fingerprint import Hasher
+from kanon_pipeline.rows.fingerprint import Hasher, mix
 from kanon_pipeline.values.text import ids
 
 # Outside these, a date stands for "never" or "always". Everybody knows it, so moving it would
@@ -37,6 +38,12 @@ def key_words(values: pa.Array, secret: Secret) -> tuple[Array, Array]:
         values = pc.replace_substring_regex(values, r"^(-?\d+)\.0+$", r"\1")
     words, is_null = _keyed(values, "key", secret)
     return words, np.asarray(is_null)
+
+
+def released_keys(cells: Mapping[str, pa.Array] | pa.Table, columns: Sequence[str]) -> Array:
+    """A word for each row's made-up key of one column or more, and 0 where any of them is null."""
+    numbers = [np.asarray(cells[column].fill_null(0)) for column in columns]
+    return sum(map(mix, numbers, range(len(numbers)))) * np.all(numbers, axis=0)
 
 
 def earlier_pseudonyms(values: pa.Array, secret: Secret) -> pa.Array:
