@@ -35,6 +35,7 @@ nav:
       - Run it in Airflow: guides/airflow.md
       - Monitor the cost: guides/operations.md
       - Release a series: guides/series.md
+      - Release a monthly extract: guides/monthly.md
       - Erase a person: guides/erasing.md
       - Change a series: guides/amending.md
       - Verify and audit: guides/auditing.md

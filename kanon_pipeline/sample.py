@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
@@ -110,8 +111,23 @@ def extract(people: int = 3_000) -> dict[str, pa.Table]:
     }
 
 
-def write_extract(folder: str | Path, people: int = 3_000) -> str:
-    for name, table in extract(people).items():
+def extract_by(month: int, people: int = 3_000) -> dict[str, pa.Table]:
+    """The same as it stands after some months of 2024, from 1 to 12."""
+    patients, stays, diagnoses = extract(people).values()
+    so_far = stays.filter(pc.less_equal(pc.month(stays["admitted"]), month))
+    ids = np.asarray(patients["patient_id"])
+    has_joined = np.where(
+        np.isin(ids, stays["patient_id"]), np.isin(ids, so_far["patient_id"]), ids % 12 < month
+    )
+    return {
+        "patients": patients.filter(has_joined),
+        "stays": so_far,
+        "diagnoses": diagnoses.filter(np.isin(diagnoses["stay_id"], so_far["stay_id"])),
+    }
+
+
+def write_extract(folder: str | Path, people: int = 3_000, month: int = 12) -> str:
+    for name, table in extract_by(month, people).items():
         _write(table, Path(folder, f"{name}.parquet"))
     return str(folder)
 

@@ -34,7 +34,7 @@ def test_a_stored_ledger_still_knows_its_rows(kanon, stored, timing):
     """The ledger has seen Monday. Solved afresh, Tuesday would show the first two ages."""
     shutil.copytree(stored, ".", dirs_exist_ok=True)
     roles = ["--k", 2, "--qi", "age,town", "--keep", "id,illness"]
-    version = {"v2": 1, "v3": 2, "v4": 3}[stored.parent.name]
+    version = {"v2": 1, "v3": 2, "v4": 3, "v5": 4}[stored.parent.name]
     assert kanon("ledger", "show", timing, "--json").json["format_version"] == version
     series = ["--row-key", "id", "--ledger", timing, "--timing", timing]
     kanon("anonymize", "tuesday.csv", "afresh", *roles)
@@ -82,3 +82,13 @@ def test_stored_totals_and_bins_still_verify_and_fill(kanon):
     stored = ROOT / "tests/stored/v4"
     kanon("export", stored / "answers", "filled.csv", "--fill", "--source", stored / "source.csv")
     assert pd.read_csv("filled.csv")["age"].between(30, 69).all()
+
+
+def test_a_stored_linked_series_still_has_its_rows_its_keys_and_its_erasure(kanon):
+    """June had an erasure, which July does not repeat."""
+    shutil.copytree(ROOT / "tests/stored/v5/linked", ".", dirs_exist_ok=True)
+    run = kanon("anonymize", "extract", "july", "--policy", "policy.yaml", "--json").json
+    old, new = (released(f"{month}/tables/patients").to_pandas() for month in ("june", "july"))
+    assert (run["series"]["release"], run["stale_rows"]) == (3, 0)
+    assert len(old.drop(columns="kanon_vector_id").merge(new)) == len(old) < len(new)
+    assert "p1" not in set(new["name"]) and kanon("audit", "june", "july", "--json").json["holds"]

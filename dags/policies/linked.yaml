@@ -1,5 +1,5 @@
 k: 5
-known_rows: all
+known_rows: one  # under `all`, no later stay of a patient could be released
 tables:
   patients:
     key: patient_id

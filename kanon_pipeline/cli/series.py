@@ -4,10 +4,9 @@ import logging
 from dataclasses import asdict
 from typing import Any
 
-import numpy as np
-
 from kanon_pipeline.cli.display import Result, progress, table
 from kanon_pipeline.core.errors import InputError, counted, quoted
+from kanon_pipeline.core.numeric import sorted_set
 from kanon_pipeline.core.secret import find_secret
 from kanon_pipeline.flow.review import verify_by_itself
 from kanon_pipeline.policy import Policy
@@ -207,7 +206,7 @@ def ledger_show(ledger: str) -> Result:
         "rows_frozen": int(found.frozen.sum()),
         "keys_erased": sum(len(one.erased) for one in tables),
         "cohorts": len(found.blanks)
-        + sum(len(np.unique(t.cohort[t.shown])) for t in found.tables.values()),
+        + sum(len(sorted_set(t.cohort[t.shown])) for t in found.tables.values()),
     }
     about: dict[str, Any] = {
         "departures": header.departures,

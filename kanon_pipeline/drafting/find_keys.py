@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from kanon_pipeline.core.errors import InputError
-from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.core.numeric import Array, sorted_set
 from kanon_pipeline.drafting.trial import ANY_SECRET
 from kanon_pipeline.recognition.words import words_of
 from kanon_pipeline.rows.arrays import is_bytes, plain, plain_type
@@ -116,10 +116,10 @@ def _candidates(table: str, source: Source) -> list[_Candidate]:
         for batch in source.all_batches([name]):
             cells = plain(batch.columns[name])
             word, is_null = key_words(cells, ANY_SECRET)
-            words.append(np.unique(word[~is_null]))
+            words.append(sorted_set(word[~is_null]))
             rows += batch.rows
             texts = texts or ([] if kind == pa.binary(16) else _some_texts(cells))
-        if len(values := np.unique(np.concatenate(words))):
+        if len(values := sorted_set(np.concatenate(words))):
             is_long = kind == pa.binary(16) or (bool(texts) and all(map(_is_a_long_id, texts)))
             found.append(_Candidate(table, name, values, len(values) == rows, is_long))
     return found

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kanon_pipeline.core.numeric import Array, count_distinct
+from kanon_pipeline.core.numeric import Array, count_distinct, sorted_set
 from kanon_pipeline.emitting.emit import Placement
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.grouping.encode import Encoding
@@ -70,7 +70,7 @@ class _Counter:
         """Each band begins at a number that the release shows, so its ends tell nothing new."""
         values, edges = self.groups.values[name].cast(shown.type, safe=False), shown.drop_null()
         rank, ordered = ranked(pa.concat_arrays([values, edges]), name)
-        rank, candidates = rank[: len(values)], np.unique(rank[len(values) :])
+        rank, candidates = rank[: len(values)], sorted_set(rank[len(values) :])
         is_null = np.asarray(pc.is_null(values))
 
         def band_of(starts: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.core.numeric import Array, sorted_set
 from kanon_pipeline.filling.fidelity import Comparison
 from kanon_pipeline.release.metrics import WAYS, Moves, Outcome
 from kanon_pipeline.rows.groups import ranked
@@ -105,7 +105,7 @@ def _on_one_scale(*columns: pa.Array) -> list[Array | None]:
 
 
 def _varies(floats: Array) -> bool:
-    return len(np.unique(floats[~np.isnan(floats)])) > 1
+    return len(sorted_set(floats[~np.isnan(floats)])) > 1
 
 
 def _known(columns: list[Array], response: Array, weight: Array) -> tuple[Array, Array, Array]:

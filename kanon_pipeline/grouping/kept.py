@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.core.numeric import Array, sorted_set
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.rows.arrays import Path, payload, plain
 from kanon_pipeline.rows.engine import Engine, Scan
@@ -98,7 +98,7 @@ def with_more_rows(
 def _lowest(keys: Array) -> Array:
     """The k-minimum-values sketch of Bar-Yossef et al. (2002)."""
     if len(keys) > 8 * _SKETCH:  # where most keys differ, the lowest few hold the answer
-        few = np.unique(np.partition(keys, 2 * _SKETCH)[: 2 * _SKETCH])
+        few = sorted_set(np.partition(keys, 2 * _SKETCH)[: 2 * _SKETCH])
         if len(few) >= _SKETCH:
             return few[:_SKETCH]
     return np.sort(keys[distinct(keys)[1]])[:_SKETCH]

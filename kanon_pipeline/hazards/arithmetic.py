@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kanon_pipeline.core.errors import InputError
-from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.core.numeric import Array, sorted_set
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.recognition.markers import as_plain_numbers
 from kanon_pipeline.rows.arrays import is_text
@@ -62,7 +62,7 @@ def ways_to(
     """Each kept quantity that gives it: by itself, or with one of the `others`."""
     others = [other for other in others if other is not sought]
     lines = [(other, numbers) for other in others for numbers in other.in_each_unit]
-    if len(np.unique(sought.numbers[np.isfinite(sought.numbers)])) < _FEWEST_VALUES or not lines:
+    if len(sorted_set(sought.numbers[np.isfinite(sought.numbers)])) < _FEWEST_VALUES or not lines:
         return
     signed = np.array([sign * numbers for _, numbers in lines for sign in (1, -1)])
     for target in sought.in_each_unit:

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kanon_pipeline.core.errors import counted
-from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.core.numeric import Array, sorted_set
 from kanon_pipeline.hazards.arithmetic import Quantity, ways_to
 from kanon_pipeline.hazards.inspected import Inspected, second_partners
 from kanon_pipeline.hazards.kinds import Dates, Determines, Hazard
@@ -159,7 +159,7 @@ def _sample(
     batches = [cells for _, cells in sorted(pieces, key=lambda piece: piece[0])]
     arrays = [pa.concat_arrays(list(parts)) for parts in zip(*batches, strict=True)]
     arrays = [array.take(thinned(len(array))) for array in arrays]
-    few = np.unique(np.linspace(0, len(arrays[0]) - 1, _FEW_ROWS).astype(np.int64))
+    few = sorted_set(np.linspace(0, len(arrays[0]) - 1, _FEW_ROWS).astype(np.int64))
     owners = [*((table, name) for name in own), *((other, name) for other, name, _ in above)]
     columns = [
         _Sampled(

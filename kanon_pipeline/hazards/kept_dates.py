@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from kanon_pipeline.core.errors import counted
-from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.core.numeric import Array, sorted_set
 from kanon_pipeline.hazards.arithmetic import Quantity
 from kanon_pipeline.hazards.inspected import Inspected
 from kanon_pipeline.hazards.kinds import Dates
@@ -57,7 +57,7 @@ def undoing_a_shift(table: Inspected) -> Iterator[Dates]:
         once = distinct(mix(person) + day.astype(np.int64).astype(np.uint64))[1]
         days, people = np.unique(day[once].astype(np.int64), return_counts=True)
         most = people[~np.isin(days, placeholders(days, people))].max(initial=0)
-        if most >= _FEWEST_PEOPLE and 2 * most > (everyone := len(np.unique(person))):
+        if most >= _FEWEST_PEOPLE and 2 * most > (everyone := len(sorted_set(person))):
             yield Dates(
                 f"{most / everyone:.0%} of people have one and the same date in {name!r}. Shifted, "
                 "it shows how far each was moved, and so gives their other dates away. Drop it, "

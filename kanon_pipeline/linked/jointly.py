@@ -135,10 +135,8 @@ class _Side:
         group = self.encoding.alike[self.group]
         pinned = rank_rows(problem.codes[:, self.encoding.demands.fixed])[0][group]
         measures = measures_of(self.encoding, float(unit)).subset(self.first)
-        cohort = self.links.settled[self.row]
-        return LinkedTable(
-            problem, measures, pinned, group, person, references, cohort, self.links.rows_to_come
-        )
+        in_a_series = self.links.settled[self.row], self.links.rows_to_come, self.links.release
+        return LinkedTable(problem, measures, pinned, group, person, references, *in_a_series)
 
     def bound(self, budget: Budget) -> float:
         """Of the new rows."""

@@ -42,6 +42,7 @@ class Linkage:
     settled: Array = field(init=False)  # a row's cohort if it has been shown, and otherwise -1
     is_open: Array = field(init=False)  # whether it may be shown now, for the first time
     rows_to_come: tuple[float, int] = (0, 0)  # below each row in a release; and in how many
+    release: int = 0
 
     def __post_init__(self) -> None:
         self.settled, self.is_open = (np.broadcast_to(v, len(self.person)) for v in (-1, True))

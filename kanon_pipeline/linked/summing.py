@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from kanon_pipeline.core.numeric import Array, rank_rows
+from kanon_pipeline.core.numeric import Array, rank_rows, sorted_set
 from kanon_pipeline.linked.references import Linkage
 from kanon_pipeline.linked.solving.tables import combined, followed
 from kanon_pipeline.planning.by_person import told_apart
@@ -125,7 +125,7 @@ class Looks:
         self._look = combined(table, np.concatenate([look for _, look in shown]))
 
         person, vector = next(iter(links.values())).person, next(iter(vectors.values()))
-        self.people = len(np.unique(person[vector >= 0]))
+        self.people = len(sorted_set(person[vector >= 0]))
         everyone = int(person.max(initial=-1)) + 1 if "" in links else len(person)
         self.withheld_people = everyone - self.people
 

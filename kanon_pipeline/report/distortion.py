@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.core.numeric import Array, sorted_set
 from kanon_pipeline.rows.groups import Groups, ranked
 from kanon_pipeline.values.declared.as_numbers import extremes, is_number, places
 from kanon_pipeline.verify.declared_classes import Classes
@@ -123,7 +123,7 @@ def _codes(name: str, groups: Groups, classes: Classes) -> Array:
     """For each group and then each class, its row in a cross table, or -1 if it shows no value."""
     estimates, values = _estimates(name, groups, classes), groups.values[name]
     if estimates is not None and (
-        classes.terms.kind(name).is_measure or len(np.unique(estimates.true)) > 2 * _BANDS
+        classes.terms.kind(name).is_measure or len(sorted_set(estimates.true)) > 2 * _BANDS
     ):
         known = np.flatnonzero(~np.isnan(estimates.true))
         order = known[np.argsort(estimates.true[known])]

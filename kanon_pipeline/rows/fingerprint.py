@@ -100,6 +100,10 @@ def distinct(keys: Array) -> tuple[Array, Array]:
     return number, position
 
 
+def is_among(keys: Array, others: Array) -> Array:
+    return np.asarray(pc.is_in(pa.array(keys), pa.array(others.astype(keys.dtype, copy=False))))
+
+
 class Index:
     """Finds distinct keys. It is built at once, so that threads can share it."""
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kanon_pipeline.core.numeric import Array, rank_rows, stable_order
+from kanon_pipeline.core.numeric import Array, rank_rows, sorted_set, stable_order
 from kanon_pipeline.planning.narrow import no_rows
 from kanon_pipeline.rows.fingerprint import Index, mix
 from kanon_pipeline.series.cohorts import joining
@@ -93,7 +93,7 @@ class Advance:
             cohorts.blanks[shown & cohorts.pristine],
             cohorts.views[shown & cohorts.pristine],
         )
-        groups, weights = np.unique(self.group), problem.weights[self.translation.columns]
+        groups, weights = sorted_set(self.group), problem.weights[self.translation.columns]
         view = joining.cheapest(cohorts.today.labels[groups], blanks, views, weights)
         groups, blanks = groups[view >= 0], blanks[view[view >= 0]]
         open_classes.vectors[groups] = self.translation.vectors(blanks, groups)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.core.numeric import Array, sorted_set
 from kanon_pipeline.emitting.by_position import ByPosition
 from kanon_pipeline.emitting.emit import Placement, RowClasses, Views, resolution_vectors
 from kanon_pipeline.grouping.context import Context
@@ -240,7 +240,7 @@ class CohortMemory(LedgerMemory):
 
     @cached_property
     def _source_digest(self) -> str:
-        return self._translation.digest(self._rows, np.union1d(self._before.erased, self._listed))
+        return self._translation.digest(self._rows, sorted_set(self._before.erased, self._listed))
 
     @cached_property
     def _frozen(self) -> Frozen | None:

@@ -25,6 +25,7 @@ def _check_series(metrics: Metrics, policy: Policy) -> Iterator[Check]:
     for name, asked in (
         ("timing", policy.timing or "known"),
         ("departures", policy.departures or "withhold"),
+        *[("erasures", policy.erasures or "known")] * bool(metrics.tables),
     ):
         recorded = getattr(series, name)
         yield Check(f"{name} {asked}", recorded == asked, f"it was made with {recorded}")

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import types
 
-from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.core.numeric import Array, sorted_set
 from kanon_pipeline.rows.arrays import is_text
 from kanon_pipeline.rows.fingerprint import FIXED, Index
 from kanon_pipeline.rows.groups import ranked
@@ -43,7 +43,7 @@ class Categories:
         code, different = ranked(values, "")
         floats = as_floats(values) if bands and len(different) > BANDS else None
         if floats is not None and not np.isnan(floats).all():
-            edges = np.unique(np.nanquantile(floats, np.arange(1, BANDS) / BANDS))
+            edges = sorted_set(np.nanquantile(floats, np.arange(1, BANDS) / BANDS))
             return cls(len(edges) + 2, edges)
         commonest = np.argsort(-np.bincount(code), kind="stable")[:most]
         return cls(len(commonest) + 1, None, Index(FIXED.cells(different.take(commonest), "")))

@@ -18,7 +18,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kanon_pipeline.core.errors import VerificationError, counted
-from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.core.numeric import Array, sorted_set
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.roles import (
     FROZEN_COLUMNS,
@@ -110,7 +110,7 @@ class Classes:
             written.metrics.format_version,
             written.metrics.linked is not None,
         )
-        _require(len(np.unique(classes.looks(qi))) == count, "a vector is listed twice")
+        _require(len(sorted_set(classes.looks(qi))) == count, "a vector is listed twice")
         if marks_of_frozen:
             _require_sound_weights(column)
         return classes

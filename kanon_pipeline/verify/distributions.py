@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kanon_pipeline.core.numeric import Array, count_distinct, occurrence, rank_rows
+from kanon_pipeline.core.numeric import Array, count_distinct, occurrence, rank_rows, sorted_set
 from kanon_pipeline.policy.values import DiversityRule, least_values
 
 
@@ -43,7 +43,7 @@ def everybodys(person: Array, code: Array) -> Array:
     """The codes that each person has who has any. -1 is nobody, or no value."""
     person, code = (numbers[(person >= 0) & (code >= 0)] for numbers in (person, code))
     holders = count_distinct(code, person, int(code.max(initial=-1)) + 1)
-    return np.flatnonzero(holders == len(np.unique(person)))
+    return np.flatnonzero(holders == len(sorted_set(person)))
 
 
 def lacking_others(
@@ -55,7 +55,7 @@ def lacking_others(
     people = count_distinct(cell, person, int(cell.max(initial=-1)) + 1)
     without = people[cell[first]] - count_distinct(pair, person, len(first))
     is_short = (without < least_values(asked) - 1) & ~np.isin(code[first], exempt)
-    return np.unique(cell[first][is_short])
+    return sorted_set(cell[first][is_short])
 
 
 def distances(vector: Array, code: Array, rows: Array, totals: Array, ordered: bool) -> Array:

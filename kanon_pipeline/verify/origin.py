@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kanon_pipeline.core.errors import counted, quoted
-from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.core.numeric import Array, sorted_set
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.rows.arrays import as_counted, plain, plain_type
 from kanon_pipeline.rows.engine import Engine, Scan
@@ -218,4 +218,4 @@ def _splits_a_person(classes: Classes, source: Source, claim: Claim, engine: Eng
 
     columns = list(dict.fromkeys(names + claim.names))
     rows = engine.fold(Scan("Comparing", source, columns, step), _united, _nobody(0)).person
-    return len(np.unique(rows)) < len(rows)
+    return len(sorted_set(rows)) < len(rows)

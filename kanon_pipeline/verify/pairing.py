@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from kanon_pipeline.core.errors import counted, quoted
-from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.core.numeric import Array, sorted_set
 from kanon_pipeline.policy.roles import VECTOR_ID
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.rows.engine import Engine, Scan
@@ -134,7 +134,7 @@ class _Matcher:
             prefix = mix(prefix + cells[-1 - node[right]])
             steps = [choice[node[left]] for choice in choices] + [BLANK]
             walked = np.concatenate([mix(walked + step) for step in steps])
-            alive = Index(np.unique(prefix)).find(walked) >= 0
+            alive = Index(sorted_set(prefix)).find(walked) >= 0
             left, walked = np.tile(left, len(steps))[alive], walked[alive]
         leaves, first, wanted = np.unique(prefix, return_index=True, return_inverse=True)
         leaf = Index(leaves).find(walked)
@@ -165,8 +165,8 @@ def _miscounted(
     cells = [hasher.cells(groups.values[name], name) for name in qi]
     nulls = sum(int(groups.sizes[groups.values[name].is_null()].sum()) for name in qi)
     counted_again = {
-        "groups": len(np.unique(sum(cells, groups.keys * 0))),
-        "sigma": max((len(np.unique(column)) for column in cells), default=0),
+        "groups": len(sorted_set(sum(cells, groups.keys * 0))),
+        "sigma": max((len(sorted_set(column)) for column in cells), default=0),
         "levels": {name: len(hierarchy.levels) for name, hierarchy in coarser.items()},
         "null_cells": nulls if metrics.format_version > 1 else None,
     }

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from kanon_pipeline.core.numeric import Array, count_distinct, rank_rows, side_by_side
+from kanon_pipeline.core.numeric import Array, count_distinct, rank_rows, side_by_side, sorted_set
 from kanon_pipeline.rows.arrays import as_counted, plain
 from kanon_pipeline.rows.fingerprint import Hasher
 from kanon_pipeline.rows.groups import ranked
@@ -86,8 +86,8 @@ def can_keep_whole(pairing: Pairing, person: Array) -> bool:
 
     edges = np.flatnonzero(person >= 0)
     choice, first = rank_rows(np.column_stack([pairing.group[edges], pairing.vector[edges]]))
-    group, used = pairing.group[edges[first]], np.unique(choice[pairing.sent[edges] > 0])
-    if len(np.unique(group[used])) == len(used):
+    group, used = pairing.group[edges[first]], sorted_set(choice[pairing.sent[edges] > 0])
+    if len(sorted_set(group[used])) == len(used):
         return True
     released, node = np.unique(pairing.right[edges], return_inverse=True)
     rows_given = csr_array((pairing.rows[pairing.left[edges]], (node, choice)))
@@ -158,7 +158,7 @@ def _pair_again(pairing: Pairing, person: Array, needs: Sequence[Need]) -> Array
     for i, (cell, k) in enumerate(needs):
         span, cells = int(person.max()) + 2, int(cell.max()) + 1
         pair = cell[pairing.vector] * span + person + 1
-        certain = np.unique(pair[(fixed > 0) & (person >= 0)])
+        certain = sorted_set(pair[(fixed > 0) & (person >= 0)])
         possible, number = np.unique(pair[movable], return_inverse=True)
         counts = (possible % span > 0) & ~np.isin(possible, certain)
         before, after = [None] * i, [None] * (len(needs) - i - 1)

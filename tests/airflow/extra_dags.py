@@ -166,6 +166,22 @@ with DAG("linked_databases", schedule=None):
     )
 
 
+with DAG("monthly", schedule="@monthly", start_date=datetime(2025, 1, 1), catchup=False):
+    AnonymizeOperator(
+        task_id="anonymize",
+        source_conn_id="clinic",
+        destination=f"{DATA}/monthly/{{{{ ds }}}}",
+        ledger=f"{DATA}/monthly-ledger",
+        erase=f"{DATA}/monthly-erase.csv",
+        k=5,
+        known_rows="one",
+        effort="fast",
+        tables={
+            name: one | {"source": f"monthly_{name}"} for name, one in linked["tables"].items()
+        },
+    )
+
+
 with DAG("approvals", schedule=None, default_args={"retries": 1}):
     asked = {"k": 3, "qi": ["age", "sex"], "others": "drop", "workspace": f"{DATA}/asking"}
     for name, options in {

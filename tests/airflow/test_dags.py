@@ -14,7 +14,7 @@ import pytest
 from kanon_pipeline import anonymize_files
 from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.release.folder import read_metrics
-from kanon_pipeline.sample import extract, visits
+from kanon_pipeline.sample import extract, extract_by, visits
 from kanon_pipeline.storage.location import Location
 from tests.helpers import ADULT, ADULT_QI, ROOT, check_release, need, needs_shared, published, write
 from tests.servers import execute, load
@@ -39,8 +39,10 @@ def examples(airflow, s3):
 
     @cache
     def run(dag_id):
-        if dag_id == "kanon_register":  # the second week is run late
-            return airflow.test(dag_id, days=["2025-01-05", "2025-01-19", "2025-01-12"])
+        if dag_id == "kanon_register":  # the first week is cleared at the end
+            return airflow.test(dag_id, days=["2025-01-05", "2025-01-12", "2025-01-05"])
+        if dag_id == "kanon_linked":
+            return airflow.test(dag_id, days=["2025-03-01", "2025-04-01", "2025-03-01"])
         if dag_id != "kanon_spark":
             return airflow.test(dag_id)
         need(find_spec("pyspark") and shutil.which("java"), "Spark with Java")
@@ -172,20 +174,49 @@ def test_object_storage_in_stages(examples, s3):
     assert not Location(s3, "private-data/work").files()
 
 
-def test_the_register_keeps_its_promise_through_a_late_run(airflow, examples, kanon):
-    assert examples("kanon_register")["state"] == "success"
-    runs = airflow.history.runs("register")
-    assert [run.metrics.series.release for run in runs] == [1, 2, 3]
+def states(airflow, dag_id):
+    return {run["state"] for run in airflow.get(f"dags/{dag_id}/dagRuns")["dag_runs"]}
+
+
+def test_an_old_week_of_the_register_is_cleared_without_a_change(airflow, examples, kanon):
+    examples("kanon_register")
+    runs = airflow.history.tries("register")
+    assert states(airflow, "kanon_register") == {"success"}
+    assert [run.metrics.series.release for run in runs] == [1, 2]
     folders = [airflow.data / f"releases/register/{run.logical_date.date()}" for run in runs]
+    assert read_metrics(Location.of(folders[0])) == runs[0].metrics
     assert kanon("audit", *folders, "--json").json["rows_linked"] > 3900
     assert (
         f"airflow.kanon.register.withheld_rows:{runs[1].metrics.withheld_rows}|g" in airflow.stats
     )
-    _, newest, late = runs  # a dataset's page is that of its newest date, whenever it was run
-    assert newest.metrics.frozen_rows != late.metrics.frozen_rows
-    for run, query in ((newest, {}), (late, {"run": late.run_id})):
+    for run, query in ((runs[1], {}), (runs[0], {"run": runs[0].run_id})):
         page = airflow.api.get("/kanon/", params={"dataset": "register", **query}).text
         assert f"Frozen<b>{run.metrics.frozen_rows:,}</b>" in page
+
+
+def test_an_old_month_of_the_extract_is_cleared_in_stages(airflow, examples, kanon):
+    examples("kanon_linked")
+    runs = airflow.history.tries("kanon_linked.anonymize")
+    assert states(airflow, "kanon_linked") == {"success"} and len(runs) == 2
+    folders = [airflow.data / f"releases/linked/2025-0{month}" for month in (3, 4)]
+    assert [read_metrics(Location.of(folder)) for folder in folders] == [r.metrics for r in runs]
+    assert kanon("audit", *folders, "--json").json["holds"]
+    assert not list((airflow.data / "workspace").iterdir())
+
+
+def test_a_year_of_extracts_from_postgresql_with_erasures(airflow, kanon):
+    url, erase = airflow.env["KANON_TEST_URL"], airflow.data / "monthly-erase.csv"
+    erased = extract_by(1, 600)["patients"]["patient_id"].to_pylist()
+    for month in range(1, 13):
+        for name, table in extract_by(month, 600).items():
+            execute(url, f"DROP TABLE IF EXISTS monthly_{name}")
+            load(url, f"monthly_{name}", table)
+        erase.write_text("\n".join(map(str, ["patient_id", *erased[: month // 4]])))
+        airflow.run("monthly", f"2025-{month:02}-01")
+    runs = airflow.history.tries("monthly.anonymize")
+    assert [run.metrics.erased_rows for run in runs] == [month // 4 for month in range(1, 13)]
+    assert runs[-1].metrics.linked.people > 450
+    assert kanon("audit", *sorted((airflow.data / "monthly").iterdir()), "--json").json["holds"]
 
 
 def test_a_task_group_starts_over_if_the_ledger_on_s3_has_moved_on(airflow, s3, kanon):

@@ -73,7 +73,9 @@ def test_an_export_without_qis_does_not_replace_the_source(kanon, release):
 
 
 def test_linked_tables_join_under_each_recipients_own_keys(kanon):
-    policy = yaml.safe_load((ROOT / "dags/policies/linked.yaml").read_text())
+    policy = yaml.safe_load((ROOT / "dags/policies/linked.yaml").read_text()) | {
+        "known_rows": "all"
+    }
     to = {"export": "sqlite:///lab.db", "export_table": "lab", "recipient": "lab"}
     anonymize_files(sample.write_extract("in", 300), "out", policy=policy, **to)
     kanon(

@@ -248,7 +248,9 @@ def test_a_row_of_a_linked_table_is_drawn_with_its_person_in_view():
 
 
 def test_linked_tables_are_exported_filled(kanon):
-    policy = yaml.safe_load((ROOT / "dags/policies/linked.yaml").read_text())
+    policy = yaml.safe_load((ROOT / "dags/policies/linked.yaml").read_text()) | {
+        "known_rows": "all"
+    }
     source = sample.write_extract("in", 300)
     metrics = anonymize_files(source, "out", policy=policy, totals=True, fill=True, export="p.zip")
     assert 0 < metrics.fidelity.filled < 1 and metrics.tables["diagnoses"].fidelity is None

@@ -98,6 +98,7 @@ def test_every_key_is_either_checked_or_only_says_how_to_run():
     assert {
         *BROKEN,
         "row_key",
+        "erasures",
         "accept",
         "tables",
         "max_withheld",

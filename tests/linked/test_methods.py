@@ -28,10 +28,13 @@ def test_rematching_keeps_each_persons_rows_and_counts_its_cost(ranges, monkeypa
     items, start = Items([Slot(table, rows[i::3]) for i in range(3)]), np.arange(40) // 4
     after, label = rematching.rematched(items, np.zeros(3, int), start, 3, Budget("fast"))
     assert np.array_equal(np.sort([slot.rows for slot in after.slots], axis=0).T.ravel(), rows)
-    assert np.bincount(label).min() >= 3 and after.cost(label, 3) < 0.7 * items.cost(start, 3)
+    assert (
+        np.bincount(label).min() >= 3
+        and after.costs(label, 3).sum() < 0.7 * items.costs(start, 3).sum()
+    )
     records, cell_row = seen[0], np.concatenate([slot.rows for slot in items.slots])
     last = Items([Slot(table, cell_row[cells]) for cells in records.cell.T])
-    assert records.cost.sum() == pytest.approx(last.cost(records.label, 3))
+    assert records.cost.sum() == pytest.approx(last.costs(records.label, 3).sum())
 
 
 @given(

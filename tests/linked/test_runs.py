@@ -27,7 +27,9 @@ RUN = ["--policy", "p.yaml", "--effort", "fast"]
 
 def policy(**changes):
     """The example's, with changes to its tables or to its top."""
-    stated = yaml.safe_load((ROOT / "dags/policies/linked.yaml").read_text())
+    stated = yaml.safe_load((ROOT / "dags/policies/linked.yaml").read_text()) | {
+        "known_rows": "all"
+    }
     for name, change in changes.items():
         holder = stated["tables"].get(name)
         holder.update(change) if holder is not None else stated.update({name: change})
@@ -202,7 +204,8 @@ BAD = {
     "`effort` cannot stand under": (TABLES, {"stays": {"effort": "high"}}),
     "no option 'rnages'": (TABLES, {"stays": {"rnages": ["admitted"]}}),
     "`ranges` is about columns": (TABLES, {"ranges": ["born"]}),
-    "cannot handle `known_rows`": (TABLES, {"ledger": "ledger", "row_key": ["id"]}),
+    "`row_key` is about columns": (TABLES, {"ledger": "ledger", "row_key": ["id"]}),
+    "cannot handle `row_key`": (TABLES, {"stays": {"row_key": ["stay_id"]}}),
     "solver cannot solve linked": (TABLES, {"solver": "milp"}),
     "name is also that of a folder": (TABLES, {"tables": {"../up": {"key": "x"}}}),
 }

@@ -51,6 +51,7 @@ CHOICES = [
     [{}, {}, {}, {"population": [CENSUS]}],
     [{}] * 3
     + [{"diversity": {"illness": l}} for l in (2, {"entropy": 1.8}, {"recursive": [3, 2]})],  # noqa: E741
+    [{}, {}, {}, {"rules": [{"qi": ["state", "county"], "k": 6}]}, {"objective": "information"}],
     [{"resist_minimality": False}, {"resist_minimality": True}],
     [{}, {}, {"entity": "person"}, {"entity": "person", "keep": ["id", "illness", "person"]}],
 ]
@@ -65,6 +66,8 @@ def policies(draw):
         policy["recode"] = policy.get("recode", {}) | {"person": {"pseudonym": True}}
     if "diversity" in policy and (is_tied or policy["timing"] == "secret"):
         policy["resist_minimality"] = False
+    if "rules" in policy or "objective" in policy:
+        policy["departures"] = "withhold"
     policy |= {"known_rows": "one"} if "entity" in policy else {}
     # Each of these would stop a careless job. The promise must hold all the same.
     accept = ["withheld", "rekeyed", "empty", "person:person", "determines:person"]

@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kanon_pipeline.core.numeric import Array, count_distinct, rank_rows
+from kanon_pipeline.core.numeric import Array, count_distinct, rank_rows, sorted_set
 from kanon_pipeline.linked.solving.tables import LinkedTable, combined
 from kanon_pipeline.solvers.annealing.classes import classes_of
 from kanon_pipeline.solvers.annealing.measures import Measures
 from kanon_pipeline.solvers.clustering.forming import Formed, form
 from kanon_pipeline.solvers.constraints.demands import Demands
+from kanon_pipeline.solvers.constraints.rules import Rule
 from kanon_pipeline.solvers.problem import Budget, Problem
+from kanon_pipeline.solvers.solve import solve
 from kanon_pipeline.solvers.strategies.task import APPROX, solve_strata
 
 
@@ -65,22 +67,27 @@ class Items:
         everyone, no_blanks = np.arange(len(self)), np.zeros(problem.codes.shape, bool)
         return Formed(problem, self.measures(), everyone, label, no_blanks, 0)
 
-    def cost(self, label: Array, k: int) -> float:
+    def costs(self, label: Array, k: int) -> Array:
+        """By class."""
         formed = self.formed(label, k)
-        return classes_of(formed.items, formed.measures, formed.blank, label, 0).cost.sum()
+        return classes_of(formed.items, formed.measures, formed.blank, label, 0).cost
 
 
-def classes_for(items: Items, stratum: Array, k: int, budget: Budget) -> Array:
-    """By item, a class of k people or more within its stratum; or all of it, if that is smaller."""
+def classes_for(items: Items, stratum: Array, k: int, budget: Budget, crowd: int = 0) -> Array:
+    """By item, a class of k people or more within its stratum; or all of it, if that is smaller.
+
+    With a `crowd`, and no ranges or means, classes are those of the first slot alone. Each has so
+    many people, and is chosen so that the other slots can form good classes within it.
+    """
     people = count_distinct(stratum, items.person, int(stratum.max(initial=-1)) + 1)
-    label, divisible = np.zeros(len(items), np.int64), np.flatnonzero(people[stratum] >= 2 * k)
-    if len(divisible):
-        label[divisible] = _solved(items[divisible], combined(stratum[divisible]), k, budget)
+    label = np.zeros(len(items), np.int64)
+    if len(divisible := np.flatnonzero(people[stratum] >= 2 * max(k, crowd))):
+        label[divisible] = _solved(items[divisible], combined(stratum[divisible]), k, crowd, budget)
     return combined(stratum, label)
 
 
-def _solved(items: Items, stratum: Array, k: int, budget: Budget) -> Array:
-    counts_people = len(np.unique(combined(stratum, items.person))) < len(items)
+def _solved(items: Items, stratum: Array, k: int, crowd: int, budget: Budget) -> Array:
+    counts_people = len(sorted_set(combined(stratum, items.person))) < len(items)
     cell, first = rank_rows(
         np.column_stack([stratum, *items.groups, *[items.person] * counts_people])
     )
@@ -89,12 +96,16 @@ def _solved(items: Items, stratum: Array, k: int, budget: Budget) -> Array:
     if counts_people:
         problem = replace(problem, tags=cells.person[None].astype(np.int32), distinct=np.array([k]))
 
+    wider = _with_stratum(problem, stratum) if crowd or len(measures.flags) else problem
+    demands = Demands(fixed=np.arange(wider.m) == problem.m, brings=np.eye(wider.m, dtype=bool))
     if len(measures.flags):
-        problem = _with_stratum(problem, stratum)
-        is_stratum = np.arange(problem.m) == problem.m - 1
-        demands = Demands(fixed=is_stratum, brings=np.eye(problem.m, dtype=bool))
-        formed = form(problem, demands, measures, False, budget, prove=False)
+        formed = form(wider, demands, measures, False, budget, prove=False)
         group, label, rows = formed.group, formed.label, formed.items.sizes
+    elif crowd:
+        own = np.r_[: items.slots[0].table.problem.m, problem.m]
+        solution = solve(wider, replace(demands, rules=[Rule(own, crowd)]), APPROX, budget).solution
+        label = rank_rows(solution.vectors[:, own])[0][solution.vector]
+        group, rows = solution.group, solution.rows
     else:
         solution = solve_strata(problem, stratum, APPROX, budget, None, map).solution
         group, label, rows = solution.group, solution.vector, solution.rows

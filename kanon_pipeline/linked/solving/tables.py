@@ -25,6 +25,7 @@ class LinkedTable:
     # In a series, some rows have been shown, and are here only since new ones refer to them.
     cohort: Array | None = None  # of each of those, and -1 for a new row
     rows_to_come: tuple[float, int] = (0, 0)  # below each row in a release; and in how many
+    release: int = 0
 
     @cached_property
     def settled(self) -> Array:

@@ -29,6 +29,10 @@ from kanon_pipeline.solvers.problem import Budget
 _SAMPLED_ROWS = 1_000  # below, for a point of the curve: as many classes as have about these
 _LARGEST_SAMPLE = 4_000  # rows below one class
 _ALIKE = 0.85  # the rows below a real class are more alike than a random one's, and so cost less
+_MOST_LOOKED_AT, _LARGEST_CROWD = 100_000, 1_000  # rows
+_WEIGHTS = 8, 7  # of a row and of one below it, so that a tie spares the first
+_RELEASES_TO_FILL, _TURNS = 2, 6
+_BUSY, _MOST_LOST = 50, 0.5  # later rows in one release, in units of k; and a share of the cost
 _STEP = 3  # from one point of the curve to the next
 
 
@@ -37,8 +41,13 @@ def solve(tables: list[LinkedTable], k: int, budget: Budget) -> Labels:
     labels = Labels()
     for table in tables:
         level = _Level.of(table, tables, labels, k)
-        needs_room = level.below_each.any()
-        label = level.with_room_below(labels, budget) if needs_room else level.solved(budget)
+        if level.can_look_below:
+            label = level.beside_a_row_below(budget)
+        elif level.below_each.any():
+            label = level.with_room_below(labels, budget)
+        else:
+            label = level.solved(budget)
+        label = level.without_those_put_off(label)
         first_new = table.settled.max(initial=-1) + 1
         labels[table] = np.where(label == WITHHELD, table.settled, first_new + label)
     return labels
@@ -80,6 +89,56 @@ class _Level:
         if self.table.has_qi:
             label = classes_for(self.items, self.stratum, self.k, budget)
         return spread_out(label, self.rows, self.table.rows)
+
+    @property
+    def can_look_below(self) -> bool:
+        """In a series, where most have just one row below, and only blanks are counted."""
+        with_qi = [table for table in self.below if table.has_qi]
+        if not (self.table.rows_to_come[0] and self.below_each.any() and len(with_qi) == 1):
+            return False
+        has_numbers = any(len(table.measures.flags) for table in (self.table, *with_qi))
+        is_small = len(self.rows) <= _MOST_LOOKED_AT and self.table.problem.worth is None
+        return is_small and not has_numbers and self.below_each[self.below_each > 0].mean() <= 2
+
+    def beside_a_row_below(self, budget: Budget) -> Array:
+        """A row fits many classes at one cost. It joins that in which its row below hides best.
+
+        Each class is large enough to get k later rows within a few releases.
+        """
+        (below,) = (table for table in self.below if table.has_qi)
+        row, its_row = below.ways_to(self.table)[0], np.full(self.table.rows + 1, NO_ROW)
+        its_row[row] = np.arange(below.rows)
+        crowd = max(
+            self.k,
+            min(_LARGEST_CROWD, int(self.k / self.table.rows_to_come[0] / _RELEASES_TO_FILL)),
+        )
+        has_one, label = self.below_each > 0, np.zeros(len(self.rows), np.int64)
+        ours, theirs = (
+            replace(table, problem=replace(table.problem, weights=table.problem.weights * factor))
+            for table, factor in zip((self.table, below), _WEIGHTS, strict=True)
+        )
+        pairs = Items([Slot(ours, self.rows), Slot(theirs, its_row[self.rows])])
+        whole = (np.bincount(self.stratum, ~has_one) == 0)[self.stratum]
+        label[whole] = classes_for(pairs[whole], self.stratum[whole], self.k, budget, crowd)
+        label[~whole] = classes_for(self.items[~whole], self.stratum[~whole], crowd, budget)
+        return spread_out(combined(self.stratum, label), self.rows, self.table.rows)
+
+    def without_those_put_off(self, label: Array) -> Array:
+        """In a busy series, a class of later rows that would lose over half waits for company.
+
+        Each stratum has its turn every few releases, and then none of its rows is put off.
+        """
+        table = self.table
+        above = [followed(parent.settled, row[self.rows], 0) for parent, row in table.references]
+        late = self.rows[np.min(above, axis=0) >= 0] if above and table.has_qi else self.rows[:0]
+        if len(late) < _BUSY * self.k:
+            return label
+        its_class = combined(label[late])
+        cost = Items([Slot(table, late)]).costs(its_class, self.k)[its_class]
+        if_blank = np.bincount(its_class, table.problem.blanked[table.group[late]])[its_class]
+        turn = np.sum(above, axis=0)[np.min(above, axis=0) >= 0] + table.release
+        label[late[(cost > _MOST_LOST * if_blank) & (turn % _TURNS > 0)]] = WITHHELD
+        return label
 
     def with_room_below(self, labels: Labels, budget: Budget) -> Array:
         """Form classes of k, 2k, 4k and so on, enlarge each such start, and take the best."""
@@ -132,11 +191,8 @@ class _Level:
                 is_sampled = followed(tried[self.table], table.ways_to(self.table)[0]) != WITHHELD
                 rows = np.flatnonzero(is_sampled & (label != WITHHELD))
                 cost += table.problem.blanked[table.group[is_sampled & (label == WITHHELD)]].sum()
-                cost += (
-                    Items([Slot(table, rows)]).cost(combined(label[rows]), self.k)
-                    if len(rows)
-                    else 0
-                )
+                if len(rows):
+                    cost += Items([Slot(table, rows)]).costs(combined(label[rows]), self.k).sum()
         return cost
 
 

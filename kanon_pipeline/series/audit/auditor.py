@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from kanon_pipeline.core.errors import InputError, counted, quoted
-from kanon_pipeline.core.numeric import Array, occurrence
+from kanon_pipeline.core.numeric import Array, occurrence, sorted_set
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.roles import FROZEN_COLUMNS, FROZEN_SINCE, VECTOR_ID, require_columns
 from kanon_pipeline.policy.values import DiversityRule
@@ -181,8 +181,8 @@ def _best_link(seen: list[Seen], kept: list[str]) -> list[str]:
     """All kept columns, unless a unique one links more rows, as an id does beside a date."""
 
     def rows_linked(link: list[str]) -> int:
-        numbers = [np.unique(link_of(release, link)) for release in seen]
-        return sum(map(len, numbers)) - len(np.unique(np.concatenate(numbers)))
+        numbers = [sorted_set(link_of(release, link)) for release in seen]
+        return sum(map(len, numbers)) - len(sorted_set(np.concatenate(numbers)))
 
     unique = [
         [n] for n in kept if all((crowd_sizes(release.kept[n]) == 1).all() for release in seen)
@@ -265,7 +265,7 @@ def _counted_classes(traces: Traces, needs: list[Need], is_vouched: bool) -> tup
     """
     trusted = 0
     for i, j in _steps(traces) if traces.known else []:
-        classes = len(np.union1d(_stand_out(traces, i, j, needs), _stand_out(traces, j, i, needs)))
+        classes = len(sorted_set(_stand_out(traces, i, j, needs), _stand_out(traces, j, i, needs)))
         if classes > is_vouched * max(_FEW, len(traces.seen[j].look) // 100):
             doubt = (
                 f"Between releases {i + 1} and {j + 1}, too few or too alike rows of a class came "

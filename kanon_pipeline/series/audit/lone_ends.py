@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kanon_pipeline.core.numeric import Array, members_by_label
+from kanon_pipeline.core.numeric import Array, members_by_label, sorted_set
 from kanon_pipeline.rows.fingerprint import Index, distinct, mix
 from kanon_pipeline.series.audit.reading import Seen
 from kanon_pipeline.series.audit.traces import Traces
@@ -79,7 +79,7 @@ def _guessed(traces: Traces, release: int, columns: list[int]) -> _Survivors:
     in one of the `columns` alone, and no third class that came or went is as near.
     """
     earlier, later = traces.seen[release : release + 2]
-    unlinked = np.unique(earlier.vector[traces.beside[release] > 0])
+    unlinked = sorted_set(earlier.vector[traces.beside[release] > 0])
     gone = unlinked[~np.isin(earlier.look[unlinked], later.look)]
     come = np.flatnonzero(~np.isin(later.look, earlier.look))
     had, has = members_by_label(earlier.vector), members_by_label(later.vector)

@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from kanon_pipeline.core.numeric import Array, rank_rows, run_starts, stable_order
+from kanon_pipeline.core.numeric import Array, rank_rows, run_starts, sorted_set, stable_order
 from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.rows.fingerprint import distinct
 from kanon_pipeline.series.cohorts.companions import Needs
@@ -276,7 +276,7 @@ class Cohorts:
             whole = np.flatnonzero(
                 np.isin(person, tags[-1, np.r_[going, offered[taken]]]) & (person > CHANGED)
             )
-            whole = np.union1d(whole, taken)
+            whole = sorted_set(whole, taken)
             sides = np.r_[going, offered[whole]], np.r_[np.delete(offered, whole), staying]
             taken = whole if all(needs.met_by(tags[:, side]) for side in sides) else taken
         self._new_cohort(np.r_[going, offered[taken]])
@@ -296,7 +296,7 @@ def moved_out(ends: Array, moving: Array, stops: Array) -> tuple[Array, Array]:
     """
     ends, moving = ends.copy(), moving & (ends >= 0)
     for j in range(ends.shape[1]):
-        known = np.unique(stops[:, j][stops[:, j] >= 0])
+        known = sorted_set(stops[:, j][stops[:, j] >= 0])
         below = np.searchsorted(known, ends[:, j, 0]) - 1
         above = np.searchsorted(known, ends[:, j, 1], "right")
         ends[:, j] = np.where(moving[:, j], np.r_[known, -1][np.c_[below, above]], ends[:, j])

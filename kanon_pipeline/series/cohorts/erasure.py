@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kanon_pipeline.core.errors import counted
-from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.core.numeric import Array, sorted_set
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.series.cohorts.changes import Today, moved_out
 from kanon_pipeline.series.keys.erased_keys import (
@@ -44,13 +44,13 @@ def listed(file: Location | None, ledger: Ledger, rows: Rows, context: Context) 
         keys = ledger.keys[np.isin(ledger.steady[-1], tags)]
         have_left = np.isin(tags, ledger.steady[-1, ~np.isin(ledger.keys, of_row)]).sum()
         unmatched = max(0, int(np.sum(~np.isin(named, np.r_[person, people])) - have_left))
-        people = np.union1d(people, named)
-    return Listed(np.union1d(keys, of_row[np.isin(person, people)]), people, unmatched)
+        people = sorted_set(people, named)
+    return Listed(sorted_set(keys, of_row[np.isin(person, people)]), people, unmatched)
 
 
 def with_erased(ledger: Ledger, listed: Array, source_keys: Array) -> Ledger:
     """A key that matches no row is remembered too, since its row may yet come back."""
-    erased = np.union1d(ledger.erased, listed)
+    erased = sorted_set(ledger.erased, listed)
     at = np.searchsorted(source_keys, erased).clip(max=len(source_keys) - 1)
     matched = (ledger.find(erased) >= 0) | np.isin(erased, ledger.erased[ledger.matched])
     if len(source_keys):
@@ -77,7 +77,7 @@ def without_their_values(
     """
     if not erased.any() or not len(today.flags):
         return ledger, ends
-    hit, blanks, ends = np.unique(ledger.cohort[erased]), ledger.blanks.copy(), ends.copy()
+    hit, blanks, ends = sorted_set(ledger.cohort[erased]), ledger.blanks.copy(), ends.copy()
     stops = ends[~np.isin(ledger.family, ledger.family[hit])]
     had_ends = (ends[hit] >= 0).any(axis=(1, 2))
     ends[hit], is_blank = moved_out(ends[hit], np.ones(ends[hit].shape, bool), stops)

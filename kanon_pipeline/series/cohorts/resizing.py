@@ -10,7 +10,7 @@ from itertools import islice
 
 import numpy as np
 
-from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.core.numeric import Array, sorted_set
 from kanon_pipeline.rows.fingerprint import mix
 from kanon_pipeline.series.cohorts.joining import matches
 from kanon_pipeline.solvers.problem import Problem, Solution, blank_costs
@@ -84,7 +84,7 @@ def _choices(problem: Problem, solution: Solution) -> dict[int, list[int]]:
     def labels(codes: Array) -> Array:
         return np.column_stack([mix(mix(column), j) for j, column in enumerate(codes.T)])
 
-    groups, blanks = np.unique(solution.group), solution.vectors < 0
+    groups, blanks = sorted_set(solution.group), solution.vectors < 0
     views = np.where(blanks, np.uint64(0), labels(solution.vectors))
     choices = defaultdict(list)
     for matching, vectors in matches(labels(problem.codes[groups]), blanks, views):

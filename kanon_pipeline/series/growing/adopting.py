@@ -59,7 +59,9 @@ def _plan_of(table: Table, written: Written) -> Plan:
     )
     numbered = Replaced(source, starts, {_ROW: (np.arange(rows), None)})
     classes, vector = Classes.read(written, written.terms), np.full(rows, -1, np.int32)
-    _, groups, pairing, *_ = pair(written, classes, numbered, [_ROW], context.engine)
+    _, groups, pairing, *_ = pair(
+        written, classes, numbered, [_ROW, *context.terms.keep[:1]], context.engine
+    )
     assert groups is not None and pairing is not None
     sent = pairing.sent > 0
     shown = np.asarray(groups.values[_ROW])[pairing.group[sent]] - 1

@@ -7,6 +7,7 @@ import numpy as np
 from kanon_pipeline.core.numeric import Array, count_distinct
 from kanon_pipeline.linked.solving.tables import followed
 from kanon_pipeline.policy import Policy
+from kanon_pipeline.rows.fingerprint import is_among
 from kanon_pipeline.series.growing.held import Held
 from kanon_pipeline.series.growing.today import Today
 
@@ -16,12 +17,12 @@ def going(
 ) -> dict[str, Array]:
     """By table and held row. The people come first, and `erased` has the digests of their keys."""
     people = next(iter(held))
-    is_hit, is_erased = np.isin(held[people].keys, erased), np.isin(today[people].keys, erased)
+    is_hit, is_erased = is_among(held[people].keys, erased), is_among(today[people].keys, erased)
     for name, now in today.items():  # a row may have been moved to them since it was shown
         theirs = now.at[followed(is_erased, now.links.person, otherwise=False)]
         is_hit[held[name].person[theirs[theirs >= 0]]] = True
     if policy.erasures != "secret":
-        is_hit = np.isin(held[people].cohort, held[people].cohort[is_hit])
+        is_hit = is_among(held[people].cohort, held[people].cohort[is_hit])
 
     gone: dict[str, Array] = {}
     for name, table in held.items():

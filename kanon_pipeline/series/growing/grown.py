@@ -5,6 +5,7 @@ The core takes that for its source. So it counts, writes and verifies old rows l
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import repeat
 
 import numpy as np
 import pyarrow as pa
@@ -16,7 +17,7 @@ from kanon_pipeline.linked.references import Linkage, numbers_of_references
 from kanon_pipeline.linked.solving.tables import NO_ROW, followed
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.rows.arrays import restore
-from kanon_pipeline.rows.fingerprint import distinct
+from kanon_pipeline.rows.fingerprint import distinct, is_among
 from kanon_pipeline.rows.source import BATCH_ROWS, Columns, Source, View
 from kanon_pipeline.series.growing.held import Held
 from kanon_pipeline.series.growing.today import Today
@@ -76,7 +77,7 @@ class Grown:
         for other, row in references:  # or the ledger and the source disagree on whose it is
             person[(row != NO_ROW) & (followed(above[other].links.person, row) != person)] = NO_ROW
         if today.has_keys:
-            person[is_new & (np.isin(keys, ledger.keys) | np.isin(keys, ledger.erased))] = NO_ROW
+            person[is_new & (is_among(keys, ledger.keys) | is_among(keys, ledger.erased))] = NO_ROW
         else:  # an equal row may have had this digest
             keys[is_new] = context.secret.words("row key", keys[is_new], len(ledger.keys))
 
@@ -104,7 +105,7 @@ class Grown:
                 if keeps_numbers
                 else _drawn(keys[is_new], np.r_[old, retired], context)
             )
-            numbers |= dict.fromkeys(own, np.r_[old[stays], new])
+            numbers.update(zip(own, repeat(np.r_[old[stays], new])))
         cells = {
             name: pa.array(numbers[name], mask=numbers[name] == 0)
             for name in numbers
@@ -143,7 +144,7 @@ def _drawn(keys: Array, taken: Array, context: Context) -> Array:
         words = context.secret.words(f"keys of {context.name}", keys[left], attempt)
         drawn = (words % np.uint64(_MOST_KEYS - 1)).astype(np.int64) + 1
         free = distinct(drawn)[1]
-        free = free[~np.isin(drawn[free], taken)]
+        free = free[~is_among(drawn[free], taken)]
         numbers[left[free]], taken = drawn[free], np.r_[taken, drawn[free]]
         left, attempt = np.delete(left, free), attempt + 1
     return numbers

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.core.numeric import Array, sorted_set
 from kanon_pipeline.emitting.emit import Views
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.linked.solving.tables import followed
@@ -68,7 +68,7 @@ def holding(
     ledger: Ledger, rows: Piece, cohort: Array, since: Array, views: Views, context: Context
 ) -> Ledger:
     """With these rows as its latest release. It remembers the others only by their digests."""
-    keys = np.union1d(ledger.keys, rows.keys)
+    keys = sorted_set(ledger.keys, rows.keys)
     at = Index(rows.keys).find(keys)
     cohorts = pa.table(
         [since, *views.levels.values(), *views.cells.values()], ["", *views.levels, *views.cells]

@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from kanon_pipeline.core.errors import InputError, quoted
-from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.core.numeric import Array, sorted_set
 from kanon_pipeline.emitting.emit import Views
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.grouping.encode import Encoding, encode, require_showable
@@ -27,7 +27,7 @@ from kanon_pipeline.planning.planner import Shape, Table
 from kanon_pipeline.policy.capabilities import Handler
 from kanon_pipeline.release.folder import WrittenTables
 from kanon_pipeline.release.metrics import Metrics
-from kanon_pipeline.rows.fingerprint import FIXED, mix
+from kanon_pipeline.rows.fingerprint import FIXED, is_among, mix
 from kanon_pipeline.rows.groups import Groups
 from kanon_pipeline.series import messages
 from kanon_pipeline.series.cohorts.erasure import on_unmatched, with_erased
@@ -100,9 +100,8 @@ class LinkedMemory(LedgerMemory):
             table.links.is_open &= not is_a_retry
             table.stand_in_for_the_source(context)
             context.source.stamp += source  # so that a later stage notices a new erasure
-            is_current = np.isin(
-                np.arange(len(gone[name])), today[name].at[today[name].is_unchanged]
-            )
+            is_current = np.zeros(len(gone[name]), bool)
+            is_current[today[name].at[today[name].is_unchanged]] = True
             stale = int(np.count_nonzero(~is_current & ~gone[name]))
             grown[name], self._tables[name] = (
                 table,
@@ -110,6 +109,7 @@ class LinkedMemory(LedgerMemory):
             )
         linkages = {name: table.links for name, table in grown.items()}
         for name, its in linkages.items():
+            its.release = self._header.release
             its.rows_to_come = (
                 self._rows_to_come(name, linkages),
                 max(_RELEASES_AHEAD, header.release),
@@ -156,7 +156,7 @@ class LinkedMemory(LedgerMemory):
                     self.erase, naming, [rows.keys, ledger.keys, ledger.erased[ledger.matched]]
                 )
             ledger = with_erased(ledger, listed, rows.keys)
-            self._erased_people = int(np.isin(listed, ledger.erased[ledger.matched]).sum())
+            self._erased_people = int(is_among(listed, ledger.erased[ledger.matched]).sum())
             self.context.warn(on_unmatched(len(listed) - self._erased_people))
         return ledger, rows
 
@@ -166,7 +166,9 @@ class LinkedMemory(LedgerMemory):
         """Rows that leave stay in the release. If many do, they may be back under other keys."""
         if not today.has_keys:
             return ledger
-        absent = int(np.count_nonzero(~gone & ~np.isin(held.keys, today.keys)))
+        absent = int(
+            np.count_nonzero(~gone & (np.bincount(today.at + 1, minlength=len(gone) + 1)[1:] == 0))
+        )
         left, came = absent - ledger.header.absent_rows, int(np.count_nonzero(today.at < 0))
         context.flag(messages.of_rekeyed_rows(left, came, len(held.keys), context.policy.k))
         return replace(ledger, header=ledger.header.model_copy(update={"absent_rows": absent}))
@@ -184,7 +186,7 @@ class LinkedMemory(LedgerMemory):
                 is_owned = (row != NO_ROW) & (linkages[below].person != NO_ROW)
                 if above == name:
                     later += np.sum((self._since(below) > followed(since, row))[is_owned])
-                    repeats += is_owned.sum() - len(np.unique(row[is_owned]))
+                    repeats += is_owned.sum() - len(sorted_set(row[is_owned]))
         if releases_seen := int((release - since).sum()):
             return later / releases_seen
         return 0 if linkages[name].references else repeats / max(1, len(since)) / _RELEASES_AHEAD
@@ -326,8 +328,10 @@ class LinkedMemory(LedgerMemory):
 
     def check(self, tables: list[Table], draft: WrittenTables) -> Verdict:
         contexts = {table.name: table.context for table in tables}
-        before = self._ledgers["before"]
-        return Verdict([traces.check(before, self._after, draft, contexts, self.context.policy)])
+        before, held = self._ledgers["before"], {n: its.held for n, its in self._tables.items()}
+        return Verdict(
+            [traces.check(before, held, self._after, draft, contexts, self.context.policy)]
+        )
 
 
 def _are_equal(ours: pa.Array, theirs: pa.Array) -> bool:

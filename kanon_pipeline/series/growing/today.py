@@ -57,7 +57,7 @@ class Today:
         if rows is None:
             keys = context.secret.words("row key", content, occurrence(distinct(content)[0]))
             at = _matched(ours + our_parents, theirs + their_parents)
-            left, free = np.flatnonzero(at < 0), np.setdiff1d(np.arange(len(theirs)), at)
+            left, free = np.flatnonzero(at < 0), np.delete(np.arange(len(theirs)), at[at >= 0])
             at[left] = followed(free, _matched(our_parents[left], their_parents[free]))
         else:
             keys = rows.keys[np.argsort(rows.number)]

@@ -11,15 +11,16 @@ import numpy as np
 import pyarrow as pa
 
 from kanon_pipeline.core.errors import counted
-from kanon_pipeline.core.numeric import Array, count_distinct, occurrence
+from kanon_pipeline.core.numeric import Array, count_distinct, occurrence, sorted_set
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.linked.verify import rows_referred_to
 from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.policy.linked import from_the_top
 from kanon_pipeline.policy.roles import VECTOR_ID
+from kanon_pipeline.policy.values import Table
 from kanon_pipeline.release.folder import Written, WrittenTables
 from kanon_pipeline.rows.arrays import plain, whole
-from kanon_pipeline.rows.fingerprint import Hasher, distinct, mix
+from kanon_pipeline.rows.fingerprint import Hasher, distinct, is_among, mix
 from kanon_pipeline.rows.source import Columns
 from kanon_pipeline.series.growing.held import Held
 from kanon_pipeline.series.ledger.contents import Ledger
@@ -115,7 +116,7 @@ def follow(
         is_in[np.repeat(np.arange(len(seen)), list(map(len, names))), number] = True
         since, cells = np.full(len(example), np.iinfo(np.int64).max), np.concatenate(prints)
         np.minimum.at(since, number, np.concatenate([one.since for one in seen]))
-        changed += len(np.unique(number[cells != cells[example][number]]))
+        changed += len(sorted_set(number[cells != cells[example][number]]))
         changed += int(np.sum((is_in[1:] & ~is_in[:-1]).sum(axis=0) + is_in[0] > 1))
 
         keys = {
@@ -146,7 +147,7 @@ def follow(
     return Findings(
         sum(len(t.look) for t in tables.values()),
         int(changed),
-        len(np.unique(np.concatenate(apart))),
+        len(sorted_set(np.concatenate(apart))),
     )
 
 
@@ -176,37 +177,40 @@ def _told_apart(
 
 def check(
     before: Ledger | None,
+    held: Mapping[str, Held],
     after: Ledger,
     draft: WrittenTables,
     contexts: Mapping[str, Context],
     policy: Policy,
 ) -> Check:
-    """If each step from one release to the next passes, the whole series holds."""
+    """If each step from one release to the next passes, the whole series holds.
+
+    `held` has the rows of the ledger `before`.
+    """
     written = {
         name: Seen.in_release(table, after.header.release) for name, table in draft.tables.items()
     }
-    releases = [written] if before is None else [_in_ledger(before, contexts, policy), written]
+    releases = [written]
+    if before is not None:
+        earlier = {n: Seen.in_ledger(held[n], before.tables[n], contexts[n].terms) for n in held}
+        releases.insert(0, earlier)
     found = follow(releases, draft.terms, policy.erasures != "secret")
     faults: dict[str, object] = {found.fault: found.fault}
-    for name, stored in _in_ledger(after, contexts, policy).items():
-        ledger, earlier = after.tables[name], (before or after).tables[name]
+    for name, ledger in after.tables.items():
+        rows = Held.of(ledger, contexts[name], {name: Table()}, {})
+        stored = Seen.in_ledger(rows, ledger, contexts[name].terms)
         faults[f"the ledger does not hold {name!r} as it was released"] = _checksum(
             stored
         ) != _checksum(written[name])
-        faults[f"the ledger has forgotten rows of {name!r}"] = _forgets(earlier, ledger)
-        faults[f"a row of {name!r} is to be erased"] = np.isin(
+        faults[f"the ledger has forgotten rows of {name!r}"] = _forgets(
+            (before or after).tables[name], ledger
+        )
+        faults[f"a row of {name!r} is to be erased"] = is_among(
             ledger.keys[ledger.shown], ledger.erased
         ).any()
     fault = next((text for text, is_there in faults.items() if is_there), None)
     holds = f"linking all releases so far leaves each person among {policy.k} or more"
     return Check("series", fault is None, fault or holds)
-
-
-def _in_ledger(ledger: Ledger, contexts: Mapping[str, Context], policy: Policy) -> dict[str, Seen]:
-    held: dict[str, Held] = {}
-    for name, context in contexts.items():
-        held[name] = Held.of(ledger.tables[name], context, policy.tables, held)
-    return {n: Seen.in_ledger(held[n], ledger.tables[n], contexts[n].terms) for n in held}
 
 
 def _checksum(seen: Seen) -> int:
@@ -218,5 +222,5 @@ def _checksum(seen: Seen) -> int:
 def _forgets(before: Ledger, after: Ledger) -> bool:
     """Or shows a row again that had gone."""
     at = after.find(before.keys)
-    is_lost = (at < 0).any() or not np.isin(before.erased, after.erased).all()
+    is_lost = (at < 0).any() or not is_among(before.erased, after.erased).all()
     return bool(is_lost or after.shown[at[~before.shown]].any())

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kanon_pipeline.core.errors import InputError, counted, quoted
-from kanon_pipeline.core.numeric import Array, count_distinct
+from kanon_pipeline.core.numeric import Array, count_distinct, sorted_set
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.linked.references import by_row
 from kanon_pipeline.policy import Policy
@@ -45,7 +45,7 @@ def keys_to_erase(file: Location, context: Context, known: list[Array]) -> Array
     keys = _digests(listed, context)
     is_found = np.any([np.isin(keys, rows) for rows in known], axis=0)
     if is_found.all() or not any(map(is_text, listed.schema.types)):
-        return np.unique(keys)
+        return sorted_set(keys)
     missed = listed.filter(~is_found)
     near = pa.concat_tables([_in_source(missed, context), *_respelt(missed)])
     near_keys = _digests(near, context)
@@ -62,7 +62,7 @@ def keys_to_erase(file: Location, context: Context, known: list[Array]) -> Array
             "row's only in case, spaces, hyphens or leading zeros. Write each exactly as the "
             "source does, or remove it if it is someone else's."
         )
-    return np.unique(np.r_[keys[is_found], keys[~is_found][~is_same], near_keys])
+    return sorted_set(np.r_[keys[is_found], keys[~is_found][~is_same], near_keys])
 
 
 def lists_people(file: Location, context: Context) -> bool:
@@ -137,7 +137,7 @@ def _folded(keys: pa.Table, loosely: bool = False) -> Array:
 
 def _in_source(missed: pa.Table, context: Context) -> pa.Table:
     """The source's keys that are loosely equal to some of these."""
-    wanted = Index(np.unique(_folded(missed, loosely=True)))
+    wanted = Index(sorted_set(_folded(missed, loosely=True)))
 
     def step(batch: Batch) -> list[pa.Table]:
         keys = pa.table({name: plain(column) for name, column in batch.columns.items()})

@@ -17,7 +17,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from kanon_pipeline.core.errors import InputError
-from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.core.numeric import Array, sorted_set
 from kanon_pipeline.policy.values import DiversityRule
 from kanon_pipeline.release.metrics import Amendment
 from kanon_pipeline.rows.fingerprint import Index
@@ -204,7 +204,7 @@ class Ledger:
         return bool(np.isin(as_words(digests), self.files).all())
 
     def with_files(self, digests: Iterable[str]) -> "Ledger":
-        return replace(self, files=np.union1d(self.files, as_words(digests)))
+        return replace(self, files=sorted_set(self.files, as_words(digests)))
 
     def people_in_cohorts(self) -> tuple[Array, Array]:
         """Under `entity`: the person (or -1) and cohort of each row that a reader can follow."""

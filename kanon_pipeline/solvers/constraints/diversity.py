@@ -11,7 +11,14 @@ from typing import Protocol
 
 import numpy as np
 
-from kanon_pipeline.core.numeric import Array, count_distinct, joined_ranges, occurrence, rank_rows
+from kanon_pipeline.core.numeric import (
+    Array,
+    count_distinct,
+    joined_ranges,
+    occurrence,
+    rank_rows,
+    sorted_set,
+)
 from kanon_pipeline.solvers.constraints.cone import ENTROPY, RECURSIVE, Cone, renumbered
 from kanon_pipeline.solvers.problem import Problem
 
@@ -189,7 +196,7 @@ class ByPeople:
         pairs = np.column_stack([tag, value])[tag >= 0]
         owner, held = pairs[rank_rows(pairs)[1]].T
         if exempt is None:
-            exempt = np.flatnonzero(np.bincount(held) == len(np.unique(owner)))
+            exempt = np.flatnonzero(np.bincount(held) == len(sorted_set(owner)))
         counts = ~np.isin(held, exempt)
         starts = np.searchsorted(owner[counts], np.arange(tag.max(initial=-1) + 2))
         return cls(tag, least, value, exempt, held[counts], starts)

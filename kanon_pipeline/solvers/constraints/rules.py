@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kanon_pipeline.core.numeric import Array, members_by_label, rank_rows
+from kanon_pipeline.core.numeric import Array, members_by_label, rank_rows, sorted_set
 from kanon_pipeline.solvers.problem import Problem, Solution, blank_costs
 
 Count = Callable[[Array], int]
@@ -48,7 +48,9 @@ def _counter(solution: Solution, rule: Rule) -> Count:
         sizes = solution.class_sizes
         return lambda classes: int(sizes[classes].sum())
     people = [rule.people[solution.group[shares]] for shares in members_by_label(solution.vector)]
-    return lambda classes: len(np.unique(np.concatenate([[-1], *(people[c] for c in classes)]))) - 1
+    return lambda classes: (
+        len(sorted_set(np.concatenate([[-1], *(people[c] for c in classes)]))) - 1
+    )
 
 
 def _enforce(
