@@ -108,13 +108,13 @@ def test_information_prices_new_rows_and_the_summary_says_what_is_proven(kanon, 
 
 @pytest.mark.parametrize("departures", ["withhold", "freeze"])
 def test_an_erased_person_goes_with_their_old_rows_and_their_next(kanon, departures):
-    table = people().append_column("patient", pa.array(np.arange(300) % 100))
+    table = people().append_column("patient", pa.array(np.arange(300) % 100 + 5_000))
     flags = ["--k", 3, "--qi", "sex,town", "--keep", "row_id", "--others", "drop", "--json"]
     Path("p.yaml").write_text("{entity: patient, known_rows: one}")
     flags += ["--policy", "p.yaml", "--ledger", "l", "--row-key", "row_id"]
     flags += ["--departures", departures]
     kanon("anonymize", write("in.parquet", table[:150]), "1", *flags)
-    Path("erase.csv").write_text("patient\n0\n60\n555\n")  # row 0 has left by now
+    Path("erase.csv").write_text("patient\n5000\n5060\n555\n")  # row 0 has left by now
     ended = kanon(
         "anonymize", write("in.parquet", table[1:200]), "2", *flags, "--erase", "erase.csv"
     )
