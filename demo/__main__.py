@@ -15,7 +15,7 @@ from demo import home
 from kanon_pipeline import KanonError, anonymize_files
 from kanon_pipeline.cli.display import table
 from kanon_pipeline.cli.series import audit
-from kanon_pipeline.drafting.draft import draft_policy
+from kanon_pipeline.drafting.draft import Request, draft_policy
 from kanon_pipeline.monitoring.history import History
 from kanon_pipeline.monitoring.summary import summary
 from kanon_pipeline.policy import Policy
@@ -84,7 +84,7 @@ def release_own(file: str, qi: str, k: int) -> None:
     folder = HOME / f"{Path(file).stem}-k{k}-{datetime.now(UTC):%Y%m%d-%H%M%S}"
     folder.mkdir(0o700, parents=True)
     policy, release, report = (folder / n for n in ("policy.yaml", "release", "report.html"))
-    policy.write_text(draft_policy(source, Policy.of(k=k, qi=names or None)), "utf-8")
+    policy.write_text(draft_policy(source, Request(Policy.of(k=k, qi=names or None))), "utf-8")
     print(f"Using this policy:\n\n{policy.read_text('utf-8')}", flush=True)
     metrics = anonymize_files(file, release, policy=policy, report=report, secret_file=_secret())
     print(f"{summary(metrics)}\n\nThe release is at {release}\nThe report is at {report}")

@@ -161,6 +161,8 @@ def parser() -> argparse.ArgumentParser:
     sub.add_argument("--draft", metavar="FILE", nargs="?", const="-", help="draft a policy file")
     purpose = "draft for linked tables, of which this one has a row for each person"
     sub.add_argument("--people", metavar="TABLE", help=purpose)
+    purpose = "draft for a job that runs again and again, with a ledger and row keys"
+    sub.add_argument("--repeats", action="store_true", help=purpose)
     purpose = "start the draft from a regulator's rule"
     sub.add_argument("--template", choices=["safe-harbor", "public-cases"], help=purpose)
 

@@ -8,9 +8,9 @@ from typing import Any
 from kanon_pipeline.cli.display import Result, progress, table
 from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.drafting import profile as profiling
-from kanon_pipeline.drafting.draft import TEMPLATES, draft_policy
-from kanon_pipeline.drafting.linked_draft import draft_linked, tried
-from kanon_pipeline.drafting.trial import ANY_SECRET
+from kanon_pipeline.drafting.draft import TEMPLATES, Request, draft_policy
+from kanon_pipeline.drafting.linked_draft import draft_linked
+from kanon_pipeline.drafting.trial import ANY_SECRET, tried
 from kanon_pipeline.flow.engines import engine_for
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.monitoring.summary import risk_lines
@@ -32,6 +32,7 @@ def profile(
     draft: str | None,
     template: str | None,
     people: str | None,
+    repeats: bool,
     **options: Any,
 ) -> Result:
     options["others"] = options["others"] or "drop"
@@ -43,16 +44,21 @@ def profile(
     policy = policies[0]
     if policy.tables and people is None:
         return _of_both_promises(input, policy)
-    if (template or people) and draft is None:
+    if (template or people or repeats) and draft is None:
         draft = "-"
     if draft is not None:
         if draft != "-" and Path(draft).exists():
             raise InputError(f"{draft} exists already. Name a new file for the draft.")
-        place, folder = source_of(input, policy), Path(draft).parent
+        ledger = policy.ledger or ("ledger" if draft == "-" else f"{Path(draft).stem}-ledger")
+        wanted = str(ledger) if repeats or policy.ledger else None
+        place, request = (
+            source_of(input, policy),
+            Request(policy, template, Path(draft).parent, wanted),
+        )
         if people is None:
-            text = draft_policy(open_table(place, policy), policy, template, folder)
+            text = draft_policy(open_table(place, policy), request)
         else:
-            text = draft_linked(place, people, policy, template, folder)
+            text = draft_linked(place, people, request)
         if draft == "-":
             return {"draft": text}, text.rstrip(), None
         Path(draft).write_text(text, "utf-8")

@@ -1,90 +1,190 @@
-"""Find how an extract's tables are linked: by a database's constraints, or by names and values."""
+"""Find how an extract's tables are linked. Constraints, names and values are weighed together."""
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import permutations
+from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
-from kanon_pipeline.core.errors import InputError
+from kanon_pipeline.core.errors import InputError, quoted
 from kanon_pipeline.core.numeric import Array, sorted_set
-from kanon_pipeline.drafting.trial import ANY_SECRET
-from kanon_pipeline.recognition.words import words_of
-from kanon_pipeline.rows.arrays import is_bytes, plain, plain_type
+from kanon_pipeline.drafting.key_evidence import Column, columns_of, evidence
+from kanon_pipeline.recognition import words
+from kanon_pipeline.rows.fingerprint import is_among, mix
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.sources.databases.catalogue import Constraints
-from kanon_pipeline.values.declared.as_numbers import is_number
-from kanon_pipeline.values.declared.keyed import key_words
-from kanon_pipeline.values.text.ids import as_text
+from kanon_pipeline.sources.reshaped import words_of_keys
 
-_MOSTLY = 0.6  # of a reference's different values are keys; the rest may be of rows left out
-_LONG_ID = 8  # characters: ids as long do not match by chance
-_OF_ANY_TABLE = {("id",), ("row", "id"), ("index",), ("key",), ("uuid",), ("no",), ("nr",)}
+_DECLARED, _OF_A_PAIR = 100, 10  # evidence, above all that one column's name and values can give
+_ABOUT_EQUAL = 0.1
+_SAY_WHICH = (
+    "Say which in a policy file, with `key` and `references` under `tables`, and draft again "
+    "with --policy."
+)
+
+
+class Edge(NamedTuple):
+    """Some columns of a table hold the key of another."""
+
+    table: str
+    columns: tuple[str, ...]
+    other: str
+    key: tuple[str, ...]
+    evidence: float
 
 
 @dataclass
 class Keys:
-    key: str | None = None
-    references: dict[str, str] = field(default_factory=dict)
-    unfollowed: list[str] = field(default_factory=list)  # references to tables that are left out
+    key: tuple[str, ...] = ()
+    references: list[Edge] = field(default_factory=list)
+    lookups: list[Edge] = field(default_factory=list)  # to tables that belong to nobody
+    unfollowed: dict[str, str] = field(default_factory=dict)  # by column: why it must be dropped
+    lasting: tuple[str, ...] = ()  # what a series could know its rows by
 
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys([*self.key, *(c for e in self.references for c in e.columns)]))
 
-@dataclass(frozen=True)
-class _Candidate:
-    table: str
-    name: str
-    values: Array  # a word for each different one
-    is_unique: bool
-    is_long: bool  # whether its values are long ids, and no dates or amounts
-
-    def could_refer_to(self, key: "_Candidate") -> bool:
-        ours, stems = tuple(words_of(self.name)), [w[:-2] or w for w in words_of(key.table)]
-        is_named_so = ours == tuple(words_of(key.name)) and ours not in _OF_ANY_TABLE
-        is_named_so |= any(word.startswith(stem) for word in ours for stem in stems[-1:])
-        return (is_named_so or (self.is_long and key.is_long)) and (
-            np.isin(self.values, key.values).mean() >= _MOSTLY
-        )
+    def leave(self, edge: Edge, why: str) -> None:
+        self.unfollowed |= {name: why for name in edge.columns if name not in self.columns}
 
 
 def keys_of(
     tables: Mapping[str, Source], people: str, declared: Mapping[str, Constraints]
 ) -> dict[str, Keys]:
     """For the people, and for each table that leads to them."""
-    columns = [c for name, source in tables.items() for c in _candidates(name, source)]
-    edges = _declared_edges(declared, tables)
-    known = {(table, column) for table, column, _, _ in edges}
-    edges += [
-        (column.table, column.name, key.table, key.name)
-        for column in columns
-        for key in columns
-        if key.is_unique and column.table != key.table and (column.table, column.name) not in known
-        if column.could_refer_to(key)
-    ]
-    found = _leading_to(people, edges)
+    columns = [column for name in tables for column in columns_of(name, tables[name])]
+    for name in (name for name, its in declared.items() if its.is_complete):
+        columns = [c for c in columns if c.table != name or c.name in declared[name].key]
+    edges = list(_declared(declared, tables))
+    stated = {(t, c) for t, its in declared.items() for names in its.references for c in names}
+    undeclared = [column for column in columns if (column.table, column.name) not in stated]
+    edges += _inferred(undeclared, columns, edges, people)
+    edges += _of_pairs(tables, columns, edges, stated)
+    by_name = {(column.table, column.name): column for column in columns}
+    found = _leading_to(people, sorted(edges, key=lambda edge: _rank(edge, by_name)))
     for name, keys in found.items():
-        unique = [c.name for c in columns if c.table == name and c.is_unique]
-        if name == people:
-            stated = declared[name].key if name in declared else None
-            keys.key = keys.key or stated or next(iter(unique), None)
-        ours = (column for table, column, _, _ in edges if table == name and column != keys.key)
-        keys.unfollowed = [c for c in dict.fromkeys(ours) if c not in keys.references]
-    if found[people].key is None:
-        raise InputError(f"No column of {people!r} is different in every row, so none is its key.")
+        its = declared.get(name, Constraints((), {}))
+        keys.lasting = keys.key or its.key or likeliest_key([c for c in columns if c.table == name])
+        for names, (other, _) in its.references.items():
+            if other not in tables:
+                keys.leave(Edge(name, names, other, (), 0), "it is the key of a table elsewhere")
+    found[people].key = found[people].lasting
+    if not found[people].key:
+        raise InputError(
+            f"No column of {people!r} is different in every row, and none seems to name a person. "
+            f"Give it a column that does. {_SAY_WHICH}"
+        )
     return found
 
 
-Edge = tuple[str, str, str, str]  # a table and its column, and those that it refers to
+def likeliest_key(columns: list[Column]) -> tuple[str, ...]:
+    """Empty if none is named as one."""
+    best = max(columns, key=lambda column: (column.as_a_key, column.name), default=None)
+    return (best.name,) if best and (best.as_a_key > 0.25 or best.is_long * best.as_a_key) else ()
 
 
-def _declared_edges(
-    declared: Mapping[str, Constraints], tables: Mapping[str, Source]
+def _declared(declared: Mapping[str, Constraints], tables: Mapping[str, Source]) -> Iterator[Edge]:
+    for table, constraints in declared.items():
+        for columns, (other, key) in constraints.references.items():
+            if table in tables and other in tables and key:
+                yield Edge(table, columns, other, key, _DECLARED)
+
+
+def _inferred(
+    undeclared: list[Column], columns: list[Column], declared: list[Edge], people: str
 ) -> list[Edge]:
-    return [
-        (table, column, *target)
-        for table, constraints in declared.items()
-        for column, target in constraints.references.items()
-        if table in tables and target[0] in tables
-    ]
+    """For each column, the one key that it most likely holds."""
+    keys = [column for column in columns if column.as_a_key]
+    weighed = {
+        column: {key: found for key in keys if (found := evidence(column, key, people))}
+        for column in undeclared
+    }
+    nearness = {edge.table: 1 for edge in declared if edge.other == people} | {
+        column.table: 1 for column in weighed if any(k.table == people for k in weighed[column])
+    }
+    nearness[people] = 2
+    # In a table that is one to one with another, the key is only a copy of that one's.
+    for column, targets in weighed.items():
+        for key in list(targets) * column.is_unique:
+            if key not in weighed or not _owns(key, column, nearness):
+                del targets[key]
+    edges = []
+    for column, targets in weighed.items():
+        originals = [key for key in targets if targets.keys().isdisjoint(weighed.get(key, ()))]
+        ranked = sorted(originals, key=lambda key: (-targets[key], key.table, key.name))
+        if len(ranked) > 1 and targets[ranked[0]] - targets[ranked[1]] < _ABOUT_EQUAL:
+            raise InputError(
+                f"{_named(column)} could refer to {_named(ranked[0])} or to {_named(ranked[1])}. "
+                f"{_SAY_WHICH}"
+            )
+        for key in ranked[:1]:
+            edges.append(Edge(column.table, (column.name,), key.table, (key.name,), targets[key]))
+    return edges
+
+
+def _owns(key: Column, copy: Column, nearness: Mapping[str, int]) -> bool:
+    """Both are unique, and have about the same values. Whether `key` is the original.
+
+    `nearness` is 2 for the people's table, and 1 for a table that refers to it.
+    """
+
+    def claim(column: Column) -> tuple[bool, int, int, int]:
+        near = nearness.get(column.table, 0)
+        return near == 2, column.naming(column.table), near, column.rows
+
+    if not copy.thing or copy.naming(copy.table) == 3:  # its own table's key
+        return nearness.get(key.table) == 2 and key.is_long
+    if copy.naming(key.table) > copy.naming(copy.table) or copy.thing != key.thing:
+        return True
+    if claim(key) == claim(copy):
+        raise InputError(
+            f"{_named(key)} and {_named(copy)} are one to one, and either table could be the one "
+            f"that refers to the other. {_SAY_WHICH}"
+        )
+    return claim(key) > claim(copy)
+
+
+def _of_pairs(
+    tables: Mapping[str, Source],
+    columns: list[Column],
+    edges: list[Edge],
+    stated: set[tuple[str, str]],
+) -> list[Edge]:
+    """Keys such as a holder with the number of their loan, where two tables have both columns."""
+
+    def pairs(table: str, names: tuple[str, ...]) -> Array:
+        first, second = (words_of_keys(tables[table].whole_column(n))[0] for n in names)
+        return first + mix(second, 0)
+
+    taken = stated | {(edge.table, name) for edge in edges for name in edge.columns}
+    numbers = defaultdict(set)
+    for column in columns:
+        is_free = (column.table, column.name) not in taken and not column.is_unique
+        if is_free and column.is_named_as_an_id and column.filled == column.rows:
+            numbers[column.table].add(column.name)
+    found = []
+    for ours, theirs in permutations((edge for edge in edges if len(edge.columns) == 1), 2):
+        if ours.other != theirs.other or ours.table == theirs.table:
+            continue
+        for name in sorted(numbers[ours.table] & numbers[theirs.table]):
+            referring, key = (*ours.columns, name), (*theirs.columns, name)
+            below, above = pairs(ours.table, referring), pairs(theirs.table, key)
+            is_a_key = len(sorted_set(above)) == len(above) and len(sorted_set(below)) < len(below)
+            if is_a_key and np.mean(is_among(below, above)) > 0.99:
+                found.append(Edge(ours.table, referring, theirs.table, key, _OF_A_PAIR))
+    return found
+
+
+def _rank(edge: Edge, columns: Mapping[tuple[str, str], Column]) -> tuple[object, ...]:
+    """The surest first. Of two parties to a row, the one who acts, or who is more often known."""
+    if (column := columns.get((edge.table, edge.columns[0]))) is None:
+        return -len(edge.columns), -edge.evidence, 0, 0, 0, edge
+    acts = not words.ACTING.isdisjoint(words.words_of(column.name))
+    surely = -len(edge.columns), -round(edge.evidence), -column.naming(edge.other)
+    return *surely, -acts, -column.filled, edge
 
 
 def _leading_to(people: str, edges: list[Edge]) -> dict[str, Keys]:
@@ -92,47 +192,43 @@ def _leading_to(people: str, edges: list[Edge]) -> dict[str, Keys]:
     found = {people: Keys()}
 
     def leads(start: str, goal: str) -> bool:
-        return start == goal or any(leads(up, goal) for up in found[start].references.values())
+        return start == goal or any(leads(up.other, goal) for up in found[start].references)
 
-    waiting = [edge for edge in edges if edge[0] != people]
-    while ready := [edge for edge in waiting if edge[2] in found]:
+    def obstacle(edge: Edge) -> str:
+        ours = found.get(edge.table, Keys())
+        if edge.table == edge.other:
+            return "it ties two rows of this table together, which no promise covers"
+        for first in (first for first in ours.references if first.other == edge.other):
+            return f"a second reference to {edge.other!r}; rows go by {quoted(first.columns)}"
+        if leads(edge.other, edge.table):
+            return f"it refers back to {edge.other!r}"
+        if found[edge.other].key not in ((), edge.key):
+            return f"it refers to {edge.other!r} by another column than its key"
+        return ""
+
+    waiting, left = list(edges), []
+    while ready := [e for e in waiting if e.other in found and e.table != people]:
         waiting = [edge for edge in waiting if edge not in ready]
-        for table, column, other, key in ready:
-            ours = found.get(table, Keys()).references
-            is_free = column not in ours and other not in ours.values()
-            if is_free and found[other].key in (None, key) and not leads(other, table):
-                found[other].key = key
-                found.setdefault(table, Keys()).references[column] = other
+        for edge in ready:
+            taken = [c for e in found.get(edge.table, Keys()).references for c in e.columns]
+            if why := obstacle(edge):
+                left.append((edge, why))
+            elif not set(edge.columns) <= set(taken):
+                found[edge.other].key = edge.key
+                ours = found.setdefault(edge.table, Keys())
+                others = (e for e in ours.references if not set(e.columns) < set(edge.columns))
+                ours.references = [*others, edge]
+    for edge in (edge for edge in waiting if edge.table in found):
+        if edge.other in found:
+            left.append((edge, obstacle(edge)))
+        elif len(edge.columns) == 1 and edge.columns[0] not in found[edge.table].columns:
+            found[edge.table].lookups.append(edge)
+        else:
+            left.append((edge, "it is the key of a table that is left out"))
+    for edge, why in left:
+        found.get(edge.table, Keys()).leave(edge, why)
     return found
 
 
-def _candidates(table: str, source: Source) -> list[_Candidate]:
-    found = []
-    for name in source.names:
-        kind = plain_type(source.type_of(name))
-        if not (is_number(kind) or is_bytes(kind) or kind == pa.binary(16)):
-            continue
-        words, rows, texts = [np.empty(0, np.uint64)], 0, list[str]()
-        for batch in source.all_batches([name]):
-            cells = plain(batch.columns[name])
-            word, is_null = key_words(cells, ANY_SECRET)
-            words.append(sorted_set(word[~is_null]))
-            rows += batch.rows
-            texts = texts or ([] if kind == pa.binary(16) else _some_texts(cells))
-        if len(values := sorted_set(np.concatenate(words))):
-            is_long = kind == pa.binary(16) or (bool(texts) and all(map(_is_a_long_id, texts)))
-            found.append(_Candidate(table, name, values, len(values) == rows, is_long))
-    return found
-
-
-def _some_texts(cells: pa.Array) -> list[str]:
-    return (
-        [] if pa.types.is_large_binary(cells.type) else as_text(cells.drop_null()[:50]).to_pylist()
-    )
-
-
-def _is_a_long_id(text: str | None) -> bool:
-    """With both letters and digits, as a UUID has. A time has too, but also a colon."""
-    text = text or ""
-    is_mixed = any(map(str.isdigit, text)) and any(map(str.isalpha, text))
-    return len(text) >= _LONG_ID and is_mixed and not set(text) & set(" :")
+def _named(column: Column) -> str:
+    return f"{column.name!r} of {column.table!r}"

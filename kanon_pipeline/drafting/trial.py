@@ -1,94 +1,142 @@
-"""Try a drafted policy on a sample of its table, to say what it will cost."""
+"""Try a drafted policy on a sample of its input, to say what it will cost."""
 
-import json
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import yaml
 
 from kanon_pipeline.core.errors import KanonError
 from kanon_pipeline.core.secret import Secret
+from kanon_pipeline.emitting.by_position import ByPosition, Released
 from kanon_pipeline.flow import steps
 from kanon_pipeline.flow.run import Run
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.hazards import identifiers
-from kanon_pipeline.hazards.kinds import Dates, Determines, Hazard, Identifier, Place, TooRare
+from kanon_pipeline.hazards.kinds import Hazard, TooRare
+from kanon_pipeline.linked.references import Links
 from kanon_pipeline.monitoring.figures import withheld_rate
-from kanon_pipeline.planning.costs import cost_of_blanking
 from kanon_pipeline.policy import Policy
+from kanon_pipeline.policy.linked import require_a_sound_schema
+from kanon_pipeline.release.metrics import Metrics, qualified
 from kanon_pipeline.rows.engine import LocalEngine
 from kanon_pipeline.rows.first_rows import FirstRows
 from kanon_pipeline.rows.source import Source
+from kanon_pipeline.sources.extract import Extract
 
 ANY_SECRET = Secret(b"a profile releases nothing")
 SAMPLE_ROWS = 100_000  # that a draft looks at
 _MOST_CELLS, _FEWEST_ROWS = 200_000, 2_000  # of those, the QI cells that are solved
-_MOSTLY = 0.5
-_WHY_DROPPED = {
-    Identifier: "some of its cells identify a person",
-    Determines: "it gives a QI away",
-    Dates: "its dates would tell people apart",
-    Place: "its ranges would end at people's homes",
-}
+_MOST_LINKED_ROWS = 400_000  # in all tables
 
 
 class Trial(NamedTuple):
-    rows: int = 0
-    is_whole: bool = True  # whether those were all of the table's
-    loss: float = 0
-    mostly_lost: tuple[tuple[str, float], ...] = ()  # names in quotes, each with the share lost
+    metrics: Metrics | None = None
+    is_whole: bool = True  # whether it had all rows
     failure: str = ""
-    fidelity: float | None = None  # of the filled table
     hazards: Sequence[Hazard] = ()
-    withheld: float = 0  # a share of the rows
+
+    @property
+    def fidelity(self) -> float | None:
+        """Of the filled table."""
+        return self.metrics.fidelity.filled if self.metrics and self.metrics.fidelity else None
+
+    @property
+    def losses(self) -> dict[str, float]:
+        return self.metrics.loss_by_column if self.metrics else {}
+
+    @property
+    def loss(self) -> float:
+        """As if no column had a weight, so that a weight cannot pass for a gain."""
+        if self.metrics is None:
+            return 0
+        if not self.metrics.tables:
+            return self.metrics.loss
+        lost = cells = 0.0
+        for name, table in self.metrics.tables.items():
+            shares = sum(self.losses[qualified(name, column)] for column in table.qi)
+            lost += table.rows * shares + table.withheld_rows * table.m
+            cells += (table.rows + table.withheld_rows) * table.m
+        return lost / (cells or 1)
+
+    def answers(self) -> tuple[str, list[str]]:
+        """A line for the policy, and what is left to ask."""
+        about_rows = [hazard for hazard in self.hazards if hazard.name == TooRare.name]
+        hazards, setting = self.hazards, ""
+        # The limit would also pass rows that belong to nobody, and those need the user.
+        if self.metrics and about_rows and all(isinstance(one, TooRare) for one in about_rows):
+            withheld = withheld_rate(self.metrics)
+            limit = min(1, math.ceil(20 * withheld + 0.5) / 20)
+            setting = (
+                f"max_withheld: {limit:g}  # {withheld:.0%} of all rows are left out, since few "
+                "people have any like them. Is that acceptable?\n"
+            )
+            hazards = [hazard for hazard in hazards if hazard not in about_rows]
+        return setting, [_on_one_line(hazard.finding) for hazard in hazards]
 
 
-def tried(text: str, source: Source, rows: int, folder: Path) -> Trial:
-    """`rows` is how many the draft has looked at. Files are sought in `folder`."""
+def tried_as_written(text: str, source: Source, folder: Path, **options: Any) -> Trial:
+    """The files that it names are sought in `folder`."""
     try:
-        policy = Policy.of(yaml.safe_load(text), effort="fast").model_copy(update={"outcome": None})
-        policy = policy.with_lookups(lambda _, file: str(folder / file))
-        step = 1 + rows // max(_FEWEST_ROWS, _MOST_CELLS // len(policy.qi or [""]))
-        is_whole = step == 1 and rows < SAMPLE_ROWS
-        if not is_whole:  # a sample cannot be held to counts that are meant for the table
-            policy = policy.model_copy(update={"rules": []})
-        sample = FirstRows(source, SAMPLE_ROWS, step)
-        context = Quiet(lambda: sample, policy, ANY_SECRET, LocalEngine())
-        run = solved(context)
-        if not is_whole:  # a few addresses can hide anywhere
-            run.context.flag(in_all_rows(Quiet(lambda: source, policy, ANY_SECRET, LocalEngine())))
+        policy = Policy.of(yaml.safe_load(text), **options)
+        return tried(policy.with_lookups(lambda _, file: str(folder / file)), source)
     except KanonError as error:
-        return Trial(failure=on_one_line(str(error)))
-    (table,), metrics = run.tables, run.metrics
-    if_blank = cost_of_blanking(table.encoding, table.plan.solution)
-    lost = {
-        json.dumps(name, ensure_ascii=not name.isprintable()): float(cost / if_blank[name])
-        for name, cost in metrics.cost_by_column.items()
-        if cost
+        return Trial(failure=_on_one_line(str(error)))
+
+
+def tried(policy: Policy, source: Source) -> Trial:
+    """At fast effort, and for a large input on a sample."""
+    policy = policy.model_copy(update={"effort": "fast", "outcome": None})
+    try:
+        require_a_sound_schema(policy)
+        is_linked = isinstance(source, Extract)
+        sample = _some_people(policy, source) if is_linked else _some_rows(policy, source)  # type: ignore[arg-type]
+        if sample is not source:  # it cannot be held to counts that are meant for the whole
+            policy = policy.model_copy(update={"rules": []})
+        context = Quiet(lambda: sample, policy, ANY_SECRET, LocalEngine())
+        run = solved(context, with_fidelity=not is_linked)
+        if sample is not source:  # a few addresses can hide anywhere
+            run.context.flag(_in_all_rows(Quiet(lambda: source, policy, ANY_SECRET, LocalEngine())))
+        return Trial(run.metrics, sample is source, hazards=run.context.hazards.open)
+    except KanonError as error:
+        return Trial(failure=_on_one_line(str(error)))
+
+
+def _some_rows(policy: Policy, source: Source) -> Source:
+    first = FirstRows(source, SAMPLE_ROWS)
+    rows = sum(batch.rows for batch in first.all_batches((policy.qi or source.names)[:1]))
+    step = 1 + rows // max(_FEWEST_ROWS, _MOST_CELLS // len(policy.qi or [""]))
+    return source if step == 1 and rows < SAMPLE_ROWS else FirstRows(source, SAMPLE_ROWS, step)
+
+
+def _some_people(policy: Policy, extract: Extract) -> Extract:
+    linked = Links(extract.tables, policy, ANY_SECRET).tables
+    rows = sum(len(links.person) for links in linked.values())
+    if (share := _MOST_LINKED_ROWS / max(1, rows)) >= 1:
+        return extract
+    is_taken = np.random.default_rng(0).random(len(next(iter(linked.values())).person) + 1) < share
+    tables: dict[str, Source] = {
+        name: Released(
+            extract.tables[name], ByPosition([], is_taken[links.person] - 1, links.starts)
+        )
+        for name, links in linked.items()
     }
-    worst = sorted(lost.items(), key=lambda item: -item[1])
-    mostly_lost = tuple(pair for pair in worst if pair[1] >= _MOSTLY)
-    fidelity = metrics.fidelity.filled if metrics.fidelity else None
-    return Trial(
-        table.groups.rows,
-        is_whole,
-        metrics.loss,
-        mostly_lost,
-        "",
-        fidelity,
-        run.context.hazards.open,
-        withheld_rate(metrics),
-    )
+    return Extract(tables, extract.title)
 
 
-def in_all_rows(context: Context) -> Iterator[Hazard]:
-    yield from identifiers.in_cells(context.inspected)
-    yield from identifiers.copies(context.inspected)
+def _in_all_rows(context: Context) -> Iterator[Hazard]:
+    contexts = [t.context for t in steps.in_memory(context).tables] if context.policy.tables else []
+    for table in contexts or [context]:
+        for hazard in (
+            *identifiers.in_cells(table.inspected),
+            *identifiers.copies(table.inspected),
+        ):
+            yield hazard.in_table(table.name) if table.name else hazard
 
 
-def on_one_line(text: str) -> str:
+def _on_one_line(text: str) -> str:
     return " ".join(text.split())
 
 
@@ -97,35 +145,10 @@ class Quiet(Context):
         """A trial releases nothing."""
 
 
-def solved(context: Context) -> Run:
-    """As a run would, with its fidelity. Nothing is written, and no hazard stops it."""
+def solved(context: Context, with_fidelity: bool = True) -> Run:
+    """As a run would. Nothing is written, and no hazard stops it."""
     run = steps.solved_in_memory(context)
     steps.look_for_giveaways(run)
-    steps.measure_fidelity(run)
+    if with_fidelity:
+        steps.measure_fidelity(run)
     return run
-
-
-def to_leave_out(hazards: Sequence[Hazard], policy: Policy, table: str = "") -> dict[str, str]:
-    """By column of this table, why it must go. One that the user has named stays, as a question."""
-    named, start = [*(policy.qi or []), *policy.keep, policy.outcome], f"{table}." * bool(table)
-    found = {
-        hazard.subject.removeprefix(start): _WHY_DROPPED[type(hazard)]
-        for hazard in hazards
-        if type(hazard) in _WHY_DROPPED and hazard.subject.startswith(start)
-    }
-    return {name: why for name, why in found.items() if name not in named}
-
-
-def answers(hazards: Sequence[Hazard], withheld: float) -> tuple[str, list[str]]:
-    """A line for the policy, and what is left to ask. `withheld` is a share of all rows."""
-    about_rows = [hazard for hazard in hazards if hazard.name == TooRare.name]
-    setting = ""
-    # The limit would also pass rows that belong to nobody, and those need the user.
-    if about_rows and all(isinstance(hazard, TooRare) for hazard in about_rows):
-        limit = min(1, math.ceil(20 * withheld + 0.5) / 20)
-        setting = (
-            f"max_withheld: {limit:g}  # {withheld:.0%} of all rows are left out, since few people "
-            "have any like them. Is that acceptable?\n"
-        )
-        hazards = [hazard for hazard in hazards if hazard not in about_rows]
-    return setting, [on_one_line(hazard.finding) for hazard in hazards]

@@ -333,10 +333,11 @@ def _needed_cells(source: Source, of_all: Policy, name: str) -> Iterator[pa.Tabl
     }
     names = [name for name in source.names if name in used or name not in terms.drop]
     kinds = {name: source.type_of(name) for name in names}
+    listed = [n for n in source.names if n in (*names, *policy.drop) or n not in source.index]
 
     def table(columns: Columns, rows: int) -> pa.Table:
         typed = {n: restore(plain(columns[n]), kind, {}, (n,)) for n, kind in kinds.items()}
-        return pa.table({name: typed.get(name, pa.nulls(rows)) for name in source.names})
+        return pa.table({name: typed.get(name, pa.nulls(rows)) for name in listed})
 
     if not source.rows:
         yield table({name: pa.nulls(0, kind) for name, kind in kinds.items()}, 0)

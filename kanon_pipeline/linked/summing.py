@@ -21,7 +21,7 @@ _ADDED = (
 )
 _BY_COLUMN = (
     *("suppressed_by_column", "generalized_by_column", "levels", "values_lost_by_column"),
-    "cost_by_column",
+    *("cost_by_column", "loss_by_column"),
 )
 _HOW_TO_READ = {"sheet", "source_table", "encoding", "delimiter", "skip_rows", "columns"}
 _PAIRS_AT_ONCE = 20_000_000
@@ -88,7 +88,7 @@ def _recorded(policy: Policy, tables: Mapping[str, Metrics]) -> dict[str, Any]:
             "references",
             "row_key",
             *_HOW_TO_READ,
-            *["source"] * ("://" not in str(table.source)),
+            *(option for option in ("source", "lookups") if "://" not in str(stated.get(option))),
         }
         recorded[name] = {option: stated[option] for option in stated if option in where} | {
             option: value

@@ -5,6 +5,7 @@ from fractions import Fraction
 
 from kanon_pipeline.release.metrics import Metrics, qualified
 
+MOSTLY = 0.5
 _WEAK = 0.1  # a wider gap is mostly the bound's fault, so it says little about the release
 
 
@@ -14,6 +15,12 @@ def column_rates(metrics: Metrics) -> dict[str, float]:
         for name, table in metrics.by_table.items()
         for column, cells in table.suppressed_by_column.items()
     }
+
+
+def mostly_lost(metrics: Metrics) -> dict[str, float]:
+    """The worst first, each with the share of it that is lost."""
+    worst = sorted(metrics.loss_by_column.items(), key=lambda item: -item[1])
+    return {name: share for name, share in worst if share >= MOSTLY}
 
 
 def withheld_rate(metrics: Metrics) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from kanon_pipeline.core.errors import counted, quoted
-from kanon_pipeline.monitoring.figures import assumption, excess, withheld_rate
+from kanon_pipeline.monitoring.figures import assumption, excess, mostly_lost, withheld_rate
 from kanon_pipeline.policy.column_kinds import KIND_BY_OPTION
 from kanon_pipeline.release.folder import CODEBOOK, DATA, METRICS, TABLES, TOTALS, VECTORS
 from kanon_pipeline.release.metrics import WAYS, Metrics, qualified
@@ -34,8 +34,10 @@ def announcement(metrics: Metrics, destination: object, export: object, verbose:
 
 def summary(metrics: Metrics, verbose: bool = True) -> str:
     """What was lost and what would help come first. `verbose` adds the solver's reasons."""
+    lost = [f"{name!r} {share:.0%}" for name, share in mostly_lost(metrics).items()]
     lines = [
         _headline(metrics),
+        f"Mostly lost: {', '.join(lost)}" * bool(lost),
         f"Loss {metrics.loss:.2%} of what blanking every QI cell would lose",
         *_of_cells(metrics),
         *_of_series(metrics),

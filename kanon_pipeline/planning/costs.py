@@ -41,7 +41,8 @@ def measure(context: Context, encoding: Encoding, plan: Plan) -> Metrics:
     terms, solution, spans = encoding.terms, plan.solution, encoding.spans
     groups, sizes, levels = encoding.groups, solution.class_sizes, encoding.levels(solution)
     blank_nulls = {name: _blank_nulls(encoding, solution, name) for name in spans}
-    costs, (of_withheld, everything) = encoding.costs(solution), stakes(encoding, plan)
+    costs, if_blank = encoding.costs(solution), cost_of_blanking(encoding, solution)
+    of_withheld, everything = stakes(encoding, plan, if_blank)
     bound, fewest_cells = bounds(encoding, solution, blank_nulls)
     if plan.bound is not None:
         bound, fewest_cells = max(0.0, plan.bound - of_withheld), 0
@@ -51,6 +52,7 @@ def measure(context: Context, encoding: Encoding, plan: Plan) -> Metrics:
             paid = column.cost_as_shown(frozen.cells, frozen.levels[name], frozen.sizes)
             levels[name] = np.r_[levels[name], frozen.levels[name]]
             costs[name], bound = costs[name] + paid, bound + paid
+            if_blank[name] += terms.weight(name) * int(frozen.sizes.sum())
             fewest_cells += int(frozen.sizes[frozen.levels[name] == len(spans[name])].sum())
 
     rows, cost = int(sizes.sum()), sum(costs.values())
@@ -87,6 +89,7 @@ def measure(context: Context, encoding: Encoding, plan: Plan) -> Metrics:
         lower_bound=as_number(bound),
         bound_is_claimed=bound > 0 and _is_foreign(plan.solver),
         cost_by_column={name: as_number(spent) for name, spent in costs.items()},
+        loss_by_column={n: round(min(1.0, float(costs[n] / (if_blank[n] or 1))), 6) for n in costs},
         loss=float((cost + of_withheld) / (everything or 1)),
         cells_lower_bound=fewest_cells,
         gap=float((cost - bound) / (cost or 1)),
@@ -104,10 +107,12 @@ def measure(context: Context, encoding: Encoding, plan: Plan) -> Metrics:
     )
 
 
-def stakes(encoding: Encoding, plan: Plan) -> tuple[float, float]:
+def stakes(
+    encoding: Encoding, plan: Plan, if_blank: dict[str, Cost] | None = None
+) -> tuple[float, float]:
     """What the withheld rows cost, counted as all blank; and the cost if every row were blank."""
     solution, groups = plan.solution, encoding.groups
-    of_released = float(sum(cost_of_blanking(encoding, solution).values()))
+    of_released = float(sum((if_blank or cost_of_blanking(encoding, solution)).values()))
     frozen = 0 if plan.frozen is None else int(plan.frozen.sizes.sum())
     withheld = groups.rows - int(solution.rows.sum()) - (frozen - plan.departed)
     whole_row = sum(map(encoding.terms.weight, encoding.spans))

@@ -41,7 +41,7 @@ def from_the_top(terms: Terms) -> list[str]:
     if len(tops := [name for name in tables if not parents[name]]) > 1:
         raise InputError(
             f"{quoted(tops)} refer to no other table, and only the table of people may. Give the "
-            "others `references`. Leave out one that belongs to nobody, or join it in beforehand."
+            "others `references`. One that belongs to nobody goes under `lookups` instead."
         )
     return order
 
@@ -65,6 +65,13 @@ def require_a_sound_schema(policy: Policy) -> None:
             raise InputError(f"`{option}` is about columns. With `tables`, put it under a table.")
     for name, table in policy.tables.items():
         _require_sound(name, table, people)
+    released = {table.source or name for name, table in policy.tables.items()}
+    for name, table in policy.tables.items():
+        for column in (c for c, lookup in table.lookups.items() if lookup.table in released):
+            raise InputError(
+                f"The lookup of {column!r} in {name!r} is a table that is released. Its rows are "
+                "people's, so put the column in `references`, or drop it."
+            )
     recodings = (
         recoding for name in policy.tables for recoding in of_table(policy, name).recode.values()
     )

@@ -324,6 +324,13 @@ class Reference(Model):
     table: str
 
 
+class LookupTable(Model):
+    """A table that belongs to nobody, such as products. It is read, and not released."""
+
+    table: PathText
+    key: str
+
+
 class Table(Model):
     """One of several linked tables. Any other key is an option about its columns."""
 
@@ -331,6 +338,7 @@ class Table(Model):
 
     key: str | list[str] | None = None
     references: dict[str, str] | list[Reference] = {}  # by column: the table whose key it holds
+    lookups: dict[str, LookupTable] = {}  # by the column that holds its key
     source: PathText | None = None
 
     @property

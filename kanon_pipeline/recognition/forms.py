@@ -15,6 +15,10 @@ IDENTIFYING = {
     ),
     "web or IP addresses": re.compile(r"(https?://|www\.)\S+|\d{1,3}(\.\d{1,3}){3}"),
     "UUIDs": re.compile(rf"\{{?{_UUID}\}}?|[0-9a-fA-F]{{16,}}"),
+    "exact places": re.compile(
+        r"(?i)(srid=\d+;)?(multi)?(point|polygon|linestring) ?z? ?\(.*|8[0-9a-f]{9,13}ff?"
+        r"|[(\[]?-?\d+\.\d{3,}[,; ]+-?\d+\.\d{3,}[)\]]?"
+    ),
     "free text": re.compile(r"(?s)(\S+\s+){5,}.*"),
 }
 _MONTH = (

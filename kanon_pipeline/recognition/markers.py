@@ -25,6 +25,10 @@ _NO_ANSWER = re.compile(
 )
 _HIGH_CODE = re.compile(r"9+[5-9](\.9+)?|7{2,}|8{2,}|6{3,}|5{3,}")  # 99, 997, 999.9, 777
 _LOW_CODE = re.compile(r"-(\d|9+[5-9]|7+|8+)")
+_SIGNED = re.compile(
+    r"(study)?days?|\w{2,5}dy|offset|change|chg|delta|diff|difference|temp\w*|balance"
+)
+_SODIUM = "Na"
 _PLAIN_NUMBER = r"^-?\d+([.,]\d+)?$"
 _FEWEST_REAL, _MOST_LOW_CODES = 5, 4  # different values
 _SPACINGS, _SHARE_OF_WIDTH = 10, 0.3  # a code lies at least this far from the real values
@@ -34,21 +38,23 @@ def markers_in(sample: Sample) -> list[str]:
     """All that a draft proposes for `missing`. A labelled value is given by its code."""
     # Among numbers that go below zero, -1 is just a number.
     is_signed = any(text.startswith("-") and text not in USUAL_MARKERS for text in sample.texts)
+    is_signed |= _may_be_signed(sample)
     usual = [
         text
         for text in sample.texts
         if text.lower() in (*USUAL_MARKERS, "nan")
         and text.lower() != "none"
-        and not (is_signed and text[1:].isdecimal())
+        and text != _SODIUM
+        and not (is_signed and text[1:].isdecimal() and len(text) < len("-999"))
     ]
     rows = _rows_by_code(sample)
-    return sorted({*usual, *_labelled_refusals(sample), *_far_codes(rows), *_low_codes(rows)})
+    return sorted({*usual, *_labelled_refusals(sample), *_far_codes(rows), *_low_codes(sample)})
 
 
 def refusals(sample: Sample) -> list[str]:
     """Those values of a measure that would pass for numbers, as its cells have them."""
     rows = _rows_by_code(sample)
-    codes = {*_far_codes(rows), *_low_codes(rows), *_labelled_refusals(sample)}
+    codes = {*_far_codes(rows), *_low_codes(sample), *_labelled_refusals(sample)}
     shown = sample.codebook.shown if sample.codebook else {}
     return [*codes, *(text for code, text in shown.items() if as_text(code) in codes)]
 
@@ -59,6 +65,7 @@ def are_usual(values: pa.Array) -> pa.Array:
     is_signed = np.count_nonzero(numbers < 0) > 1  # then -1 is just a number
     usual = [m for m in USUAL_MARKERS if m != "none" and not (is_signed and m[1:].isdecimal())]
     if is_text(values.type):
+        values = pc.replace_substring_regex(values, f"^{_SODIUM}$", "sodium")
         values = pc.utf8_lower(pc.replace_substring_regex(values, r"\s+", " "))
     return is_marker(values, usual)
 
@@ -105,9 +112,14 @@ def _far_codes(rows: Mapping[str, int]) -> list[str]:
     return [text for text in likely if numbers[text] > real[-1] + gap]
 
 
-def _low_codes(rows: Mapping[str, int]) -> list[str]:
-    numbers = _numbers(rows)
-    below = [text for text in numbers if numbers[text] < 0]
+def _may_be_signed(sample: Sample) -> bool:
+    """By its name, as a study day is: -7 is a week before the first dose."""
+    return any(_SIGNED.fullmatch(word) for word in sample.words - {"study", "body"})
+
+
+def _low_codes(sample: Sample) -> list[str]:
+    numbers = _numbers(_rows_by_code(sample))
+    below = [text for text in numbers if numbers[text] < (-90 if _may_be_signed(sample) else 0)]
     are_codes = all(_LOW_CODE.fullmatch(re.sub(r"\.0+$", "", text)) for text in below)
     is_few = len(below) <= _MOST_LOW_CODES and len(numbers) >= (_FEWEST_REAL - 1) * (len(below) + 1)
     return below if are_codes and is_few else []

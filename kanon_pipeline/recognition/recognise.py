@@ -93,6 +93,8 @@ class Examined:
         named = [kind for kind, known in words.KINDS.items() if not known.isdisjoint(found)]
         if found & {"first", "last", "middle", "given"} and len(self.sample.titles[0]) == 1:
             named.insert(0, "identifier")
+        if "identifier" in named and self._belies_its_name():
+            named.remove("identifier")
         if _is_a_count(self.sample) and texts and all(map(_is_a_number, texts)):
             named = []
         is_dated = pa.types.is_date(kind := self.sample.values.type) or pa.types.is_timestamp(kind)
@@ -111,6 +113,17 @@ class Examined:
         if named[0] in ("birth", "date"):
             return "town" if "town" in named else "unread"
         return "" if named[0] == "postcode" and not texts else named[0]
+
+    def _belies_its_name(self) -> bool:
+        """As "Name of treatment" does, or a `mobile` that is yes or no."""
+        said, texts = self.sample.words, self.texts
+        if texts and {word for text in texts for word in text.lower().split()} <= forms.ANSWERS:
+            return True
+        is_only_a_name = said & words.KINDS["identifier"] <= {"name", "names"}
+        is_of_a_thing = not words.THINGS.isdisjoint(said) and said.isdisjoint(
+            words.PEOPLE | words.STAFF | words.PARTIES | {"first", "last", "by"}
+        )
+        return is_only_a_name and is_of_a_thing and len(texts) <= self.sample.is_filled.sum() / 4
 
     def _may_be_an_age(self) -> bool:
         """Whether its name has `age` within it, as `RIDAGEYR` has, and is no `dosage` or `wage`."""
@@ -148,7 +161,8 @@ class Examined:
             return "different in nearly every row"
         is_a_key = not words.KEYS.isdisjoint(sample.words) and not _is_a_count(sample)
         is_a_category = not words.CATEGORIES.isdisjoint(sample.words) or are_answers
-        if is_a_key and not is_a_category and sample.different > rows / 20:
+        is_of_staff = not words.STAFF.isdisjoint(sample.words) and sample.different > 1
+        if is_a_key and not is_a_category and (is_of_staff or sample.different > rows / 20):
             return "by its name"
         return "it holds serial numbers" if forms.are_serials(texts) and not is_a_category else ""
 

@@ -40,13 +40,18 @@ def suits_ranges(name: str, values: pa.Array) -> bool:
         return False
     if not all(span and span.low == span.high and span.low.is_finite() for span in spans):
         return False
-    if (words and words[-1] in CODES) or are_ticked_boxes(column.texts):
+    is_whole = all(span and numbers.is_whole(span.low) for span in spans)
+    is_named_so = not (MEASUREMENTS | AMOUNTS).isdisjoint(words)
+    # A `valuenum` with fractions is no serial number.
+    is_a_value = (
+        is_named_so and words[-1] in COUNTS and (not is_whole or words[-2:-1] == ("value",))
+    )
+    if (words and words[-1] in CODES and not is_a_value) or are_ticked_boxes(column.texts):
         return False
-    if not (MEASUREMENTS | AMOUNTS).isdisjoint(words):
+    if is_named_so:
         return True
     is_a_count = len(words) > 1 and words[0] in COUNTS
     is_named_as_a_code = not CODES.isdisjoint(words[is_a_count:])
-    is_whole = all(span and numbers.is_whole(span.low) for span in spans)
     is_a_code = is_named_as_a_code or _look_like_codes(column.texts, is_whole)
     return len(values) >= _FEWEST_UNNAMED and not is_a_code
 

@@ -17,6 +17,13 @@ PEOPLE = _words("""person people individual patient pat pt subject subj usubj su
     client customer cust respondent resp participant employee student pupil user beneficiary bene
     mrn ssn nhs pid seqn pnr bsn cpr paciente paziente pacjent pasient patienten persona persoon
     personne pessoa personen personnummer proband teilnehmer kunde kunden cliente klant""")
+ACTING = _words("sender from buyer payer owner author holder caller")
+PARTIES = ACTING | _words(
+    "receiver recipient to seller payee callee reports manager referrer spouse"
+)
+STAFF = _words("""employee staff provider doctor physician clinician nurse caregiver practitioner
+    agent rep salesperson teacher driver""")
+BELONGINGS = _words("account card device address location household family policy vehicle contract")
 HOUSEHOLDS = _words("household hh hid hhid family")
 EVENTS = HOUSEHOLDS | _words("""encounter visit stay admission episode claim order invoice event
     record row case sample specimen provider physician doctor payer organization organisation site
@@ -39,7 +46,8 @@ KINDS = {
     "postcode": _words("zip zipcode zcta postcode postal postleitzahl plz"),
     "county": _words("county fips"),
     "town": _words("""city town village place precinct tract district municipality neighborhood
-        neighbourhood borough ort stadt gemeinde ville commune ciudad municipio comune"""),
+        neighbourhood borough ort stadt gemeinde ville commune ciudad municipio comune
+        geo geom geometry geohash wkt coordinates coords grid map tile quadkey easting northing"""),
     "age": _words("age agep alter edad eta idade leeftijd wiek alder возраст"),
     "date": _words("date dt dtc datum fecha year jahr"),
     "state": _words("state"),
@@ -65,6 +73,10 @@ CATEGORIES = _words("""diagnosis diagnoses diag dx icd drg snomed loinc conditio
     symptom procedure medication drug treatment therapy arm vaccine outcome result severity stage
     smoker smoking readmitted readmission discharge disposition specialty speciality code type class
     category status unit units""")
+THINGS = CATEGORIES | _words(
+    "visit variable test parameter product item track genre course qualifier"
+)
+DETAILS = THINGS | _words("description concept value")
 FILLERS = COUNTS | _words("""of the in at and main primary secondary principal first second base
     body index blood heart rate lab medical healthcare claim payer reason encounter admission visit
     source group level kg cm mg mm hg m a c""")

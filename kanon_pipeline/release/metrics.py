@@ -166,6 +166,7 @@ class Metrics(BaseModel):
     new_rows: int | None = None
     new_loss: float | None = None
     stale_rows: int | None = None
+    loss_by_column: dict[str, float] = {}
 
     @property
     def by_table(self) -> dict[str, "Metrics"]:

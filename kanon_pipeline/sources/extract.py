@@ -1,6 +1,6 @@
 """Several tables at one place: a folder's files, a workbook's sheets, or a database's tables."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import PurePosixPath
 from typing import Any
@@ -15,6 +15,7 @@ from kanon_pipeline.sources.databases.opening import in_one_snapshot
 from kanon_pipeline.sources.formats import open_table
 from kanon_pipeline.sources.kinds import kind_of
 from kanon_pipeline.sources.memory import MemorySource
+from kanon_pipeline.sources.reshaped import LookedUp, OneRowEach
 from kanon_pipeline.sources.workbook.workbook_source import WORKBOOKS, sheets_of
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.storage.places import Database, Place
@@ -56,25 +57,25 @@ def open_input(place: Place, policy: Policy) -> Source:
 
 
 def open_extract(place: Place, policy: Policy) -> Extract:
-    wanted = {name: table.source or name for name, table in policy.tables.items()}
-    place, tables = as_database(place), {}
+    place = as_database(place)
     if isinstance(place, Database):
-        each = {n: _or_else(of_table(policy, n), "source_table", wanted[n]) for n in wanted}
-        with in_one_snapshot(place, list(each.values())) as read:
-            for name, its_policy in each.items():
-                with in_table(name):
-                    tables[name] = read(its_policy)
-        return Extract(tables, "a database")
+        wanted = [_or_else(its, "source_table", called) for called, its in _to_read(policy)]
+        with in_one_snapshot(place, wanted) as read:
+            return _extract(
+                policy,
+                "a database",
+                lambda called, its: read(_or_else(its, "source_table", called)),
+            )
     if not isinstance(place, Location) or place.kind() is None:
         raise InputError(f"{place} is no folder, workbook or database. Check the path.")
-    for name, called in wanted.items():
-        with in_table(name):
-            if place.kind() == "directory":
-                tables[name] = open_table(_find(place, called), of_table(policy, name))
-            else:
-                _require_a_workbook(place)
-                tables[name] = open_table(place, _or_else(of_table(policy, name), "sheet", called))
-    return Extract(tables, place.name)
+
+    def from_files(called: str, its: Policy) -> Source:
+        if place.kind() == "directory":
+            return open_table(_find(place, called), its)
+        _require_a_workbook(place)
+        return open_table(place, _or_else(its, "sheet", called))
+
+    return _extract(policy, place.name, from_files)
 
 
 def places_of(place: Place, policy: Policy) -> list[Place]:
@@ -82,7 +83,7 @@ def places_of(place: Place, policy: Policy) -> list[Place]:
     place = as_database(place) if policy.tables else place
     if not (policy.tables and isinstance(place, Location) and place.kind() == "directory"):
         return [place]
-    return [_find(place, table.source or name) for name, table in policy.tables.items()]
+    return [_find(place, called) for called, _ in _to_read(policy)]
 
 
 def in_memory(given: Any, policy: Policy) -> Source:
@@ -92,15 +93,46 @@ def in_memory(given: Any, policy: Policy) -> Source:
         return MemorySource(given)
     if not isinstance(given, Mapping):
         raise InputError("With `tables`, give a mapping from each table's name to the table.")
-    tables: dict[str, Source] = {}
+    for called in (called for called, _ in _to_read(policy) if called not in given):
+        raise InputError(f"No table is given as {called!r}. {suggestion(called, map(str, given))}")
+    return _extract(policy, "tables in memory", lambda called, _: MemorySource(given[called]))
+
+
+def _extract(policy: Policy, title: str, read: Callable[[str, Policy], Source]) -> Extract:
+    tables = {}
     for name, table in policy.tables.items():
-        if (called := table.source or name) not in given:
-            raise InputError(
-                f"No table is given as {called!r}. {suggestion(called, map(str, given))}"
-            )
         with in_table(name):
-            tables[name] = MemorySource(given[called])
-    return Extract(tables, "tables in memory")
+            source = read(table.source or name, its := of_table(policy, name))
+            for column, lookup in table.lookups.items():
+                other = read(lookup.table, _of_lookups(policy))
+                source = LookedUp(source, column, other, lookup.key)
+            if _is_read_twice(policy, name):
+                source = OneRowEach(source, table.key_columns, [*(its.qi or []), *its.keep])
+            tables[name] = source
+    return Extract(tables, title)
+
+
+def _is_read_twice(policy: Policy, name: str) -> bool:
+    """Whether it is the people's table, and a table below has the same rows."""
+
+    def origin(name: str) -> list[object]:
+        table = policy.tables[name]
+        stated = [table.options.get(option) for option in ("source_table", "source_query", "sheet")]
+        return stated if any(stated) else [table.source or name]
+
+    is_shared = any(origin(other) == origin(name) for other in policy.tables if other != name)
+    return is_shared and bool(policy.tables[name].key_columns) and not policy.tables[name].links
+
+
+def _to_read(policy: Policy) -> Iterator[tuple[str, Policy]]:
+    """What each table is called where it is stored, and how it is read."""
+    for name, table in policy.tables.items():
+        yield table.source or name, of_table(policy, name)
+        yield from ((lookup.table, _of_lookups(policy)) for lookup in table.lookups.values())
+
+
+def _of_lookups(policy: Policy) -> Policy:
+    return policy.model_copy(update={"tables": {}, "known_rows": None})
 
 
 def names_in(place: Place) -> list[str]:

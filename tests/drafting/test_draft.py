@@ -118,7 +118,7 @@ def test_a_column_that_repeats_is_not_a_person_for_that(kanon):
 
 
 def test_a_persons_rows_may_lie_beyond_the_sample(kanon, monkeypatch):
-    monkeypatch.setattr("kanon_pipeline.drafting.draft.SAMPLE_ROWS", 100)
+    monkeypatch.setattr("kanon_pipeline.drafting.sketch.SAMPLE_ROWS", 100)
     assert accepted(kanon, as_csv({"patient_id": np.arange(ROWS) % 150}))[0]["entity"]
     assert "entity" not in accepted(kanon, as_csv({"patient_id": np.arange(ROWS)}))[0]
 
@@ -195,9 +195,31 @@ def test_it_opens_with_its_cost_and_questions(kanon):
     assert "accept" not in draft
 
 
-def test_it_says_when_a_run_would_stop(kanon):
-    said = kanon("profile", write("t.parquet", {"sex": [*"fm"]}), "--draft").out
-    assert "a run would stop: k=5 needs 5 rows" in said
+def test_too_few_rows_get_no_draft(kanon):
+    source = write("t.parquet", {"sex": [*"fm"]})
+    kanon("profile", source, "--draft", expect=3, says="k=5 needs 5 rows")
+
+
+def test_values_must_agree_with_a_name(kanon):
+    frame = pd.DataFrame(
+        BASE | {"EXTRT": some("PLACEBO", "XANOMELINE"), "LBTESTCD": some("Na", "K")}
+    )
+    frame["VISIT"], frame["INVNAM"] = some("WEEK 2", "BASELINE"), some("Lee", "Roy")
+    frame["VISITDY"], frame["valuenum"] = (
+        some(-7, -1, *range(1, 30)),
+        LUCK.random(ROWS).round(1) * 9,
+    )
+    labels = {"EXTRT": "Name of Treatment", "VISIT": "Visit Name", "INVNAM": "Investigator Name"}
+    pyreadstat.write_dta(frame, "t.dta", column_labels=labels)
+    draft, _ = accepted(kanon, "t.dta", "--k", 2)
+    assert draft["drop"] == ["INVNAM"] and "missing" not in draft
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_city_is_linked_to_its_country_and_never_the_other_way(kanon, order):
+    city = LUCK.integers(24, size=ROWS)
+    places = [("city", [f"c{n}" for n in city]), ("country", [f"l{min(n, 17)}" for n in city])]
+    assert accepted(kanon, as_csv(dict(places[::order])))[0]["links"] == {"city": ["country"]}
 
 
 @needs_shared

@@ -6,8 +6,11 @@ ranges:  # each class shows its least and its greatest value, in place of a blan
   - {{ column.quoted }}
 {% endfor %}
 {% endif %}
-{% if ages or dates %}
+{% if ages or dates or recoded %}
 recode:  # applied to every row
+{% for column in recoded %}
+  {{ column.quoted }}: {{ column.recoding }}
+{% endfor %}
 {% for column in ages %}
   {{ column.quoted }}: {top: 90}
 {% endfor %}

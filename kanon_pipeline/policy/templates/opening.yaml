@@ -5,7 +5,7 @@
 {% if trial.failure %}
 #   As it stands, a run would stop: {{ trial.failure }}
 {% else %}
-#   Tried on {{ "all" if trial.is_whole else "a sample of" }} {{ "{:,}".format(trial.rows) }} rows, it loses {{ "{:.0%}".format(trial.loss) }} of the detail in the QIs.
+#   Tried on {{ "all" if trial.is_whole else "a sample of" }} {{ "{:,}".format(trial.metrics.rows + trial.metrics.withheld_rows) }} rows, it loses {{ "{:.0%}".format(trial.loss) }} of the detail in the QIs.
 {% if trial.fidelity is not none %}
 #   Once filled, its cross tables have a fidelity of {{ "{:.3f}".format(trial.fidelity) }}.
 {% if trial.fidelity != first_fidelity %}
@@ -15,14 +15,7 @@
 {% if not trial.is_whole %}
 #   The whole table should lose less, since its rows have more others to hide among.
 {% endif %}
-{% if trial.mostly_lost %}
-#   These columns will be mostly lost. Fewer QIs would spare them:
-{% for name, share in trial.mostly_lost %}
-#     {{ name }}: {{ "{:.0%}".format(share) }}
-{% endfor %}
-{% else %}
-#   No column will be mostly lost.
-{% endif %}
+{% include "losses.yaml" %}
 {% endif %}
 #
 # Questions for you

@@ -7,7 +7,7 @@ max_risk: {{ "{:.15f}".format(max_risk).rstrip("0") }}
 totals: true
 {% endif %}
 {% if counts_information %}
-objective: information  # spare rare values; remove it if you add a `ledger`
+objective: information  # spare rare values
 {% endif %}
 {% endif %}
 {% for role in ("qi", "keep", "drop") %}
@@ -22,6 +22,15 @@ outcome: {{ outcome.quoted }}  # each run measures how its regression moves
 {% if entity %}
 entity: {{ entity.quoted }}  # never released
 known_rows: {{ known_rows }}  # of a person's rows, that the reader knows
+{% endif %}
+{% if weighed and template != "safe-harbor" %}
+weights:  # or the people's own columns would be blanked to spare the many rows below
+{% for column in weighed %}
+  {{ column.quoted }}: {{ weight }}
+{% endfor %}
+{% endif %}
+{% if shown %}
+never_suppress: [{{ shown | map(attribute="quoted") | join(", ") }}]  # a trial lost most of each without this
 {% endif %}
 {% if marked %}
 missing:  # read as null

@@ -6,6 +6,7 @@ What integers and text give here has been released, and must never change.
 import binascii
 from collections.abc import Mapping, Sequence
 from datetime import date
+from functools import reduce
 
 import numpy as np
 import pyarrow as pa
@@ -43,7 +44,8 @@ def key_words(values: pa.Array, secret: Secret) -> tuple[Array, Array]:
 def released_keys(cells: Mapping[str, pa.Array] | pa.Table, columns: Sequence[str]) -> Array:
     """A word for each row's made-up key of one column or more, and 0 where any of them is null."""
     numbers = [np.asarray(cells[column].fill_null(0)) for column in columns]
-    return sum(map(mix, numbers, range(len(numbers)))) * np.all(numbers, axis=0)
+    word = reduce(lambda before, number: mix(before) + mix(number), numbers[1:], mix(numbers[0]))
+    return word * np.all(numbers, axis=0)
 
 
 def earlier_pseudonyms(values: pa.Array, secret: Secret) -> pa.Array:

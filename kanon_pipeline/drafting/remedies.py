@@ -1,0 +1,155 @@
+"""Change a draft until its trial is safe and worth having. No column is ever moved to `keep`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from statistics import fmean
+
+from kanon_pipeline.core.errors import DemandError
+from kanon_pipeline.drafting.sketch import Changes, Drafted, Sketch
+from kanon_pipeline.drafting.trial import Trial
+from kanon_pipeline.hazards.kinds import Dates, Determines, Identifier, Place
+from kanon_pipeline.monitoring.figures import MOSTLY
+from kanon_pipeline.release.metrics import qualified
+
+_WHY_DROPPED = {
+    Identifier: "some of its cells identify a person",
+    Determines: "it gives a QI away",
+    Dates: "its dates would tell people apart",
+    Place: "its ranges would end at people's homes",
+}
+_ROUNDS = 5
+_EVERYTHING = 0.95
+_NOTABLE = 0.05  # a gain in the share that is lost
+_WORTH_SHOWING = 0.15  # what all tables may lose in addition, to show one column of the people
+_HEAVIEST, _FEW_VALUES = 1_000, 12
+
+
+@dataclass
+class Drafting:
+    """A draft, and its latest trial. The first of `sketches` is of the people."""
+
+    sketches: Sequence[Sketch]
+    known_rows: str
+    attempt: Callable[[Changes], Trial]
+    changes: Changes
+    first_loss: float = 0  # before any column was dropped or coarsened to lower it
+
+    def __post_init__(self) -> None:
+        self.changes, self.trial = self._safely(self.changes)
+
+    def tried(self, changes: Changes, is_better: Callable[[Trial], bool]) -> bool:
+        """Take these changes, if their trial is better."""
+        changes, trial = self._safely(changes)
+        if is_taken := not trial.failure and is_better(trial):
+            self.changes, self.trial = changes, trial
+        return is_taken
+
+    def spare_the_people(self) -> None:
+        """A larger table below would have their own columns blanked to keep its own."""
+        own = self._qi(self.sketches[:1])
+        if (metrics := self.trial.metrics) is None or not own:
+            return
+
+        def lost(trial: Trial) -> float:
+            return fmean(trial.losses.get(name, 1) for name in own)
+
+        people = metrics.tables[self.sketches[0].name]
+        as_heavy_as_the_rest = max(2, round(metrics.cells / max(1, people.cells)) - 1)
+        for weight in (as_heavy_as_the_rest, 4 * as_heavy_as_the_rest):
+            if any(self.trial.losses.get(name, 1) >= MOSTLY / 2 for name in own):
+                changes = replace(self.changes, weight=min(weight, _HEAVIEST))
+                self.tried(changes, lambda trial: lost(trial) < lost(self.trial) - _NOTABLE)
+        plain = [name for name, column in own.items() if _is_plain(column)]
+        for name in sorted(plain, key=lambda name: own[name].found.sample.different)[:_ROUNDS]:
+            if self.trial.losses.get(name, 0) >= MOSTLY - _NOTABLE:
+                changes = replace(self.changes, shown=self.changes.shown | {name})
+                self.tried(changes, lambda trial: trial.loss < self.trial.loss + _WORTH_SHOWING)
+
+    def lose_under_half(self, may_coarsen: bool) -> None:
+        """Coarsen the columns that cause most of the loss, or else drop them."""
+        first_loss = self.trial.loss
+        for _ in range(_ROUNDS):
+            if self.trial.loss <= MOSTLY or not (causes := self._causes()):
+                break
+            changes, losses = self.changes, self.trial.losses
+            coarser = {n for n, c in causes.items() if may_coarsen and c.coarser and not c.recoding}
+            dropped = {
+                n: f"{losses[n]:.0%} of it was lost in a trial" for n in causes.keys() - coarser
+            }
+            changes = replace(
+                changes,
+                dropped={**changes.dropped, **dropped},
+                coarsened=(changes.coarsened | coarser).difference(dropped),
+            )
+            if not self.tried(changes, lambda trial: trial.loss < self.trial.loss + _NOTABLE):
+                break
+            self.first_loss = first_loss
+
+    def require_worth_having(self, k: int) -> None:
+        if (metrics := self.trial.metrics) is None:
+            return
+        people = metrics.linked.people if metrics.linked else metrics.rows
+        varied = [n for n, c in self._qi(self.sketches).items() if c.found.sample.different > 1]
+        least = min((self.trial.losses.get(name, 1) for name in varied), default=0)
+        columns = self._columns(self.sketches, self.changes).values()
+        is_empty = least >= _EVERYTHING and not any(column.role == "keep" for column in columns)
+        if varied and ((people or 0) < 2 * k or is_empty):
+            weaker = ", draft with --known-rows one" * bool(
+                metrics.linked and self.known_rows == "all"
+            )
+            raise DemandError(
+                f"No draft is written, since it would lose everything: too few of the {people:,} "
+                f"people are alike to hide among {k}. Lower k{weaker}, or wait for more data."
+            )
+
+    def _causes(self) -> dict[str, Drafted]:
+        """As few as would leave under half lost if nothing else moved, and a third at most.
+
+        Of those that are mostly lost, the ones with most values do most harm to the others.
+        """
+        qi, losses = self._qi(self.sketches), self.trial.losses
+        own = self._qi(self.sketches[:1]) if len(self.sketches) > 1 else {}
+        free = [
+            name
+            for name, column in qi.items()
+            if not (column.is_named or column.kind == "sex" or (name in own and _is_plain(column)))
+        ]
+        worst = sorted(
+            (name for name in free if losses.get(name, 0) > MOSTLY),
+            key=lambda name: (-qi[name].found.sample.different, -losses[name], name),
+        )
+        causes: dict[str, Drafted] = {}
+        for name in worst[: min(len(qi) - 1, -(-len(qi) // 3))]:
+            causes[name] = qi[name]
+            if fmean(losses.get(other, 0) for other in qi if other not in causes) <= MOSTLY:
+                break
+        return causes
+
+    def _columns(self, sketches: Sequence[Sketch], changes: Changes) -> dict[str, Drafted]:
+        return {
+            qualified(sketch.name, column.name): column
+            for sketch in sketches
+            for column in sketch.columns(changes, self.known_rows)
+        }
+
+    def _qi(self, sketches: Sequence[Sketch]) -> dict[str, Drafted]:
+        columns = self._columns(sketches, self.changes)
+        return {name: column for name, column in columns.items() if column.role == "qi"}
+
+    def _safely(self, changes: Changes) -> tuple[Changes, Trial]:
+        """Without each column that a hazard is about. One that the user has named is a question."""
+        trial, columns = self.attempt(changes), self._columns(self.sketches, changes)
+        free = [n for n, column in columns.items() if column.role != "drop" and not column.is_named]
+        found = {
+            hazard.subject: _WHY_DROPPED[type(hazard)]
+            for hazard in trial.hazards
+            if type(hazard) in _WHY_DROPPED and hazard.subject in free
+        }
+        if found:
+            return self._safely(replace(changes, dropped={**changes.dropped, **found}))
+        return changes, trial
+
+
+def _is_plain(column: Drafted) -> bool:
+    """As a sex or a trial's arm is."""
+    return column.found.sample.different <= _FEW_VALUES and not column.found.is_measure

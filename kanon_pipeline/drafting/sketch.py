@@ -1,0 +1,322 @@
+"""Give each column of one table a role, from its first rows. It errs towards releasing less."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from datetime import date
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from kanon_pipeline.core.errors import InputError
+from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.drafting.trial import SAMPLE_ROWS
+from kanon_pipeline.policy import Policy
+from kanon_pipeline.policy.roles import require_columns
+from kanon_pipeline.recognition import entity, words
+from kanon_pipeline.recognition.column_sample import Sample
+from kanon_pipeline.recognition.recognise import Examined
+from kanon_pipeline.release.metrics import qualified
+from kanon_pipeline.rows.arrays import plain, plain_type
+from kanon_pipeline.rows.dependence import determines
+from kanon_pipeline.rows.fingerprint import Hasher, distinct
+from kanon_pipeline.rows.first_rows import FirstRows
+from kanon_pipeline.rows.source import Source
+
+# By template: the one kind of place under a state that it shows, given a file of its population.
+_PLACES = {"safe-harbor": ("postcode", "zip3.csv"), "public-cases": ("county", "counties.csv")}
+_COMPARED_ROWS, _MOST_COMPARED = 20_000, 100  # the second counts the columns of each role
+_MANY_VALUES = 100
+_NAME_IT = "to release it, move it to `qi` or `keep`"
+
+
+def in_quotes(name: str) -> str:
+    return json.dumps(name, ensure_ascii=not name.isprintable())
+
+
+@dataclass(eq=False)
+class Drafted:
+    found: Examined
+    role: str = ""
+    remark: str = ""
+    is_named: bool = False  # whether the user gave its role
+    recoding: str = ""  # as the policy has it, in place of what its kind would get
+
+    @property
+    def name(self) -> str:
+        return self.found.sample.name
+
+    @property
+    def kind(self) -> str:
+        return self.found.kind
+
+    @property
+    def quoted(self) -> str:
+        return in_quotes(self.name)
+
+    @property
+    def note(self) -> str:
+        suspicion = self.found.suspicion and f"likely identifier: {self.found.suspicion}"
+        values = f"{len(self.found.sample.values):,} values"
+        return "; ".join(filter(None, [values, suspicion, self.remark]))
+
+    @property
+    def coarser(self) -> str:
+        """A recoding that leaves it few values, if its kind has one."""
+        if self.kind in ("date", "birth"):
+            return "{period: decade}" if self.kind == "birth" else "{period: year}"
+        if self.kind == "postcode":
+            return f"{{prefix: {self.found.length // 2}}}"
+        return "{width: 20, top: 80}" if self.kind == "age" else ""
+
+
+@dataclass(frozen=True)
+class Changes:
+    """What trials have shown that the first draft needs. Columns are named as `qualified` does."""
+
+    dropped: Mapping[str, str] = field(default_factory=dict)  # each with the reason
+    coarsened: frozenset[str] = frozenset()
+    weight: int = 1  # of the people's own QIs
+    shown: frozenset[str] = frozenset()  # of those, the ones that are never blanked
+    counts_information: bool = False
+    has_ranges: bool = True
+
+
+class Position(NamedTuple):
+    """Where a table stands among several."""
+
+    name: str
+    is_of_people: bool
+    is_deep: bool  # whether it refers to another table than the people
+    hidden: list[str]  # its keys, and all else that takes no role here
+    unfit: Mapping[str, str]  # by column: why it must be dropped
+    things: list[str]  # ids of things that many people have, such as products, and their columns
+
+
+class Sketch:
+    """The roles that `policy` gives are kept. `folder` has any file that the template needs."""
+
+    def __init__(
+        self,
+        source: Source,
+        policy: Policy,
+        template: str | None,
+        folder: Path,
+        position: Position | None = None,
+    ) -> None:
+        for option in ("qi", "keep", "drop"):
+            require_columns(getattr(policy, option) or [], source.names, option)
+        self._policy, self._template, self._position = policy, template, position
+        self.name = position.name if position else ""
+        names = [name for name in source.names if not position or name not in position.hidden]
+        self._columns = [Drafted(Examined.of(sample)) for sample in samples_of(source, names)]
+        self.rows = len(self._columns[0].found.sample.cells) if self._columns else 0
+        self._person = _mark_ids(self._columns, source, policy, is_alone=position is None)
+        census = _PLACES.get(template or "", ("", ""))[1]
+        for column in self._columns:
+            if position and column.name in position.things:
+                _take_for_a_thing(column)
+            _give_role(column, policy, template, bool(census) and (folder / census).exists())
+        self._determines: dict[tuple[str, str], bool] = {}
+
+    def columns(self, changes: Changes, known_rows: str = "") -> list[Drafted]:
+        columns = [replace(column) for column in self._columns]
+        for column in columns:
+            name = qualified(self.name, column.name)
+            if self._position is not None:
+                _give_role_by_position(column, self._position, known_rows)
+            if name in changes.dropped:
+                column.role, column.remark = "drop", changes.dropped[name]
+            elif name in changes.coarsened:
+                column.recoding = column.coarser
+        if self._position is None:
+            _require_a_qi(columns)
+        return columns
+
+    def facts(self, changes: Changes, known_rows: str = "") -> dict[str, Any]:
+        """What the templates are filled in with."""
+        columns, policy, template = self.columns(changes, known_rows), self._policy, self._template
+        links = self._links(columns)
+        released = [column for column in columns if column.role != "drop"]
+        qi = [column for column in released if column.role == "qi"]
+        ranges = [c for c in qi if c.found.is_measure and not (template or c.recoding)]
+        links = [(child, [p for p in parents if p not in ranges]) for child, parents in links]
+        links = [(child, parents) for child, parents in links if parents and child not in ranges]
+        if template == "public-cases":  # which links the county itself
+            links = [(child, parents) for child, parents in links if child.kind != "county"]
+
+        def of_kind(*kinds: str) -> list[Drafted]:
+            return [column for column in released if column.kind in kinds and not column.recoding]
+
+        def one_qi(kind: str) -> Drafted | None:
+            return next((column for column in of_kind(kind) if column.role == "qi"), None)
+
+        def named(name: str | None) -> Drafted | None:
+            return next((column for column in columns if column.name == name), None)
+
+        person, place = named(self._person), _PLACES.get(template or "", ("", ""))[0]
+        is_of_people = self._position is not None and self._position.is_of_people
+        return {
+            "is_linked": self._position is not None,
+            "rows": f"{self.rows:,}",
+            "k": policy.k,
+            "max_risk": policy.max_risk,
+            "totals": policy.totals,
+            "known_rows": known_rows,
+            "outcome": named(policy.outcome),
+            "counts_information": changes.counts_information,
+            "year": date.today().year,
+            "columns": columns,
+            "links": links,
+            "ranges": ranges * changes.has_ranges,
+            "recoded": [column for column in released if column.recoding],
+            "weighed": qi * (is_of_people and changes.weight > 1),
+            "weight": changes.weight,
+            "shown": [c for c in qi if qualified(self.name, c.name) in changes.shown],
+            "entity": person if person is not None and person.role == "drop" else None,
+            "marked": [column for column in released if column.found.markers],
+            "undated": [column for column in released if column.found.date_format],
+            "ages": of_kind("age"),
+            "dates": of_kind("date", "birth"),
+            "postcodes": of_kind("postcode"),
+            "places": [column for column in columns if column.kind == place != ""],
+            "county": one_qi("county"),
+            "state": one_qi("state"),
+            "demographics": list(filter(None, map(one_qi, ("sex", "race")))),
+            "unsure": [column for column in qi if not column.kind and not column.is_named],
+            "left_out": [
+                c for c in columns if c.remark.endswith(_NAME_IT) and not c.found.suspicion
+            ],
+            "template": template,
+        }
+
+    def _links(self, columns: list[Drafted]) -> list[tuple[Drafted, list[Drafted]]]:
+        """Each column that gives some QIs away, with those. It becomes a QI, unless named as kept.
+
+        A city gives its country away. It is never the other way, though most cities may be alone
+        in theirs.
+        """
+        qi = [column for column in columns if column.role == "qi"][:_MOST_COMPARED]
+        kept = [column for column in columns if column.role == "keep"][:_MOST_COMPARED]
+        finest_first = sorted(qi, key=lambda column: column.found.sample.different)[::-1]
+        links = []
+        for child in kept + finest_first:
+            coarser = qi if child in kept else finest_first[finest_first.index(child) + 1 :]
+            if parents := [other for other in qi if other in coarser and self._gives(child, other)]:
+                if child.is_named and child.role == "keep":
+                    child.remark = f"it gives away {parents[0].quoted}: drop it, or link it as a QI"
+                else:
+                    child.role = "qi"
+                    links.append((child, parents))
+        return links
+
+    def _gives(self, known: Drafted, sought: Drafted) -> bool:
+        def codes(column: Drafted) -> Array:
+            return column.found.sample.code[:_COMPARED_ROWS]
+
+        if (pair := (known.name, sought.name)) not in self._determines:
+            self._determines[pair] = determines(codes(known), codes(sought))
+        return self._determines[pair]
+
+
+def samples_of(source: Source, names: list[str]) -> list[Sample]:
+    cells = {name: [pa.nulls(0, plain_type(source.type_of(name)))] for name in names}
+    for batch in FirstRows(source, SAMPLE_ROWS).all_batches(names) if names else ():
+        for name, column in batch.columns.items():
+            cells[name].append(plain(column))
+    return [Sample(name, pa.concat_arrays(cells[name]), source.codebook(name)) for name in cells]
+
+
+def _mark_ids(columns: list[Drafted], source: Source, policy: Policy, is_alone: bool) -> str | None:
+    """Suspect those that repeat like an id. Give the one that names a person, unless keys do."""
+    table = [column.found.sample for column in columns][:_MOST_COMPARED]
+    for found in (column.found for column in columns):
+        if is_alone and found.sample.name in source.index:
+            found.suspicion = "it numbers the rows"
+        elif not (found.suspicion or found.kind) and entity.is_a_repeating_id(found.sample, table):
+            found.suspicion = "it repeats as an id does"
+    if policy.entity or not is_alone:
+        return policy.entity
+    suspects = [column.found.sample for column in columns if column.found.suspicion]
+    if person := entity.person_column(suspects, table):
+        return person.name
+    named = (sample.name for sample in suspects if entity.is_named_for_people(sample))
+    return next((name for name in named if _repeats(source, name)), None)
+
+
+def _repeats(source: Source, name: str) -> bool:
+    """Anywhere in the table. The rows of one person may be far apart."""
+    hasher, keys = Hasher.fresh(), [np.empty(0, np.uint64)]
+    for batch in source.all_batches([name]):
+        keys.append(hasher.cells(plain(batch.columns[name]).drop_null(), name))
+    return len(distinct(every := np.concatenate(keys))[1]) < len(every)
+
+
+def _take_for_a_thing(column: Drafted) -> None:
+    """The id, the name and the date of a product identify nobody."""
+    found = column.found
+    if found.suspicion != "it holds free text":
+        found.suspicion = ""
+    found.kind, found.is_measure = "", found.is_measure and "." in column.name
+
+
+def _give_role(column: Drafted, policy: Policy, template: str | None, has_census: bool) -> None:
+    kept = [*policy.keep, *filter(None, [policy.outcome])]
+    named = {"qi": policy.qi or [], "keep": kept, "drop": policy.drop}
+    if roles := [role for role, names in named.items() if column.name in names]:
+        column.role, column.is_named = roles[0], True
+    elif column.found.suspicion or column.name == policy.entity:
+        column.role, column.remark = "drop", _NAME_IT if template else ""
+    elif template and (doubt := _doubt(column, template, has_census)):
+        column.role, column.remark = "drop", doubt
+    elif policy.qi is not None:
+        column.role = policy.others or "drop"
+    else:
+        column.role = "keep" if template and not column.kind else "qi"
+
+
+def _give_role_by_position(column: Drafted, position: Position, known_rows: str) -> None:
+    """Far from the people are the details that an analyst is after, such as diagnoses."""
+    if column.name in position.unfit:
+        column.role, column.remark = "drop", position.unfit[column.name]
+    elif position.is_deep and column.role == "qi":
+        if column.name in position.things or _is_a_detail(column.found):
+            column.role = "keep"
+        elif known_rows == "all":
+            column.role, column.remark = "drop", "it would be a QI, which needs `known_rows: one`"
+
+
+def _is_a_detail(found: Examined) -> bool:
+    """Many values under an unknown name may well be places."""
+    sample = found.sample
+    is_known = found.is_measure or not (words.CATEGORIES | words.DETAILS).isdisjoint(sample.words)
+    return not found.kind and (is_known or sample.different <= _MANY_VALUES)
+
+
+def _doubt(column: Drafted, template: str, has_census: bool) -> str:
+    """Why a template leaves it out, and how to bring it back."""
+    place, census = _PLACES[template]
+    if column.kind == "unread":
+        return f"it may be a date or an age, in a form that cannot be recoded; {_NAME_IT}"
+    if column.kind in ("town", "county", "postcode") and column.kind != place:
+        return f"a small area; {_NAME_IT}"
+    if doubt := column.found.doubt():
+        return f"{doubt}; {_NAME_IT}"
+    if column.kind == place and not has_census:
+        return f"a small area; to release it, put {census} beside this file and draft again"
+    return ""
+
+
+def _require_a_qi(columns: list[Drafted]) -> None:
+    """Make some column a QI if none is. It does no harm to protect one that could be kept."""
+    if any(column.role == "qi" for column in columns):
+        return
+    kept = [column for column in columns if column.role == "keep" and not column.is_named]
+    if not kept:
+        raise InputError(
+            "No column was recognised as a quasi-identifier that may be released. Name those "
+            "that an outsider could know with --qi."
+        )
+    min(kept, key=lambda column: column.found.sample.different).role = "qi"
