@@ -11,8 +11,9 @@ import jinja2
 from kanon_pipeline.core.errors import DemandError, InputError
 from kanon_pipeline.drafting.find_keys import likeliest_key
 from kanon_pipeline.drafting.key_evidence import columns_of
+from kanon_pipeline.drafting.numeric_recodings import in_quotes
 from kanon_pipeline.drafting.remedies import Drafting
-from kanon_pipeline.drafting.sketch import Changes, Sketch, in_quotes
+from kanon_pipeline.drafting.sketch import Changes, Sketch
 from kanon_pipeline.drafting.trial import Trial, tried_as_written
 from kanon_pipeline.monitoring.figures import mostly_lost
 from kanon_pipeline.policy import Policy

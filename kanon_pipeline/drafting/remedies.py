@@ -60,8 +60,10 @@ class Drafting:
                 changes = replace(self.changes, weight=min(weight, _HEAVIEST))
                 self.tried(changes, lambda trial: lost(trial) < lost(self.trial) - _NOTABLE)
         plain = [name for name, column in own.items() if _is_plain(column)]
-        for name in sorted(plain, key=lambda name: own[name].found.sample.different)[:_ROUNDS]:
+        for _ in range(min(_ROUNDS, len(plain))):  # showing one may cost another its place
+            name = max(plain, key=lambda name: self.trial.losses.get(name, 0))
             if self.trial.losses.get(name, 0) >= MOSTLY - _NOTABLE:
+                plain.remove(name)
                 changes = replace(self.changes, shown=self.changes.shown | {name})
                 self.tried(changes, lambda trial: trial.loss < self.trial.loss + _WORTH_SHOWING)
 

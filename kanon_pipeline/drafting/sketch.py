@@ -1,9 +1,9 @@
 """Give each column of one table a role, from its first rows. It errs towards releasing less."""
 
-import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date
+from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.drafting.numeric_recodings import in_quotes, is_a_coordinate, numeric_recodings
 from kanon_pipeline.drafting.trial import SAMPLE_ROWS
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.roles import require_columns
@@ -32,10 +33,6 @@ _MANY_VALUES = 100
 _NAME_IT = "to release it, move it to `qi` or `keep`"
 
 
-def in_quotes(name: str) -> str:
-    return json.dumps(name, ensure_ascii=not name.isprintable())
-
-
 @dataclass(eq=False)
 class Drafted:
     found: Examined
@@ -43,6 +40,7 @@ class Drafted:
     remark: str = ""
     is_named: bool = False  # whether the user gave its role
     recoding: str = ""  # as the policy has it, in place of what its kind would get
+    gives_numbers: bool = False  # whether that recoding leaves something for `ranges`
 
     @property
     def name(self) -> str:
@@ -65,6 +63,8 @@ class Drafted:
     @property
     def coarser(self) -> str:
         """A recoding that leaves it few values, if its kind has one."""
+        if self.gives_numbers:
+            return ""
         if self.kind in ("date", "birth"):
             return "{period: decade}" if self.kind == "birth" else "{period: year}"
         if self.kind == "postcode":
@@ -118,7 +118,14 @@ class Sketch:
         for column in self._columns:
             if position and column.name in position.things:
                 _take_for_a_thing(column)
+            if template is None and is_a_coordinate(column.found):
+                column.found.suspicion, column.found.kind = "", "coordinate"
             _give_role(column, policy, template, bool(census) and (folder / census).exists())
+        if template is None:
+            qi = [column for column in self._columns if column.role == "qi"][:_MOST_COMPARED]
+            recodings = numeric_recodings([column.found for column in qi])
+            for column in (column for column in qi if column.name in recodings):
+                column.recoding, column.gives_numbers = recodings[column.name], True
         self._determines: dict[tuple[str, str], bool] = {}
 
     def columns(self, changes: Changes, known_rows: str = "") -> list[Drafted]:
@@ -127,6 +134,8 @@ class Sketch:
             name = qualified(self.name, column.name)
             if self._position is not None:
                 _give_role_by_position(column, self._position, known_rows)
+            if column.role == "keep":  # a kept amount needs no rounding
+                column.recoding = ""
             if name in changes.dropped:
                 column.role, column.remark = "drop", changes.dropped[name]
             elif name in changes.coarsened:
@@ -141,7 +150,8 @@ class Sketch:
         links = self._links(columns)
         released = [column for column in columns if column.role != "drop"]
         qi = [column for column in released if column.role == "qi"]
-        ranges = [c for c in qi if c.found.is_measure and not (template or c.recoding)]
+        is_measure = (c.gives_numbers if c.recoding else c.found.is_measure for c in qi)
+        ranges = [] if template else list(compress(qi, is_measure))
         links = [(child, [p for p in parents if p not in ranges]) for child, parents in links]
         links = [(child, parents) for child, parents in links if parents and child not in ranges]
         if template == "public-cases":  # which links the county itself
@@ -149,6 +159,9 @@ class Sketch:
 
         def of_kind(*kinds: str) -> list[Drafted]:
             return [column for column in released if column.kind in kinds and not column.recoding]
+
+        def is_read(column: Drafted) -> bool:
+            return any(other.recoding == f"{{since: {column.quoted}}}" for other in released)
 
         def one_qi(kind: str) -> Drafted | None:
             return next((column for column in of_kind(kind) if column.role == "qi"), None)
@@ -176,8 +189,10 @@ class Sketch:
             "weight": changes.weight,
             "shown": [c for c in qi if qualified(self.name, c.name) in changes.shown],
             "entity": person if person is not None and person.role == "drop" else None,
-            "marked": [column for column in released if column.found.markers],
-            "undated": [column for column in released if column.found.date_format],
+            "marked": [c for c in columns if c.found.markers and (c in released or is_read(c))],
+            "undated": [
+                c for c in columns if c.found.date_format and (c in released or is_read(c))
+            ],
             "ages": of_kind("age"),
             "dates": of_kind("date", "birth"),
             "postcodes": of_kind("postcode"),

@@ -1,5 +1,6 @@
 """Count how often each value of each QI occurs, and name none that fewer than k people have."""
 
+from collections import Counter
 from itertools import pairwise
 
 import numpy as np
@@ -11,8 +12,8 @@ from kanon_pipeline.emitting.emit import Placement
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.grouping.encode import Encoding
 from kanon_pipeline.policy import Terms
-from kanon_pipeline.policy.roles import PERSON
-from kanon_pipeline.release.annex import Total
+from kanon_pipeline.policy.roles import PERSON, SIZE
+from kanon_pipeline.release.annex import Annex, Total
 from kanon_pipeline.rows.arrays import as_counted, whole
 from kanon_pipeline.rows.groups import Groups, count_groups, ranked
 from kanon_pipeline.values.cells_as_text import to_texts
@@ -34,13 +35,24 @@ def totals_of(placement: Placement, encoding: Encoding, context: Context) -> lis
         if terms.kind(name).is_measure:
             totals += counter.in_bands(name, whole(placement.vectors[terms.shown_as(name)[0]]))
             continue
-        found = counter.by_value(name, values, "value")
+        shown = _shown(placement.vectors, name) if name in terms.links else None
+        found = counter.by_value(name, values, "value", shown)
         if (hierarchy := encoding.hierarchies.get(name)) and _is_mostly_pooled(found):
             found = counter.by_value(
                 name, hierarchy.levels[1].take(hierarchy.find(values)), "label"
             )
         totals += found
     return totals
+
+
+def _shown(vectors: pa.Table, name: str) -> Counter[str | None]:
+    """By value, the rows that show it."""
+    is_exact = pa.array(Annex(vectors).levels(name) == 0)
+    texts, rows = to_texts(whole(vectors[name]).filter(is_exact)), vectors[SIZE].filter(is_exact)
+    shown = Counter[str | None]()
+    for text, count in zip(texts or [], rows.to_pylist(), strict=False):
+        shown[text] += count
+    return shown
 
 
 def _is_mostly_pooled(totals: list[Total]) -> bool:
@@ -55,7 +67,9 @@ class _Counter:
             ids = as_counted(groups.values[person])
             self.person = np.where(np.asarray(ids.is_null()), -1, ranked(ids, person)[0])
 
-    def by_value(self, name: str, cells: pa.Array, kind: str) -> list[Total]:
+    def by_value(
+        self, name: str, cells: pa.Array, kind: str, shown: Counter[str | None] | None = None
+    ) -> list[Total]:
         code, values = ranked(cells, name)
         if (texts := to_texts(values)) is None:
             return [Total(name, "pool", None, None, self.groups.rows)]
@@ -64,7 +78,7 @@ class _Counter:
             texts, is_null = [*texts, None], np.asarray(self.groups.values[name].is_null())
             code = np.where(is_null | np.asarray(cells.is_null()), len(values), code)
         named = [Total(name, kind, text, None, 0) for text in texts]  # type: ignore[arg-type]
-        return self._counted(code, named, hides_nulls)
+        return self._counted(code, named, hides_nulls, shown)
 
     def in_bands(self, name: str, shown: pa.Array) -> list[Total]:
         """Each band begins at a number that the release shows, so its ends tell nothing new."""
@@ -89,13 +103,29 @@ class _Counter:
         named.append(Total(name, "value", None, None, 0))
         return self._counted(band_of(starts), named, self.terms.nulls == "blank")
 
-    def _counted(self, entry: Array, named: list[Total], pools_the_last: bool) -> list[Total]:
-        """`entry` has each group's place in `named`. The smallest go to the pool until it has k."""
+    def _counted(
+        self,
+        entry: Array,
+        named: list[Total],
+        pools_the_last: bool,
+        shown: Counter[str | None] | None = None,
+    ) -> list[Total]:
+        """`entry` has each group's place in `named`. The smallest go to the pool until it has k.
+
+        `links` can blank cells that all hold one value, which its total less those `shown` would
+        prove. That value is pooled with another.
+        """
         rows = np.bincount(entry, self.groups.sizes, len(named)).astype(np.int64)
         is_pooled = self._people(entry, len(named)) < self.k
         is_pooled[-1] |= pools_the_last
         if rows[is_pooled].any() and self._people(is_pooled[entry] * 1, 2)[1] < self.k:
             is_pooled[np.argmin(np.where(is_pooled, np.inf, rows))] = True
+        hidden = (
+            np.flatnonzero(rows > [shown[one.value] for one in named]) if shown is not None else ()
+        )
+        if len(hidden) == 1:
+            is_pooled[hidden] = True
+            is_pooled[np.argmin(np.where(is_pooled | (rows == 0), np.inf, rows))] = True
         totals = [named[i]._replace(rows=int(rows[i])) for i in np.flatnonzero(~is_pooled)]
         pool = Total(named[0].column, "pool", None, None, int(rows[is_pooled].sum()))
         return totals + [pool] * bool(pool.rows)

@@ -18,7 +18,7 @@ from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.roles import FROZEN_SINCE, SUPPRESSED, VECTOR_ID, WEIGHT
 from kanon_pipeline.policy.values import Table
 from kanon_pipeline.release.folder import Written
-from kanon_pipeline.release.metrics import WAYS
+from kanon_pipeline.release.metrics import WAYS, Fidelity
 from kanon_pipeline.rows.arrays import plain_type
 from kanon_pipeline.storage.location import Location, sha256
 
@@ -84,11 +84,19 @@ class DescribedTable:
 
     @property
     def advice(self) -> tuple[str, str] | None:
-        """An outcome, and how to treat blanks for it. Of few rows, that might tell of one."""
+        """An outcome, and how to treat blanks for it: in no way, if none can be trusted.
+
+        Of few rows, that might tell of one.
+        """
         metrics = self.written.metrics
         if metrics.outcome is None or metrics.rows < _ROWS_FOR_ADVICE:
             return None
-        return metrics.outcome.column, WAYS[metrics.outcome.best]
+        return metrics.outcome.column, WAYS[metrics.outcome.best] * metrics.outcome.is_trusted
+
+    @property
+    def fidelity(self) -> Fidelity | None:
+        metrics = self.written.metrics
+        return metrics.fidelity if metrics.rows >= _ROWS_FOR_ADVICE else None
 
     @property
     def csv(self) -> str:
@@ -193,6 +201,10 @@ def _meaning(column: str, name: str, terms: Terms) -> str:
         sentences.append("A made-up code stands for each value, always the same one.")
     elif recoding and recoding.shift:
         sentences.append("Dates were moved by a hidden number of days.")
+    elif recoding and recoding.since:
+        sentences.append(f"It is the number of days since {recoding.since!r}, and no date.")
+    elif recoding and recoding.round is not None:
+        sentences.append(f"Values were first rounded to multiples of {10.0**-recoding.round:g}.")
     elif recoding:
         sentences.append(
             "Extreme values were capped."

@@ -1,6 +1,8 @@
 """Measure what an analyst would get from a release: its fidelity, and how a regression moves."""
 
 from collections.abc import Callable, Mapping
+from itertools import islice, product
+from statistics import fmean
 
 import numpy as np
 import pyarrow as pa
@@ -8,62 +10,89 @@ import pyarrow as pa
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.emitting.emit import own_class
 from kanon_pipeline.filling import BATCH_ROWS, Filled, Published, fill
-from kanon_pipeline.filling.fidelity import Comparison, alike, fidelity_of
+from kanon_pipeline.filling.fidelity import Comparison, alike, codes_of, fidelity_of, score_of
+from kanon_pipeline.filling.published import may_tell
 from kanon_pipeline.filling.regression import outcome_of
 from kanon_pipeline.planning.planner import Table
-from kanon_pipeline.policy import Policy
-from kanon_pipeline.policy.roles import SIZE, VECTOR_ID, WEIGHT
+from kanon_pipeline.policy import Policy, linked
+from kanon_pipeline.policy.roles import PERSON, VECTOR_ID, WEIGHT
+from kanon_pipeline.policy.values import Table as LinkedTable
 from kanon_pipeline.release.metrics import Fidelity, Metrics, qualified
 from kanon_pipeline.rows.arrays import plain_type, whole
-from kanon_pipeline.rows.fingerprint import FIXED, mix
+from kanon_pipeline.rows.fingerprint import FIXED, Index, mix
 from kanon_pipeline.rows.groups import take
 from kanon_pipeline.rows.source import Batch, Columns, Source
+from kanon_pipeline.values.declared.keyed import released_keys
 
-_MOST_ROWS = 2 * BATCH_ROWS
+_MOST_ROWS, _MOST_KEPT = 2 * BATCH_ROWS, 12
 
 
 def with_answers(metrics: Metrics, tables: Mapping[str, Table], policy: Policy) -> Metrics:
     """A small table is filled just as an export of it is. Of a large one, only a sample is."""
-    samples = {name: _Sample(table) for name, table in tables.items()}
+    step = max(1, -(-max(its.rows for its in metrics.by_table.values()) // _MOST_ROWS))
+    samples: dict[str, _Sample] = {}
+    for name in linked.from_the_top(policy) or [""]:
+        stated = policy.tables.get(name, LinkedTable())
+        above = [(columns, samples[other]) for columns, other in stated.links]
+        samples[name] = _Sample(tables[name], stated, above, step)
     filled = fill({name: sample.published for name, sample in samples.items()}, policy, policy.seed)
+    measured = {name: sample.measured(filled[name]) for name, sample in samples.items()}
     by_table = {
-        name: its.model_copy(update=samples[name].measured(filled[name]))
-        for name, its in metrics.by_table.items()
+        name: its.model_copy(update=measured[name]) for name, its in metrics.by_table.items()
     }
     metrics = metrics.with_tables(by_table)
     return metrics.model_copy(update=_of_all(metrics.tables)) if metrics.tables else metrics
 
 
 def _of_all(tables: Mapping[str, Metrics]) -> dict[str, object]:
-    """Each linked table counts by its number of QIs."""
+    """Each linked table counts by its number of QIs, and its joins as much as one QI."""
     found = [(table.fidelity, table.m) for table in tables.values() if table.fidelity]
-    if not found:
+    if not any(m for _, m in found):
         return {}
-    scores, weights = [(one.dropped, one.filled) for one, _ in found], [m for _, m in found]
-    dropped, filled = np.average(scores, axis=0, weights=weights).round(6).tolist()
-    is_sampled = any(one.is_sampled for one, _ in found)
+
+    def mean(scores: list[tuple[float | None, int]]) -> float | None:
+        known = [(score, weight) for score, weight in scores if score is not None and weight]
+        return round(fmean(*zip(*known, strict=True)), 6) if known else None
+
+    joins = [(one.joined, 1) for one, _ in found]
+    fidelity = Fidelity(
+        dropped=mean([(one.dropped, m) for one, m in found]) or 0,
+        filled=mean([*((one.filled, m) for one, m in found), *joins]) or 0,
+        is_sampled=any(one.is_sampled for one, _ in found),
+        triples=mean([(one.triples, m) for one, m in found]),
+        joined=mean(joins),
+    )
     outcomes = (
         table.outcome.model_copy(update={"column": qualified(name, table.outcome.column)})
         for name, table in tables.items()
         if table.outcome
     )
-    fidelity = Fidelity(dropped=dropped, filled=filled, is_sampled=is_sampled)
     return {"fidelity": fidelity, "outcome": next(outcomes, None)}
 
 
 class _Sample:
-    """The same rows as they are released, and as they are in the source."""
+    """The same rows as they are released, and as they are in the source.
 
-    def __init__(self, table: Table) -> None:
+    Of linked tables, a sample has all rows of some people, so that it still joins.
+    """
+
+    def __init__(
+        self, table: Table, stated: LinkedTable, above: list[tuple[list[str], "_Sample"]], step: int
+    ) -> None:
         self.table, context, placement, annex = table, table.context, table.placement, table.annex
+        self.stated, self.above, self.step = stated, above, step
         terms, self.outcome = context.terms, context.policy.outcome
         self.names = [*(terms.qi or []), *filter(None, [self.outcome])]
-        self.step = max(1, -(-int(np.sum(annex.vectors[SIZE])) // _MOST_ROWS))
+        self.keys = [name for name in stated.keys if name in terms.keep]
+        self.filled: Columns = {}
+        self.qi_codes: list[Array] = []  # its own, and those of all rows that it leads to
         rows = self._rows(placement.rows, [*(terms.qi or []), *terms.keep], placement.classes)
-        self.true = {name: whole(rows[name]) for name in self.names}
-        if self.step == 1 and placement.rows is not context.source and self.names:
-            everyone = self._rows(context.source, self.names)  # withheld rows are missed too
-            self.true = {name: whole(everyone[name]) for name in self.names}
+        others = (name for name in terms.keep if above and name not in (*self.keys, *self.names))
+        self.kept = list(islice((n for n in others if may_tell(whole(rows[n]))), _MOST_KEPT))
+        compared, everyone = [*self.names, *self.keys, *self.kept], rows
+        if self.step == 1 and placement.rows is not context.source and compared:
+            everyone = self._rows(context.source, compared)  # withheld rows are missed too
+        self.true = {name: whole(everyone[name]) for name in compared}
 
         rows = rows.select([*terms.keep, VECTOR_ID])
         if placement.frozen is not None:
@@ -77,11 +106,19 @@ class _Sample:
 
     def measured(self, filled: Filled) -> dict[str, object]:
         context, annex = self.table.context, self.table.annex
-        if not (context.terms.qi and len(self.vector) and len(self.true[self.names[0]])):
+        if not (self.true and len(self.vector) and len(next(iter(self.true.values())))):
             return {}
-        complete, true, ours = pa.concat_tables(filled.batches()), Columns(), Columns()
-        for name in self.names:
-            true[name], ours[name] = alike(self.true[name], whole(complete[name]))
+        complete = pa.concat_tables(filled.batches())
+        for name in self.true:
+            self.true[name], self.filled[name] = alike(self.true[name], whole(complete[name]))
+        across_joins = self._across_joins() if self.keys else []
+        if not context.terms.qi:
+            joined = score_of(across_joins, np.ones(len(self.vector)))
+            kept_as_it_is = Fidelity(dropped=1, filled=1, is_sampled=self.step > 1, joined=joined)
+            return {"fidelity": kept_as_it_is} if across_joins else {}
+        true, ours = (
+            {name: side[name] for name in self.names} for side in (self.true, self.filled)
+        )
         is_blank = {name: annex.levels(name)[self.vector] < 0 for name in context.terms.qi}
         weight = np.ones(len(self.vector))
         if self.table.placement.frozen is not None:
@@ -92,7 +129,25 @@ class _Sample:
             context.warn(
                 [f"The `outcome` {self.outcome!r} was not fitted: it or the QIs vary too little."]
             )
-        return {"fidelity": fidelity_of(comparison, self.step > 1), "outcome": outcome}
+        return {
+            "fidelity": fidelity_of(comparison, across_joins, self.step > 1),
+            "outcome": outcome,
+        }
+
+    def _across_joins(self) -> list[tuple[Array, Array]]:
+        """Each of its columns, with each QI of the rows that it leads to."""
+        own = {
+            name: codes_of(self.true[name], self.filled[name]) for name in (*self.names, *self.kept)
+        }
+        theirs = []
+        for columns, other in (link for link in self.above if link[1].qi_codes):
+            key, offset = other.stated.key_columns, len(other.true[other.keys[0]])
+            true = Index(released_keys(other.true, key)).find(released_keys(self.true, columns))
+            ours = Index(released_keys(other.filled, key)).find(released_keys(self.filled, columns))
+            row = np.r_[true, np.where(ours < 0, -1, ours + offset)]
+            theirs += [np.r_[codes + 1, 0][row] for codes in other.qi_codes]
+        self.qi_codes = [*(own[name] for name in self.table.context.terms.qi or []), *theirs]
+        return list(product(own.values(), theirs))
 
     def _rows(
         self, source: Source, names: list[str], classes: Callable[[Batch], Array] | None = None
@@ -100,12 +155,16 @@ class _Sample:
         """Plain columns, and last each row's class."""
         kinds = {name: plain_type(source.type_of(name)) for name in names}
         nothing = pa.schema(kinds | {VECTOR_ID: pa.int64()}).empty_table()
+        by_person = [PERSON] * bool(self.keys and self.step > 1)
 
         def chosen(batch: Batch) -> pa.Table:
-            at = np.flatnonzero(mix(batch.position + np.arange(batch.rows)) % self.step == 0)
+            lot = batch.position + np.arange(batch.rows)
+            if by_person:
+                lot = np.asarray(batch.columns[PERSON].fill_null(0))
+            at = np.flatnonzero(mix(lot) % self.step == 0)
             vector = at * 0 if classes is None else classes(batch)[at].astype(np.int64)
             return pa.table({n: take(batch.columns[n], at) for n in names} | {VECTOR_ID: vector})
 
         needed = source.names if classes is own_class else [*names, *getattr(classes, "names", ())]
-        batches = source.all_batches(list(dict.fromkeys(needed)))
+        batches = source.all_batches(list(dict.fromkeys([*needed, *by_person])))
         return pa.concat_tables([nothing, *map(chosen, batches)])

@@ -1,18 +1,18 @@
 """How near the cross tables of a complete table are to its source's: NIST's k-marginal score."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.core.numeric import Array, rank_rows
 from kanon_pipeline.release.metrics import Fidelity
 from kanon_pipeline.rows.source import Columns
 from kanon_pipeline.values.categories import Categories
 
-_MOST_PAIRS = 2_000
+_MOST_PAIRS, _MOST_TRIPLES, _MOST_IN_TRIPLES = 2_000, 200, 40  # the last counts columns
 
 
 class Comparison(NamedTuple):
@@ -33,24 +33,41 @@ def alike(true: pa.Array, filled: pa.Array) -> tuple[pa.Array, pa.Array]:
     return (true if true.type == filled.type else true.cast(filled.type, safe=False)), filled
 
 
-def fidelity_of(comparison: Comparison, is_sampled: bool) -> Fidelity:
-    codes = {}
-    for name, true in comparison.true.items():
-        categories = Categories.of(true)
-        codes[name] = np.r_[categories(true), categories(comparison.filled[name])]
-    weight = comparison.weight
-    dropped, filled = _scores(codes, [weight * comparison.has_no_blank, weight])
-    return Fidelity(dropped=dropped, filled=filled, is_sampled=is_sampled)
+def codes_of(true: pa.Array, filled: pa.Array) -> Array:
+    """The category of each of the source's rows, and then of each filled one."""
+    categories = Categories.of(true)
+    return np.r_[categories(true), categories(filled)]
 
 
-def _scores(codes: Mapping[str, Array], weights: list[Array]) -> list[float]:
-    """Each column has the source's rows first. A table of one column is paired with itself."""
-    pairs = list(combinations(codes.values(), 2)) or [(only, only) for only in codes.values()]
-    pairs, distances = pairs[:: -(-len(pairs) // _MOST_PAIRS)], []
-    for first, second in pairs:
-        cell = first * (second.max() + 1) + second
-        if cell.max() > 4 * len(cell):
-            cell = np.unique(cell, return_inverse=True)[1]
+def fidelity_of(
+    comparison: Comparison, across_joins: list[tuple[Array, Array]], is_sampled: bool
+) -> Fidelity:
+    """A table of one column is compared in that alone."""
+    codes = [codes_of(true, comparison.filled[name]) for name, true in comparison.true.items()]
+    weight, pairs = comparison.weight, list(combinations(codes, min(2, len(codes))))
+    dropped, filled = _scores(pairs, _MOST_PAIRS, [weight * comparison.has_no_blank, weight])
+    triples = list(combinations(codes[:_MOST_IN_TRIPLES], 3))
+    return Fidelity(
+        dropped=dropped,
+        filled=filled,
+        is_sampled=is_sampled,
+        triples=_scores(triples, _MOST_TRIPLES, [weight])[0] if triples else None,
+        joined=score_of(across_joins, weight),
+    )
+
+
+def score_of(pairs: Sequence[tuple[Array, Array]], weight: Array) -> float | None:
+    return _scores(pairs, _MOST_PAIRS, [weight])[0] if pairs else None
+
+
+def _scores(tables: Sequence[Sequence[Array]], most: int, weights: list[Array]) -> list[float]:
+    """For each way to weigh the filled rows. Of many cross tables, only so many are counted."""
+    distances = []
+    for cell, *others in tables[:: -(-len(tables) // most)]:
+        for other in others:
+            cell = cell * (other.max() + 1) + other
+            if cell.max() > 4 * len(cell):
+                cell = rank_rows(cell[:, None])[0]
         true, ours = np.split(cell, [len(cell) - len(weights[0])])
         shares = np.bincount(true, minlength=cell.max() + 1) / len(true)
         distances.append(

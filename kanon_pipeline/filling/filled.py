@@ -4,8 +4,9 @@ import logging
 import tempfile
 import weakref
 from collections.abc import Callable, Iterator, Mapping
-from functools import cached_property
-from typing import IO, NamedTuple
+from functools import cached_property, partial
+from itertools import islice
+from typing import IO
 
 import numpy as np
 import pyarrow as pa
@@ -13,38 +14,29 @@ import pyarrow as pa
 from kanon_pipeline.core import stopping
 from kanon_pipeline.core.errors import InputError, counted
 from kanon_pipeline.core.numeric import Array, side_by_side
+from kanon_pipeline.filling.below import Traits, traits_below
 from kanon_pipeline.filling.draws import evenly
 from kanon_pipeline.filling.lines import Line, by_family, line_of
 from kanon_pipeline.filling.model import Hidden, Model
+from kanon_pipeline.filling.possible import NOWHERE, Orders, beside_their_parents, left_blank
+from kanon_pipeline.filling.published import BATCH_ROWS, Published, may_tell
 from kanon_pipeline.filling.stretches import Stretches
 from kanon_pipeline.policy import Terms, linked
 from kanon_pipeline.policy.roles import FILLED, VECTOR_ID
 from kanon_pipeline.policy.values import Table
-from kanon_pipeline.release.annex import Annex
 from kanon_pipeline.release.folder import WrittenTables
 from kanon_pipeline.rows.arrays import whole
 from kanon_pipeline.rows.engine import joined, serialised
-from kanon_pipeline.values.categories import Categories
 from kanon_pipeline.values.declared.keyed import released_keys
 
 log = logging.getLogger(__name__)
-BATCH_ROWS = 2**16  # also those of the sample
 _QIS_IN_A_MODEL, _MOST_CLUES = 40, 24
-_STATES_IN_A_MODEL, _MOST_STATES, _MOST_BANDS, _STATES_OF_A_CLUE = 600, 64, 24, 24
+_STATES_IN_A_MODEL, _MOST_STATES, _MOST_BANDS = 600, 64, 24
 # A cell is hidden because it is unusual beside the row's other QIs, so those say less of it than
 # of a shown cell. That matters least in a column that is hidden nearly everywhere. Both figures are
 # by measurement, on census extracts and surveys.
 _DISTRUST, _DISTRUST_WITH_TOTALS = 0.4, 0.75
-
-
-class Published(NamedTuple):
-    """One table of a release."""
-
-    terms: Terms
-    annex: Annex
-    batches: Callable[[], Iterator[pa.Table]]
-    rows: int
-    warns: bool = True  # of cells that cannot be filled
+_TRUST_IN_A_RANGE = 0.6  # its class was formed by the other QIs, so its ends have said much of that
 
 
 def fill_release(release: WrittenTables, seed: int) -> dict[str, "Filled"]:
@@ -56,12 +48,13 @@ def fill_release(release: WrittenTables, seed: int) -> dict[str, "Filled"]:
 
 
 def fill(tables: Mapping[str, Published], of_all: Terms, seed: int) -> dict[str, "Filled"]:
-    """Linked tables are filled from the top down, each with the rows that it refers to in view."""
+    """Linked tables are filled from the top down, each with the rows above and below in view."""
     filled: dict[str, Filled] = {}
     for number, name in enumerate(linked.from_the_top(of_all) or [""]):
         links = of_all.tables.get(name, Table())
         above = [(columns, filled[other]) for columns, other in links.links]
-        filled[name] = Filled(tables[name], links, above, (seed, number))
+        below = partial(traits_below, name, tables, of_all)
+        filled[name] = Filled(tables[name], links, above, below, (seed, number))
     return filled
 
 
@@ -69,8 +62,14 @@ class Filled:
     """Its rows are drawn once, when they are first asked for, and kept in a nameless file."""
 
     def __init__(
-        self, table: Published, links: Table, above: "Above", seed: tuple[int, int]
+        self,
+        table: Published,
+        links: Table,
+        above: "Above",
+        below: Callable[[], list[Traits]],
+        seed: tuple[int, int],
     ) -> None:
+        self._below = below
         self._table, self._links, self._above, self._seed = table, links, above, seed
         self._keys: list[Array] = []
         self._states: list[Array] = []
@@ -81,6 +80,15 @@ class Filled:
         for start, size in spans:
             file.seek(start)
             yield joined([file.read(size)])
+
+    @cached_property
+    def left_blank(self) -> dict[str, str]:
+        """The columns whose blanks stay, each with the reason."""
+        return left_blank(self._table.terms, {n: c.line for n, c in self._columns.items()})
+
+    @cached_property
+    def _columns(self) -> dict[str, Stretches]:
+        return _columns(self._table)
 
     def states_of(self, wanted: Array) -> Iterator[Array]:
         """For a table below: by column, the state of the row with each key, or else 0."""
@@ -99,10 +107,14 @@ class Filled:
     @cached_property
     def _drawn(self) -> tuple[IO[bytes], list[tuple[int, int]]]:
         table, random = self._table, np.random.default_rng(self._seed)
-        sample = _sample(table)
+        sample, columns = table.sample, self._columns
         if FILLED in sample.column_names:
             raise InputError(f"A filled table has its own column {FILLED!r}. Rename yours.")
-        clues, columns = _Clues(sample, table.terms, self._links, self._above), _columns(table)
+        for name, why in self.left_blank.items() if table.warns else ():
+            log.warning("The blanks of %r are not filled, since %s.", name, why)
+        key = self._links.key_columns * (set(self._links.key_columns) <= set(sample.column_names))
+        clues = _Clues(table, self._links, self._above, self._below() if key and columns else [])
+        orders = Orders({name: column.line for name, column in columns.items()})
         names = [name for name, column in columns.items() if len(column.line.values)]
         blocks = [
             _Block(
@@ -115,21 +127,27 @@ class Filled:
         ]
         file, spans = tempfile.SpooledTemporaryFile(2**25), []  # noqa: SIM115
         weakref.finalize(self, file.close)
-        for batch in _in_even_batches(table.batches()):
+        for batch in table.even_batches():
             stopping.check()
             vector, known = np.asarray(whole(batch[VECTOR_ID])), clues(batch)
             places = {name: column.line.start[vector] for name, column in columns.items()}
             for block in blocks:
                 places |= block.draw(vector, known, random, is_whole=table.rows <= BATCH_ROWS)
-            if (key := self._links.key_columns) and set(key) <= set(batch.column_names):
+            orders.keep(places, vector)
+            beside_their_parents(table.terms, columns, places, vector, random)
+            if key:
                 states = [
-                    columns[name].state[places[name].clip(max=len(columns[name].state) - 1)]
+                    columns[name].state[places[name].clip(0, len(columns[name].state) - 1)]
                     for name in names
                 ]
                 self._keys.append(released_keys(batch, key))
                 self._states.append(
-                    side_by_side([*states, *known.T][:_MOST_CLUES], len(batch)).astype(np.int8)
+                    side_by_side(
+                        [*states, *known.T[: clues.not_below]][:_MOST_CLUES], len(batch)
+                    ).astype(np.int8)
                 )
+            for name in self.left_blank:
+                places[name][columns[name].line.is_blank[vector]] = NOWHERE
             complete = _complete(batch, vector, table.terms, columns, places)
             spans.append((file.tell(), file.write(serialised(complete))))
         return file, spans
@@ -159,26 +177,27 @@ def _columns(table: Published) -> dict[str, Stretches]:
 
 
 class _Clues:
-    """The states of what is known beside a row's QIs: kept cells, and the rows it refers to."""
+    """The states of what is known beside a row's QIs: kept cells, and the rows above and below."""
 
-    def __init__(self, sample: pa.Table, terms: Terms, links: Table, above: Above) -> None:
-        self._above, self._kept = above, dict[str, Categories]()
-        for name in (name for name in terms.keep if name not in links.keys):
-            if len(self._kept) < _MOST_CLUES and _may_tell(cells := whole(sample[name])):
-                self._kept[name] = Categories.of(cells, _STATES_OF_A_CLUE)
+    def __init__(self, table: Published, links: Table, above: Above, below: list[Traits]) -> None:
+        self._table, self._key, self._above, self._below = table, links.key_columns, above, below
+        kept = (name for name in table.terms.keep if name not in links.keys)
+        self._kept = list(
+            islice((n for n in kept if may_tell(whole(table.sample[n]))), _MOST_CLUES)
+        )
+        self.not_below = len(self._beside(table.sample[:1]))
 
     def __call__(self, rows: pa.Table) -> Array:
-        states = [categories(whole(rows[name])) for name, categories in self._kept.items()]
+        states = self._beside(rows)
+        for traits in self._below:
+            states += traits.of(released_keys(rows, self._key))
+        return side_by_side(states, len(rows))
+
+    def _beside(self, rows: pa.Table) -> list[Array]:
+        states = [self._table.categories(name)(whole(rows[name])) for name in self._kept]
         for columns, other in self._above:
             states += other.states_of(released_keys(rows, columns))
-        return side_by_side(states[: 2 * _MOST_CLUES], len(rows))
-
-
-def _may_tell(cells: pa.Array) -> bool:
-    """An id says nothing of the other columns."""
-    if cells.type.num_fields or pa.types.is_null(cells.type):
-        return False
-    return pa.types.is_floating(cells.type) or 1 < len(cells.unique()) < 0.95 * len(cells)
+        return states[: 2 * _MOST_CLUES]
 
 
 class _Block:
@@ -218,6 +237,7 @@ class _Block:
                 places[name][rows] = column.value(
                     vector[rows], states[rows, j], evenly(len(rows), random)
                 )
+                places[name] = column.with_both_ends(vector, places[name], random)
         return places
 
     def _cells(self, vector: Array, known: Array) -> tuple[Array, dict[int, Hidden]]:
@@ -234,7 +254,7 @@ class _Block:
 def _trust(line: Line) -> float:
     shown = float(line.sizes[line.is_exact].sum() / line.sizes.sum())
     distrust = _DISTRUST_WITH_TOTALS if line.totals else _DISTRUST
-    return 1.0 if line.is_range else 1 - distrust * shown
+    return _TRUST_IN_A_RANGE if line.is_range else 1 - distrust * shown
 
 
 def _complete(
@@ -250,7 +270,7 @@ def _complete(
     for name in dict.fromkeys(origin.get(shown, shown) for shown in batch.column_names):
         if name in columns:
             line = columns[name].line
-            is_bare = line.start[vector] == line.stop[vector]
+            is_bare = (line.start[vector] == line.stop[vector]) | (places[name] == NOWHERE)
             cells[name] = line.typed.take(pa.array(places[name], mask=is_bare))
             drawn.append(~line.is_exact[vector] & ~is_bare)
         elif name != VECTOR_ID:
@@ -261,23 +281,3 @@ def _complete(
     return pa.table(
         cells | {FILLED: pa.ListArray.from_arrays(ends, names.take(np.nonzero(is_drawn)[1]))}
     )
-
-
-def _sample(table: Published) -> pa.Table:
-    """Rows at even steps. They are sorted by class, so each class has its share."""
-    step, pieces, seen = max(1, -(-table.rows // BATCH_ROWS)), [], 0
-    for batch in table.batches():
-        pieces.append(batch.take(np.arange(-seen % step, len(batch), step)))
-        seen += len(batch)
-    return pa.concat_tables(pieces)
-
-
-def _in_even_batches(batches: Iterator[pa.Table]) -> Iterator[pa.Table]:
-    """So that the draws do not depend on how the rows were stored."""
-    waiting = next(batches)
-    while True:
-        while len(waiting) <= BATCH_ROWS and (more := next(batches, None)) is not None:
-            waiting = pa.concat_tables([waiting, more])
-        yield waiting[:BATCH_ROWS]
-        if not len(waiting := waiting[BATCH_ROWS:]):
-            return

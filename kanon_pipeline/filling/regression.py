@@ -8,12 +8,11 @@ import pyarrow as pa
 
 from kanon_pipeline.core.numeric import Array, sorted_set
 from kanon_pipeline.filling.fidelity import Comparison
-from kanon_pipeline.release.metrics import WAYS, Moves, Outcome
+from kanon_pipeline.release.metrics import WAYS, Moves, Outcome, Z
 from kanon_pipeline.rows.groups import ranked
 from kanon_pipeline.values.categories import BANDS, Categories, as_floats
 from kanon_pipeline.values.declared.as_numbers import is_number
 
-Z = 1.96  # standard errors, to either side of a 95% interval
 _MOST_TERMS, _ENOUGH_ROWS, _FEWEST_ROWS = 150, 150, 10
 _RIDGE, _MOST_STEPS = 0.01, 25  # the first keeps a coefficient finite where its rows all agree
 

@@ -24,44 +24,44 @@ class Stretches:
         ends = np.bincount(np.r_[line.start[is_range], line.stop[is_range] - 1], minlength=values)
         weight, expected = self._weighed(known + ends)
 
+        self.hidden = expected  # by value: how many open cells are thought to hold it
         self._passed = np.r_[0, np.cumsum(weight)]
         rows = known + ends + expected + _UNSEEN
         self.state = _states(rows, most_states, line.family)  # by value
         self._borders = self._passed[np.r_[run_starts(self.state), values]]
         self.shares = np.bincount(self.state, rows) / rows.sum()
-        blank = np.bincount(self.state, ends + expected + _LEAST_WEIGHT)
+        blank = np.bincount(self.state, expected + _LEAST_WEIGHT)
         self.target = blank / blank.sum() if line.totals else None  # for the cells to draw
 
     def odds(self, vector: Array) -> Array:
         """By row of these open classes, and state: how far its cell speaks for that state."""
-        chance, at_each_end = self._inside(vector), self._at_each_end[vector]
-        for end in (self.line.start[vector], self.line.stop[vector] - 1):
-            chance[np.arange(len(vector)), self.state[end]] += at_each_end
-        return (chance / self.shares).astype(np.float32)
+        low, high = self._passed[self.line.start[vector]], self._passed[self.line.stop[vector]]
+        widths = np.diff(self._borders.clip(low[:, None], high[:, None]), axis=1)
+        return (widths / (high - low)[:, None] / self.shares).astype(np.float32)
 
     def value(self, vector: Array, state: Array, uniform: Array) -> Array:
         """For each row of these open classes, a place on the line that has its state."""
         first, last = self.line.start[vector], self.line.stop[vector] - 1
         low = np.maximum(self._passed[first], self._borders[state])
         width = np.minimum(self._passed[last + 1], self._borders[state + 1]) - low
-        inside = width * self._per_weight(vector)
-        at_first, at_last = (
-            self._at_each_end[vector] * (self.state[end] == state) for end in (first, last)
-        )
-        beyond_first = uniform * (at_first + inside + at_last) - at_first
-        share = beyond_first / inside.clip(1e-300)
-        place = np.searchsorted(self._passed, low + width * share.clip(0, 1 - 1e-9), "right") - 1
-        return np.where(share < 0, first, np.where(share >= 1, last, place)).clip(first, last)
+        return (np.searchsorted(self._passed, low + width * uniform, "right") - 1).clip(first, last)
 
-    def _inside(self, vector: Array) -> Array:
-        low, high = self._passed[self.line.start[vector]], self._passed[self.line.stop[vector]]
-        widths = np.diff(self._borders.clip(low[:, None], high[:, None]), axis=1)
-        return widths * self._per_weight(vector)[:, None]
+    def with_both_ends(self, vector: Array, place: Array, random: np.random.Generator) -> Array:
+        """Some row of a class has each end of its range. Two draws give way, and the order stays.
 
-    def _per_weight(self, vector: Array) -> Array:
-        """The chance of each unit of weight in a class's stretch, apart from its ends."""
-        whole = self._passed[self.line.stop[vector]] - self._passed[self.line.start[vector]]
-        return (1 - 2 * self._at_each_end[vector]) / whole
+        Where only a part of a class is here, it has an end as often as is its due.
+        """
+        rows = np.flatnonzero(self._at_each_end[vector])
+        rows = rows[np.lexsort([random.random(len(rows)), vector[rows]])]
+        of_row, drawn = vector[rows], place[rows]
+        first = run_starts(of_row)
+        here, its_class = np.diff(np.r_[first, len(rows)]), of_row[first]
+        for at, end in ((first, self.line.start), (first + here - 1, self.line.stop - 1)):
+            has_it = random.random(len(first)) < here * self._at_each_end[its_class]
+            drawn[at[has_it]] = end[its_class[has_it]]
+        place = place.copy()
+        place[rows[np.lexsort([place[rows], of_row])]] = drawn[np.lexsort([drawn, of_row])]
+        return place
 
     def _weighed(self, sure: Array) -> tuple[Array, Array]:
         """By value: its weight, and the rows of open cells that are expected to have it.

@@ -329,7 +329,7 @@ def _needed_cells(source: Source, of_all: Policy, name: str) -> Iterator[pa.Tabl
         *keys,
         *terms.tags,
         *policy.private_columns,
-        *(recoding.per for recoding in terms.recode.values()),
+        *(name for recoding in terms.recode.values() for name in recoding.reads),
     }
     names = [name for name in source.names if name in used or name not in terms.drop]
     kinds = {name: source.type_of(name) for name in names}

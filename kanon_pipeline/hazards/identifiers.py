@@ -28,6 +28,7 @@ _DROP = "Drop it, or take those out of the source."
 # A copy is found in at least so many rows, and so many times as often as chance would have it.
 _FEWEST_COPIES, _OVER_CHANCE = 3, 5
 _FEW = 1_000  # cells, that show what a column is like
+_OF_A_STREET = 3  # decimals of a degree
 
 
 def in_cells(table: Inspected) -> Iterator[Hazard]:
@@ -35,7 +36,12 @@ def in_cells(table: Inspected) -> Iterator[Hazard]:
     unchanged = _unchanged(table)
     in_ranges = [name for name in table.released if table.terms.kind(name) is RANGE]
     titles = {name: sample.titles for name, sample in table.samples.items()}
-    coordinates = [n for n in unchanged + in_ranges if contacts.is_a_coordinate(titles.get(n, []))]
+    decimals = {name: r.round for name, r in table.terms.recode.items() if r.round is not None}
+    coordinates = [
+        name
+        for name in dict.fromkeys(unchanged + in_ranges + [n for n in table.kept if n in decimals])
+        if contacts.is_a_coordinate(titles.get(name, [])) and decimals.get(name, 9) > _OF_A_STREET
+    ]
 
     def step(batch: Batch) -> Counter[tuple[str, str]]:
         found = Counter[tuple[str, str]]()

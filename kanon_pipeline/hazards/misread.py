@@ -43,7 +43,9 @@ def in_measures(table: Inspected) -> Iterator[Values]:
 def in_years(table: Inspected) -> Iterator[Values]:
     terms = table.terms
     for name in (name for name in table.released if name in (*(terms.qi or []), *terms.recode)):
-        if (given := format_of(name, terms)) and given.guesses_the_century:
+        if (
+            given := format_of(name, terms.model_copy(update={"recode": {}}))
+        ) and given.guesses_the_century:
             yield Values(
                 f"The years of {name!r} have two digits in every row, and would be taken for 1969 "
                 "to 2068. Give `first_year`.",
@@ -90,9 +92,10 @@ def _is_measure(name: str, terms: Terms) -> bool:
         *filter(None, [terms.recode.get(name)]),
         *map(Recoding.of, terms.bins.get(name, [])),
     ]
-    if any(recoding.pseudonym or recoding.prefix or recoding.map for recoding in recodings):
+    if any(w.pseudonym or w.prefix or w.map or w.since for w in recodings):
         return False
-    return terms.kind(name).is_measure or any(w.width or w.edges or w.only_caps for w in recodings)
+    is_cut = any(w.width or w.edges or w.only_caps or w.round is not None for w in recodings)
+    return terms.kind(name).is_measure or is_cut
 
 
 def _likely_codes(values: pa.Array, rows: Array) -> Array:

@@ -85,15 +85,20 @@ def _of_links(metrics: Metrics) -> Iterator[str]:
 
 def _of_answers(metrics: Metrics) -> Iterator[str]:
     if fidelity := metrics.fidelity:
+        parts = {"in threes": fidelity.triples, "across joins": fidelity.joined}
+        also = ", ".join(f"{score:.3f} {how}" for how, score in parts.items() if score is not None)
         yield (
-            f"Fidelity {fidelity.filled:.3f} when filled, and {fidelity.dropped:.3f} without the "
+            f"Fidelity {fidelity.filled:.3f} when filled{f' ({also})' * bool(also)}, and "
+            f"{fidelity.dropped:.3f} without the "
             f"rows that have a blank{', on a sample' * fidelity.is_sampled}"
         )
     if (outcome := metrics.outcome) and (moves := outcome.moves.get(outcome.best)):
-        yield (
-            f"To explain {outcome.column!r}, {WAYS[outcome.best]}: {moves.outside} of "
-            f"{counted(len(outcome.terms), 'coefficient')} then leave their 95% interval"
-        )
+        moved = f"{moves.outside} of {counted(len(outcome.terms), 'coefficient')}"
+        if outcome.is_trusted:
+            advice = f"To explain {outcome.column!r}, {WAYS[outcome.best]}: {moved} then leave"
+        else:
+            advice = f"A model of {outcome.column!r} cannot be trusted: at best, {moved} leave"
+        yield f"{advice} their 95% interval"
 
 
 def risk_lines(figures: Mapping[str, Any]) -> Iterator[str]:

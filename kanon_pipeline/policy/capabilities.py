@@ -66,8 +66,12 @@ def require_one_kind_each(policy: Policy) -> None:
             if option != chosen_by and option not in policy.kind(name).handles:
                 raise InputError(f"{name!r} is in both `{chosen_by}` and `{option}`. Choose one.")
     for name, recoding in policy.recode.items():
-        if policy.kind(name).is_measure and not (recoding.only_caps or recoding.shift):
+        if recoding.since == name:
+            raise InputError(f"`since` of {name!r} names itself. Name the date that it follows.")
+        is_a_number = recoding.only_caps or recoding.shift or recoding.gives_numbers
+        if policy.kind(name).is_measure and not is_a_number:
             raise InputError(
                 f"`recode` would turn {quoted([name])} into labels, which have no "
-                f"`{policy.option_of_kind(name)}`. Give it only `top` and `bottom`, or `shift`."
+                f"`{policy.option_of_kind(name)}`. Give it only `top` and `bottom`, `round`, "
+                "`since` or `shift`."
             )

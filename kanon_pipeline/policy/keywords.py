@@ -28,6 +28,8 @@ class RecodingKeywords(TypedDict, total=False):
     pseudonym: bool
     shift: int
     per: str
+    since: str
+    round: int
 
 
 class PopulationKeywords(TypedDict, total=False):

@@ -162,7 +162,9 @@ class Terms(Model):
     ] = {}
     recode: Annotated[
         dict[str, Recoding],
-        Demand("any", columns=lambda recode: [*recode, *(w.per for w in recode.values() if w.per)]),
+        Demand(
+            "any", columns=lambda recode: [*recode, *(c for w in recode.values() for c in w.reads)]
+        ),
         _BESIDE_THE_SOLVER,
         About("For a column, how to coarsen or replace every value before anything else."),
     ] = {}

@@ -43,8 +43,10 @@ def _levels(levels: list[Any]) -> list[Any]:
         fault = error.errors()[0]
         where = "".join(f"`{part}`: " for part in fault["loc"][:1])
         raise ValueError(where + fault["msg"].removeprefix("Value error, ")) from None
-    if any(recoding.pseudonym or recoding.shift for recoding in recodings):
-        raise ValueError("`pseudonym` and `shift` are not coarser levels; put them in `recode`")
+    if any(one.pseudonym or one.shift or one.gives_numbers for one in recodings):
+        raise ValueError(
+            "`pseudonym`, `shift`, `since` and `round` are not coarser levels; put them in `recode`"
+        )
     return recodings
 
 
@@ -177,6 +179,8 @@ class Recoding(Model):
     pseudonym: bool = False
     shift: Annotated[int, Field(ge=1, le=36_500)] | None = None
     per: str | None = None
+    since: str | None = None  # another date of the same row
+    round: Annotated[int, Field(ge=-18, le=15)] | None = None  # decimals
 
     @classmethod
     def of(cls, level: Any) -> "Recoding":
@@ -184,6 +188,15 @@ class Recoding(Model):
         if isinstance(level, dict | Recoding):
             return cls.model_validate(level)
         return cls.model_validate({"period" if level in CALENDAR else "width": level})
+
+    @property
+    def gives_numbers(self) -> bool:
+        return self.since is not None or self.round is not None
+
+    @property
+    def reads(self) -> list[str]:
+        """The other columns that it needs."""
+        return list(filter(None, [self.per, self.since]))
 
     @property
     def only_caps(self) -> bool:
@@ -196,7 +209,7 @@ class Recoding(Model):
         if not any(given & main and given <= main | rest for main, rest in _RECODINGS):
             raise ValueError(
                 "give one of `top` and `bottom`, `edges`, `width`, `prefix`, `before`, `period`, "
-                "`map`, `pseudonym: true` and `shift`"
+                "`map`, `pseudonym: true`, `shift`, `since` and `round`"
             )
         bounds = self.edges or [bound for bound in (self.bottom, self.top) if bound is not None]
         if any(high <= low for low, high in pairwise(bounds)):
@@ -220,6 +233,8 @@ _RECODINGS: list[tuple[set[str], set[str]]] = [  # the words that make one, and 
     ({"map"}, {"level"}),
     ({"pseudonym"}, set()),
     ({"shift"}, {"per"}),
+    ({"since"}, set()),
+    ({"round"}, set()),
 ]
 
 

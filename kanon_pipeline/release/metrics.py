@@ -5,6 +5,8 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, model_validator
 
+Z, _FAR = 1.96, 4  # in standard errors: to either side of a 95% interval, and well beyond it
+
 
 class Amendment(BaseModel):
     """A change to a series, which holds from the release after `after_release`."""
@@ -68,6 +70,8 @@ class Fidelity(BaseModel):
     dropped: float  # with the rows that have a blank left out
     filled: float
     is_sampled: bool = False
+    triples: float | None = None  # the same as `filled`, for cross tables of three columns
+    joined: float | None = None  # and for a column with a QI of a row that its own refers to
 
 
 class Moves(BaseModel):
@@ -90,6 +94,13 @@ class Outcome(BaseModel):
     terms: list[str]  # by coefficient: its column, and never its value
     moves: dict[str, Moves]  # by way: dropped, category or filled, if it leaves any rows
     best: str
+
+    @property
+    def is_trusted(self) -> bool:
+        """Whether the best way leaves nine estimates in ten within their interval, and none far."""
+        if (moves := self.moves.get(self.best)) is None:
+            return False
+        return 10 * moves.outside <= len(self.terms) and max(map(abs, moves.each), default=0) < _FAR
 
 
 class Approval(BaseModel):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from kanon_pipeline.core.errors import counted
 from kanon_pipeline.hazards.kinds import as_accepted
 from kanon_pipeline.policy.values import Recoding
-from kanon_pipeline.release.metrics import WAYS, Metrics, qualified
+from kanon_pipeline.release.metrics import WAYS, Metrics, Z, qualified
 from kanon_pipeline.report.caveats import limits
 from kanon_pipeline.report.findings import Findings, Subject
 
@@ -76,6 +76,10 @@ def _recoded(recoding: Recoding) -> str:
         return "is replaced by a made-up code"
     if recoding.shift:
         return f"is moved by up to {counted(recoding.shift, 'day')}"
+    if recoding.since:
+        return f"is given as days since “{recoding.since}”"
+    if recoding.round is not None:
+        return f"is rounded to multiples of {10.0**-recoding.round:g}"
     return "has its extreme values capped" if recoding.only_caps else "is made coarser in every row"
 
 
@@ -152,11 +156,17 @@ def _what_is_lost(metrics: Metrics) -> Iterator[str]:
         )
     for name, table in metrics.by_table.items():
         if (outcome := table.outcome) and (moves := outcome.moves.get(outcome.best)):
-            yield (
-                f"To explain “{qualified(name, outcome.column)}”, the analyst should "
-                f"{WAYS[outcome.best]}. Then {moves.outside} of {len(outcome.terms)} estimates "
-                "move by more than their margin of error."
+            column = f"“{qualified(name, outcome.column)}”"
+            far = (term for term, z in zip(outcome.terms, moves.each, strict=True) if abs(z) > Z)
+            which = ", ".join(f"“{term}”" for term in dict.fromkeys(far))
+            moved = (
+                f"{moves.outside} of its {len(outcome.terms)} estimates move by more than their "
+                f"margin of error{f': those for {which}' * bool(which)}."
             )
+            if outcome.is_trusted:
+                yield f"To explain {column}, the analyst should {WAYS[outcome.best]}. Then {moved}"
+            else:
+                yield f"A model of {column} cannot be trusted. However blanks are treated, {moved}"
 
 
 def _share(rows: int, of: int) -> str:

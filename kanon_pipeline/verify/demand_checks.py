@@ -251,7 +251,9 @@ def _recode(evidence: Evidence, recode: dict[str, Recoding]) -> Iterator[Check]:
             yield Check(title, False, "the release was made without it")
         elif recoding.only_caps and (release or evidence).terms.kind(name).is_measure:
             yield ranges_and_means.check_caps(evidence, name, recoding)
-        elif recoding.map or recoding.pseudonym or recoding.shift:
+        elif recoding.round is not None:
+            yield ranges_and_means.check_rounding(evidence, name, recoding.round)
+        elif recoding.map or recoding.pseudonym or recoding.shift or recoding.since:
             why = "only a release folder says how its values were replaced"
             yield (
                 Check(title, None, why)

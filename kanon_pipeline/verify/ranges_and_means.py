@@ -62,3 +62,16 @@ def check_caps(evidence: Evidence, name: str, caps: Recoding) -> Check:
         shown = np.array([span.low if span else np.nan for span in spans], float)
         beyond += int(np.sum(~((bottom <= shown) & (shown <= top))))
     return Check(f"recode of {name!r}", not beyond, f"{counted(beyond, 'value')} beyond its caps")
+
+
+def check_rounding(evidence: Evidence, name: str, decimals: int) -> Check:
+    """A mean of rounded numbers need not be round, and a bin's label is no number."""
+    recorded, finer = evidence.terms if evidence.release is None else evidence.release.terms, 0
+    for end in recorded.shown_as(name) if name not in recorded.means else ():
+        values = count_groups(evidence.data, [end], evidence.engine).values[end]
+        spans = filter(None, map(numbers.span, ids.as_text(values).drop_null().to_pylist()))
+        shown = (span.low for span in spans if span.low == span.high and span.low.is_finite())
+        finer += sum(not numbers.is_whole(number.scaleb(decimals)) for number in shown)
+    return Check(
+        f"recode of {name!r}", not finer, f"{counted(finer, 'value')} shown in more detail"
+    )

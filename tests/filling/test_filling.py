@@ -79,13 +79,16 @@ def test_each_cell_gets_a_value_that_it_covers(kind, options, seed, totals, null
     shown = [row.get("x") for row in release.table.to_pylist()]
     named = [t["value"] for t in release.totals.to_pylist() if t["column"] == "x"] if totals else []
     labels = _labels(filled["x"], options)
+    is_left = release.metrics.suppressed_by_column["x"] > 64 and not named
 
     rows = zip(release.table.to_pylist(), filled.to_pylist(), strict=True)
     for at, (was, now) in enumerate(rows):
         vector = vectors[was["kanon_vector_id"]]
         level = dict(vector.get("kanon_generalized") or {}).get("x", 0)
         assert now["id"] == was["id"] and now["y"] in (was["y"] or "abcd")
-        if "x" in vector["kanon_suppressed"]:
+        if "x" in vector["kanon_suppressed"] and is_left:
+            assert "x" not in now["kanon_filled"] and now["x"] is None
+        elif "x" in vector["kanon_suppressed"]:
             assert "x" in now["kanon_filled"] and (now["x"] is not None or nulls == "value")
             if not options and now["x"] not in shown:
                 assert filled["x"][at].cast(pa.string()).as_py() in named
@@ -202,7 +205,7 @@ def test_a_town_is_drawn_for_its_state_among_thousands():
 
 def test_a_column_with_nothing_published_stays_empty_and_says_so(caplog):
     filled = anonymize(pa.table({"x": range(6), "y": [1] * 6}), 3).filled()
-    assert filled["x"].null_count == 6 and "6 cells of 'x' cannot be filled" in caplog.text
+    assert filled["x"].null_count == 6 and "blanks of 'x' are not filled" in caplog.text
 
 
 def test_a_series_keeps_its_weights(tmp_path):
@@ -253,7 +256,7 @@ def test_linked_tables_are_exported_filled(kanon):
     }
     source = sample.write_extract("in", 300)
     metrics = anonymize_files(source, "out", policy=policy, totals=True, fill=True, export="p.zip")
-    assert 0 < metrics.fidelity.filled < 1 and metrics.tables["diagnoses"].fidelity is None
+    assert 0 < metrics.fidelity.filled < 1 and metrics.tables["diagnoses"].fidelity.joined < 1
     assert {"stays@filled.csv", "stays@totals.parquet"} < set(zipfile.ZipFile("p.zip").namelist())
     assert "stays: totals" in kanon("verify", "out", "--source=in").out
     kanon("export", "out", "f.xlsx", "--fill")

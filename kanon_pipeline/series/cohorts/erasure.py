@@ -44,7 +44,7 @@ def listed(file: Location | None, ledger: Ledger, rows: Rows, context: Context) 
         keys = ledger.keys[np.isin(ledger.steady[-1], tags)]
         still_here = ledger.steady[-1, np.isin(ledger.keys, of_row)]
         have_left = np.sum(np.isin(tags, ledger.steady[-1]) & ~np.isin(tags, still_here))
-        unmatched = max(0, int(np.sum(~np.isin(named, np.r_[person, people])) - have_left))
+        unmatched = max(0, int(np.sum(~np.isin(named, np.r_[person, people]))) - int(have_left))
         people = sorted_set(people, named)
     return Listed(sorted_set(keys, of_row[np.isin(person, people)]), people, unmatched)
 

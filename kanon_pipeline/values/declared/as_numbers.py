@@ -22,7 +22,7 @@ from kanon_pipeline.rows.arrays import is_text, plain, plain_type
 from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.rows.source import Columns, Source, View
 from kanon_pipeline.values.declared.lookup import Lookup
-from kanon_pipeline.values.labels.labelling import Labeller
+from kanon_pipeline.values.labels.labelling import Labeller, format_of
 from kanon_pipeline.values.text import dates, numbers
 
 _EXACT = Context(prec=160)  # enough for the widest decimals
@@ -35,10 +35,10 @@ def is_number(kind: pa.DataType) -> bool:
 
 def as_measures(source: Source, terms: Terms, engine: Engine) -> Source:
     names = [name for name in source.names if terms.kind(name).is_measure]
-    return _Measures(source, names, terms, engine) if names else source
+    return Measures(source, names, terms, engine) if names else source
 
 
-class _Measures(View):
+class Measures(View):
     def __init__(self, source: Source, names: list[str], terms: Terms, engine: Engine) -> None:
         super().__init__(source)
         self._kinds, self._lookups = dict[str, pa.DataType](), dict[str, Lookup]()
@@ -47,7 +47,7 @@ class _Measures(View):
         }
         for name in names:
             kind = plain_type(source.type_of(name))
-            if is_text(kind) or (types.is_integer(kind) and name in terms.date_format):
+            if is_text(kind) or (types.is_integer(kind) and format_of(name, terms)):
                 read = partial(_read, self._caps.get(name))
                 self._lookups[name] = Lookup(source, name, terms, engine, read)
                 kind = self._lookups[name].results.type
@@ -69,11 +69,11 @@ class _Measures(View):
     def _read(self, chunk: int, names: Sequence[str]) -> Iterator[Columns]:
         for batch in self.inner.batches(chunk, names):
             yield {
-                n: self._measured(batch.columns[n], n) if n in self._kinds else batch.columns[n]
+                n: self.measured(batch.columns[n], n) if n in self._kinds else batch.columns[n]
                 for n in names
             }
 
-    def _measured(self, array: pa.Array, name: str) -> pa.Array:
+    def measured(self, array: pa.Array, name: str) -> pa.Array:
         values = self._lookups.get(name, plain)(array).cast(self._kinds[name])
         if name in self._caps:
             values = _clamped(values, self._caps[name])

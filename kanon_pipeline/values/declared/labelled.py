@@ -38,7 +38,9 @@ def _needs_numbers(name: str, book: Codebook, terms: Terms) -> bool:
     """Labels that are bands, as `20-29` is, serve `recode` and `bins` better than their codes."""
     if any(isinstance(code, str) for code in book.shown):
         return False
-    has_bands = any(w.width or w.edges or w.only_caps for w in _first_words(name, terms))
+    has_bands = any(
+        w.width or w.edges or w.only_caps or w.gives_numbers for w in _first_words(name, terms)
+    )
     return terms.kind(name).is_measure or (
         has_bands and not all(map(numbers.span, book.shown.values()))
     )

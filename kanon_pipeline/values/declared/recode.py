@@ -19,6 +19,7 @@ from kanon_pipeline.policy.values import Recoding
 from kanon_pipeline.rows.arrays import plain, plain_type
 from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.rows.source import Batch, Columns, Source, View
+from kanon_pipeline.values.declared.derived import with_derived
 from kanon_pipeline.values.declared.keyed import pseudonyms, shifted
 from kanon_pipeline.values.declared.lookup import Change, Lookup
 from kanon_pipeline.values.declared.placeholders import people_by_day, placeholders
@@ -45,8 +46,9 @@ def recoded(
     recodings = {
         n: recoding
         for n, recoding in recodings.items()
-        if not (terms.kind(n).is_measure and recoding.only_caps)
+        if not (recoding.gives_numbers or (terms.kind(n).is_measure and recoding.only_caps))
     }
+    source = with_derived(source, terms, engine)
     return (
         _Recoded(source, recodings, terms, secret, engine, format_version) if recodings else source
     )

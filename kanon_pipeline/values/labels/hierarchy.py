@@ -67,4 +67,4 @@ def hierarchy_of(name: str, terms: Terms, groups: Groups, literal: bool = False)
 
 def _writes_its_own_numbers(name: str, terms: Terms) -> bool:
     recoding = terms.recode.get(name)
-    return recoding is not None and bool(recoding.width or recoding.edges)
+    return recoding is not None and bool(recoding.width or recoding.edges or recoding.gives_numbers)

@@ -22,8 +22,13 @@ _NULL_KEYS = ("", "NULL", "null", "None")
 
 
 def format_of(name: str, terms: Terms) -> dates.Format | None:
-    pattern = terms.date_format.get(name)
-    return None if pattern is None else dates.Format(pattern, terms.first_year.get(name))
+    """None for a date that `since` has turned into a number of days."""
+    pattern, recoding = terms.date_format.get(name), terms.recode.get(name)
+    return (
+        None
+        if pattern is None or (recoding and recoding.since)
+        else dates.Format(pattern, terms.first_year.get(name))
+    )
 
 
 @dataclass

@@ -140,6 +140,8 @@ def _recoded(labeller: Labeller, recoding: Recoding) -> Labels:
     """The table may have raw values, or those that the recoding gives."""
     if recoding.pseudonym or recoding.shift:
         raise InputError(f"`population` cannot count {labeller.name!r}, whose values are replaced.")
+    if recoding.gives_numbers:
+        raise InputError(f"`population` cannot count {labeller.name!r} under `since` or `round`.")
     if recoding.prefix and all(
         len(text.strip()) <= recoding.prefix for text in labeller.column.texts
     ):
