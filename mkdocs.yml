@@ -5,7 +5,10 @@ use_directory_urls: false  # so that site/index.html opens without a server
 theme:
   name: material
   font: false  # nothing is loaded from the network
-  features: [navigation.sections, navigation.footer, content.code.copy, search.highlight]
+  features: [navigation.sections, navigation.footer, content.code.copy]
+  palette:
+    - {media: "(prefers-color-scheme: light)", scheme: default, toggle: {icon: material/weather-night, name: Dark mode}}
+    - {media: "(prefers-color-scheme: dark)", scheme: slate, toggle: {icon: material/weather-sunny, name: Light mode}}
 
 plugins: [search]
 extra_css: [site.css]

@@ -19,9 +19,8 @@ import pyarrow.parquet as pq
 from kanon_pipeline import Release, anonymize
 from kanon_pipeline.flow import warm_up as kernels
 
-# The figures are repeatable only under one secret, and a warning would break up a table.
+# The figures are repeatable only under one secret.
 os.environ.setdefault("KANON_SECRET", "the secret of the benchmarks, which hides nothing")
-logging.disable(logging.WARNING)
 
 T = TypeVar("T")
 ROOT = Path(__file__).resolve().parent.parent
@@ -60,6 +59,7 @@ def timed(function: Callable[[], T], repeat_under: float = 2.0) -> tuple[T, floa
 
 def warm_up() -> None:
     """Load the kernels and the libraries, so that no case pays for it."""
+    logging.disable(logging.WARNING)  # a warning would break up a table
     kernels.warm_up()
     anonymize(pa.table({"x": list("aabbc")}), 2)
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import header, row
+from benchmarks.common import header, row, warm_up
 from kanon_pipeline import anonymize
 
 RESAMPLES = 200
@@ -67,7 +67,7 @@ def heart_failure_in_women_under_50(luck: np.random.Generator, rows: int) -> Que
         "patients": {"key": "id", "ranges": ["age"]},
         "stays": {"references": {"id": "patients"}, "keep": ["diagnosis"]},
     }
-    options = {"known_rows": "all", "totals": True, "max_withheld": 1} | JOB
+    options = {"known_rows": "one", "totals": True, "max_withheld": 1} | JOB
     filled = anonymize(tables, 5, tables=roles, **options).filled()
 
     def answer(joined: pd.DataFrame) -> float:
@@ -125,6 +125,7 @@ QUESTIONS = [
 
 
 def main() -> None:
+    warm_up()
     header("question", "true", "filled", "error of a resample")
     for ask in QUESTIONS:
         question = ask(np.random.default_rng(1), 8_000)

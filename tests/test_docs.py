@@ -93,6 +93,10 @@ def test_no_page_is_over_two_thousand_words():
     assert [name for name, text in PAGES.items() if len(text.split()) > 2_000] == []
 
 
+def test_the_manual_is_under_thirty_thousand_words():
+    assert sum(len(re.findall(r"\S*\w\S*", text)) for text in PAGES.values()) < 30_000
+
+
 def test_the_generated_files_are_current():
     for path, content in generate.generated().items():
         assert path.read_text() == content, "run `python -m scripts.generate`"

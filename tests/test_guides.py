@@ -34,9 +34,11 @@ def require_k_rows_alike(folder):
 
 
 @pytest.mark.parametrize("guide", GUIDES, ids=lambda page: page.stem)
-def test_a_guide_starts_with_its_install_and_all_its_commands_run(guide, tmp_path):
+def test_a_guide_opens_with_its_purpose_and_its_install_and_all_its_commands_run(guide, tmp_path):
     text = guide.read_text()
-    install = re.match(r'# .*\n\n```sh\n(pip install (?:\.|"\.\[(\w+)\]")(?: +#.*)?\n)', text)
+    install = re.match(
+        r'# .*\n\n(?:\w.*\n)+\n```sh\n(pip install (?:\.|"\.\[(\w+)\]")(?: +#.*)?\n)', text
+    )
     assert install and install[2] in (None, *EXTRAS)
     script = "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)).removeprefix(install[1])
     env = {n: v for n, v in os.environ.items() if not n.startswith(("AIRFLOW", "KANON"))}
@@ -61,6 +63,9 @@ SOUGHT = {
     "microaggregation": "ranges",
     "longitudinal data": "series",
     "imputation": "answers",
+    "filled table": "answers",
+    "monthly": "monthly",
+    "anonymise": "drafting",
 }
 
 

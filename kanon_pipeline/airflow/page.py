@@ -11,7 +11,7 @@ from airflow.models import DagModel
 from fastapi import FastAPI, HTTPException, Request
 from fastapi.responses import HTMLResponse
 
-from kanon_pipeline.airflow.links import page_url, report_url, run_url
+from kanon_pipeline.airflow.links import base_url, page_url, report_url, run_url
 from kanon_pipeline.airflow.settings import history_url
 from kanon_pipeline.core.errors import KanonError
 from kanon_pipeline.monitoring import dashboard
@@ -75,12 +75,13 @@ def report(user: GetUserDep, id: str = "") -> HTMLResponse:
 
 @app.exception_handler(KanonError)
 def unavailable(request: Request, error: KanonError) -> HTMLResponse:
-    return HTMLResponse(dashboard.notice(str(error)), 503)
+    return HTMLResponse(dashboard.notice(str(error), "Try again", page_url()), 503)
 
 
 @app.exception_handler(HTTPException)
 def refusal(request: Request, error: Any) -> HTMLResponse:
-    reason = (
-        "Sign in to Airflow to see this page." if error.status_code in (401, 403) else error.detail
-    )
-    return HTMLResponse(dashboard.notice(reason), error.status_code)
+    if error.status_code in (401, 403):
+        page = dashboard.notice("Sign in to Airflow to see this page.", "Sign in", f"{base_url()}/")
+    else:
+        page = dashboard.notice(error.detail, "See all datasets", page_url())
+    return HTMLResponse(page, error.status_code)

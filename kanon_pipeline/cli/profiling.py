@@ -55,10 +55,11 @@ def profile(
             source_of(input, policy),
             Request(policy, template, Path(draft).parent, wanted),
         )
-        if people is None:
-            text = draft_policy(open_table(place, policy), request)
-        else:
-            text = draft_linked(place, people, request)
+        with progress("Drafting", None):
+            if people is None:
+                text = draft_policy(open_table(place, policy), request)
+            else:
+                text = draft_linked(place, people, request)
         if draft == "-":
             return {"draft": text}, text.rstrip(), None
         Path(draft).write_text(text, "utf-8")

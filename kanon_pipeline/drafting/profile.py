@@ -15,6 +15,7 @@ from kanon_pipeline.grouping.encode import Encoding, encode
 from kanon_pipeline.grouping.group import group
 from kanon_pipeline.planning import risk, warnings
 from kanon_pipeline.rows.groups import Groups
+from kanon_pipeline.solvers.problem import LARGE
 
 _RARE = 0.05  # of the rows
 _COSTS = {
@@ -64,6 +65,8 @@ def _choices(context: Context, shape: Encoding) -> list[dict[str, Any]]:
     """What the first k costs with blanks alone, with ranges, by information, and with both."""
     policy = context.policy
     plain = {"ranges": [], "means": [], "objective": "cells", "solver": "auto"}
+    if len(shape.qi_sizes) >= LARGE and policy.effort == "default":
+        plain["effort"] = "fast"
     measures = [column.name for column in shape.of_kind(Measure)]
     ranges = [*measures, *warnings.could_be_ranges(shape, shape.spans)]
     narrowed = {
@@ -80,14 +83,18 @@ def _choices(context: Context, shape: Encoding) -> list[dict[str, Any]]:
         "information": {"objective": "information", "ledger": None},
         "ranges and information": narrowed | {"objective": "information", "ledger": None},
     }
-    found = []
-    for choice, changes in choices.items():
-        if "ranges" not in changes or ranges:
-            trial = replace(context, policy=policy.model_copy(update=plain | changes), warnings=[])
-            trial.stored = context.stored
-            with suppress(KanonError):  # as when a value that the sample missed is no number
-                found.append({"choice": choice, "ranges": trial.policy.ranges} | _kept(trial))
-    return found
+
+    def cost_of(choice: str) -> dict[str, Any] | None:
+        trial = replace(
+            context, policy=policy.model_copy(update=plain | choices[choice]), warnings=[]
+        )
+        trial.stored = context.stored
+        with suppress(KanonError):  # as when a value that the sample missed is no number
+            return {"choice": choice, "ranges": trial.policy.ranges} | _kept(trial)
+        return None
+
+    possible = [choice for choice, changes in choices.items() if ranges or "ranges" not in changes]
+    return list(filter(None, map(cost_of, possible)))
 
 
 def _kept(context: Context) -> dict[str, Any]:

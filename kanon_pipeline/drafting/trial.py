@@ -28,7 +28,7 @@ from kanon_pipeline.sources.extract import Extract
 
 ANY_SECRET = Secret(b"a profile releases nothing")
 SAMPLE_ROWS = 100_000  # that a draft looks at
-_MOST_CELLS, _FEWEST_ROWS = 200_000, 2_000  # of those, the QI cells that are solved
+_MOST_CELLS, _FEWEST_ROWS = 100_000, 2_000  # of those, the QI cells that are solved
 _MOST_LINKED_ROWS = 400_000  # in all tables
 
 
@@ -150,5 +150,5 @@ def solved(context: Context, with_fidelity: bool = True) -> Run:
     run = steps.solved_in_memory(context)
     steps.look_for_giveaways(run)
     if with_fidelity:
-        steps.measure_fidelity(run)
+        steps.measure_fidelity(run, is_rough=True)
     return run

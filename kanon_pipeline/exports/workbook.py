@@ -84,9 +84,14 @@ def _holds(path: Path, tables: dict[str, AllRows]) -> bool:
         for number, all_rows in enumerate(tables.values()):
             found = book.get_sheet_by_index(number).to_python(skip_empty_area=False)
             lines = zip_longest(_lines(all_rows), found, fillvalue=())
-            if not all(same(*cells) for line in lines for cells in zip_longest(*line)):
+            unequal = (line for line in lines if _as_read(line[0]) != line[1])
+            if not all(same(*cells) for line in unequal for cells in zip_longest(*line)):
                 return False
     return True
+
+
+def _as_read(line: Sequence[Any]) -> list[Any]:
+    return ["" if cell is None else cell for cell in line]
 
 
 XLSX = Exporter(

@@ -27,14 +27,18 @@ from kanon_pipeline.values.declared.keyed import released_keys
 _MOST_ROWS, _MOST_KEPT = 2 * BATCH_ROWS, 12
 
 
-def with_answers(metrics: Metrics, tables: Mapping[str, Table], policy: Policy) -> Metrics:
+def with_answers(
+    metrics: Metrics, tables: Mapping[str, Table], policy: Policy, is_rough: bool = False
+) -> Metrics:
     """A small table is filled just as an export of it is. Of a large one, only a sample is."""
-    step = max(1, -(-max(its.rows for its in metrics.by_table.values()) // _MOST_ROWS))
+    most = _MOST_ROWS // 4 if is_rough else _MOST_ROWS
+    step = max(1, -(-max(its.rows for its in metrics.by_table.values()) // most))
     samples: dict[str, _Sample] = {}
     for name in linked.from_the_top(policy) or [""]:
         stated = policy.tables.get(name, LinkedTable())
         above = [(columns, samples[other]) for columns, other in stated.links]
         samples[name] = _Sample(tables[name], stated, above, step)
+        samples[name].published.is_rough = is_rough
     filled = fill({name: sample.published for name, sample in samples.items()}, policy, policy.seed)
     measured = {name: sample.measured(filled[name]) for name, sample in samples.items()}
     by_table = {

@@ -1,32 +1,35 @@
-"""What the rows below say of a row: whether any of them has this diagnosis, or that ward."""
+"""What the rows below say of a row: how many there are, and how many have this diagnosis."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from itertools import chain, zip_longest
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from kanon_pipeline.core.numeric import Array, run_starts
+from kanon_pipeline.core.numeric import Array, run_starts, side_by_side
 from kanon_pipeline.filling.published import Published, may_tell
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.rows.arrays import whole
 from kanon_pipeline.rows.fingerprint import Index
 from kanon_pipeline.values.declared.keyed import released_keys
 
-_MOST_TRAITS = 32
+_MOST_TRAITS, _MOST_COUNTED = 24, 4
 
 
 class Traits(NamedTuple):
-    """For the keys that some table refers to: a bit for each trait that one of its rows has."""
+    """For the keys that some table refers to: how many of their rows have each trait."""
 
     keys: Index
-    bits: Array  # by key, and last for a key that no row has
-    width: int
+    rows: Array  # by key and trait. The last key stands for those that no row has.
 
-    def of(self, keys: Array) -> Iterator[Array]:
-        bits = self.bits[self.keys.find(keys)]
-        return ((bits >> at) & 1 for at in range(self.width))
+    @property
+    def width(self) -> int:
+        return int(self.rows.shape[1])
+
+    def of(self, keys: Array) -> Array:
+        """By trait, and then by key."""
+        return self.rows[self.keys.find(keys)].T
 
 
 def traits_below(
@@ -49,25 +52,29 @@ def _traits(
     table, stated = tables[name], of_all.tables[name]
     has_key = bool(stated.key_columns) and set(stated.key_columns) <= set(table.terms.keep)
     further = traits_below(name, tables, of_all, 2 * room // 3) if has_key else []
-    own = _commonest(table, stated.keys)[: room - sum(traits.width for traits in further)]
-    keys, bits = [], []
+    own = _commonest(table, stated.keys)[
+        : max(0, room - 1 - sum(traits.width for traits in further))
+    ]
+    keys, counts = [], []
     for batch in table.batches():
         states = {column: table.categories(column)(whole(batch[column])) for column in dict(own)}
-        has = [states[column] == state for column, state in own]
+        has = [np.ones(len(batch), bool), *(states[column] == state for column, state in own)]
         for traits in further:
-            has += traits.of(released_keys(batch, stated.key_columns))
-        keys.append(released_keys(batch, referring))
-        bits.append(
-            sum(
-                (one.astype(np.int64) << at for at, one in enumerate(has)),
-                0 * keys[-1].view(np.int64),
-            )
+            has += list(traits.of(released_keys(batch, stated.key_columns)))
+        key, rows = _added_up(
+            released_keys(batch, referring), side_by_side(has, len(batch), np.uint8)
         )
-    key, bit = np.concatenate(keys), np.concatenate(bits)
-    order = np.argsort(key)
-    starts = run_starts(key[order])
-    by_key = np.bitwise_or.reduceat(bit[order], starts)
-    return Traits(Index(key[order][starts]), np.r_[by_key, 0], len(has))
+        keys.append(key)
+        counts.append(rows)
+    key, rows = _added_up(np.concatenate(keys), np.concatenate(counts))
+    return Traits(Index(key), np.r_[rows, rows[:1] * 0])
+
+
+def _added_up(keys: Array, rows: Array) -> tuple[Array, Array]:
+    order = np.argsort(keys)
+    starts = run_starts(keys[order])
+    sums = np.add.reduceat(rows[order], starts, dtype=np.int32) if len(keys) else rows
+    return keys[order][starts], sums.clip(max=_MOST_COUNTED).astype(np.uint8)
 
 
 def _commonest(table: Published, keys: list[str]) -> list[tuple[str, int]]:

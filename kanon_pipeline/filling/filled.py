@@ -120,7 +120,7 @@ class Filled:
             _Block(
                 {name: columns[name] for name in names[at : at + _QIS_IN_A_MODEL]},
                 clues,
-                sample,
+                table,
                 random,
             )
             for at in range(0, len(names) if len(sample) else 0, _QIS_IN_A_MODEL)
@@ -190,7 +190,7 @@ class _Clues:
     def __call__(self, rows: pa.Table) -> Array:
         states = self._beside(rows)
         for traits in self._below:
-            states += traits.of(released_keys(rows, self._key))
+            states += list(traits.of(released_keys(rows, self._key)))
         return side_by_side(states, len(rows))
 
     def _beside(self, rows: pa.Table) -> list[Array]:
@@ -207,9 +207,10 @@ class _Block:
         self,
         columns: dict[str, Stretches],
         clues: _Clues,
-        sample: pa.Table,
+        table: Published,
         random: np.random.Generator,
     ) -> None:
+        sample = table.sample
         self._columns, known = columns, clues(sample)
         self._most = known.max(axis=0) + 1  # a state that the sample lacks is taken for this one
         seen = (np.bincount(clue, minlength=clue.max() + 2) + 0.1 for clue in known.T)
@@ -217,7 +218,7 @@ class _Block:
             *(column.shares for column in columns.values()),
             *(rows / rows.sum() for rows in seen),
         ]
-        self._model = Model(shares, len(columns))
+        self._model = Model(shares, len(columns), table.is_rough)
         states, blank = self._cells(np.asarray(whole(sample[VECTOR_ID])), known)
         if blank:
             self._model.fit(states, blank, random)

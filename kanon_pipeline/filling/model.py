@@ -16,7 +16,7 @@ from kanon_pipeline.filling.draws import balanced, picked
 
 _ROUNDS, _STEPS_IN_A_ROUND, _ROWS_IN_A_STEP = 16, 25, 1_024
 _RATE, _RIDGE = 0.06, 2.0
-_SWEEPS = 5
+_SWEEPS, _IF_ROUGH = 5, (3, 2)  # the second has the rounds too
 _NEVER, _ROWS_TO_MISS = np.float32(4), 25  # in log odds; and by chance alone
 
 
@@ -32,8 +32,9 @@ class Hidden(NamedTuple):
 class Model:
     """Rows are a matrix of states, with the QIs first. Hidden cells are by column."""
 
-    def __init__(self, shares: list[Array], qis: int) -> None:
+    def __init__(self, shares: list[Array], qis: int, is_rough: bool = False) -> None:
         """`shares` has, for each column, about how common each of its states is."""
+        self._rounds, self._sweeps = _IF_ROUGH if is_rough else (_ROUNDS, _SWEEPS)
         sizes = list(map(len, shares))
         self._starts = np.r_[0, np.cumsum(sizes)]
         self._column = np.repeat(np.arange(len(sizes)), sizes)  # by state of any column
@@ -48,10 +49,10 @@ class Model:
         self._start(states, blank, random)
         self._is_never = self._never_seen(states, blank)
         steps = (
-            _Adam(self._pairs, _ROUNDS * _STEPS_IN_A_ROUND),
-            _Adam(self._alone, _ROUNDS * _STEPS_IN_A_ROUND),
+            _Adam(self._pairs, self._rounds * _STEPS_IN_A_ROUND),
+            _Adam(self._alone, self._rounds * _STEPS_IN_A_ROUND),
         )
-        for _ in range(_ROUNDS):
+        for _ in range(self._rounds):
             stopping.check()
             for _ in range(_STEPS_IN_A_ROUND):
                 some = states
@@ -66,7 +67,7 @@ class Model:
     ) -> None:
         """Fill in the hidden states. Only the whole table can be held to its totals."""
         self._start(states, blank, random)
-        for _ in range(_SWEEPS if len(blank) > 1 else 1):
+        for _ in range(self._sweeps if len(blank) > 1 else 1):
             self._sweep(states, blank, random, calibrates=is_whole)
 
     def _never_seen(self, states: Array, blank: dict[int, Hidden]) -> Array:

@@ -23,6 +23,7 @@ class Published:
     batches: Callable[[], Iterator[pa.Table]]
     rows: int
     warns: bool = True  # of cells that are not filled
+    is_rough: bool = False  # for a trial, which only compares choices
     _categories: dict[str, Categories] = field(default_factory=dict)
 
     @cached_property

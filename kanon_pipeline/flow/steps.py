@@ -111,12 +111,12 @@ def measure_answers(run: Run) -> None:
         measure_fidelity(run)
 
 
-def measure_fidelity(run: Run) -> None:
+def measure_fidelity(run: Run, is_rough: bool = False) -> None:
     from kanon_pipeline.filling.answers import with_answers
 
     tables = {table.name: table for table in run.tables}
-    with run.context.timed("fill"):
-        run.metrics = with_answers(run.metrics, tables, run.context.policy)
+    with run.context.timed("fill"), run.context.engine.progress("Measuring fidelity", None):
+        run.metrics = with_answers(run.metrics, tables, run.context.policy, is_rough)
 
 
 def hold_to_gates(run: Run) -> None:

@@ -1,11 +1,15 @@
 """The history as HTML: every dataset's latest run, one dataset over time, and one run."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import UTC, datetime, timedelta
+from itertools import pairwise
+from statistics import median_low
 from typing import Any, NamedTuple
 
+from kanon_pipeline.core.errors import counted
 from kanon_pipeline.monitoring.figures import bound_loss, column_rates
 from kanon_pipeline.monitoring.gates import RECENT_RUNS, usual_rates
 from kanon_pipeline.monitoring.html import render
@@ -13,6 +17,7 @@ from kanon_pipeline.monitoring.record import Record, metrics_of
 from kanon_pipeline.release.metrics import Metrics
 
 RUNS_IN_LIST, RUNS_IN_CHART = 30, 180
+_RUNS_FOR_A_RHYTHM, _SHORTEST_RHYTHM, _LATE = 3, timedelta(hours=1), 1.5
 _CALM = ["waiting", "warned", "passed"]
 
 
@@ -88,23 +93,44 @@ class Row(NamedTuple):
 class Dataset(NamedTuple):
     latest: Row
     chart: Chart
-    past_stops: int
+    past_trouble: Counter[str]  # by status, the earlier runs that ended badly
+    waiting: list[Record]  # the earlier runs that still wait for an approval
+    overdue: str  # its usual interval, if far more than that has passed without a run
+
+    @classmethod
+    def of(cls, runs: Sequence[Record]) -> "Dataset":
+        """The runs are in the order of their dates."""
+        trouble = Counter[str](run.status for run in runs[:-1] if run.has_ended_badly)
+        waiting = [run for run in runs[:-1] if run.status == "waiting"]
+        return cls(_rows(runs)[-1], Chart.of(runs), trouble, waiting, _overdue(runs))
 
     @property
     def urgency(self) -> tuple[int, bool]:
         """The most urgent sort first."""
         run = self.latest.run
-        return 0 if run.has_ended_badly else _CALM.index(run.status) + 1, not self.past_stops
+        if run.has_ended_badly or self.overdue:
+            return 0, not self.past_trouble
+        return _CALM.index("waiting" if self.waiting else run.status) + 1, not self.past_trouble
+
+
+def _overdue(runs: Sequence[Record]) -> str:
+    """A task that never starts leaves no record, as when the one upstream has failed."""
+    dates = sorted({run.when for run in runs})[-RECENT_RUNS:]
+    if len(dates) < _RUNS_FOR_A_RHYTHM:
+        return ""
+    usual = median_low(later - earlier for earlier, later in pairwise(dates))
+    silence = datetime.now(UTC) - max(run.time for run in runs)
+    if usual < _SHORTEST_RHYTHM or silence <= _LATE * usual:
+        return ""
+    hours = round(usual / timedelta(hours=1))
+    return counted(hours, "hour") if hours < 24 else counted(round(hours / 24), "day")
 
 
 def overview(runs: Sequence[Record], links: Links) -> str:
     by_name: dict[str, list[Record]] = {}
     for run in sorted(runs, key=lambda run: (run.dataset.casefold(), run.when)):
         by_name.setdefault(run.dataset, []).append(run)
-    datasets = [
-        Dataset(_rows(its)[-1], Chart.of(its), sum(run.has_ended_badly for run in its[:-1]))
-        for its in by_name.values()
-    ]
+    datasets = list(map(Dataset.of, by_name.values()))
     datasets.sort(key=lambda dataset: dataset.urgency)
     shown = _optional_columns([dataset.latest.run for dataset in datasets])
     return render("overview.html", datasets=datasets, shown=shown, links=links)
@@ -118,7 +144,8 @@ def of_dataset(runs: Sequence[Record], links: Links) -> str:
     return render(
         "dataset.html",
         rows=rows,
-        chart=Chart.of(runs),
+        dataset=(dataset := Dataset.of(runs)),
+        chart=dataset.chart,
         shown=_optional_columns(runs),
         links=links,
         **_figures(runs[at], before[::-1][:RECENT_RUNS]),
@@ -161,5 +188,6 @@ def _optional_columns(runs: Sequence[Record]) -> dict[str, bool]:
     }
 
 
-def notice(text: str) -> str:
-    return render("notice.html", text=text)
+def notice(text: str, words: str, url: str) -> str:
+    """With a link that leads on."""
+    return render("notice.html", text=text, words=words, url=url)

@@ -6,6 +6,7 @@ from fractions import Fraction
 from kanon_pipeline.release.metrics import Metrics, qualified
 
 MOSTLY = 0.5
+_WORTH_SAYING = 50  # per cent of the cost
 _WEAK = 0.1  # a wider gap is mostly the bound's fault, so it says little about the release
 
 
@@ -56,6 +57,8 @@ def excess(metrics: Metrics) -> str:
     bound = Fraction(metrics.lower_bound)
     if bound < (1 - _WEAK) * metrics.cost:
         proven = math.floor(100 * bound / metrics.cost)
+        if proven < _WORTH_SAYING:
+            return "the proof is weak here, so the gap says little"
         return f"the proof is weak here, and shows only that {proven}% of that is needed{claim}"
     hundredths = math.ceil(10_000 * (Fraction(metrics.cost) - bound) / bound)
     return f"at most {hundredths / 100:.2f}% above the optimum{claim}"

@@ -17,6 +17,7 @@ from kanon_pipeline.policy.linked import of_table
 from kanon_pipeline.release.metrics import Metrics, qualified
 
 RECENT_RUNS = 7
+_LOOK_FIRST = " Look at the feed first: it may have come short, or with values coded another way."
 _NO_BOUND = "The solver saves loss here and not blanks, so it proves nothing of their number."
 
 
@@ -159,11 +160,11 @@ def movers(metrics: Metrics, recent: Sequence[Metrics]) -> str:
     risen = sorted((n for n in rates if rates[n] > usual[n]), key=lambda n: usual[n] - rates[n])
     risen = [n for n in risen[:3] if 5 * (rates[n] - usual[n]) > rates[risen[0]] - usual[risen[0]]]
     if not risen:
-        return "No column has more blanks than usual."
+        return f"No column has more blanks than usual.{_LOOK_FIRST * bool(recent)}"
     if not recent:
         return "Most suppressed: " + ", ".join(f"{n!r} {rates[n]:.1%}" for n in risen) + "."
     moves = (f"{name!r} from {usual[name]:.1%} to {rates[name]:.1%}" for name in risen)
-    return f"Columns that moved: {', '.join(moves)}."
+    return f"Columns that moved: {', '.join(moves)}.{_LOOK_FIRST}"
 
 
 def _harder(metrics: Metrics) -> str:

@@ -7,6 +7,7 @@ from functools import cache
 from importlib.resources import files
 from typing import Any
 
+from kanon_pipeline.hazards.kinds import as_accepted
 from kanon_pipeline.monitoring.figures import excess
 from kanon_pipeline.release.metrics import WAYS
 
@@ -14,6 +15,14 @@ from kanon_pipeline.release.metrics import WAYS
 def render(template: str, room: str = __package__, **context: Any) -> str:
     """The templates of another `room` may extend and import those of this one."""
     return _environment(room).get_template(template).render(context)
+
+
+def as_rejected(report: str) -> str:
+    """A report is written before anyone has answered."""
+    notice = "<b>This release was not approved.</b> It was not published, and must not be sent."
+    return report.replace(
+        "<!-- decision -->", f'<section class="notice failed"><p>{notice}</p></section>', 1
+    )
 
 
 @cache
@@ -32,6 +41,7 @@ def _environment(room: str) -> Any:
     environment.filters["percent"] = _percent
     environment.filters["rough"] = _rough
     environment.filters["excess"] = excess
+    environment.filters["as_accepted"] = as_accepted
     environment.filters["with_code"] = _with_code
     environment.globals |= {"ways": WAYS, "frame_script": _frame_script}
     return environment

@@ -15,6 +15,7 @@ from kanon_pipeline.core.errors import (
 )
 from kanon_pipeline.core.registry import LISTENERS
 from kanon_pipeline.monitoring import gates
+from kanon_pipeline.monitoring.html import as_rejected
 from kanon_pipeline.monitoring.record import Record, metrics_of
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.release.metrics import Metrics
@@ -80,6 +81,8 @@ class RunMonitor:
 
     def rejected(self, reason: str) -> None:
         self.record.status, self.record.message = "rejected", reason
+        if self.history and (stored := self.history.report(self.record.report_id)):
+            self._report = as_rejected(stored[1])
         self._save()
 
     @contextmanager

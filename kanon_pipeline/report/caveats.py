@@ -37,7 +37,8 @@ def _of_people(metrics: Metrics, tables: list[Findings]) -> Iterator[str]:
     linked = metrics.linked
     if not linked and not tables[0].terms.entity:
         yield "Groups count rows. One person with several rows can fill a group alone."
-    if not linked or linked.known_rows == "one":
+    has_several_rows = linked.known_rows == "one" if linked else tables[0].terms.entity
+    if has_several_rows:
         yield (
             "Where a person has rows in several groups, a reader who lays those over each other "
             "may find the one value that they share."
@@ -50,7 +51,7 @@ def _of_people(metrics: Metrics, tables: list[Findings]) -> Iterator[str]:
         )
     if linked and any(not table.metrics.m for table in tables):
         yield "In a table with no blurred column, a person's rows and their number are not hidden."
-    if linked and any(table.kept for table in tables[1:]):
+    if linked and any(table.has_kept_dates for table in tables[1:]):
         yield "A date that goes out unchanged shows the order of a person's rows, and the gaps."
 
 
@@ -111,6 +112,7 @@ def _of_the_method(metrics: Metrics, tables: list[Findings]) -> Iterator[str]:
                 "the method can be certain of a person's value, and not just fairly sure. The "
                 "option `resist_minimality` would have prevented that."
             )
-    yield "As little as possible is hidden, so a reader can guess that a hidden value is rare."
+    if metrics.suppressed_cells:
+        yield "As little as possible is hidden, so a reader can guess that a hidden value is rare."
     if any(its.totals for its in terms):
         yield "The totals can show that a value is hidden somewhere, but not in which row."

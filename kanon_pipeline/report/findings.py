@@ -10,10 +10,13 @@ import pyarrow.compute as pc
 
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.policy import Policy, Terms
-from kanon_pipeline.release.folder import WrittenTables
+from kanon_pipeline.recognition.column_sample import Sample
+from kanon_pipeline.recognition.forms import date_format
+from kanon_pipeline.release.folder import Written, WrittenTables
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.report.distortion import Drift, drifts, moved_pairs
 from kanon_pipeline.report.usefulness import Loss, rows_with_one_value
+from kanon_pipeline.rows.arrays import plain
 from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.rows.groups import count_groups
 from kanon_pipeline.rows.source import Source
@@ -70,6 +73,7 @@ class Findings:
     drifts: dict[str, Drift]
     pairs: list[tuple[str, str, float]]
     one_value: dict[str, int]  # by kept column: the rows whose class has only one
+    has_kept_dates: bool
 
     @classmethod
     def of(cls, name: str, subject: Subject, engine: Engine) -> "Findings":
@@ -96,11 +100,20 @@ class Findings:
             drifts=drifts(groups, classes) if holds else {},
             pairs=moved_pairs(groups, classes) if holds else [],
             one_value=rows_with_one_value(written.data, kept, classes.sizes, engine),
+            has_kept_dates=any(_is_dated(column, written) for column in terms.keep),
         )
 
     @property
     def kept(self) -> list[str]:
         return [name for name in self.terms.keep if name not in self.keys]
+
+
+def _is_dated(name: str, written: Written) -> bool:
+    if name not in written.data.names:
+        return False
+    first = next(written.data.all_batches([name]), None)
+    texts = Sample(name, plain(first.columns[name][:200])).texts if first else []
+    return bool(texts) and (name in written.terms.date_format or date_format(texts) is not None)
 
 
 def _is_inexact(name: str, classes: Classes) -> Array:

@@ -3,12 +3,16 @@
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from kanon_pipeline.core.errors import counted
 from kanon_pipeline.hazards.kinds import as_accepted
+from kanon_pipeline.monitoring.figures import mostly_lost
 from kanon_pipeline.policy.values import Recoding
 from kanon_pipeline.release.metrics import WAYS, Metrics, Z, qualified
 from kanon_pipeline.report.caveats import limits
 from kanon_pipeline.report.findings import Findings, Subject
+from kanon_pipeline.report.joined import Joined
 
 _BLURRED_BY = {
     "plain": "is left blank",
@@ -16,6 +20,8 @@ _BLURRED_BY = {
     "range": "shows a range, in place of the exact value,",
     "mean": "shows its group's average, in place of the person's own value,",
 }
+TO_WEIGH = "Weigh this before you sign"
+_NOTABLE = 0.01  # of the people, whose value can be learnt
 
 
 class Section(NamedTuple):
@@ -23,15 +29,16 @@ class Section(NamedTuple):
     sentences: list[str]
 
 
-def summary(subject: Subject, tables: list[Findings]) -> list[Section]:
-    metrics = subject.release.metrics
+def summary(subject: Subject, tables: list[Findings], joined: Joined | None) -> list[Section]:
+    metrics, learnt = subject.release.metrics, list(_what_can_be_learnt(tables, joined))
     sections = {
         "Hazards that were accepted": map(as_accepted, metrics.accepted),
+        TO_WEIGH: (sentence for sentence, share in learnt if share >= _NOTABLE),
         "What goes out": _what_goes_out(metrics, tables),
         "Whom it guards against": _the_reader(metrics, tables),
-        "The risk": _the_risk(subject, tables),
-        "What can be learnt all the same": _what_can_be_learnt(tables),
-        "What the analyst loses": _what_is_lost(metrics),
+        "The risk": _the_risk(subject, tables, joined),
+        "What can be learnt all the same": (one for one, share in learnt if share < _NOTABLE),
+        "What the analyst loses": _what_is_lost(metrics, tables),
         "What is not protected": limits(metrics, tables),
     }
     found = (Section(heading, list(sentences)) for heading, sentences in sections.items())
@@ -40,10 +47,13 @@ def summary(subject: Subject, tables: list[Findings]) -> list[Section]:
 
 def _what_goes_out(metrics: Metrics, tables: list[Findings]) -> Iterator[str]:
     rows = counted(metrics.rows, "row") + f" in {len(tables)} tables" * (len(tables) > 1)
+    if metrics.linked and metrics.linked.people is not None:
+        rows += f", of {counted(metrics.linked.people, 'person', 'people')}"
     why = "since showing them could give someone away"
     yield (
         rows
-        + f", and {metrics.withheld_rows:,} withheld, {why}" * bool(metrics.withheld_rows)
+        + f", and {counted(metrics.withheld_rows, 'row')} withheld, {why}"
+        * bool(metrics.withheld_rows)
         + "."
     )
     if metrics.frozen_rows:
@@ -80,13 +90,24 @@ def _recoded(recoding: Recoding) -> str:
         return f"is given as days since “{recoding.since}”"
     if recoding.round is not None:
         return f"is rounded to multiples of {10.0**-recoding.round:g}"
-    return "has its extreme values capped" if recoding.only_caps else "is made coarser in every row"
+    if recoding.period:
+        return f"shows no more than its {recoding.period}"
+    if recoding.prefix:
+        return f"shows no more than its first {counted(recoding.prefix, 'character')}"
+    if recoding.before or recoding.map:
+        return "is cut short" if recoding.before else "is replaced by the labels that you gave"
+    return "has its extreme values capped" if recoding.only_caps else "is put in bands"
 
 
 def _the_reader(metrics: Metrics, tables: list[Findings]) -> Iterator[str]:
     known = _listed((table, table.terms.qi or []) for table in tables)
+    holds = (
+        "every release of this series"
+        if metrics.series
+        else "this release, but no other of these people"
+    )
     yield (
-        f"Someone who knows everybody's {known}, has this program, and holds every release. "
+        f"Someone who knows everybody's {known}, has this program, and holds {holds}. "
         "They do not have your secret key, or this report."
     )
     if metrics.linked:
@@ -100,18 +121,19 @@ def _the_reader(metrics: Metrics, tables: list[Findings]) -> Iterator[str]:
         yield "They do not know when people came, changed or left."
 
 
-def _the_risk(subject: Subject, tables: list[Findings]) -> Iterator[str]:
-    metrics, limit = (
-        subject.release.metrics,
-        subject.policy.max_risk or subject.release.terms.max_risk,
+def _the_risk(subject: Subject, tables: list[Findings], joined: Joined | None) -> Iterator[str]:
+    metrics = subject.release.metrics
+    limit = subject.policy.max_risk or subject.release.terms.max_risk
+    if joined:
+        alone = _share(joined.before.alone, joined.before.people, "person", "people")
+        under_k = counted(joined.before.under_k, "was", "were")
+    else:
+        alone = _share(tables[0].before.unique, sum(tables[0].before.by_size.values()))
+        under_k = counted(tables[0].before.under_k, "was", "were")
+    yield (
+        f"Before: {alone} could be singled out by those details. With them, {under_k} in a group "
+        f"of fewer than {metrics.k}."
     )
-    for table in (table for table in tables if table.metrics.m):
-        before, rows = table.before, sum(table.before.by_size.values())
-        yield (
-            f"Before{f', in {table.name}' * bool(table.name)}: {_share(before.unique, rows)} could "
-            f"be singled out by those details, and {before.under_k:,} looked like fewer than "
-            f"{metrics.k}, themselves included."
-        )
     if not subject.verdict.holds:
         yield "After: the release has not passed its checks, so nothing is promised of it."
         return
@@ -125,34 +147,82 @@ def _the_risk(subject: Subject, tables: list[Findings]) -> Iterator[str]:
         f"After: everyone is in a group of {crowd:,} or more {noun} that look the same. The chance "
         f"of picking the right one is at most 1 in {crowd:,}, or {1 / crowd:.1%}."
     )
+    if joined:
+        yield (
+            "That still holds once the tables are joined by their keys. The chance is then "
+            f"{joined.after.average:.1%} on average."
+        )
     if limit is None:
         yield "No limit on that chance was set."
     else:
         yield f"That {'meets' if 1 / crowd <= limit else 'does NOT meet'} the limit of {limit:.1%}."
 
 
-def _what_can_be_learnt(tables: list[Findings]) -> Iterator[str]:
+def _what_can_be_learnt(
+    tables: list[Findings], joined: Joined | None
+) -> Iterator[tuple[str, float]]:
+    """Each sentence, with the share of the rows or the people that it is about."""
     found = [(t, name, rows) for t in tables for name, rows in t.one_value.items()]
     for table, name, rows in sorted(found, key=lambda one: -one[2]):
         if rows:
             yield (
-                f"{_named(table, name)} can be learnt for {_share(rows, table.metrics.rows)}, "
-                "because everyone in their group has the same value."
+                (
+                    f"{_named(table, name)} can be learnt for {_share(rows, table.metrics.rows)}, "
+                    "because everyone in their group has the same value."
+                ),
+                rows / table.metrics.rows,
             )
-    if safe := _listed((table, [name]) for table, name, rows in found if not rows):
-        yield f"In no group does everyone share one value of {safe}."
-    if unmeasured := _listed((table, table.kept) for table in tables if not table.metrics.m):
-        yield f"How often a group shares one value was not counted for {unmeasured}."
-    elif not found:
-        yield "No column goes out that says more than the reader knows already."
+    safe = [_named(table, name) for table, name, rows in found if not rows]
+    if joined:
+        everyone = joined.after.people
+        for (title, name), people in joined.shared.items():
+            if not people:
+                safe.append(f"“{qualified(title, name)}”")
+                continue
+            yield (
+                (
+                    f"A value of “{qualified(title, name)}” can be learnt for "
+                    f"{_share(people, everyone, 'person', 'people')}, because everyone in "
+                    "their group has it in some row."
+                ),
+                people / everyone,
+            )
+        if joined.told_apart:
+            whole = _joined_by_and([f"“{table.name}”" for table in tables if not table.metrics.m])
+            yield (
+                (
+                    f"Someone who also knows a person's rows in {whole} can narrow "
+                    f"{_share(joined.told_apart, everyone, 'person', 'people')} down to fewer than "
+                    f"{tables[0].metrics.k}."
+                ),
+                0,
+            )
+    if safe:
+        yield f"In no group does everyone share one value of {_joined_by_and(safe)}.", 0
+    if not any(table.kept for table in tables):
+        yield "No column goes out that says more than the reader knows already.", 0
 
 
-def _what_is_lost(metrics: Metrics) -> Iterator[str]:
-    yield f"{metrics.loss:.1%} of the detail in the blurred columns. Rare values are hit hardest."
+def _what_is_lost(metrics: Metrics, tables: list[Findings]) -> Iterator[str]:
+    yield f"{metrics.loss:.1%} of the detail in the blurred columns."
+    if lost := [f"“{name}” ({share:.0%})" for name, share in mostly_lost(metrics).items()]:
+        yield f"Mostly lost: {_joined_by_and(lost)}."
+    losses = [loss for table in tables for loss in table.losses.values()]
+    rare, common = sum((loss.shown_by_rarity for loss in losses), np.zeros((2, 2)))
+    if rare[1] and common[1] and rare[0] / rare[1] < common[0] / common[1]:
+        yield (
+            f"Rare values, which under 1% of rows have, are shown in {rare[0] / rare[1]:.0%} of "
+            f"their cells, and the others in {common[0] / common[1]:.0%}."
+        )
     if fidelity := metrics.fidelity:
         yield (
             f"Tables of two columns are {fidelity.filled:.1%} right once the blanks are filled in, "
             f"and {fidelity.dropped:.1%} right if the rows with a blank are dropped."
+        )
+    if metrics.fidelity or metrics.outcome:
+        yield (
+            "In the filled table, each blank or range is replaced by a likely value, drawn from "
+            "the release alone. `kanon export` writes it with `--fill`."
         )
     for name, table in metrics.by_table.items():
         if (outcome := table.outcome) and (moves := outcome.moves.get(outcome.best)):
@@ -169,8 +239,8 @@ def _what_is_lost(metrics: Metrics) -> Iterator[str]:
                 yield f"A model of {column} cannot be trusted. However blanks are treated, {moved}"
 
 
-def _share(rows: int, of: int) -> str:
-    return f"{rows:,} of {counted(of, 'row')} ({rows / (of or 1):.1%})"
+def _share(rows: int, of: int, *noun: str) -> str:
+    return f"{rows:,} of {counted(of, *noun or ['row'])} ({rows / (of or 1):.1%})"
 
 
 def _named(table: Findings, column: str) -> str:
@@ -178,5 +248,8 @@ def _named(table: Findings, column: str) -> str:
 
 
 def _listed(columns: Iterable[tuple[Findings, list[str]]]) -> str:
-    names = [_named(table, name) for table, names in columns for name in names]
+    return _joined_by_and([_named(table, name) for table, names in columns for name in names])
+
+
+def _joined_by_and(names: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))

@@ -57,6 +57,12 @@ class Loss:
             float(np.abs(self.rows / self.rows.sum() - self.shown / self.shown.sum()).sum() / 2), 9
         )
 
+    @property
+    def shown_by_rarity(self) -> Array:
+        """For the values of under 1% of rows, and for the others: the rows shown, and all."""
+        is_rare = self.rows < 0.01 * self.rows.sum()
+        return np.array([[self.shown[s].sum(), self.rows[s].sum()] for s in (is_rare, ~is_rare)])
+
     def by_rarity(self, k: int) -> list[Band]:
         share = self.rows / max(1, self.rows.sum())
         band = np.where(self.rows < k, 3, 2 - np.digitize(share, [0.01, 0.1]))

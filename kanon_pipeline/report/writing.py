@@ -13,7 +13,8 @@ from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.policy_file import as_written
 from kanon_pipeline.policy.roles import is_file
 from kanon_pipeline.report.findings import Findings, Subject
-from kanon_pipeline.report.plain_words import Section, summary
+from kanon_pipeline.report.joined import Joined
+from kanon_pipeline.report.plain_words import TO_WEIGH, Section, summary
 from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.storage.location import Location, sha256
 from kanon_pipeline.storage.places import Place
@@ -42,7 +43,10 @@ class Report:
     def __init__(self, subject: Subject, engine: Engine) -> None:
         self.subject, self.digest = subject, sha256(subject.release.files)
         self._tables = [Findings.of(name, subject, engine) for name in subject.release.tables]
-        self._summary = summary(subject, self._tables)
+        self._joined = (
+            Joined.of(subject) if subject.release.metrics.tables and subject.verdict.holds else None
+        )
+        self._summary = summary(subject, self._tables, self._joined)
 
     def html(self, secret: Secret, values: bool = False) -> str:
         """One page that loads nothing. With `values`, it lists the loss for each value."""
@@ -56,6 +60,8 @@ class Report:
             verdict=subject.verdict,
             about=subject.policy.about or terms.about,
             summary=self._summary,
+            to_weigh=TO_WEIGH,
+            joined=self._joined,
             tables=self._tables,
             policy={option: as_written(value) for option, value in _policy(terms).items()},
             values=values,

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 Effort = Literal["fast", "default", "high"]
 _CACHED_ROWS = 2**13
+LARGE = 100_000  # groups; from here on, default effort spends its time where that gains most
 
 
 class OutOfWork(Exception):

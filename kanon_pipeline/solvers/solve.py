@@ -13,7 +13,7 @@ from kanon_pipeline.core.numeric import members_by_label, rank_rows
 from kanon_pipeline.solvers.constraints.demands import Demands, OpenClasses
 from kanon_pipeline.solvers.constraints.diversity import counts_of
 from kanon_pipeline.solvers.methods import method_of
-from kanon_pipeline.solvers.problem import Budget, Problem, Solution
+from kanon_pipeline.solvers.problem import LARGE, Budget, Effort, Problem, Solution
 from kanon_pipeline.solvers.select import Choice, Outcome
 from kanon_pipeline.solvers.strategies import blocks, for_distributions, for_rules
 from kanon_pipeline.solvers.strategies.task import APPROX, Answer, Task, solve_and_mend
@@ -23,6 +23,7 @@ _STRATEGIES: dict[str, Callable[[Task], Answer]] = {
     "rules": for_rules.solve,
     "distributions": for_distributions.solve,
 }
+_NEAR_ENOUGH = 0.03  # a gap of which default effort would close about a fifth
 _CHANGED = " Its classes were then changed to meet `closeness`, `diversity` or `rules`."
 
 
@@ -44,9 +45,22 @@ def solve(
     stated = (strategy for name, strategy in _STRATEGIES.items() if getattr(demands, name))
     strategy = next(stated, solve_and_mend)
     with budget.abandoning():
-        outcome, best = strategy(Task(problem, demands, stratum, choice, budget, block_count, run))
+        for effort in _efforts(problem, demands, choice, budget):
+            its = replace(budget, effort=effort) if effort != budget.effort else budget
+            outcome, best = strategy(Task(problem, demands, stratum, choice, its, block_count, run))
+            budget.cut_short |= its.cut_short
+            if best.cost - best.lower_bound <= _NEAR_ENOUGH * best.cost or budget.expired():
+                break
     remark = "" if best.cost == outcome.solution.cost else _CHANGED
     return Outcome(best, outcome.solver, outcome.remark + remark)
+
+
+def _efforts(problem: Problem, demands: Demands, choice: Choice, budget: Budget) -> list[Effort]:
+    """Where default effort is slow, a fast run comes first. It may prove that little is left."""
+    is_uneven = problem.worth is not None or len(set(problem.weights.tolist())) > 1
+    is_slow = problem.groups >= LARGE and (is_uneven or bool(demands.distributions))
+    is_ours = choice.solver == "approx" and budget.effort == "default"
+    return ["fast", "default"] if is_slow and is_ours else [budget.effort]
 
 
 def mend(problem: Problem, demands: Demands, solution: Solution) -> Solution:

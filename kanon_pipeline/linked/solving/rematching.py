@@ -22,7 +22,9 @@ _USUAL_SLOTS = 5  # a longer record takes longer to match, so it gets fewer trie
 _USUAL_PEOPLE, _MOST_SCALE, _LEAST_SCALE = 2_000, 3, 0.05  # more people get fewer each
 _HOT, _COLD, _STAGES = 0.3, 0.1, 20  # in blanks for each person of a class
 _NEIGHBOURS, _VISITS = 48, 400
-_MANY_PEOPLE = 10_000  # past these, each search for neighbours gets shorter
+_MANY_PEOPLE = (
+    10_000  # past these, the first classes leave less to gain, and all searches get shorter
+)
 _NOBODY = -1
 
 
@@ -58,6 +60,7 @@ def rematched(
     people, slots = len(items), len(kind)
     records, scratch = _begun(items, kind, label, k, budget)
     scale = np.clip((_USUAL_PEOPLE / people) ** 0.5, _LEAST_SCALE, _MOST_SCALE)
+    scale *= min(1, _MANY_PEOPLE / people) ** 2
     tries = _TRIES[budget.effort] * scale * min(1, _USUAL_SLOTS / slots) ** 1.5 * people / _STAGES
     blank = float(np.median(items.slots[-1].table.problem.weights)) * min(k, 5)
     state = random_state(budget.seed)

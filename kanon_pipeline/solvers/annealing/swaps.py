@@ -28,7 +28,6 @@ from kanon_pipeline.solvers.annealing.classes import (
 from kanon_pipeline.solvers.kernels.compiling import below, inline, kernel, random_state, tolerance
 from kanon_pipeline.solvers.problem import Budget
 
-_STAGES = 40
 _HOT, _COLD, _RESHAPES, _CHAINS = 0.14, 0.012, 0.04, 0.6  # see `Plan`
 _DRAWS = 2**16
 _USUAL_ITEMS = 6  # in a class
@@ -65,6 +64,7 @@ class Schedule(NamedTuple):
     reshapes: float = 0.0  # as shares of the tries; the rest are moves and swaps
     chains: float = 0.0
     regions: int = 1
+    stages: int = 40
 
     @classmethod
     def for_numbers(cls, tries: float, label: Array) -> "Schedule":
@@ -87,12 +87,12 @@ def anneal(
     random, count = np.random.default_rng(budget.seed), len(stratum)
     regions, best, least = plan.regions, classes.label.copy(), classes.cost.sum()
     odds = np.ceil(np.cumsum([plan.reshapes, plan.chains]) * _DRAWS).astype(np.int64)
-    for cooled in [*np.geomspace(1, plan.cooling, _STAGES - 1), 0.0]:
+    for cooled in [*np.geomspace(1, plan.cooling, plan.stages - 1), 0.0]:
         share = np.sqrt(np.maximum(classes.cost / np.maximum(classes.load, 1), 0))[classes.label]
         if budget.expired() or not share.any():
             break
         share /= share.sum()
-        turns = (share * plan.tries / _STAGES + random.random(count)).astype(np.int64)
+        turns = (share * plan.tries / plan.stages + random.random(count)).astype(np.int64)
         # Regions have about equal work, and a class goes where its first item does.
         first = np.full(len(classes.load), count)
         np.minimum.at(first, classes.label, np.arange(count))

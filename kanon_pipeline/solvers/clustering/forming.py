@@ -26,7 +26,7 @@ from kanon_pipeline.solvers.clustering.proof.row_prices import Known
 from kanon_pipeline.solvers.clustering.splitting import split
 from kanon_pipeline.solvers.clustering.start import Shares, Start, best_runs, by_blanks
 from kanon_pipeline.solvers.constraints.demands import Demands
-from kanon_pipeline.solvers.problem import Budget, Effort, Problem, Solution
+from kanon_pipeline.solvers.problem import LARGE, Budget, Effort, Problem, Solution
 
 # By effort: the annealing's tries for an item of a typical table, and the leaves that one search
 # for neighbours may visit.
@@ -37,6 +37,8 @@ _MOST_SCALE, _LEAST_SCALE = 8, 0.07
 # The two annealings' shares of the tries. Partners help most where rows choose between blanks, and
 # k is small.
 _WHERE_PARTNERS_HELP, _ELSEWHERE, _SMALL_K = (0.25, 0.65), (1, 0.1), 10
+# In a large table, good neighbours count for more than tries.
+_SHARE_IF_LARGE, _STAGES_IF_LARGE = {"fast": 1.2, "default": 0.3}, 12
 _SLACK = 1.1  # first classes are this much over k, so that rows can move at all
 _FEWEST_NEAR, _MOST_NEAR = 20, 64
 _SINGLES = 2  # in units of k: the rows of a share that move one by one. The rest move together.
@@ -104,7 +106,7 @@ def form(
     place = np.argsort(near.order)[group]
     neighbours = _nearest_items(place, near.groups, budget.seed)
     if not (prove and column_generation.is_within_reach(problem, budget)):
-        return _annealed(formed, neighbours, stratum, budget)
+        return _annealed(formed, neighbours, stratum, budget, is_large=problem.groups >= LARGE)
     has_blanks = problem.m > len(measures.flags)
     first, second = _WHERE_PARTNERS_HELP if has_blanks and k <= _SMALL_K else _ELSEWHERE
     formed = _annealed(formed, neighbours, stratum, budget, first)
@@ -120,7 +122,12 @@ def form(
 
 
 def _annealed(
-    formed: Formed, neighbours: Array, stratum: Array, budget: Budget, share: float = 1
+    formed: Formed,
+    neighbours: Array,
+    stratum: Array,
+    budget: Budget,
+    share: float = 1,
+    is_large: bool = False,
 ) -> Formed:
     """With this `share` of the effort's tries."""
     items, measures = formed.items, formed.measures
@@ -128,6 +135,9 @@ def _annealed(
     scale = np.clip((_TYPICAL / items.groups) ** 0.7, _LEAST_SCALE, _MOST_SCALE)
     tries = _TRIES[budget.effort] * scale * items.groups / (1 if measures.per_bit is None else 2)
     plan = swaps.Schedule.for_numbers(share * tries, label)
+    if is_large and budget.effort != "high":
+        fewer = plan.tries * _SHARE_IF_LARGE[budget.effort]
+        plan = plan._replace(tries=fewer, stages=_STAGES_IF_LARGE)
     room = swaps.SPARE_CLASSES * plan.regions + items.groups // (4 * items.k)
     classes = classes_of(items, measures, formed.blank, label, room)
     return formed._replace(label=swaps.anneal(classes, neighbours, stratum, plan, budget))
@@ -186,4 +196,7 @@ def _nearest_items(place: Array, near: Array, seed: int) -> Array:
     same = np.where(count[place] > 1, place, near[place, 0]).astype(np.int32)
     groups = np.column_stack([same, same, near[place]])
     turn = np.random.default_rng(seed).integers(2**20, size=groups.shape, dtype=np.int32)
-    return first[groups] + (rank[:, None] + turn) % count[groups]
+    turn += rank[:, None]
+    for ours, theirs in zip(turn.T, groups.T, strict=True):  # a column at a time, to spare memory
+        ours[:] = first[theirs] + ours % count[theirs]
+    return turn

@@ -8,19 +8,22 @@ a row that far away. With them, a class's sum of squares is that of all its pair
 size. Shared out so, a row bears at least the mean distance to its k - 1 nearest.
 """
 
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
-from kanon_pipeline.core.numeric import Array, rank_rows, run_numbers
+from kanon_pipeline.core.numeric import Array, rank_rows, run_numbers, stable_order
 from kanon_pipeline.core.threads import each
 from kanon_pipeline.solvers.annealing.measures import Measures
 from kanon_pipeline.solvers.kernels.compiling import inline, kernel
 from kanon_pipeline.solvers.kernels.packing import Packed, pack, weigh
-from kanon_pipeline.solvers.problem import Budget, Problem
+from kanon_pipeline.solvers.problem import LARGE, Budget, Problem
 
 _SLICE = 8_192  # groups between two returns to Python
 _USUAL_BITS = 8  # under information, a whole column's width counts as this many
+_LINED_UP, _WINDOW, _SHORTER = 3, 6, 16  # columns that are left out in turn; places to each side
+_FEWEST_VISITS = 4
 _LEAF = 12  # groups in a leaf, at most
 
 
@@ -75,6 +78,37 @@ class _Tree(NamedTuple):
     some: Array
 
 
+class _Lines(NamedTuple):
+    """The groups in some orders: by their codes with a few columns left out, and then by numbers.
+
+    The tree has to look in every postcode for a row that differs only in its postcode. In the
+    order that leaves postcodes out, that row is next to it. Only a large table has any.
+    """
+
+    group: Array  # by order, and position in it
+    position: Array  # by group and order
+
+    @classmethod
+    def of(cls, problem: Problem, point: Array) -> "_Lines":
+        if problem.groups < LARGE:
+            return cls(np.empty((0, 0), np.int32), np.empty((0, 0), np.int32))
+        values = np.array(problem.alphabets)
+        varied = np.flatnonzero(values > 1)
+        finest = varied[np.argsort(-values[varied], kind="stable")][:_LINED_UP]
+        by_numbers = laid_out(
+            Problem.of(np.zeros((problem.groups, 1)), problem.sizes, 2), point
+        ).order
+        codes, orders = problem.codes[by_numbers], []
+        for count in range(1, len(finest) + 1):
+            for left_out in combinations(finest, count):
+                cell = rank_rows(codes[:, np.setdiff1d(varied, left_out)])[0]
+                orders.append(by_numbers[stable_order(cell)])
+        group = np.array(orders, np.int32).reshape(len(orders), problem.groups)
+        position = np.empty((problem.groups, len(orders)), np.int32)
+        position[group, np.arange(len(orders))[:, None]] = np.arange(problem.groups)
+        return cls(group, position)
+
+
 def nearest(
     problem: Problem, measures: Measures, count: int, visits: int, budget: Budget
 ) -> Nearest:
@@ -84,7 +118,9 @@ def nearest(
         measures = Measures(zero, zero, zero[:, :0], np.zeros(1, np.int64), zero > 0)
     point = _points(problem, measures)
     order, _ = layout = laid_out(problem, np.nan_to_num(point))
-    packed = pack(problem.subset(order))
+    in_order = problem.subset(order)
+    packed, lines = pack(in_order), _Lines.of(in_order, np.nan_to_num(point[order]))
+    visits = max(_FEWEST_VISITS, visits // _SHORTER) if len(lines.group) else visits
     cap = np.where(measures.is_null.any(axis=0), problem.weights[measures.flags], np.inf)
     tree = _tree(point[order], measures.low.shape[1], cap, problem.sizes[order], layout, packed)
     count = min(count, problem.groups - 1)
@@ -94,6 +130,7 @@ def nearest(
         last, most = min(len(order), first + _SLICE), 1 if budget.expired() else visits
         _search(
             tree,
+            lines,
             packed,
             problem.k,
             first,
@@ -129,6 +166,7 @@ def _tree(
 @kernel
 def _search(
     tree: _Tree,
+    lines: _Lines,
     packed: Packed,
     k: int,
     first: int,
@@ -160,12 +198,13 @@ def _search(
             else:
                 left -= 1
                 for i in range(tree.starts[node - leaves], tree.starts[node - leaves + 1]):
-                    distance, at = _distance(tree, packed, g, i), count - 1
-                    if distance < apart[at] and i != g:
-                        while at > 0 and apart[at - 1] > distance:
-                            near[at], apart[at] = near[at - 1], apart[at - 1]
-                            at -= 1
-                        near[at], apart[at] = i, distance
+                    _offer(near, apart, i, _distance(tree, packed, g, i) if i != g else np.inf)
+        for line in range(len(lines.group)):
+            at, beside = lines.position[g, line], lines.group[line]
+            for i in beside[max(0, at - _WINDOW) : at + _WINDOW + 1]:
+                distance = _distance(tree, packed, g, i)
+                if distance < apart[count - 1] and i != g and not _has(near, i):
+                    _offer(near, apart, i, distance)
         wanted, total, reach = k - tree.sizes[g], 0.0, 0.0
         for i in range(count):
             if wanted > 0 and min(apart[i], unseen) < np.inf:
@@ -174,6 +213,24 @@ def _search(
         found.unseen[g] = unseen
         mean = (total + reach * max(wanted, 0)) / (k - 1)
         found.floor[g] = reach if tree.ranges == tree.point.shape[1] else mean
+
+
+@inline
+def _offer(near: Array, apart: Array, other: int, distance: float) -> None:
+    at = len(near) - 1
+    if distance < apart[at]:
+        while at > 0 and apart[at - 1] > distance:
+            near[at], apart[at] = near[at - 1], apart[at - 1]
+            at -= 1
+        near[at], apart[at] = other, distance
+
+
+@inline
+def _has(near: Array, other: int) -> bool:
+    found = False
+    for one in near:
+        found |= one == other
+    return found
 
 
 @inline

@@ -10,7 +10,7 @@ from kanon_pipeline.solvers import solve as for_blanks
 from kanon_pipeline.solvers.annealing.measures import Measures
 from kanon_pipeline.solvers.constraints.demands import Demands
 from kanon_pipeline.solvers.kernels.compiling import kernel
-from kanon_pipeline.solvers.problem import Budget, Effort, Problem, Solution
+from kanon_pipeline.solvers.problem import LARGE, Budget, Effort, Problem, Solution
 from kanon_pipeline.solvers.strategies.task import APPROX
 
 # A range stands in as two nested levels of bins: so many bins, and what it costs to span several,
@@ -51,7 +51,9 @@ def by_blanks(problem: Problem, demands: Demands, measures: Measures, budget: Bu
             Shares(np.arange(problem.groups), label[cell], problem.sizes), solution.vectors, bound
         )
     if is_binned and solution.cost:
-        cell, solution = _solved(*_with_bins(by_rows, demands, measures), budget, budget.effort)
+        is_hurried = budget.effort == "default" and problem.groups >= LARGE
+        binned = _with_bins(by_rows, demands, measures)
+        cell, solution = _solved(*binned, budget, "fast" if is_hurried else budget.effort)
 
     shuffled = np.random.default_rng(budget.seed).random(len(cell))
     ours, theirs = np.lexsort((shuffled, cell)), np.argsort(solution.group, kind="stable")

@@ -21,7 +21,7 @@ from kanon_pipeline.solvers.approx.pricing.candidates import Candidates
 from kanon_pipeline.solvers.clustering.proof.boxes import Space
 from kanon_pipeline.solvers.clustering.proof.row_prices import Known, RowPrices
 from kanon_pipeline.solvers.clustering.proof.sweep import sweep
-from kanon_pipeline.solvers.problem import Budget, Effort, Problem
+from kanon_pipeline.solvers.problem import LARGE, Budget, Effort, Problem
 
 
 class Allowance(NamedTuple):
@@ -33,7 +33,7 @@ class Allowance(NamedTuple):
 
 
 PLANS: dict[Effort, Allowance] = {
-    "default": Allowance(work=1.8e8, search=15_000, rounds=10, steps=80, groups=300_000),
+    "default": Allowance(work=1.8e8, search=15_000, rounds=10, steps=80, groups=LARGE),
     "high": Allowance(work=4e9, search=400_000, rounds=30, steps=200, groups=1_000_000),
 }
 _MOST_K = 100

@@ -1,0 +1,136 @@
+"""Linked tables as their reader has them: joined, and counted in people."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from kanon_pipeline.core.numeric import Array, count_distinct
+from kanon_pipeline.policy import Terms
+from kanon_pipeline.policy.linked import from_the_top
+from kanon_pipeline.policy.roles import VECTOR_ID
+from kanon_pipeline.report.findings import Subject
+from kanon_pipeline.rows.fingerprint import Hasher, Index, distinct, mix
+from kanon_pipeline.rows.source import Source
+from kanon_pipeline.values.declared.keyed import released_keys
+
+
+@dataclass(frozen=True)
+class PeopleRisk:
+    """A person's *crowd* is the people whom the reader cannot tell from them, with themselves."""
+
+    people: int
+    alone: int
+    under_k: int
+    highest: float
+    average: float
+
+    @classmethod
+    def of(cls, crowd: Array, k: int) -> "PeopleRisk":
+        risk = 1 / crowd
+        alone, under_k = int((crowd == 1).sum()), int((crowd < k).sum())
+        return cls(len(crowd), alone, under_k, risk.max(initial=0), risk.sum() / max(1, len(crowd)))
+
+
+@dataclass(frozen=True)
+class Joined:
+    before: PeopleRisk
+    after: PeopleRisk
+    # By table without QIs, and kept column: the people whose whole crowd has some one value there.
+    shared: dict[tuple[str, str], int]
+    told_apart: int  # by someone who also knows their rows in those tables
+
+    @classmethod
+    def of(cls, subject: Subject) -> "Joined":
+        terms, written = subject.release.terms, subject.release.tables
+        qi = {name: table.terms.qi or [] for name, table in written.items()}
+        source = _Join(subject.sources, terms, qi)
+        shown = {name: [VECTOR_ID] * bool(qi[name]) for name in written}
+        release = _Join({name: table.data for name, table in written.items()}, terms, shown)
+        kept = {
+            name: [c for c in table.terms.keep if c not in terms.tables[name].keys]
+            for name, table in written.items()
+            if not qi[name]
+        }
+        shared = {(name, c): release.sharing(name, c) for name in kept for c in kept[name]}
+        apart = int((release.crowds_knowing(kept) < terms.k).sum()) if kept else 0
+        return cls(*(PeopleRisk.of(j.crowds(), terms.k) for j in (source, release)), shared, apart)
+
+
+class _Join:
+    """A row's *look* is a word for its `known` cells, and those of the rows that it leads to."""
+
+    def __init__(
+        self, tables: Mapping[str, Source], terms: Terms, known: Mapping[str, list[str]]
+    ) -> None:
+        self._tables, self._terms, self._known = tables, terms, known
+        self._person, self._look = dict[str, Array](), dict[str, Array]()
+        self._hasher, keys = Hasher.fresh(), dict[str, Index]()
+        for number, name in enumerate(from_the_top(terms)):
+            stated, table = terms.tables[name], tables[name]
+            cells = {c: table.whole_column(c) for c in stated.keys if c in table.names}
+            look = mix(self._words(name, known[name]), number)
+            person = np.full(len(look), -1) if stated.links else np.arange(len(look))
+            for columns, other in stated.links:
+                row = keys[other].find(released_keys(cells, columns))
+                person = np.maximum(person, np.r_[self._person[other], -1][row])
+                look = mix(look) + np.r_[self._look[other], np.uint64(0)][row]
+            if stated.key_columns and set(stated.key_columns) <= cells.keys():
+                keys[name] = Index(released_keys(cells, stated.key_columns))
+            self._person[name], self._look[name] = person, look
+        self._people = len(next(iter(self._person.values())))
+
+    def crowds(self) -> Array:
+        """By person. Under `one`, it is that of their most telling row."""
+        if self._terms.known_rows == "all":
+            return _as_many(self._records())
+        crowd = np.full(self._people, self._people)
+        for name in (name for name in self._look if self._known[name]):
+            person, look = self._owned(name, self._look[name])
+            look = distinct(look)[0]
+            np.minimum.at(crowd, person, count_distinct(look, person, len(look))[look])
+        return crowd
+
+    def crowds_knowing(self, kept: Mapping[str, list[str]]) -> Array:
+        records = self._records()
+        for name, columns in kept.items():
+            person, words = self._owned(name, mix(self._look[name]) + self._words(name, columns))
+            np.add.at(records, person, mix(words))
+        return _as_many(records)
+
+    def sharing(self, name: str, column: str) -> int:
+        """The people of each crowd in which everyone has some row with one and the same value."""
+        is_filled = np.asarray(self._tables[name].whole_column(column).is_valid())
+        person, value = self._person[name], self._words(name, [column])
+        counts = is_filled & (person >= 0)
+        people = next(iter(self._look.values()))
+        crowd = distinct(self._records() if self._terms.known_rows == "all" else people)[0]
+        person, ours = person[counts], crowd[person[counts]]
+        pair, example = distinct(mix(ours) + value[counts])
+        has_it = count_distinct(pair, person, len(example))
+        sizes = np.bincount(crowd)
+        return int(np.isin(crowd, ours[example][has_it == sizes[ours[example]]]).sum())
+
+    def _records(self) -> Array:
+        """By person: a word for all their rows in tables with QIs, in any order."""
+        records = np.zeros(self._people, np.uint64)
+        for name in (name for name in self._look if self._known[name]):
+            np.add.at(records, *self._owned(name, mix(self._look[name])))
+        return records
+
+    def _owned(self, name: str, by_row: Array) -> tuple[Array, Array]:
+        person = self._person[name]
+        return person[person >= 0], by_row[person >= 0]
+
+    def _words(self, name: str, columns: list[str]) -> Array:
+        table = self._tables[name]
+        batches = table.all_batches(
+            columns or self._terms.tables[name].referring or table.names[:1]
+        )
+        found = [batch.fingerprints(columns, self._hasher) for batch in batches]
+        return np.concatenate([np.empty(0, np.uint64), *found])
+
+
+def _as_many(words: Array) -> Array:
+    number = distinct(words)[0]
+    return np.bincount(number)[number]
