@@ -69,5 +69,3 @@ nav:
       - Claims and tests: reference/claims.md
       - Benchmarks of blanks: reference/benchmarks.md
       - Benchmarks of what is kept: reference/benchmarks-analyst.md
-      - Benchmarks of speed: reference/benchmarks-speed.md
-  - Development: development.md

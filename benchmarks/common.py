@@ -59,7 +59,7 @@ def timed(function: Callable[[], T], repeat_under: float = 2.0) -> tuple[T, floa
 
 def warm_up() -> None:
     """Load the kernels and the libraries, so that no case pays for it."""
-    logging.disable(logging.WARNING)  # a warning would break up a table
+    logging.disable(logging.WARNING)
     kernels.warm_up()
     anonymize(pa.table({"x": list("aabbc")}), 2)
 
@@ -81,6 +81,7 @@ def row(*cells: Any) -> None:
 
 
 def header(*names: str) -> None:
+    logging.disable(logging.WARNING)  # a warning would break up the table
     print()
     row(*names)
     row(*["---"] * len(names))

@@ -13,6 +13,7 @@ from scripts import generate
 from tests.helpers import ROOT, released
 
 PAGES = {page.stem: page.read_text() for page in (ROOT / "docs").rglob("*.md")}
+DEVELOPMENT = (ROOT / "CONTRIBUTING.md").read_text()
 
 
 def test_a_survey_is_its_own_population(kanon):
@@ -57,10 +58,10 @@ def test_the_reference_has_every_public_name():
 
 def test_the_map_names_every_room_and_only_real_files():
     package = ROOT / "kanon_pipeline"
-    drawn = re.search(r"```\nkanon_pipeline/\n(.*?)\n\S", PAGES["development"], re.DOTALL)[1]
+    drawn = re.search(r"```\nkanon_pipeline/\n(.*?)\n\S", DEVELOPMENT, re.DOTALL)[1]
     rooms = {path.name + "/" * path.is_dir() for path in package.glob("[!_]*")} - {"py.typed"}
     assert set(re.findall(r"(?<=  )\w+(?:/|\.py)(?= |$)", drawn, re.MULTILINE)) == rooms
-    for name in re.findall(r"`(\w+/[\w/]+\.py)`", "".join(PAGES.values())):
+    for name in re.findall(r"`(\w+/[\w/]+\.py)`", "".join([*PAGES.values(), DEVELOPMENT])):
         assert (package / name).exists() or (ROOT / name).exists(), name
 
 
@@ -94,7 +95,7 @@ def test_no_page_is_over_two_thousand_words():
 
 
 def test_the_manual_is_under_thirty_thousand_words():
-    assert sum(len(re.findall(r"\S*\w\S*", text)) for text in PAGES.values()) < 30_000
+    assert sum(len(text.split()) for text in PAGES.values()) < 30_000
 
 
 def test_the_generated_files_are_current():

@@ -16,8 +16,8 @@ from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.monitoring.summary import risk_lines
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.linked import require_a_sound_schema
-from kanon_pipeline.sources.extract import open_extract
 from kanon_pipeline.sources.formats import open_table, source_of
+from kanon_pipeline.values.declared.extract import open_extract
 
 _SHAPE = (
     "{rows:,} rows, of which {groups:,} are different in the {m} quasi-identifiers. "

@@ -15,7 +15,7 @@ from kanon_pipeline.recognition import words
 from kanon_pipeline.rows.fingerprint import is_among, mix
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.sources.databases.catalogue import Constraints
-from kanon_pipeline.sources.reshaped import words_of_keys
+from kanon_pipeline.values.declared.reshaped import words_of_keys
 
 _DECLARED, _OF_A_PAIR = 100, 10  # evidence, above all that one column's name and values can give
 _ABOUT_EQUAL = 0.1

@@ -14,8 +14,8 @@ from kanon_pipeline.recognition.markers import as_plain_numbers
 from kanon_pipeline.rows.arrays import is_bytes, plain_type
 from kanon_pipeline.rows.fingerprint import is_among
 from kanon_pipeline.rows.source import Source
-from kanon_pipeline.sources.reshaped import words_of_keys
 from kanon_pipeline.values.declared.as_numbers import is_number
+from kanon_pipeline.values.declared.reshaped import words_of_keys
 
 _MOSTLY = 0.6  # of a reference's different values are keys; the rest may be of rows left out
 _NEARLY_ALL = 0.95  # the same, where no name speaks for it

@@ -21,9 +21,9 @@ from kanon_pipeline.rows.dependence import determines
 from kanon_pipeline.rows.fingerprint import Hasher
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.sources.databases.catalogue import Constraints, constraints
-from kanon_pipeline.sources.extract import Extract, as_database, names_in, open_extract
-from kanon_pipeline.sources.reshaped import LookedUp, OneRowEach
 from kanon_pipeline.storage.places import Database, Place
+from kanon_pipeline.values.declared.extract import Extract, as_database, names_in, open_extract
+from kanon_pipeline.values.declared.reshaped import LookedUp, OneRowEach
 
 _MOST_ROWS = 10  # of one person on average, in a table that was given as that of the people
 _NEARLY_ALWAYS = 0.9

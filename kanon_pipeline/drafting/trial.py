@@ -24,7 +24,7 @@ from kanon_pipeline.release.metrics import Metrics, qualified
 from kanon_pipeline.rows.engine import LocalEngine
 from kanon_pipeline.rows.first_rows import FirstRows
 from kanon_pipeline.rows.source import Source
-from kanon_pipeline.sources.extract import Extract
+from kanon_pipeline.values.declared.extract import Extract
 
 ANY_SECRET = Secret(b"a profile releases nothing")
 SAMPLE_ROWS = 100_000  # that a draft looks at

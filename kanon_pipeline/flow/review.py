@@ -32,10 +32,10 @@ from kanon_pipeline.rows.source import Source
 from kanon_pipeline.series.ledger.rekeying import with_inherited
 from kanon_pipeline.series.ledger.store import Store
 from kanon_pipeline.series.review import in_its_series
-from kanon_pipeline.sources.extract import open_extract
 from kanon_pipeline.sources.formats import open_table, source_of
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.values.declared.as_declared import as_declared
+from kanon_pipeline.values.declared.extract import open_extract
 from kanon_pipeline.values.declared.missing import with_missing
 from kanon_pipeline.verify import Check, Verdict, verify_release, verify_table
 from kanon_pipeline.verify.records import worst_loss

@@ -24,8 +24,8 @@ from kanon_pipeline.planning.dispatch import solver_handler
 from kanon_pipeline.planning.planner import AlreadyMade, Table
 from kanon_pipeline.policy import linked
 from kanon_pipeline.policy.capabilities import require_handled
-from kanon_pipeline.sources.extract import in_table
 from kanon_pipeline.values import privacy_models
+from kanon_pipeline.values.declared.extract import in_table
 from kanon_pipeline.verify import Verdict, verify_release
 
 Step = Callable[[Run], None]

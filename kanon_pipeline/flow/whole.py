@@ -19,9 +19,9 @@ from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.rows.engine import Engine, LocalEngine, Progress, silent
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.series.ledger.store import Store
-from kanon_pipeline.sources.extract import in_memory, open_input
 from kanon_pipeline.sources.formats import source_of
 from kanon_pipeline.storage.location import Location
+from kanon_pipeline.values.declared.extract import in_memory, open_input
 
 
 def run_of(output: FolderOutput, engine: Engine, opener: Callable[[], Source] | None = None) -> Run:

@@ -43,11 +43,11 @@ from kanon_pipeline.rows.groups import Groups
 from kanon_pipeline.rows.source import Columns, Source
 from kanon_pipeline.solvers.problem import Solution
 from kanon_pipeline.solvers.select import Choice
-from kanon_pipeline.sources.extract import Extract, in_table, open_input, places_of
 from kanon_pipeline.sources.formats import is_read_once
 from kanon_pipeline.sources.parquet.parquet_source import ParquetSource
 from kanon_pipeline.storage.location import Location, portable, sha256
 from kanon_pipeline.storage.mirror import Mirror
+from kanon_pipeline.values.declared.extract import Extract, in_table, open_input, places_of
 from kanon_pipeline.verify import Verdict
 
 log = logging.getLogger(__name__)

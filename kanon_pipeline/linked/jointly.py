@@ -35,7 +35,7 @@ from kanon_pipeline.solvers.constraints.rules import enforce
 from kanon_pipeline.solvers.problem import Budget, Problem, Solution
 from kanon_pipeline.solvers.select import Choice
 from kanon_pipeline.solvers.strategies.task import APPROX, solve_strata
-from kanon_pipeline.sources.extract import in_table
+from kanon_pipeline.values.declared.extract import in_table
 
 
 def decide(

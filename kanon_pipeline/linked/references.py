@@ -22,8 +22,8 @@ from kanon_pipeline.rows.arrays import as_counted, plain, plain_type
 from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.rows.fingerprint import Index, distinct, mix
 from kanon_pipeline.rows.source import Batch, Codebook, Columns, Source, View
-from kanon_pipeline.sources.extract import in_table
 from kanon_pipeline.values.declared.as_declared import as_declared
+from kanon_pipeline.values.declared.extract import in_table
 from kanon_pipeline.values.declared.keyed import key_words
 from kanon_pipeline.values.declared.missing import with_missing
 from kanon_pipeline.values.text.ids import as_text

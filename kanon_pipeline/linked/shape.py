@@ -35,7 +35,7 @@ from kanon_pipeline.release.folder import WrittenTables
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.solvers.select import Choice
-from kanon_pipeline.sources.extract import Extract, in_table
+from kanon_pipeline.values.declared.extract import Extract, in_table
 from kanon_pipeline.verify import Verdict
 
 LINKED = Handler(

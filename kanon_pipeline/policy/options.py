@@ -285,7 +285,9 @@ class Terms(Model):
     tables: Annotated[
         dict[TableName, Table],
         Needs(("planner", "engine"), option="known_rows"),
-        About("For each linked table, its `key`, its `references`, and its options about columns."),
+        About(
+            "For each linked table, its `key`, `references`, `lookups` and its options about columns."
+        ),
     ] = {}
 
     @model_validator(mode="before")

@@ -54,7 +54,8 @@ class Joined:
         }
         shared = {(name, c): release.sharing(name, c) for name in kept for c in kept[name]}
         apart = int((release.crowds_knowing(kept) < terms.k).sum()) if kept else 0
-        return cls(*(PeopleRisk.of(j.crowds(), terms.k) for j in (source, release)), shared, apart)
+        before, after = (PeopleRisk.of(join.crowds(), terms.k) for join in (source, release))
+        return cls(before, after, shared, apart)
 
 
 class _Join:

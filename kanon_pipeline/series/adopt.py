@@ -26,11 +26,11 @@ from kanon_pipeline.series.ledger.ends import as_solution, levels_in
 from kanon_pipeline.series.ledger.published import Published
 from kanon_pipeline.series.ledger.store import Store
 from kanon_pipeline.series.memory import CohortMemory
-from kanon_pipeline.sources.extract import open_extract
 from kanon_pipeline.sources.formats import open_table, source_of
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.storage.places import place_of
 from kanon_pipeline.values.declared.as_declared import as_declared
+from kanon_pipeline.values.declared.extract import open_extract
 from kanon_pipeline.verify import verify_release
 from kanon_pipeline.verify.declared_classes import Classes
 from kanon_pipeline.verify.pairing import pair

@@ -52,6 +52,20 @@ def test_inside_airflows_ui_a_dot_leads_to_its_run_its_report_and_its_tasks(airf
     frame.get_by_role("link", name="See its tasks and logs").click()
     page.get_by_text("Task Instances").first.wait_for()
     assert "/dags/kanon_daily/runs/" in page.url and len(page.frames) == 1
+    page.go_back()
+    frame.get_by_role("heading", name="The run for").wait_for()
+    page.get_by_role("button", name="Browse").click()
+    page.get_by_role("menuitem", name="Suppression cost").click()
+    frame.get_by_role("heading", name="Suppression cost").wait_for()
+
+
+def test_the_overview_sorts_by_a_column(airflow, page, daily, failures):
+    page.goto(f"{airflow.url}/kanon/")
+    for is_descending in (True, False):
+        page.get_by_role("button", name="Rows").click()
+        texts = page.locator("td[data-label=Rows]").all_inner_texts()
+        rows = [int(text.replace(",", "") or 0) for text in texts]
+        assert rows == sorted(rows, reverse=is_descending) and len(set(rows)) > 1
 
 
 def test_it_follows_airflows_theme_and_needs_no_slash(airflow, page):

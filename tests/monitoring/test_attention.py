@@ -1,6 +1,7 @@
 """What the overview shows that no single run can."""
 
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 import pytest
 
@@ -68,5 +69,4 @@ def test_a_dataset_shows_its_loss_by_column_and_what_was_accepted(kanon):
         )
     page = dashboard.of_dataset(History("h.db").runs(), LINKS)
     assert f"{ended.json['loss_by_column']['age']:.2%}" in page and "<code>replace</code>" in page
-    with open("r.html") as report:
-        assert "was not approved" in as_rejected(report.read())
+    assert "was not approved" in as_rejected(Path("r.html").read_text())

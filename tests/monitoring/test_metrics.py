@@ -16,7 +16,7 @@ def metrics_of(*values):
     [
         (100, 50, "the proof is weak here, and shows only that 50% of that is needed"),
         (13, 12, "at most 8.34% above"),
-        (5, 0, "shows only that 0%"),
+        (5, 0, "so the gap says little"),
     ],
 )
 def test_the_distance_from_the_optimum_is_never_understated(cost, bound, words):

@@ -273,11 +273,6 @@ def test_a_labelled_number_stays_a_number(kanon):
         (None, {"ranges": "v", "rules": [{"qi": "v", "k": 3}]}, "both `ranges` and `rules`"),
         (None, {"ranges": "v", "recode": {"v": {"width": 5}}}, "only `top` and `bottom`"),
         (None, {"means": "v", "objective": "information"}, "`means` cannot be combined"),
-        (
-            None,
-            {"objective": "information", "ledger": "l", "row_key": "id"},
-            "`ledger` cannot handle",
-        ),
         (None, {"means": "v", "ledger": "l", "row_key": "id"}, "`ledger` cannot handle"),
         (None, {"ranges": "v", "solver": "milp"}, "cannot handle `ranges`"),
     ],

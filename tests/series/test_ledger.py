@@ -40,7 +40,10 @@ def test_a_series_from_the_command_line(kanon, day):
     day(302, "--history", "h.db", "--report", "r.html", "--run-id", "tuesday")
     kanon("verify", "out", "--source", "in.parquet")
     assert [run["withheld_rows"] for run in kanon("history", "h.db", "--json").json] == [0, 2]
-    assert "2 withheld" in Path("r.html").read_text() and "withheld" in kanon("history", "h.db").out
+    assert (
+        "2 rows withheld" in Path("r.html").read_text()
+        and "withheld" in kanon("history", "h.db").out
+    )
     shown = kanon("ledger", "show", "ledger", "--json").json
     assert (shown["releases"], shown["rows"], shown["last_run"]["run_id"]) == (2, 300, "tuesday")
     assert "300 rows released and 2 withheld" in kanon("ledger", "show", "ledger").out

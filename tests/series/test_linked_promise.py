@@ -7,7 +7,13 @@ from pathlib import Path
 import pyarrow as pa
 from hypothesis import settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    precondition,
+    rule,
+    run_state_machine_as_test,
+)
 
 from kanon_pipeline import anonymize
 
@@ -206,5 +212,6 @@ class Extract(RuleBasedStateMachine):
             self.folder.cleanup()
 
 
-TestExtract = Extract.TestCase
-TestExtract.settings = settings(max_examples=settings().max_examples // 3, stateful_step_count=12)
+def test_the_reader_finds_k_people_after_each_release():
+    few = settings(max_examples=settings().max_examples // 3, stateful_step_count=12)
+    run_state_machine_as_test(Extract, settings=few)

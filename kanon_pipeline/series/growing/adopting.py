@@ -23,8 +23,8 @@ from kanon_pipeline.series.growing.memory import LinkedMemory
 from kanon_pipeline.series.ledger.ends import as_solution, levels_in
 from kanon_pipeline.series.ledger.published import Published
 from kanon_pipeline.series.ledger.store import Store
-from kanon_pipeline.sources.extract import in_table
 from kanon_pipeline.storage.location import Location
+from kanon_pipeline.values.declared.extract import in_table
 from kanon_pipeline.verify.declared_classes import Classes
 from kanon_pipeline.verify.pairing import pair
 from kanon_pipeline.verify.verifier import verify_release

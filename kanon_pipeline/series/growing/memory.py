@@ -44,7 +44,7 @@ from kanon_pipeline.series.ledger.ends import as_solution
 from kanon_pipeline.series.ledger.keeping import LedgerMemory, first_header, moved_on
 from kanon_pipeline.series.ledger.stored_rows import Piece
 from kanon_pipeline.solvers.problem import Solution
-from kanon_pipeline.sources.extract import in_table
+from kanon_pipeline.values.declared.extract import in_table
 from kanon_pipeline.verify.checks import Verdict
 
 _RELEASES_AHEAD = 12  # that a class is made to last for; in an older series, as many as it has had

@@ -15,10 +15,10 @@ from kanon_pipeline.sources.databases.opening import in_one_snapshot
 from kanon_pipeline.sources.formats import open_table
 from kanon_pipeline.sources.kinds import kind_of
 from kanon_pipeline.sources.memory import MemorySource
-from kanon_pipeline.sources.reshaped import LookedUp, OneRowEach
 from kanon_pipeline.sources.workbook.workbook_source import WORKBOOKS, sheets_of
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.storage.places import Database, Place
+from kanon_pipeline.values.declared.reshaped import LookedUp, OneRowEach
 
 
 class Extract(Source):
