@@ -123,7 +123,8 @@ def _overdue(runs: Sequence[Record]) -> str:
     if usual < _SHORTEST_RHYTHM or silence <= _LATE * usual:
         return ""
     hours = round(usual / timedelta(hours=1))
-    return counted(hours, "hour") if hours < 24 else counted(round(hours / 24), "day")
+    interval = counted(hours, "hour") if hours < 24 else counted(round(hours / 24), "day")
+    return interval.removeprefix("1 ")
 
 
 def overview(runs: Sequence[Record], links: Links) -> str:

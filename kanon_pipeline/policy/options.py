@@ -286,7 +286,7 @@ class Terms(Model):
         dict[TableName, Table],
         Needs(("planner", "engine"), option="known_rows"),
         About(
-            "For each linked table, its `key`, `references`, `lookups` and its options about columns."
+            "For each linked table, its `key`, `references`, `lookups` and options about columns."
         ),
     ] = {}
 

@@ -47,7 +47,9 @@ class Examined:
         column = cls(sample, markers, Sample(sample.name, values).texts)
         column.kind = column._kind()
         if column.kind in ("date", "birth"):
-            column.is_measure = column._has_whole_dates() or suits_ranges(sample.name, values)
+            are_years = len(column.texts) > 1 and all(map(_YEAR.fullmatch, column.texts))
+            is_dated = are_years or column._has_whole_dates()
+            column.is_measure = is_dated or suits_ranges(sample.name, values)
         elif column.kind == "age":
             column.is_measure = len(column.texts) > 1 and all(map(_is_a_number, column.texts))
         elif not column.kind:

@@ -54,6 +54,7 @@ def test_inside_airflows_ui_a_dot_leads_to_its_run_its_report_and_its_tasks(airf
     assert "/dags/kanon_daily/runs/" in page.url and len(page.frames) == 1
     page.go_back()
     frame.get_by_role("heading", name="The run for").wait_for()
+    page.wait_for_url("**/kanon/?dataset=*")
     page.get_by_role("button", name="Browse").click()
     page.get_by_role("menuitem", name="Suppression cost").click()
     frame.get_by_role("heading", name="Suppression cost").wait_for()

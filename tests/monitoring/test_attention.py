@@ -29,7 +29,7 @@ def test_a_dataset_that_has_missed_its_rhythm_comes_first(runs, days_ago, is_lat
     page = dashboard.overview(
         [*daily("a", ["passed"] * 4), *daily("z", ["passed"] * runs, days_ago)], LINKS
     )
-    assert ("overdue: it usually runs every 1 day" in page) == is_late
+    assert ("it usually runs every day" in page) == is_late
     assert (page.index(">z<") < page.index(">a<")) == is_late
 
 

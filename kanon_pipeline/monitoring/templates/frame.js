@@ -6,31 +6,35 @@ const follow = () => {
 follow();
 addEventListener("storage", follow);
 
-// Airflow's address says which of our pages is shown, and the frame keeps no history of its own.
-// So Back, a bookmark and the menu all lead where they should.
-if (parent !== window) {
-  const home = parent.location.pathname;
-  const keepUp = () => {
-    if (parent.location.pathname === home && parent.location.search !== location.search) {
-      clearInterval(watch);
-      location.replace(location.pathname + parent.location.search);
-    }
-  };
-  const watch = setInterval(keepUp, 150); // a change by Airflow's router sends no event
-  keepUp();
-  addEventListener("click", (event) => {
-    const link = event.target.closest("a[href]");
-    if (!link || event.ctrlKey || event.metaKey) return;
-    const to = new URL(link.getAttribute("href"), location.href);
-    const isOurs = to.pathname === location.pathname;
-    if (!isOurs && link.getAttribute("target") !== "_top") return;
-    event.preventDefault(); // the frame may not load a page around it, so ask Airflow's router
-    const state = { idx: (parent.history.state?.idx ?? 0) + 1 };
-    parent.history.pushState(state, "", isOurs ? home + to.search : to.href);
-    if (isOurs) keepUp();
-    else parent.dispatchEvent(new PopStateEvent("popstate", { state }));
-  });
-}
+// Airflow may mirror the frame's address in its own. Then links go through its router, so that the
+// frame keeps no history: those entries would be dead once the frame is gone.
+const MENU = "/plugin/kanon";
+const isMirrored = () => parent.location.pathname.endsWith(MENU + location.pathname);
+const route = (url) => {
+  const state = { idx: (parent.history.state?.idx ?? 0) + 1 };
+  parent.history.pushState(state, "", url);
+  parent.dispatchEvent(new PopStateEvent("popstate", { state }));
+};
+addEventListener("click", (event) => {
+  const link = event.target.closest("a[href]");
+  if (!link || parent === window || event.ctrlKey || event.metaKey) return;
+  const to = new URL(link.getAttribute("href"), location.href);
+  const leaves = link.getAttribute("target") === "_top";
+  if (!leaves && !isMirrored()) return;
+  event.preventDefault();
+  const menu = parent.location.pathname.slice(0, -location.pathname.length);
+  route(leaves ? to.href : menu + to.pathname + to.search);
+});
+
+// The menu entry only resets Airflow's address, and sends no event.
+let wasMirrored = false;
+const watch = setInterval(() => {
+  wasMirrored ||= isMirrored();
+  if (wasMirrored && location.search && parent.location.pathname.endsWith(MENU)) {
+    clearInterval(watch);
+    location.replace(location.pathname);
+  }
+}, 100);
 
 // A click on a column's head sorts by it, and another reverses that.
 const sortBy = (head) => {
