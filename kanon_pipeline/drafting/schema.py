@@ -30,9 +30,8 @@ _NEARLY_ALWAYS = 0.9
 _OF_PLACES = words.KINDS["town"].union(
     words.KINDS["postcode"], words.KINDS["county"], {"address", "street", "latitude", "lat"}
 )
-_OF_PERSONS = words.KINDS["birth"].union(
-    words.KINDS["sex"], words.NAMES - {"name", "names"}, {"first", "last", "email"}
-)
+_OF_PERSONS = words.KINDS["birth"].union(words.KINDS["sex"], {"surname", "email"})
+_FIRST_NAMES = {("first",), ("first", "name"), ("firstname",), ("given", "name"), ("forename",)}
 
 
 @dataclass
@@ -55,8 +54,8 @@ class Schema:
         declared |= _stated(policy)
         schema._split_if_they_repeat(declared)
         schema.keys = keys_of(schema.tables, schema.people, declared)
-        if schema.split is not None:  # the view has all of that table's columns
-            schema.keys[schema.people] = Keys(schema.keys[schema.people].key)
+        if schema.split is not None:
+            schema._lift_lookups(schema.keys[schema.split])
         for name, keys in schema.keys.items():
             for edge in [edge for edge in keys.lookups if schema._is_of_staff(edge.other)]:
                 keys.lookups.remove(edge)
@@ -102,7 +101,7 @@ class Schema:
         keys, source = self.keys[name], self.tables[name]
         hidden, unfit, things = keys.columns, dict(keys.unfollowed), list[str]()
         if name == self.people and self.split is not None:
-            hidden = [column for column in source.names if column not in self.own]
+            hidden = [column for column in self.tables[self.split].names if column not in self.own]
         elif name == self.split:
             unfit |= dict.fromkeys(self.own, f"it is released in {self.people!r}")
         is_deep = any(edge.other != self.people for edge in keys.references)
@@ -124,9 +123,10 @@ class Schema:
         return [n for n in names if not regions.isdisjoint(words.words_of(n.partition(".")[2]))]
 
     def _is_of_staff(self, table: str) -> bool:
-        said = {word for name in self.tables[table].names for word in words.words_of(name)}
+        titles = set(map(words.words_of, self.tables[table].names))
         is_named_so = stem_of(table) in map(stem_of, words.STAFF | words.PEOPLE)
-        return is_named_so or not _OF_PERSONS.isdisjoint(said)
+        has_traits = any(not _OF_PERSONS.isdisjoint(title) for title in titles)
+        return is_named_so or has_traits or bool(titles & _FIRST_NAMES)
 
     def _is_personal(self, edge: Edge, sample: Sample, person: Array) -> bool:
         """As an address or an account is, and a product is not."""
@@ -152,6 +152,13 @@ class Schema:
                     agreeing = np.mean(ours == theirs[person[rows]])
                     if agreeing - by_chance >= _NEARLY_ALWAYS * (1 - by_chance):
                         yield sample.name, f"it repeats {name!r} of {self.people!r}"
+
+    def _lift_lookups(self, below: Keys) -> None:
+        """A column that goes to the people takes its lookup along."""
+        own = [edge for edge in below.lookups if edge.columns[0] in self.own]
+        below.lookups = [edge for edge in below.lookups if edge not in own]
+        unfollowed = {name: why for name, why in below.unfollowed.items() if name in self.own}
+        self.keys[self.people] = Keys(self.keys[self.people].key, [], own, unfollowed)
 
     def _split_if_they_repeat(self, declared: dict[str, Constraints]) -> None:
         """Where the table has a row for each stay or course, the people become one of their own."""

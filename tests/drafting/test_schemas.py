@@ -13,9 +13,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kanon_pipeline import InputError, anonymize, anonymize_files, sample
+from kanon_pipeline.core.secret import find_secret
 from kanon_pipeline.drafting.draft import Request
 from kanon_pipeline.drafting.linked_draft import draft_linked
+from kanon_pipeline.flow.file_job import Job
+from kanon_pipeline.flow.steps import STAGES
+from kanon_pipeline.flow.workspace import Workspace
+from kanon_pipeline.monitoring.monitor import RunMonitor
 from kanon_pipeline.policy import Policy
+from kanon_pipeline.rows.engine import LocalEngine
+from kanon_pipeline.sources.formats import source_of
 from kanon_pipeline.storage.location import Location
 from tests.helpers import SHARED, needs_shared, released
 from tests.servers import execute
@@ -96,7 +103,8 @@ def shop():
         "customers": people("customer_id", location_id=LUCK.permutation(120) + 500),
         "location": {"location_id": 500 + np.arange(120), "city": towns}
         | {"address": [f"{n} Elm Street" for n in range(120)]},
-        "products": {"product_id": [*"123456"], "category": ["tea", "soap", "pens"] * 2},
+        "products": {"product_id": [*"123456"], "category": ["tea", "soap", "pens"] * 2}
+        | {"last_update": "2020-01-01"},
         "orders": {"order_id": 5_000 + np.arange(120), "customer_id": 1_000 + np.arange(120)},
         "items": {"order_id": 5_000 + np.arange(240) // 2, "product_id": LUCK.integers(1, 7, 240)},
     }
@@ -111,7 +119,26 @@ def test_a_lookup_gives_its_places_and_its_products_but_no_address(kanon, flags)
     assert not {"location_id", "location_id.address"} & set(shown["customers"])
     assert shown["customers"]["location_id.city"].value_counts().tolist() == [40] * 3
     pairs = shown["items"][["product_id", "product_id.category"]].drop_duplicates()
-    assert dict(pairs.to_numpy()) == dict(zip(*tables["products"].values(), strict=True))
+    assert dict(pairs.to_numpy()) == dict(zip("123456", ["tea", "soap", "pens"] * 2, strict=True))
+
+
+def test_lookups_and_people_who_repeat_give_the_same_release_in_stages(kanon):
+    tables = {name: pd.DataFrame(table) for name, table in shop().items()}
+    tables["customers"] = pd.concat([tables["customers"]] * 2)
+    tables["customers"]["term"] = ["spring"] * 120 + ["autumn"] * 120
+    with sqlite3.connect("in.db") as database:
+        for name, table in tables.items():
+            table.to_sql(name, database, index=False)
+    drafted, _ = accepted(kanon, "in.db", "customers")
+    assert drafted["people"]["source"] == "customers" and "lookups" in drafted["items"]
+    assert "location_id.city" in drafted["people"]["qi"]
+    policy = Policy.of(policy="p.yaml", effort="fast")
+    for stage in STAGES:
+        places = source_of("sqlite:///in.db", policy), Location.of("staged")
+        job = Job.of(*places, RunMonitor(policy, "d"), find_secret(None))
+        Workspace(Location.of("work"), job, LocalEngine()).take(stage)
+    for name in drafted:
+        assert released(f"staged/tables/{name}") == released(f"out/tables/{name}")
 
 
 LOOKUP = {"location_id": {"table": "location", "key": "location_id"}}
