@@ -43,6 +43,20 @@ def real(name: str) -> None:
     show("the source, resampled", resampled)
 
 
+def cross_tables(name: str) -> None:
+    """With `totals` and `objective: information`. `housing` has all its columns in `ranges`."""
+    warm_up()
+    fidelity = runpy.run_path(str(SHARED / "tools/check_answers.py"))["fidelity"]
+    true = pq.read_table(SHARED / f"data/numeric/{name}.parquet").drop_columns("row_id").to_pandas()
+    ranges = list(true) if name == "housing" else ["AGEP"]
+    job = {"ranges": ranges, "totals": True, "objective": "information"}
+    tables = (
+        anonymize(true, 5, **job).filled().to_pandas(),
+        true.sample(frac=1, replace=True, random_state=0),
+    )
+    row(name, *(f"{fidelity(true, t, list(true), ways):.3f}" for t in tables for ways in (2, 3)))
+
+
 def release_large(folder: str, rows: int) -> float:
     """`acs` again and again, with a new region and a kept number in each row."""
     warm_up()
@@ -69,6 +83,9 @@ def main() -> None:
     header("table", "way", "fidelity", "outside their interval", "median move", "× releasing")
     for name in given.tables:
         apart(real, name)
+    header("table", "pairs", "triples", "a resample's pairs", "and triples")
+    for name in ("acs", "acs_texas", "housing"):
+        apart(cross_tables, name)
     header("rows", "seconds", "× releasing", "MiB")
     for rows in given.rows:
         with tempfile.TemporaryDirectory() as folder:

@@ -79,7 +79,9 @@ def test_the_readmes_links_lead_somewhere():
     assert set(PAGES) <= {Path(path).stem for path, _ in links}
     for path, anchor in links:
         assert (ROOT / path).exists(), path
-        headings = re.findall(r"^#+ (.*)", PAGES.get(Path(path).stem, ""), re.MULTILINE)
+        headings = re.findall(
+            r"^#+ (.*)", (ROOT / path).read_text() if anchor else "", re.MULTILINE
+        )
         slugs = [re.sub(r"[^\w -]", "", words).lower().replace(" ", "-") for words in headings]
         assert not anchor or anchor in slugs, anchor
 

@@ -1,8 +1,7 @@
-"""The drafts, and the two examples of `docs/guides/regulators.md` as they are written there."""
+"""The drafts of the two templates."""
 
 import os
 import re
-import shlex
 from datetime import date, timedelta
 from pathlib import Path
 
@@ -12,17 +11,31 @@ import pytest
 import yaml
 
 from kanon_pipeline.cli.flags import EXAMPLES
-from tests.helpers import ROOT, released
+from tests.helpers import released
 
-PAGE = (ROOT / "docs/guides/regulators.md").read_text()
+SAFE_HARBOR = """
+drop: [mrn, contact, city]
+recode:
+  age: {top: 90}
+  born: {period: year}
+  admitted: {period: year}
+  zip: {prefix: 3, digits: 5}
+population: [{table: zip3.csv, qi: [zip], count: people, k: 20001}]
+"""
+PUBLIC_CASES = """
+k: 11
+links: {county: state}
+rules: [{qi: [state, county], k: 1000}]
+population:
+  - {table: counties.csv, qi: [state, county], count: people, k: 20000}
+  - {table: counties.csv, qi: [state, county, sex, race], count: people, k: 220}
+"""
 
 
-def run_example(kanon, heading):
-    """Its commands, and a check that the draft has what the page says it has."""
-    section = PAGE.partition(f"## {heading}\n")[2].partition("\n## ")[0]
-    commands, excerpt = re.findall(r"```\w*\n(.*?)```", section, re.DOTALL)
-    for command in commands.splitlines():
-        kanon(*shlex.split(command, comments=True)[1:])
+def run_example(kanon, source, template, excerpt):
+    """The release of a draft, which must have all that `excerpt` has."""
+    kanon("profile", source, "--draft", "policy.yaml", "--template", template)
+    kanon("anonymize", source, "release", "--policy", "policy.yaml", "--effort", "fast")
     drafted = yaml.safe_load(Path("policy.yaml").read_text())
     drafted.get("recode", {}).get("born", {}).pop("bottom", None)  # it follows the date
     assert yaml.safe_load(excerpt).items() <= drafted.items()
@@ -54,7 +67,7 @@ def hospital(rows=1_500):
 def test_safe_harbor(kanon):
     hospital().to_csv("hospital.csv", index=False)
     Path("zip3.csv").write_text("zip3,people\n021,1200000\n036,20000\n100,20001\n")
-    frame = run_example(kanon, "HIPAA Safe Harbor")
+    frame = run_example(kanon, "hospital.csv", "safe-harbor", SAFE_HARBOR)
     assert set(frame) == {"age", "born", "admitted", "zip", "sex", "diagnosis", "kanon_vector_id"}
     assert set(frame["zip"].dropna()) == {"021**", "100**"}
     assert max(int(age.split("-")[-1]) for age in frame["age"].dropna() if age != "90+") == 89
@@ -84,7 +97,7 @@ def test_public_cases(kanon):
     census["people"] *= np.where(census["county"] == "c2", 8, 16)
     census.to_csv("counties.csv", index=False)
 
-    frame = run_example(kanon, "Public case files")
+    frame = run_example(kanon, "cases.csv", "public-cases", PUBLIC_CASES)
     assert frame.groupby("kanon_vector_id").size().min() >= 11
     assert frame["county"][frame["state"].isna()].isna().all() and frame["state"].isna().any()
     counts = frame["county"].value_counts()

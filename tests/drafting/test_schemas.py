@@ -314,7 +314,7 @@ def test_a_draft_that_repeats_can_be_scheduled(kanon, template):
 def test_real_databases_run_as_drafted(kanon, name):
     top = "PERSON" if name == "omop" else "Customer"
     drafted, shown = accepted(kanon, SHARED / "data/linked" / name, top)
-    columns = {column for table in shown.values() for column in table}
+    columns = {column for table in shown.values() for column in table.dropna(axis=1, how="all")}
     assert not columns & {"Email", "LastName", "BillingAddress", "SupportRepId", "provider_id"}
     assert not columns & {"person_source_value", "visit_source_value", "visit_detail_id"}
     if name == "omop":

@@ -156,6 +156,7 @@ class Series(RuleBasedStateMachine):
     @rule(people=st.sampled_from([60, 200]), now=AND_RELEASE)
     def set_census(self, people, now):
         Path("census.csv").write_text(f"state,county,people\nA,p,300\nB,p,{people}\nA,q,90")
+        self.last_policy = None  # the same source would then be no retry
         self.release(now and "population" in self.policy)
 
     @rule()
