@@ -162,7 +162,8 @@ class Series(RuleBasedStateMachine):
     @rule()
     def switch_departures(self):
         freezes = self.policy["departures"] == "freeze"
-        self.policy["departures"] = "withhold" if freezes else "freeze"
+        cannot = "objective" in self.policy or "rules" in self.policy
+        self.policy["departures"] = "withhold" if freezes or cannot else "freeze"
 
     @rule(more=st.sampled_from([1, 2, 4]), now=AND_RELEASE)
     def raise_k(self, more, now):
