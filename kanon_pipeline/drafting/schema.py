@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,8 @@ _OF_PLACES = words.KINDS["town"].union(
     words.KINDS["postcode"], words.KINDS["county"], {"address", "street", "latitude", "lat"}
 )
 _OF_PERSONS = words.KINDS["birth"].union(words.KINDS["sex"], {"surname", "email"})
+_OF_REGIONS = _OF_PLACES | {"state", "country", "region", "province"}
+_HASHER = Hasher.fresh()
 _FIRST_NAMES = {("first",), ("first", "name"), ("firstname",), ("given", "name"), ("forename",)}
 
 
@@ -110,7 +113,7 @@ class Schema:
             added = [f"{column}.{n}" for n in self.tables[edge.other].names if n not in edge.key]
             if self._is_personal(edge, sample, person):
                 unfit[column] = f"it leads to one row of {edge.other!r}"
-                hidden += [n for n in added if n not in self._of_places(source, added)]
+                hidden += [name for name in added if not _is_of_a_place(name)]
             else:  # as QIs, its columns would only repeat the id
                 things += [column, *added]
                 hidden += added * (not is_deep)
@@ -118,9 +121,10 @@ class Schema:
             unfit = dict(self._copies(source, hidden, person)) | unfit
         return Position(as_name(name), name == self.people, is_deep, hidden, unfit, things)
 
-    def _of_places(self, source: Source, names: list[str]) -> list[str]:
-        regions = _OF_PLACES | {"state", "country", "region", "province"}
-        return [n for n in names if not regions.isdisjoint(words.words_of(n.partition(".")[2]))]
+    @cached_property
+    def _cells_of_people(self) -> dict[str, Array]:
+        people = self.tables[self.people]
+        return {name: _HASHER.cells(people.whole_column(name), "") for name in people.names}
 
     def _is_of_staff(self, table: str) -> bool:
         titles = set(map(words.words_of, self.tables[table].names))
@@ -141,14 +145,11 @@ class Schema:
         self, source: Source, hidden: list[str], person: Array
     ) -> Iterator[tuple[str, str]]:
         """Such as a billing city. Shown below, it would tell what is blank above."""
-        hasher, people = Hasher.fresh(), self.tables[self.people]
-        above = {n: hasher.cells(people.whole_column(n), "") for n in people.names}
         for sample in samples_of(source, [name for name in source.names if name not in hidden]):
             rows = np.flatnonzero(sample.is_filled & (person[: len(sample.cells)] >= 0))
-            ours = hasher.cells(sample.cells, "")[rows]
-            if len(rows) and np.mean(ours == ours[len(ours) // 2]) < 1:
-                by_chance = np.bincount(sample.code[rows]).max() / len(rows)
-                for name, theirs in above.items():
+            ours = _HASHER.cells(sample.cells, "")[rows]
+            if len(rows) and (by_chance := np.bincount(sample.code[rows]).max() / len(rows)) < 1:
+                for name, theirs in self._cells_of_people.items():
                     agreeing = np.mean(ours == theirs[person[rows]])
                     if agreeing - by_chance >= _NEARLY_ALWAYS * (1 - by_chance):
                         yield sample.name, f"it repeats {name!r} of {self.people!r}"
@@ -181,6 +182,10 @@ class Schema:
         references = its.references | {(person,): (self.people, (person,))}
         declared[self.split] = Constraints(its.key, references)
         declared[self.people] = Constraints((person,), {}, is_complete=True)
+
+
+def _is_of_a_place(looked_up: str) -> bool:
+    return not _OF_REGIONS.isdisjoint(words.words_of(looked_up.partition(".")[2]))
 
 
 def as_name(name: str) -> str:

@@ -19,10 +19,10 @@ from kanon_pipeline.policy.roles import PERSON, VECTOR_ID, WEIGHT
 from kanon_pipeline.policy.values import Table as LinkedTable
 from kanon_pipeline.release.metrics import Fidelity, Metrics, qualified
 from kanon_pipeline.rows.arrays import plain_type, whole
-from kanon_pipeline.rows.fingerprint import FIXED, Index, mix
+from kanon_pipeline.rows.fingerprint import FIXED, mix
 from kanon_pipeline.rows.groups import take
 from kanon_pipeline.rows.source import Batch, Columns, Source
-from kanon_pipeline.values.declared.keyed import released_keys
+from kanon_pipeline.values.declared.keyed import rows_referred_to
 
 _MOST_ROWS, _MOST_KEPT = 2 * BATCH_ROWS, 12
 
@@ -146,8 +146,8 @@ class _Sample:
         theirs = []
         for columns, other in (link for link in self.above if link[1].qi_codes):
             key, offset = other.stated.key_columns, len(other.true[other.keys[0]])
-            true = Index(released_keys(other.true, key)).find(released_keys(self.true, columns))
-            ours = Index(released_keys(other.filled, key)).find(released_keys(self.filled, columns))
+            true = rows_referred_to(self.true, columns, other.true, key)
+            ours = rows_referred_to(self.filled, columns, other.filled, key)
             row = np.r_[true, np.where(ours < 0, -1, ours + offset)]
             theirs += [np.r_[codes + 1, 0][row] for codes in other.qi_codes]
         self.qi_codes = [*(own[name] for name in self.table.context.terms.qi or []), *theirs]

@@ -17,10 +17,10 @@ from kanon_pipeline.policy.linked import from_the_top, of_table
 from kanon_pipeline.policy.roles import VECTOR_ID
 from kanon_pipeline.release.folder import Written, WrittenTables
 from kanon_pipeline.rows.arrays import as_counted
-from kanon_pipeline.rows.fingerprint import Index, distinct
+from kanon_pipeline.rows.fingerprint import distinct
 from kanon_pipeline.rows.groups import ranked
 from kanon_pipeline.rows.source import Columns
-from kanon_pipeline.values.declared.keyed import released_keys
+from kanon_pipeline.values.declared.keyed import released_keys, rows_referred_to
 from kanon_pipeline.verify.checks import Check, Verdict
 from kanon_pipeline.verify.demand_checks import ON_SENSITIVE_VALUES
 from kanon_pipeline.verify.distributions import everybodys
@@ -55,11 +55,6 @@ def check_together(release: WrittenTables, asked: Policy) -> Verdict:
     else:
         return Verdict([])
     return Verdict([*checks, *_check_sensitive_values(tables, terms, asked.known_rows == "all")])
-
-
-def rows_referred_to(cells: Columns, columns: list[str], theirs: Columns, key: list[str]) -> Array:
-    """By released row: the row of another table whose `key` these `columns` hold, or -1."""
-    return Index(released_keys(theirs, key)).find(released_keys(cells, columns))
 
 
 def _joined(release: WrittenTables) -> tuple[dict[str, _Released], list[str]]:

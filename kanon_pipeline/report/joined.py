@@ -10,9 +10,9 @@ from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.linked import from_the_top
 from kanon_pipeline.policy.roles import VECTOR_ID
 from kanon_pipeline.report.findings import Subject
-from kanon_pipeline.rows.fingerprint import Hasher, Index, distinct, mix
-from kanon_pipeline.rows.source import Source
-from kanon_pipeline.values.declared.keyed import released_keys
+from kanon_pipeline.rows.fingerprint import Hasher, distinct, mix
+from kanon_pipeline.rows.source import Columns, Source
+from kanon_pipeline.values.declared.keyed import rows_referred_to
 
 
 @dataclass(frozen=True)
@@ -66,18 +66,18 @@ class _Join:
     ) -> None:
         self._tables, self._terms, self._known = tables, terms, known
         self._person, self._look = dict[str, Array](), dict[str, Array]()
-        self._hasher, keys = Hasher.fresh(), dict[str, Index]()
+        self._hasher, keys = Hasher.fresh(), dict[str, Columns]()
         for number, name in enumerate(from_the_top(terms)):
             stated, table = terms.tables[name], tables[name]
-            cells = {c: table.whole_column(c) for c in stated.keys if c in table.names}
+            keys[name] = {c: table.whole_column(c) for c in stated.keys if c in table.names}
             look = mix(self._words(name, known[name]), number)
             person = np.full(len(look), -1) if stated.links else np.arange(len(look))
             for columns, other in stated.links:
-                row = keys[other].find(released_keys(cells, columns))
+                row = rows_referred_to(
+                    keys[name], columns, keys[other], terms.tables[other].key_columns
+                )
                 person = np.maximum(person, np.r_[self._person[other], -1][row])
                 look = mix(look) + np.r_[self._look[other], np.uint64(0)][row]
-            if stated.key_columns and set(stated.key_columns) <= cells.keys():
-                keys[name] = Index(released_keys(cells, stated.key_columns))
             self._person[name], self._look[name] = person, look
         self._people = len(next(iter(self._person.values())))
 

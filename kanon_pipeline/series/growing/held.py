@@ -10,7 +10,6 @@ from kanon_pipeline.core.numeric import Array, sorted_set
 from kanon_pipeline.emitting.emit import Views
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.linked.solving.tables import followed
-from kanon_pipeline.linked.verify import rows_referred_to
 from kanon_pipeline.policy.values import Table
 from kanon_pipeline.rows.arrays import plain_type, whole
 from kanon_pipeline.rows.fingerprint import Index
@@ -18,6 +17,7 @@ from kanon_pipeline.rows.source import Columns
 from kanon_pipeline.series.ledger.contents import Ledger
 from kanon_pipeline.series.ledger.digests import seal, unseal
 from kanon_pipeline.series.ledger.stored_rows import Piece, in_type
+from kanon_pipeline.values.declared.keyed import rows_referred_to
 
 
 @dataclass(frozen=True)

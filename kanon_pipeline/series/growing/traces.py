@@ -13,7 +13,6 @@ import pyarrow as pa
 from kanon_pipeline.core.errors import counted
 from kanon_pipeline.core.numeric import Array, count_distinct, occurrence, sorted_set
 from kanon_pipeline.grouping.context import Context
-from kanon_pipeline.linked.verify import rows_referred_to
 from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.policy.linked import from_the_top
 from kanon_pipeline.policy.roles import VECTOR_ID
@@ -25,6 +24,7 @@ from kanon_pipeline.rows.source import Columns
 from kanon_pipeline.series.growing.held import Held
 from kanon_pipeline.series.ledger.contents import Ledger
 from kanon_pipeline.values.declared.as_numbers import is_number
+from kanon_pipeline.values.declared.keyed import rows_referred_to
 from kanon_pipeline.verify.checks import Check
 
 _HASHER = Hasher.fresh()

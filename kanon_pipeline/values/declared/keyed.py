@@ -16,7 +16,8 @@ from pyarrow import types
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.rows.arrays import as_counted, is_text, null_where
-from kanon_pipeline.rows.fingerprint import Hasher, mix
+from kanon_pipeline.rows.fingerprint import Hasher, Index, mix
+from kanon_pipeline.rows.source import Columns
 from kanon_pipeline.values.text import ids
 
 # Outside these, a date stands for "never" or "always". Everybody knows it, so moving it would
@@ -46,6 +47,11 @@ def released_keys(cells: Mapping[str, pa.Array] | pa.Table, columns: Sequence[st
     numbers = [np.asarray(cells[column].fill_null(0)) for column in columns]
     word = reduce(lambda before, number: mix(before) + mix(number), numbers[1:], mix(numbers[0]))
     return word * np.all(numbers, axis=0)
+
+
+def rows_referred_to(cells: Columns, columns: list[str], theirs: Columns, key: list[str]) -> Array:
+    """By released row: the row of another table whose `key` these `columns` hold, or -1."""
+    return Index(released_keys(theirs, key)).find(released_keys(cells, columns))
 
 
 def earlier_pseudonyms(values: pa.Array, secret: Secret) -> pa.Array:
