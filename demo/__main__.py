@@ -16,8 +16,8 @@ from kanon_pipeline import KanonError, anonymize_files
 from kanon_pipeline.cli.display import table
 from kanon_pipeline.cli.series import audit
 from kanon_pipeline.drafting.draft import Request, draft_policy
+from kanon_pipeline.flow.summary import summary
 from kanon_pipeline.monitoring.history import History
-from kanon_pipeline.monitoring.summary import summary
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.roles import require_columns
 from kanon_pipeline.release.folder import read_metrics

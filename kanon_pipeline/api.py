@@ -17,6 +17,7 @@ from kanon_pipeline.policy.keywords import (
     FileKeywords,
     TableKeywords,
 )
+from kanon_pipeline.policy.linked import only
 from kanon_pipeline.policy.signatures import ColumnNames, Where, spelt_out
 from kanon_pipeline.release import folder
 from kanon_pipeline.release.annex import as_table
@@ -84,20 +85,20 @@ class Release(_InMemory):
 
     @cached_property
     def table(self) -> pa.Table:
-        return self._tables[""].rows
+        return only(self._tables).rows
 
     @property
     def resolution_vectors(self) -> pa.Table:
-        return self._tables[""].annex.vectors
+        return only(self._tables).annex.vectors
 
     @property
     def totals(self) -> pa.Table | None:
         """With the option `totals`: how often each value occurs."""
-        return self._totals()[""]
+        return only(self._totals())
 
     def filled(self, seed: int = 0) -> pa.Table:
         """A complete table in the source's columns. Another seed gives another draw."""
-        return self._filled(seed)[""]
+        return only(self._filled(seed))
 
     def to_pandas(self) -> pd.DataFrame:
         """The table, with nullable dtypes where NumPy's would turn integers into floats."""
@@ -169,7 +170,7 @@ def anonymize(
     """
     policy = Policy.of(k=k, qi=qi, keep=keep, drop=drop, **options)
     ledger = None if policy.ledger is None else Store(Location.of(policy.ledger))
-    output, metrics = release_table(table, policy, ledger)
+    output, metrics = release_table(table, policy)
     return (LinkedRelease if policy.tables else Release)(output.tables, metrics, ledger)
 
 

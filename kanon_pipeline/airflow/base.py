@@ -169,7 +169,7 @@ class KanonOperator(BaseOperator):
         return result
 
     def _log_summary(self, record: "Record") -> None:
-        from kanon_pipeline.monitoring.summary import announcement, summary
+        from kanon_pipeline.flow.summary import announcement, summary
 
         if (metrics := record.metrics) is not None:
             text = summary(metrics)

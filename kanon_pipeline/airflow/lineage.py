@@ -11,7 +11,8 @@ from kanon_pipeline.exports import Export
 from kanon_pipeline.exports.to_database import DatabaseExport
 from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.policy.linked import of_table
-from kanon_pipeline.policy.roles import FROZEN_COLUMNS, VECTOR_ID
+from kanon_pipeline.policy.roles import CLASS_NOTES, VECTOR_ID
+from kanon_pipeline.policy.values import UNNAMED
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.storage.databases.connecting import name_parts
 from kanon_pipeline.storage.location import Location
@@ -54,7 +55,7 @@ def lineage(
 
 def _inputs(source: Place, policy: Policy) -> list[Name]:
     found: list[Name] = []
-    for name in policy.tables if policy.tables and isinstance(source, Database) else [""]:
+    for name in policy.layout if isinstance(source, Database) else [UNNAMED]:
         its = of_table(policy, name) if name else policy
         called = its.source_table or (name and (policy.tables[name].source or name))
         query = its.source_query
@@ -68,7 +69,7 @@ def _facets(metrics: Metrics, source: Name | None) -> tuple[dict[str, Any], dict
     released = metrics.qi + terms.keep
     origin = {shown: name for name in released for shown in terms.shown_as(name)}
     written = {
-        "schema": _schema([*origin, *(FROZEN_COLUMNS if metrics.freezes else ()), VECTOR_ID]),
+        "schema": _schema([*origin, *(CLASS_NOTES if metrics.freezes else ()), VECTOR_ID]),
         "kanon": KanonDatasetFacet(metrics.k, metrics.qi, terms.drop, metrics.suppressed_cells),
     }
     if source is None:

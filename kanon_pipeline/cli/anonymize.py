@@ -3,8 +3,8 @@
 from typing import Any
 
 from kanon_pipeline.cli.display import Result, progress
+from kanon_pipeline.flow.summary import announcement
 from kanon_pipeline.flow.whole import run_files
-from kanon_pipeline.monitoring.summary import announcement
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.storage.places import place_of

@@ -18,6 +18,7 @@ from kanon_pipeline.exports.tailoring import tailored
 from kanon_pipeline.flow.engines import engine_for
 from kanon_pipeline.flow.job_hazards import of_empty_tables
 from kanon_pipeline.flow.review import Review, review_table, secret_of, verify_by_itself
+from kanon_pipeline.flow.run import words_on
 from kanon_pipeline.hazards.kinds import Hazards
 from kanon_pipeline.monitoring.monitor import history_at
 from kanon_pipeline.policy import Policy
@@ -72,9 +73,8 @@ def report(output: str, source: str, out: str | None, values: bool, **options: A
         require_columns(written.metrics.qi, review.sources[name].names, "qi")
     with engine_for(review.policy, progress) as engine:
         verdict = review.verdict(engine)
-        subject = Subject(
-            location.name, review.release, review.stored, review.sources, verdict, review.policy
-        )
+        about = location.name, review.release, review.stored, review.sources
+        subject = Subject(*about, verdict, review.policy, words_on(review.release.metrics))
         write_report(
             page, Report(subject, engine).html(find_secret(review.policy.secret_file), values)
         )

@@ -12,8 +12,8 @@ from kanon_pipeline.drafting.draft import TEMPLATES, Request, draft_policy
 from kanon_pipeline.drafting.linked_draft import draft_linked
 from kanon_pipeline.drafting.trial import ANY_SECRET, tried
 from kanon_pipeline.flow.engines import engine_for
+from kanon_pipeline.flow.summary import risk_lines
 from kanon_pipeline.grouping.context import Context
-from kanon_pipeline.monitoring.summary import risk_lines
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.linked import require_a_sound_schema
 from kanon_pipeline.sources.formats import open_table, source_of

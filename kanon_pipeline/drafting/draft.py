@@ -39,6 +39,10 @@ class Request:
     ledger: str | None = None  # for a job that repeats
 
     @property
+    def repeats(self) -> bool:
+        return bool(self.ledger)
+
+    @property
     def known_rows(self) -> str:
         """The safer promise, unless people will come back with more rows."""
         return self.policy.known_rows or ("one" if self.ledger else "all")
@@ -46,14 +50,14 @@ class Request:
     def body(self, facts: dict[str, Any]) -> str:
         return rendered(f"{self.template or 'default'}.yaml", facts)
 
-    def series(self) -> str:
+    def for_repeating(self) -> str:
         line = f"ledger: {json.dumps(self.ledger)}  # private: each run needs what the last left\n"
         return line * bool(self.ledger)
 
 
 def draft_policy(source: Source, request: Request) -> str:
     policy, known_rows = request.policy, request.known_rows
-    series = request.series() + (_row_key(source, policy) if request.ledger else "")
+    series = request.for_repeating() + (_row_key(source, policy) if request.ledger else "")
     sketch = Sketch(source, policy, request.template, request.folder)
     if sketch.rows < policy.k:
         raise DemandError(
@@ -106,12 +110,11 @@ def _row_key(source: Source, policy: Policy) -> str:
 def costs(drafting: Drafting) -> dict[str, Any]:
     """What every opening says of a trial."""
     trial = drafting.trial
-    dropped = [name for name, why in drafting.changes.dropped.items() if why.endswith("a trial")]
     return {
         "trial": trial,
         "mostly_lost": mostly_lost(trial.metrics) if trial.metrics else {},
         "first_loss": drafting.first_loss,
-        "dropped": sorted(dropped),
+        "dropped": sorted(drafting.too_dear),
         "coarsened": sorted(drafting.changes.coarsened),
     }
 

@@ -58,11 +58,11 @@ def draft_linked(place: Place, people: str, request: Request) -> str:
         "schema": schema,
         "deep": [name for name, position in positions.items() if position.is_deep],
         "unfollowed": [(n, *one) for n, k in schema.keys.items() for one in k.unfollowed.items()],
-        "keyless": [n for n, keys in schema.keys.items() if request.ledger and not keys.lasting],
+        "keyless": [n for n, keys in schema.keys.items() if request.repeats and not keys.lasting],
     }
     asked = policy.model_dump(include={"totals", "objective", "max_risk"}, exclude_defaults=True)
-    at_the_top = _as_lines(reading(policy) | asked) + request.series() + setting
-    policy_itself = at_the_top + body(picked, drafting.changes, bool(request.ledger))
+    at_the_top = _as_lines(reading(policy) | asked) + request.for_repeating() + setting
+    policy_itself = at_the_top + body(picked, drafting.changes, request.repeats)
     return rendered("linked_opening.yaml", opening) + policy_itself
 
 

@@ -80,8 +80,8 @@ def _choices(context: Context, shape: Encoding) -> list[dict[str, Any]]:
     choices: dict[str, dict[str, Any]] = {
         "blanks": {},
         "ranges": narrowed,
-        "information": {"objective": "information", "ledger": None},
-        "ranges and information": narrowed | {"objective": "information", "ledger": None},
+        "information": {"objective": "information"},
+        "ranges and information": narrowed | {"objective": "information"},
     }
 
     def cost_of(choice: str) -> dict[str, Any] | None:

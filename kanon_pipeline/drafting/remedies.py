@@ -1,7 +1,7 @@
 """Change a draft until its trial is safe and worth having. No column is ever moved to `keep`."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from statistics import fmean
 
 from kanon_pipeline.core.errors import DemandError
@@ -32,6 +32,7 @@ class Drafting:
     known_rows: str
     attempt: Callable[[Changes], Trial]
     changes: Changes
+    too_dear: set[str] = field(default_factory=set)  # the columns that were dropped for their loss
     first_loss: float = 0  # before any column was dropped or coarsened to lower it
 
     def __post_init__(self) -> None:
@@ -85,7 +86,7 @@ class Drafting:
             )
             if not self.tried(changes, lambda trial: trial.loss < self.trial.loss + _NOTABLE):
                 break
-            self.first_loss = first_loss
+            self.first_loss, self.too_dear = first_loss, self.too_dear | dropped.keys()
 
     def require_worth_having(self, k: int) -> None:
         if (metrics := self.trial.metrics) is None:

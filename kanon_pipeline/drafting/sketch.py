@@ -7,7 +7,6 @@ from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import pyarrow as pa
 
 from kanon_pipeline.core.errors import InputError
@@ -263,10 +262,8 @@ def _mark_ids(columns: list[Drafted], source: Source, policy: Policy, is_alone: 
 
 def _repeats(source: Source, name: str) -> bool:
     """Anywhere in the table. The rows of one person may be far apart."""
-    hasher, keys = Hasher.fresh(), [np.empty(0, np.uint64)]
-    for batch in source.all_batches([name]):
-        keys.append(hasher.cells(plain(batch.columns[name]).drop_null(), name))
-    return len(distinct(every := np.concatenate(keys))[1]) < len(every)
+    keys = Hasher.fresh().cells(source.whole_column(name).drop_null(), name)
+    return len(distinct(keys)[1]) < len(keys)
 
 
 def _take_for_a_thing(column: Drafted) -> None:

@@ -133,7 +133,7 @@ def _in_all_rows(context: Context) -> Iterator[Hazard]:
             *identifiers.in_cells(table.inspected),
             *identifiers.copies(table.inspected),
         ):
-            yield hazard.in_table(table.name) if table.name else hazard
+            yield hazard.in_table(table.name)
 
 
 def _on_one_line(text: str) -> str:

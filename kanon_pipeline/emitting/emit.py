@@ -15,7 +15,7 @@ from kanon_pipeline.core.numeric import Array, stable_order
 from kanon_pipeline.grouping.encode import Encoding
 from kanon_pipeline.grouping.kept import Kept
 from kanon_pipeline.policy import Terms
-from kanon_pipeline.policy.roles import FROZEN_COLUMNS, GENERALIZED, SIZE, VECTOR_ID
+from kanon_pipeline.policy.roles import CLASS_NOTES, GENERALIZED, SIZE, VECTOR_ID
 from kanon_pipeline.release.annex import marks_of
 from kanon_pipeline.rows import fingerprint
 from kanon_pipeline.rows.arrays import Path, payload, plain, plain_type, restore, whole
@@ -67,7 +67,7 @@ class Placement(NamedTuple):
     classes: RowClasses
     kept: Kept
     vectors: pa.Table
-    frozen: Source | None = None  # more rows, from a ledger: each has its kept cells and its class
+    carried: Source | None = None  # more rows, from the memory: each has its kept cells and class
 
 
 PART_ROWS, PART_BYTES = 2**21, 2**26  # a part is sorted in memory: bytes are of kept cells
@@ -108,13 +108,13 @@ def _as_released(
 
 def emit_rows(placement: Placement, terms: Terms, engine: Engine, sink: Sink) -> None:
     """Hand the rows to `sink` in one part or more."""
-    source, assignment, inspected, vectors, frozen = placement
+    source, assignment, inspected, vectors, carried = placement
     sizes = np.asarray(vectors[SIZE])
     starts, rows = np.cumsum(sizes) - sizes, int(sizes.sum())
     qi, keep = terms.shown_as(*terms.qi or []), terms.keep
     names = terms.shown_as(*(name for name in source.names if name not in terms.drop))
-    if frozen is not None:
-        qi, names = [*qi, *FROZEN_COLUMNS], [*names, *FROZEN_COLUMNS]
+    if carried is not None:
+        qi, names = [*qi, *CLASS_NOTES], [*names, *CLASS_NOTES]
     kinds = {name: source.type_of(name) for name in keep}
     kept_width = inspected.bytes / max(1, rows)
     width = kept_width + sum(payload(whole(vectors[name])) for name in qi) / max(1, len(sizes))
@@ -159,8 +159,8 @@ def emit_rows(placement: Placement, terms: Terms, engine: Engine, sink: Sink) ->
         return
     columns = list(dict.fromkeys([*assignment.names, *keep]))
     scans = [Scan("Rewriting", source, columns, partial(scatter, assignment))]
-    if frozen is not None:
-        scans.append(Scan("Rewriting", frozen, frozen.names, partial(scatter, own_class)))
+    if carried is not None:
+        scans.append(Scan("Rewriting", carried, carried.names, partial(scatter, own_class)))
     engine.shuffle(scans, lambda part, table: sink(part, row_groups(table)))
 
 

@@ -41,7 +41,7 @@ def _within(hierarchy: Hierarchy, annex: Annex) -> list[Within]:
     for n in range(depth):
         line_of = {line[n]: line for line in lines if line[n] in published[n]}
         for cell in sorted(published[n], key=lambda cell: (cell is None, cell)):
-            line = line_of.get(cell, [None] * depth)  # a frozen row's value may have left
+            line = line_of.get(cell, [None] * depth)  # an earlier row's value may have left
             above = [line[up] if line[up] in published[up] else None for up in range(n + 1, depth)]
             found.append(Within(cell=cell, level=n, labels=above))
     return found
@@ -70,7 +70,7 @@ def _from_the_source(placement: Placement, annex: Annex, context: Context) -> di
 
 def _cells(column: str, placement: Placement, context: Context) -> set[str | None]:
     arrays = [] if column in context.terms.keep else [whole(placement.vectors[column])]
-    for rows in filter(None, (placement.rows, placement.frozen)) if not arrays else ():
+    for rows in filter(None, (placement.rows, placement.carried)) if not arrays else ():
         arrays.append(count_groups(rows, [column], context.engine).values[column])
     return {as_text(cell) for array in arrays for cell in array.to_pylist()}
 

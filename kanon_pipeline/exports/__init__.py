@@ -19,12 +19,12 @@ def export_to(place: Place, table: str | None, form: Form, names: list[str]) -> 
     takes_labels = isinstance(place, Location) and place.name.lower().endswith((".sav", ".dta"))
     if form.labels and not takes_labels:
         raise InputError("`labels` is for an export as .sav or .dta. Leave it out.")
-    if isinstance(place, Database) and (table is not None or names != [""]):
+    if isinstance(place, Database) and (table is not None or any(names)):
         from kanon_pipeline.exports.to_database import DatabaseExport
 
         return DatabaseExport.of(place, table or "", names, form)
     if isinstance(place, Location) and table is None:
-        return FileExport(place, form, has_several=names != [""])
+        return FileExport(place, form, has_several=any(names))
     raise InputError(
         "An export goes to a file, or to a SQL database with `export_table` (--export-table). "
         f"{place} is neither."

@@ -112,7 +112,7 @@ class Form:
     def rows(self, release: WrittenTables, is_flat: bool = True) -> dict[str, AllRows]:
         theirs = zlib.crc32(self.recipient.encode()) << 64 if self.recipient else 0
         filled = fill_release(release, self.seed + theirs) if self.fill else {}
-        links = release.terms.tables or {"": Table()}
+        links = release.terms.layout
         return {
             name: AllRows(written, self.blank, self.labels, links[name], filled.get(name), is_flat)
             for name, written in release.tables.items()

@@ -20,8 +20,8 @@ from kanon_pipeline.exports.rows import Form
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.column_kinds import KIND_BY_OPTION
 from kanon_pipeline.policy.linked import from_the_top
-from kanon_pipeline.policy.roles import FROZEN_COLUMNS, SIZE, VECTOR_ID
-from kanon_pipeline.policy.values import Table
+from kanon_pipeline.policy.roles import SIZE, VECTOR_ID
+from kanon_pipeline.policy.values import UNNAMED
 from kanon_pipeline.release import folder
 from kanon_pipeline.release.annex import Annex, Codebook, marks_of
 from kanon_pipeline.release.folder import Written, WrittenTables
@@ -62,7 +62,7 @@ def tailored(
         _columns(release, form),
         _whole(release, where if theirs else None),
     )
-    links = whole_release.terms.tables or {"": Table()}
+    links = whole_release.terms.layout
 
     @cache
     def keys(name: str, column: str) -> Change:
@@ -83,15 +83,14 @@ def tailored(
                 its_keys = (key for key in links[name or own_name].keys if key in chosen)
                 changes |= {key: keys(name or own_name, key) for key in its_keys}
             tables[name] = _Tailor(written, chosen, changes, theirs).write(place, name)
-        metrics = tables[""].metrics if "" in tables else _with_only(release.metrics, tables)
-        yield WrittenTables(tables, metrics)
+        yield WrittenTables(tables, _with_only(release.metrics, tables))
 
 
 def _whole(release: WrittenTables, where: Location | None) -> tuple[WrittenTables, str]:
     """For one table's folder: the release that says which columns are keys, and its name there."""
     metrics = release.metrics
     if where is None or metrics.linked is None or metrics.linked.people is not None:
-        return release, ""
+        return release, UNNAMED
     around = folder.standing(where.parent.parent)
     if around is None or around.tables.get(where.name) != metrics:
         raise InputError(
@@ -103,9 +102,9 @@ def _whole(release: WrittenTables, where: Location | None) -> tuple[WrittenTable
 
 def _columns(release: WrittenTables, form: Form) -> dict[str, list[str]]:
     """By table that goes. Its keys go with it, and so do those of the tables that it refers to."""
-    links, found = release.terms.tables, dict[str, list[str]]()
-    for name in from_the_top(release.terms)[::-1] or [""]:
-        terms, keys = release.tables[name].terms, links[name].keys if name else []
+    links, found = release.terms.layout, dict[str, list[str]]()
+    for name in from_the_top(release.terms)[::-1]:
+        terms, keys = release.tables[name].terms, links[name].keys
         named = set(chain(*form.chosen(name, terms).values()))
         if named or not form.export_columns or any(name in links[n].parents for n in found):
             released = (*(terms.qi or []), *terms.keep)
@@ -120,7 +119,7 @@ def _renumbering(written: Written, table: str, key: str, secret: Secret) -> Chan
     old = np.sort(np.concatenate([np.asarray(whole(rows[key])) for rows in written.batches()]))
     words = secret.words(f"keys of {table}", old)
     lasting = (words >> np.uint64(1)).astype(np.int64)
-    new = pa.array(lasting if written.metrics.series else np.argsort(np.argsort(words)) + 1)
+    new = pa.array(lasting if written.metrics.has_memory else np.argsort(np.argsort(words)) + 1)
 
     def change(keys: pa.Array) -> pa.Array:
         at = np.searchsorted(old, np.asarray(keys.fill_null(0)))
@@ -130,9 +129,9 @@ def _renumbering(written: Written, table: str, key: str, secret: Secret) -> Chan
 
 
 def _with_only(metrics: Metrics, tables: Mapping[str, Written]) -> Metrics:
-    policy = metrics.policy | {"tables": {name: metrics.policy["tables"][name] for name in tables}}
-    by_table = {name: written.metrics for name, written in tables.items()}
-    return metrics.model_copy(update={"policy": policy, "tables": by_table})
+    stated = {name: its for name, its in metrics.policy.get("tables", {}).items() if name in tables}
+    metrics = metrics.model_copy(update={"policy": metrics.policy | {"tables": stated}})
+    return metrics.with_tables({name: written.metrics for name, written in tables.items()})
 
 
 @dataclass(frozen=True)
@@ -168,7 +167,7 @@ class _Tailor:
     def _vectors(self) -> tuple[pa.Table, Array]:
         """Classes that differ only in what is left out become one. Gives each one's number too."""
         annex, terms, old = self.written.annex, self.terms, self.written.annex.vectors
-        shown = [*terms.shown_as(*terms.qi or []), *FROZEN_COLUMNS * self.written.metrics.freezes]
+        shown = [*terms.shown_as(*terms.qi or []), *self.written.metrics.class_notes]
         cells = {name: self.changes.get(name, plain)(whole(old[name])) for name in shown}
         levels = {name: annex.levels(name) for name in terms.qi or []}
         codes = [*levels.values(), *(ranked(cells[name], name)[0] for name in shown)]

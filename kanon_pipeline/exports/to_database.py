@@ -12,6 +12,7 @@ from kanon_pipeline.exports.dialects import DIALECTS
 from kanon_pipeline.exports.rows import Form
 from kanon_pipeline.exports.to_table import DRAFT, TableExport, connected, exporting
 from kanon_pipeline.policy import Terms
+from kanon_pipeline.policy.linked import only
 from kanon_pipeline.release.folder import WrittenTables
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.storage.databases.connecting import name_parts, quoted_name
@@ -28,7 +29,7 @@ class DatabaseExport:
     @classmethod
     def of(cls, place: Database, table: str, names: list[str], form: Form) -> "DatabaseExport":
         """For linked tables, `table` goes before each name: `shared.` or `release_`."""
-        start = table + "_" * (names != [""] and not table.endswith((".", "_")) and bool(table))
+        start = table + "_" * (any(names) and not table.endswith((".", "_")) and bool(table))
         each = (
             TableExport(place, _joined(place, start, n), form, f"{DRAFT}_{i}")
             for i, n in enumerate(names)
@@ -36,7 +37,9 @@ class DatabaseExport:
         return cls(place, form, dict(zip(names, each, strict=True)))
 
     def __str__(self) -> str:
-        return str(self.tables.get("") or f"{len(self.tables)} tables of {self.place}")
+        if any(self.tables):
+            return f"{len(self.tables)} tables of {self.place}"
+        return str(only(self.tables))
 
     def check_place(self, *others: Place) -> None:
         if self.place.product not in DIALECTS:

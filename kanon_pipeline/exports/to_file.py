@@ -19,7 +19,8 @@ from kanon_pipeline.exports.cells import is_flat
 from kanon_pipeline.exports.foreign import exporter_of
 from kanon_pipeline.exports.rows import Exporter, Form
 from kanon_pipeline.policy import Policy, Terms
-from kanon_pipeline.policy.roles import FILLED, FROZEN_COLUMNS
+from kanon_pipeline.policy.linked import only
+from kanon_pipeline.policy.roles import CLASS_NOTES, FILLED
 from kanon_pipeline.release.annex import Codebook
 from kanon_pipeline.release.folder import WrittenTables
 from kanon_pipeline.rows.arrays import is_text, plain, plain_type
@@ -146,7 +147,7 @@ class FileExport:
     def _is_an_export_of(self, tables: Mapping[str, Terms], may_be_source: bool) -> bool:
         if self.format is package.PACKAGE:
             return package.is_package(self.file)
-        if may_be_source and "" not in tables and not workbook.is_marked(self.file):
+        if may_be_source and any(tables) and not workbook.is_marked(self.file):
             return False  # linked tables keep their keys' names, so their source may look the same
         found = [(title, self._opened(title, terms), terms) for title, terms in tables.items()]
         verdicts = [
@@ -172,11 +173,11 @@ class FileExport:
             return [found[name] for name in found if name in spellings]
 
         if FILLED in found:
-            return among(*qi, *terms.keep, *FROZEN_COLUMNS, FILLED) == table.names
-        released = [*terms.shown_as(*qi, *terms.keep), *FROZEN_COLUMNS]
+            return among(*qi, *terms.keep, *CLASS_NOTES, FILLED) == table.names
+        released = [*terms.shown_as(*qi, *terms.keep), *CLASS_NOTES]
         if not (shown := among(*terms.shown_as(*qi))):  # then only the very same columns will do
             exported = chain(*self.form.chosen(title, terms).values())
-            return among(*released if title else [*exported, *FROZEN_COLUMNS]) == table.names
+            return among(*released if title else [*exported, *CLASS_NOTES]) == table.names
         with suppress(KanonError):
             groups = count_groups(table, shown, LocalEngine())
             # Its blanks show that it is no raw table, so it may have columns that are now dropped.
@@ -197,14 +198,14 @@ class FileExport:
         with draft_folder(self.folder_for_drafts()) as folder:
             draft = Path(folder, f"draft{self.suffix}")
             tables = self.form.rows(release, is_flat=self.format is not parquet.PARQUET)
-            all_rows = tables if self.format.takes_several else tables[""]
+            all_rows = tables if self.format.takes_several else only(tables)
             self.format.write(draft, all_rows)
             if not self.format.holds(draft, all_rows):
                 raise VerificationError(
                     f"Read back, the export was not the release, so {self.file} was not written. "
                     "Export .parquet, which holds every value."
                 )
-            if self.form.labels and not _has_labels(release.tables[""].codebook):
+            if self.form.labels and not _has_labels(only(release.tables).codebook):
                 log.warning(
                     "The release has no labels to export: its source had none, or it is of an "
                     "older format."

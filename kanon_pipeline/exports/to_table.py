@@ -24,7 +24,7 @@ from kanon_pipeline.exports.cells import is_flat, written_out
 from kanon_pipeline.exports.dialects import DIALECTS, HIDDEN_KEY, Dialect
 from kanon_pipeline.exports.rows import AllRows, Form, with_blank_texts
 from kanon_pipeline.policy import Terms
-from kanon_pipeline.policy.roles import FROZEN_COLUMNS
+from kanon_pipeline.policy.roles import CLASS_NOTES
 from kanon_pipeline.rows.arrays import as_written_floats, is_text, plain_type, whole
 from kanon_pipeline.rows.fingerprint import Checksum, Hasher
 from kanon_pipeline.rows.source import Columns, Source
@@ -179,7 +179,7 @@ class TableExport:
             return
         with connected(self.place) as database, exporting(self.place):
             if (table := self._standing(database)) is not None and names is not None:
-                self._require_alike(sorted((_columns(table).keys() ^ names) - set(FROZEN_COLUMNS)))
+                self._require_alike(sorted((_columns(table).keys() ^ names) - set(CLASS_NOTES)))
 
     def _standing(self, database: Dialect) -> sql.Table | None:
         """None if it does not exist yet. Anyone else's table is refused."""

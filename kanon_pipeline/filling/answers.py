@@ -34,8 +34,8 @@ def with_answers(
     most = _MOST_ROWS // 4 if is_rough else _MOST_ROWS
     step = max(1, -(-max(its.rows for its in metrics.by_table.values()) // most))
     samples: dict[str, _Sample] = {}
-    for name in linked.from_the_top(policy) or [""]:
-        stated = policy.tables.get(name, LinkedTable())
+    for name in linked.from_the_top(policy):
+        stated = policy.layout[name]
         above = [(columns, samples[other]) for columns, other in stated.links]
         samples[name] = _Sample(tables[name], stated, above, step)
         samples[name].published.is_rough = is_rough
@@ -99,8 +99,8 @@ class _Sample:
         self.true = {name: whole(everyone[name]) for name in compared}
 
         rows = rows.select([*terms.keep, VECTOR_ID])
-        if placement.frozen is not None:
-            rows = pa.concat_tables([rows, self._rows(placement.frozen, terms.keep, own_class)])
+        if placement.carried is not None:
+            rows = pa.concat_tables([rows, self._rows(placement.carried, terms.keep, own_class)])
         kept = {name: whole(rows[name]) for name in terms.keep}
         rows = rows.take(np.lexsort([FIXED.rows(kept, terms.keep, len(rows)), rows[VECTOR_ID]]))
         self.vector = np.asarray(rows[VECTOR_ID])
@@ -125,7 +125,7 @@ class _Sample:
         )
         is_blank = {name: annex.levels(name)[self.vector] < 0 for name in context.terms.qi}
         weight = np.ones(len(self.vector))
-        if self.table.placement.frozen is not None:
+        if self.table.placement.carried is not None:
             weight = np.asarray(annex.vectors[WEIGHT])[self.vector]
         comparison = Comparison(true, ours, is_blank, weight)
         outcome = None if self.outcome is None else outcome_of(comparison, self.outcome)

@@ -50,8 +50,8 @@ def fill_release(release: WrittenTables, seed: int) -> dict[str, "Filled"]:
 def fill(tables: Mapping[str, Published], of_all: Terms, seed: int) -> dict[str, "Filled"]:
     """Linked tables are filled from the top down, each with the rows above and below in view."""
     filled: dict[str, Filled] = {}
-    for number, name in enumerate(linked.from_the_top(of_all) or [""]):
-        links = of_all.tables.get(name, Table())
+    for number, name in enumerate(linked.from_the_top(of_all)):
+        links = of_all.layout[name]
         above = [(columns, filled[other]) for columns, other in links.links]
         below = partial(traits_below, name, tables, of_all)
         filled[name] = Filled(tables[name], links, above, below, (seed, number))

@@ -1,6 +1,6 @@
 """What a job on files reads and writes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,6 @@ from kanon_pipeline.monitoring.monitor import RunMonitor
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.roles import is_file
 from kanon_pipeline.release.publish import check_outside
-from kanon_pipeline.series.ledger.store import Store
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.storage.places import Place, is_database_url, overlap, place_of
 
@@ -22,12 +21,10 @@ from kanon_pipeline.storage.places import Place, is_database_url, overlap, place
 class Job:
     source: Place
     destination: Location
-    report: Location | None
+    places: Mapping[str, Location]  # as in `Policy.places`, but for the export
     export: Export | None
-    ledger: Store | None
     secret: Secret
     monitor: RunMonitor
-    erase: Location | None = None
 
     def __post_init__(self) -> None:
         """Refuse unsafe places now: once the run begins, its history records even a failure."""
@@ -37,10 +34,7 @@ class Job:
         files: dict[str, Place] = {
             option: Location.of(path) for option, path in paths.items() if path
         }
-        if self.ledger is not None:
-            files["ledger"] = self.ledger.folder
-        if self.erase is not None:
-            files["erase"] = self.erase
+        files |= {option: place for option, place in self.places.items() if option != "report"}
         check_outside(self.destination, files)
         self.monitor.record.destination = str(self.destination)
         for what, written in (
@@ -64,26 +58,26 @@ class Job:
     ) -> "Job":
         """`locate` finds what an option names. `export_place` stands in for `export`."""
         policy = monitor.policy
-        named = {name: getattr(policy, name) for name in ("report", "export", "ledger", "erase")}
+        named = policy.places
         if policy.export and (policy.export_table or is_database_url(policy.export)):
             export_place = export_place or place_of(named.pop("export"), is_database=True)
-        found = {option: locate(option, where) for option, where in named.items() if where}
+        found = {option: locate(option, where) for option, where in named.items()}
         export = None
-        if export_place := export_place or found.get("export"):
+        file = found.pop("export", None)
+        if export_place := export_place or file:
             export = export_to(
-                export_place,
-                policy.export_table,
-                Form.of(policy),
-                list(policy.tables or [""]),
+                export_place, policy.export_table, Form.of(policy), list(policy.layout)
             )
         elif policy.export_table is not None:
             raise InputError("`export_table` names a table in a database. Set `export` to its URL.")
         targets = () if isinstance(export, FileExport | None) else export.tables.values()
         if any((str(t.place), t.table) == (str(source), policy.source_table) for t in targets):
             raise InputError("`export_table` is the source itself. Name another table.")
-        ledger = Store(found["ledger"]) if "ledger" in found else None
-        report, erase = found.get("report"), found.get("erase")
-        return cls(source, destination, report, export, ledger, secret, monitor, erase)
+        return cls(source, destination, found, export, secret, monitor)
+
+    @property
+    def report(self) -> Location | None:
+        return self.places.get("report")
 
     @property
     def policy(self) -> Policy:

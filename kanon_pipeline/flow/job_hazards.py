@@ -11,6 +11,7 @@ from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.hazards.kinds import Empty, Hazard, Replace, Schedule, Secret
 from kanon_pipeline.monitoring.monitor import RunMonitor
 from kanon_pipeline.policy import Terms
+from kanon_pipeline.policy.linked import only
 from kanon_pipeline.release import folder
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.storage.location import Location
@@ -21,7 +22,7 @@ _COMBINED = "A reader who holds two releases of the same people can combine them
 def before_reading(
     context: Context, monitor: RunMonitor, destination: Location | None
 ) -> Iterator[Hazard]:
-    if context.policy.ledger is not None:
+    if context.policy.has_memory:
         return
     if not context.secret.kept:
         yield Secret(
@@ -50,8 +51,10 @@ def at_the_destination(job: Job, tables: Mapping[str, tuple[Terms, int]]) -> Ite
         job.export.require_ours(terms, earlier_terms, may_be_source=False)
     empty = {name: terms[name] for name, (_, rows) in tables.items() if not rows}
     yield from of_empty_tables(empty, standing, job.export)
-    stands_alone = not (empty or job.ledger or job.policy.is_linked)  # so every row is released
-    if stands_alone and standing and standing.rows not in (0, tables[""][1]):
+    stands_alone = not (
+        empty or job.policy.has_memory or job.policy.is_linked
+    )  # so every row is released
+    if stands_alone and standing and standing.rows not in (0, only(tables)[1]):
         yield _replacing(standing)
 
 
@@ -67,13 +70,13 @@ def of_empty_tables(
         else:
             continue
         hazard = Empty(f"There are 0 rows, and they would replace {what}. Check the source.")
-        yield hazard.in_table(name) if name else hazard
+        yield hazard.in_table(name)
 
 
 def of_other_files(destination: Location, draft: Metrics) -> Iterator[Hazard]:
     """Some of the draft's own files are no other release: a killed run leaves those."""
     standing = folder.standing(destination)
-    if draft.series or not draft.rows or (standing and not standing.rows):
+    if draft.has_memory or not draft.rows or (standing and not standing.rows):
         return
     with suppress(FileNotFoundError):  # another run is at work, and publishing compares again
         files = standing and standing.files

@@ -9,6 +9,7 @@ from kanon_pipeline.emitting.emit import Sink
 from kanon_pipeline.exports.tailoring import tailored
 from kanon_pipeline.flow import job_hazards
 from kanon_pipeline.flow.file_job import Job
+from kanon_pipeline.flow.run import words_on
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.hazards.kinds import Hazard
 from kanon_pipeline.policy import Terms
@@ -28,6 +29,7 @@ from kanon_pipeline.rows.source import Source
 from kanon_pipeline.sources.formats import our_suffixes
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.storage.mirror import Mirror
+from kanon_pipeline.storage.places import Place
 from kanon_pipeline.verify import Verdict
 
 _ON_FILES = frozenset(
@@ -40,6 +42,7 @@ class Output:
     """This one keeps the tables in memory, for the caller. Publishing them is returning them."""
 
     handler = Handler("output", "A run in memory", frozenset(), "Use anonymize_files.")
+    source: Place | None = None
     destination: Location | None = None
 
     def __init__(self) -> None:
@@ -91,7 +94,7 @@ class FolderOutput(Output):
 
     def __init__(self, job: Job) -> None:
         self.job = job
-        self.destination = job.destination
+        self.source, self.destination = job.source, job.destination
 
     def check(self) -> None:
         job = self.job
@@ -107,8 +110,6 @@ class FolderOutput(Output):
             raise InputError(
                 "`recipient` and `export_columns` are for an export. Set `export` too."
             )
-        if job.ledger is not None and job.ledger.folder.overlaps(job.source):
-            raise InputError("`ledger` overlaps the input. Put it elsewhere.")
 
     def check_table(self, name: str, source: Source, terms: Terms, rows: int) -> list[str]:
         export, called = self.job.export, self.job.destination.name
@@ -167,7 +168,8 @@ class FolderOutput(Output):
         job, metrics = self.job, self.job.monitor.record.metrics
         if job.report is not None or (metrics and metrics.approval):
             release, name = read_tables(Mirror().of(job.destination)), job.monitor.record.dataset
-            subject = Subject(name, release, context.source, sources, verdict, job.policy)
+            rooms = words_on(release.metrics)
+            subject = Subject(name, release, context.source, sources, verdict, job.policy, rooms)
             job.monitor.reported(page := Report(subject, context.engine).html(context.secret))
             if job.report is not None:
                 write_report(job.report, page)

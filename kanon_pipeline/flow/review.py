@@ -9,6 +9,7 @@ from typing import Any
 from kanon_pipeline.core.errors import DemandError, InputError, quoted
 from kanon_pipeline.core.secret import Secret, find_secret
 from kanon_pipeline.flow import steps
+from kanon_pipeline.flow.run import words_on
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.linked.verify import check_together
 from kanon_pipeline.monitoring import gates
@@ -16,10 +17,9 @@ from kanon_pipeline.monitoring.monitor import history_at
 from kanon_pipeline.monitoring.record import metrics_of
 from kanon_pipeline.planning.planner import Table
 from kanon_pipeline.policy import Policy, Terms, linked
+from kanon_pipeline.policy.linked import only
 from kanon_pipeline.policy.options import Gate
 from kanon_pipeline.policy.roles import (
-    FROZEN_COLUMNS,
-    FROZEN_SINCE,
     VECTOR_ID,
     require_columns,
     resolve,
@@ -38,6 +38,7 @@ from kanon_pipeline.values.declared.as_declared import as_declared
 from kanon_pipeline.values.declared.extract import open_extract
 from kanon_pipeline.values.declared.missing import with_missing
 from kanon_pipeline.verify import Check, Verdict, verify_release, verify_table
+from kanon_pipeline.verify.declared_classes import notes_in
 from kanon_pipeline.verify.records import worst_loss
 from kanon_pipeline.verify.verifier import self_contained
 
@@ -123,13 +124,13 @@ def _one_source(
     release: WrittenTables, source: str, policy: Policy, secret: Secret | None
 ) -> tuple[Source, dict[str, Source]]:
     """Read as the run read it, or its cells would differ."""
-    metrics, terms = release.metrics, release.tables[""].terms
+    metrics, terms = release.metrics, only(release.tables).terms
     as_then = metrics.format_version, metrics.source_version, metrics.source_schema
     stored = open_table(source_of(source, policy), policy, *as_then)
     table = as_declared(stored, terms, secret, format_version=metrics.format_version)
     if policy.entity is not None:
         table = with_missing(table, {policy.entity: policy.markers(policy.entity)})
-    return stored, {"": table}
+    return stored, dict.fromkeys(release.tables, table)
 
 
 def _linked_sources(
@@ -152,7 +153,7 @@ def review_table(data: Source, policy: Policy, engine: Engine) -> Verdict:
         raise InputError("Linked tables can be checked only in their release folder. Name that.")
     named = [*policy.drop, *policy.keep, *policy.tags, *policy.private_columns]
     absent = [name for name in dict.fromkeys(named) if name not in data.names]
-    bookkeeping = [VECTOR_ID, *(FROZEN_COLUMNS if FROZEN_SINCE in data.names else ())]
+    bookkeeping = [VECTOR_ID, *notes_in(data)]
     shown = [name for name in data.names if name not in bookkeeping or name in (policy.qi or [])]
     for name in dict.fromkeys(policy.added_columns().values()):  # its two ends stand for it
         if set(ends := policy.shown_as(name)) <= set(shown) and name not in shown:
@@ -207,7 +208,8 @@ def _check_gates(metrics: Metrics, policy: Policy, has_source: bool) -> Iterator
         except DemandError:
             yield Check(name, False, f"{metrics.suppressed_cells:,} cells are suppressed")
             continue
-        found = [*gates.faults(metrics, alone)[0], *gates.other_faults(metrics, alone, recent)]
+        others = gates.other_faults(metrics, alone, recent, words_on(metrics))
+        found = [*gates.faults(metrics, alone)[0], *others]
         faults = " ".join(found).rstrip(". ")
         only_warns = policy.on_gate == "warn"
         detail = (

@@ -1,7 +1,7 @@
 """What an approver is shown, and the check that only those files are published."""
 
 from kanon_pipeline.core.errors import VerificationError
-from kanon_pipeline.flow.run import Run
+from kanon_pipeline.flow.run import Run, words_on
 from kanon_pipeline.release.folder import joint_digest, read_tables, with_digests
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.report import Report, Subject
@@ -12,8 +12,8 @@ def report_on(run: Run, draft: Location) -> Report:
     _require_as_verified(run.metrics, draft)
     context, sources = run.context, {table.name: table.context.source for table in run.tables}
     release = read_tables(draft, context.completed(run.metrics))
-    name = run.monitor.record.dataset
-    subject = Subject(name, release, context.source, sources, run.verdict, context.policy)
+    name, rooms = run.monitor.record.dataset, words_on(release.metrics)
+    subject = Subject(name, release, context.source, sources, run.verdict, context.policy, rooms)
     return Report(subject, context.engine)
 
 

@@ -14,7 +14,7 @@ from kanon_pipeline.core.errors import input_changed
 from kanon_pipeline.emitting.emit import emit_rows
 from kanon_pipeline.flow import job_hazards
 from kanon_pipeline.flow.outputs import Output
-from kanon_pipeline.flow.run import Run
+from kanon_pipeline.flow.run import Run, words_on
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.grouping.group import group
 from kanon_pipeline.hazards.giveaways import in_kept_columns, through_ties
@@ -46,12 +46,13 @@ def check_job(run: Run) -> None:
     planner = run.memory.handler(run.shape)
     require_handled(policy, run.output.handler, planner, solver_handler(policy.solver))
     linked.require_a_sound_schema(policy)
-    for name in policy.tables or [""]:
+    for name in policy.layout:
         with in_table(name):
             require_handled(of_table := linked.of_table(policy, name), run.output.handler, planner)
             for model in of_table.privacy_models:
                 privacy_models.loaded(model)
     run.output.check()
+    run.memory.check_place(run.output.source)
     run.context.flag(job_hazards.before_reading(run.context, run.monitor, run.output.destination))
 
 
@@ -120,7 +121,7 @@ def measure_fidelity(run: Run, is_rough: bool = False) -> None:
 
 
 def hold_to_gates(run: Run) -> None:
-    run.metrics = run.monitor.admit(run.context.completed(run.metrics))
+    run.metrics = run.monitor.admit(run.context.completed(run.metrics), words_on(run.metrics))
 
 
 def write_draft(run: Run) -> None:
@@ -213,7 +214,7 @@ def walk(run: Run, stages: list[str] | None = None) -> Run:
 def in_memory(context: Context) -> Run:
     """A run that only shows what would happen. It has no ledger and no history."""
     monitor = RunMonitor(context.policy.model_copy(update={"history": None}), "trial")
-    return Run(context, Output(), monitor, ledger=None, erase=None)
+    return Run(context, Output(), monitor, places={})
 
 
 def solved_in_memory(context: Context) -> Run:

@@ -18,7 +18,6 @@ from kanon_pipeline.policy import Policy
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.rows.engine import Engine, LocalEngine, Progress, silent
 from kanon_pipeline.rows.source import Source
-from kanon_pipeline.series.ledger.store import Store
 from kanon_pipeline.sources.formats import source_of
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.values.declared.extract import in_memory, open_input
@@ -28,7 +27,7 @@ def run_of(output: FolderOutput, engine: Engine, opener: Callable[[], Source] | 
     job = output.job
     opener = opener or partial(open_input, job.source, job.policy)
     context = Context(opener, job.policy, job.secret, engine)
-    return Run(context, output, job.monitor, job.ledger, job.erase)
+    return Run(context, output, job.monitor, job.places)
 
 
 def release_files(job: Job, engine: Engine) -> Metrics:
@@ -36,12 +35,12 @@ def release_files(job: Job, engine: Engine) -> Metrics:
         return walk(run_of(FolderOutput(job), engine)).metrics
 
 
-def release_table(table: object, policy: Policy, ledger: Store | None) -> tuple[Output, Metrics]:
+def release_table(table: object, policy: Policy) -> tuple[Output, Metrics]:
     Output.handler.require(policy)  # before a history is opened
     secret, engine = find_secret(policy.secret_file), LocalEngine(spill_after=math.inf)
     context = Context(partial(in_memory, table, policy), policy, secret, engine)
-    erase = None if policy.erase is None else Location.of(policy.erase)
-    run = Run(context, output := Output(), RunMonitor(policy, "in memory"), ledger, erase)
+    places = {option: Location.of(where) for option, where in policy.places.items()}
+    run = Run(context, output := Output(), RunMonitor(policy, "in memory"), places)
     with run.monitor.recording(), explained():
         return output, walk(run).metrics
 

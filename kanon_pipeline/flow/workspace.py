@@ -31,8 +31,9 @@ from kanon_pipeline.flow.whole import run_of
 from kanon_pipeline.planning.costs import Plan
 from kanon_pipeline.planning.planner import Overtaken
 from kanon_pipeline.policy import Policy, Terms
-from kanon_pipeline.policy.linked import of_table
+from kanon_pipeline.policy.linked import of_table, only
 from kanon_pipeline.policy.roles import resolve
+from kanon_pipeline.policy.values import UNNAMED
 from kanon_pipeline.release.folder import DATA, read_tables, standing, write_parquet
 from kanon_pipeline.release.metrics import Approval, Metrics
 from kanon_pipeline.release.publish import staged
@@ -99,13 +100,12 @@ class Workspace:
             sign_off.require_approval(run.metrics, self.folder / _DRAFT)
         try:
             walk(run, [*missing, stage])
-        except Overtaken:
+        except Overtaken as overtaken:
             if stage == "publish" and run.metrics.approval:
                 raise InputError(
-                    "Another run has moved the ledger on, so the approved files cannot be "
-                    f"published. {_AGAIN}"
+                    f"{overtaken}, so the approved files cannot be published. {_AGAIN}"
                 ) from None
-            log.warning("Another run has moved the ledger on, so this job starts over.")
+            log.warning("%s, so this job starts over.", overtaken)
             return walk(run_of(FolderOutput(self.job), self.engine))
         if run.is_past:
             self.folder.make_folder(0o700)
@@ -191,7 +191,7 @@ class Workspace:
             source = open_input(job.source, policy)
             self.folder.make_folder(0o700)
             (self.folder / COPIES).make_folder(0o700)
-            tables = source.tables if isinstance(source, Extract) else {"": source}
+            tables = source.tables if isinstance(source, Extract) else {UNNAMED: source}
             for name, table in tables.items():
                 with in_table(name):
                     write_parquet(self._copy_of(name), _needed_cells(table, policy, name))
@@ -203,12 +203,10 @@ class Workspace:
                 state.source_version,
                 state.source_schema,
             )
-        copies = {
-            name: ParquetSource(Mirror().of(self._copy_of(name))) for name in policy.tables or [""]
-        }
+        copies = {name: ParquetSource(Mirror().of(self._copy_of(name))) for name in policy.layout}
         for copy in copies.values():
             copy.files, copy.index = (), ()
-        source = Extract(dict(copies), title) if policy.tables else copies[""]
+        source = Extract(dict(copies), title) if policy.tables else only(copies)
         source.title, source.version, source.schema_id = title, version, schema_id
         return source
 
@@ -266,12 +264,11 @@ class Workspace:
         return state.done
 
     def _stamp(self, run: Run) -> str:
-        context, policy, ledger = run.context, self.job.policy, self.job.ledger
-        series = ledger and (ledger.folder.digest, policy.row_key, policy.timing, policy.departures)
+        context, policy = run.context, self.job.policy
         terms = [table.context.terms for table in run.tables], policy.known_rows, policy.tables
         stamps = [portable(table.context.source.stamp) for table in run.tables]
-        stamp = f"{portable(context.source.stamp)} {stamps} {terms!r} {context.secret.id} {series}"
-        return hashlib.sha256(stamp.encode()).hexdigest()
+        whole = portable(context.source.stamp), stamps, terms, context.secret.id, run.memory.stamp
+        return hashlib.sha256(repr(whole).encode()).hexdigest()
 
     def _state(self) -> _State:
         return _State.model_validate_json(self._read(_STATE))
@@ -297,8 +294,8 @@ class _WorkspaceOutput(FolderOutput):
         job, workspace = self.job, self._workspace
         if workspace.overlaps(job.source) or workspace.overlaps(job.destination):
             raise InputError("`workspace` overlaps the input or the release. Put it elsewhere.")
-        if job.ledger is not None and workspace.overlaps(job.ledger.folder):
-            raise InputError("`workspace` overlaps the ledger. Put it elsewhere.")
+        for option in (option for option, place in job.places.items() if workspace.overlaps(place)):
+            raise InputError(f"`workspace` overlaps the {option}. Put it elsewhere.")
 
     def begin(self, until: ExitStack) -> None:
         self._draft.remove()
@@ -323,7 +320,7 @@ class _WorkspaceOutput(FolderOutput):
 
 def _needed_cells(source: Source, of_all: Policy, name: str) -> Iterator[pa.Table]:
     """The table to keep for later stages, with nulls for the columns that are dropped unread."""
-    policy, keys = of_table(of_all, name), of_all.tables[name].keys if name else []
+    policy, keys = of_table(of_all, name), of_all.layout[name].keys
     terms = resolve(policy, source.names, source.index, needs_qi=not name)
     used = {
         *keys,

@@ -15,6 +15,7 @@ from kanon_pipeline.hazards.inspected import Inspected
 from kanon_pipeline.hazards.kinds import Hazard, Hazards
 from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.policy.roles import resolve
+from kanon_pipeline.policy.values import UNNAMED
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.rows.source import Source
@@ -35,7 +36,7 @@ class Context:
     seconds: dict[str, float] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     # Of a linked table: its name, and the columns that join it to the others.
-    name: str = ""
+    name: str = UNNAMED
     keys: Sequence[str] = ()
 
     @cached_property

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
 
 from kanon_pipeline.core.errors import HazardError, InputError, counted, suggestion
+from kanon_pipeline.policy.values import UNNAMED
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,8 @@ class Hazard:
 
     def in_table(self, table: str) -> "Hazard":
         """The same, said of one of several tables."""
+        if table == UNNAMED:
+            return self
         subject = {"run": "", "table": table, "column": f"{table}.{self.subject}"}[self.about]
         return replace(self, finding=f"In the table {table!r}: {self.finding}", subject=subject)
 

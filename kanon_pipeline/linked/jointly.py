@@ -14,7 +14,7 @@ from kanon_pipeline.emitting.by_position import ByPosition
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.grouping.encode import Encoding, sensitive_demands, usual_costs
 from kanon_pipeline.grouping.group import hasher_of
-from kanon_pipeline.linked.references import Linkage, by_row
+from kanon_pipeline.linked.references import Linkage
 from kanon_pipeline.linked.solving import top_down, unions, weak_shapes, whole_records
 from kanon_pipeline.linked.solving.tables import (
     NO_ROW,
@@ -27,6 +27,8 @@ from kanon_pipeline.linked.solving.tables import (
 from kanon_pipeline.planning.costs import Plan, bounds
 from kanon_pipeline.planning.narrow import measures_of, no_rows, renumbered
 from kanon_pipeline.planning.planner import Table
+from kanon_pipeline.policy.linked import only
+from kanon_pipeline.rows.engine import by_row
 from kanon_pipeline.rows.fingerprint import Index
 from kanon_pipeline.rows.source import Batch
 from kanon_pipeline.solvers.annealing.measures import Measures
@@ -135,8 +137,8 @@ class _Side:
         group = self.encoding.alike[self.group]
         pinned = rank_rows(problem.codes[:, self.encoding.demands.fixed])[0][group]
         measures = measures_of(self.encoding, float(unit)).subset(self.first)
-        in_a_series = self.links.settled[self.row], self.links.rows_to_come, self.links.release
-        return LinkedTable(problem, measures, pinned, group, person, references, *in_a_series)
+        remembered = self.links.settled[self.row], self.links.rows_to_come, self.links.release
+        return LinkedTable(problem, measures, pinned, group, person, references, *remembered)
 
     def bound(self, budget: Budget) -> float:
         """Of the new rows."""
@@ -186,10 +188,11 @@ class _Side:
 def _as_tables(sides: dict[str, _Side]) -> dict[str | None, LinkedTable]:
     """Where the only table has an `entity`, its people are added under None."""
     unit = _common_unit([side.encoding for side in sides.values() if side.encoding.columns])
-    if "" in sides:
-        person = sides[""].links.person[sides[""].row]
-        people = _without_columns(int(person.max(initial=NO_ROW)) + 1, sides[""].blind.k)
-        return {None: people, "": sides[""].as_table(unit, person, [(people, person)])}
+    if not any(sides):
+        side = only(sides)
+        person = side.links.person[side.row]
+        people = _without_columns(int(person.max(initial=NO_ROW)) + 1, side.blind.k)
+        return {None: people, side.name: side.as_table(unit, person, [(people, person)])}
     tables: dict[str | None, LinkedTable] = {}
     of_people = next(iter(sides.values())).place
     for name, side in sides.items():

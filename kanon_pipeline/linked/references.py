@@ -18,8 +18,8 @@ from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.policy.linked import from_the_top, of_table
 from kanon_pipeline.policy.roles import PERSON, require_columns
 from kanon_pipeline.policy.values import Table
-from kanon_pipeline.rows.arrays import as_counted, plain, plain_type
-from kanon_pipeline.rows.engine import Engine
+from kanon_pipeline.rows.arrays import as_counted, plain
+from kanon_pipeline.rows.engine import Engine, by_row
 from kanon_pipeline.rows.fingerprint import Index, distinct, mix
 from kanon_pipeline.rows.source import Batch, Codebook, Columns, Source, View
 from kanon_pipeline.values.declared.as_declared import as_declared
@@ -56,19 +56,6 @@ def rows_in(by_row: Array, starts: Array, batch: Batch) -> pa.Array:
     """For a batch, the rows of another table that `by_row` leads to."""
     rows = of_batch(by_row, starts, batch)
     return pa.array(rows, mask=rows < 0)
-
-
-def by_row(
-    source: Source, names: Sequence[str], step: Callable[[Batch], Sequence[Array]]
-) -> tuple[list[Array], Array]:
-    """The arrays that `step` gives for each batch, joined in order; and where each chunk starts."""
-    nothing = {name: pa.nulls(0, plain_type(source.type_of(name))) for name in names}
-    pieces, sizes = [step(Batch(nothing, 0, 0))], np.zeros(source.chunks, np.int64)
-    for chunk in range(source.chunks):
-        for batch in source.batches(chunk, names):
-            pieces.append(step(batch))
-            sizes[chunk] += batch.rows
-    return list(map(np.concatenate, zip(*pieces, strict=True))), np.cumsum(sizes) - sizes
 
 
 def tables_above(tables: Mapping[str, Linkage], name: str) -> list[tuple[str, Array]]:

@@ -66,9 +66,9 @@ class LinkedTables:
                 f"The {policy.solver} solver cannot solve linked rows. Use approx{other_cure}."
             )
         if not policy.tables:
-            self._linkages[""] = links_by_entity(context)
-            context.flag(_of_nobody(self._linkages[""], policy))
-            return {"": context}
+            self._linkages[context.name] = linkage = links_by_entity(context)
+            context.flag(_of_nobody(linkage, policy))
+            return {context.name: context}
         links = Links(cast(Extract, context.stored).tables, policy, context.secret)
         self._linkages, found = links.tables, dict[str, Context]()
         for name, linkage in links.tables.items():
@@ -195,12 +195,12 @@ def _for_good(table: Metrics, excused: int, policy: Policy) -> Iterator[Withheld
         cause, cure = f"fewer than {policy.k} people have rows like them", "Lower k"
         if policy.known_rows == "all":
             cause, cure = "few people have as many rows", "Lower k, take `known_rows: one`"
-        if policy.ledger is not None and policy.known_rows == "all":
+        if policy.has_memory and policy.known_rows == "all":
             cause, cure = (
                 f"{cause}, or they came after their person was shown",
                 "Begin with `known_rows: one`",
             )
-        elif policy.ledger is not None:
+        elif policy.has_memory:
             cause, cure = (
                 "they came late to a table that has no key",
                 "Begin with a `row_key` for it",

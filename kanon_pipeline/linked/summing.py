@@ -45,7 +45,7 @@ def of_all(
         "apart_by_whole_record": looks.apart_by_whole_record(),
     }
     first, shares = next(iter(tables.values())), [t.linked for t in tables.values() if t.linked]
-    if "" in tables:
+    if not policy.tables:
         return first.model_copy(update={"linked": shares[0].model_copy(update=people)})
 
     withheld, full = (sum(getattr(s, n) for s in shares) for n in ("withheld_cost", "full_cost"))
@@ -126,8 +126,7 @@ class Looks:
 
         person, vector = next(iter(links.values())).person, next(iter(vectors.values()))
         self.people = len(sorted_set(person[vector >= 0]))
-        everyone = int(person.max(initial=-1)) + 1 if "" in links else len(person)
-        self.withheld_people = everyone - self.people
+        self.withheld_people = int(person.max(initial=-1)) + 1 - self.people
 
     def apart_by_whole_record(self) -> int:
         return told_apart(self._person, self._look, self._k)

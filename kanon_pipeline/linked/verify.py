@@ -13,8 +13,9 @@ import pyarrow as pa
 from kanon_pipeline.core.errors import counted, quoted
 from kanon_pipeline.core.numeric import Array, count_distinct, joined_ranges, rank_rows
 from kanon_pipeline.policy import Policy, Terms
-from kanon_pipeline.policy.linked import from_the_top, of_table
+from kanon_pipeline.policy.linked import from_the_top, of_table, only
 from kanon_pipeline.policy.roles import VECTOR_ID
+from kanon_pipeline.policy.values import UNNAMED
 from kanon_pipeline.release.folder import Written, WrittenTables
 from kanon_pipeline.rows.arrays import as_counted
 from kanon_pipeline.rows.fingerprint import distinct
@@ -46,14 +47,13 @@ def check_together(release: WrittenTables, asked: Policy) -> Verdict:
         if faults:
             return Verdict([keys])
         checks = [keys, _check_totals(release), *_check_promise(tables, asked)]
-        terms: dict[str, Terms] = {name: of_table(asked, name) for name in tables}
-    elif asked.known_rows == "all" and asked.entity in release.tables[""].data.names:
-        written = release.tables[""]
+    elif asked.known_rows == "all" and asked.entity in (written := only(release.tables)).data.names:
         person = ranked(written.data.whole_column(asked.entity or ""), "")[0].astype(np.int64)
-        tables = {"": _Released(written, np.asarray(written.data.whole_column(VECTOR_ID)), person)}
-        checks, terms = [], {"": asked}
+        look = np.asarray(written.data.whole_column(VECTOR_ID))
+        tables, checks = {UNNAMED: _Released(written, look, person)}, []
     else:
         return Verdict([])
+    terms: dict[str, Terms] = {name: of_table(asked, name) for name in tables}
     return Verdict([*checks, *_check_sensitive_values(tables, terms, asked.known_rows == "all")])
 
 

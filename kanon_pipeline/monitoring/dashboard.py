@@ -183,7 +183,7 @@ def _rows(runs: Sequence[Record]) -> list[Row]:
 def _optional_columns(runs: Sequence[Record]) -> dict[str, bool]:
     measured = metrics_of(runs)
     return {
-        "withheld": any(metrics.series or metrics.linked for metrics in measured),
+        "withheld": any(metrics.may_withhold for metrics in measured),
         "frozen": any(metrics.freezes for metrics in measured),
         "fidelity": any(metrics.fidelity for metrics in measured),
     }

@@ -28,11 +28,6 @@ def withheld_rate(metrics: Metrics) -> float:
     return metrics.withheld_rows / max(1, metrics.rows + metrics.withheld_rows)
 
 
-def frozen_rate(metrics: Metrics) -> float:
-    """The share of the released rows that this run froze."""
-    return metrics.newly_frozen_rows / max(1, metrics.rows)
-
-
 def bound_rate(metrics: Metrics) -> float:
     """The suppression rate that no release of this table can go under."""
     return metrics.cells_lower_bound / max(1, metrics.cells)
@@ -50,7 +45,7 @@ def bound_loss(metrics: Metrics) -> float:
 def excess(metrics: Metrics) -> str:
     """How far above the optimum the cost can be. Unlike `gap`, this divides by the bound."""
     claim = f", as the solver {metrics.solver} claims" * metrics.bound_is_claimed
-    if metrics.series and metrics.new_rows != metrics.rows:
+    if metrics.has_memory and metrics.new_rows != metrics.rows:
         claim += " for the new rows, with the earlier ones taken as given"
     if metrics.optimal:
         return f"optimal{claim}"

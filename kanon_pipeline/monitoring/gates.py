@@ -9,9 +9,9 @@ from kanon_pipeline.monitoring.figures import (
     bound_loss,
     bound_rate,
     column_rates,
-    frozen_rate,
     withheld_rate,
 )
+from kanon_pipeline.monitoring.words import Words
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.linked import of_table
 from kanon_pipeline.release.metrics import Metrics, qualified
@@ -63,13 +63,15 @@ def faults(metrics: Metrics, policy: Policy) -> tuple[list[str], list[float]]:
 def _column_caps(metrics: Metrics, policy: Policy) -> dict[str, float]:
     caps: dict[str, float] = {}
     for name, table in metrics.by_table.items():
-        asked = of_table(policy, name if policy.tables else "").max_column_rate
+        asked = of_table(policy, name).max_column_rate
         by_column = asked if isinstance(asked, dict) else dict.fromkeys(table.qi, asked)
         caps |= {qualified(name, column): cap for column, cap in by_column.items()}
     return caps
 
 
-def other_faults(metrics: Metrics, policy: Policy, recent: Sequence[Metrics]) -> Iterator[str]:
+def other_faults(
+    metrics: Metrics, policy: Policy, recent: Sequence[Metrics], rooms: Sequence[Words]
+) -> Iterator[str]:
     """A sentence for each gate that is not on a rate of blanks, and is passed."""
     if policy.max_rise is not None:
         yield from _rise(metrics, policy.max_rise, recent)
@@ -91,31 +93,22 @@ def other_faults(metrics: Metrics, policy: Policy, recent: Sequence[Metrics]) ->
             f"{withheld_rate(metrics):.2%} of the rows are withheld, over `max_withheld` "
             f"({policy.max_withheld:.2%}). Check that the source is the whole table, or raise it."
         )
-    if policy.max_frozen is not None and frozen_rate(metrics) > policy.max_frozen:
-        yield (
-            f"This run freezes {frozen_rate(metrics):.2%} of the rows, over `max_frozen` "
-            f"({policy.max_frozen:.2%}). Check that the source is the whole table, or raise it."
-        )
+    for words in rooms:
+        yield from words.faults(policy)
 
 
 def _rise(metrics: Metrics, most: float, recent: Sequence[Metrics]) -> Iterator[str]:
-    loss, earlier = _watched(metrics), [loss for loss in map(_watched, recent) if loss is not None]
+    loss = metrics.watched_loss
+    earlier = [run.watched_loss for run in recent if run.watched_loss is not None]
     if loss is None or not earlier or loss <= (usual := median(earlier)) + most + 1e-12:
         return
-    whose = f" of the {counted(metrics.new_rows or 0, 'new row')}" * bool(metrics.series)
+    whose = f" of the {counted(metrics.new_rows or 0, 'new row')}" * metrics.has_memory
     yield (
         f"The loss{whose} rose to {loss:.2%} from a usual {usual:.2%}, by more than `max_rise` "
         f"({100 * most:.2f} points). {movers(metrics, recent)}"
     )
-    if not metrics.series:
+    if not metrics.has_memory:
         yield _outlook(metrics, usual + most)
-
-
-def _watched(metrics: Metrics) -> float | None:
-    """In a series, old rows would hide a bad day. Its first release is no measure of a day."""
-    if metrics.series is None:
-        return metrics.loss
-    return metrics.new_loss if metrics.new_rows and metrics.series.release > 1 else None
 
 
 def _outlook(metrics: Metrics, limit: float) -> str:
@@ -124,10 +117,12 @@ def _outlook(metrics: Metrics, limit: float) -> str:
     return f"The lower bound is {bound:.2%}, so more effort might pass."
 
 
-def breaches(metrics: Metrics, policy: Policy, recent: Sequence[Metrics]) -> str:
+def breaches(
+    metrics: Metrics, policy: Policy, recent: Sequence[Metrics], rooms: Sequence[Words]
+) -> str:
     """What the gates have against this run, given the dataset's recent ones; empty if nothing."""
     found, limits = faults(metrics, policy)
-    others = " ".join(other_faults(metrics, policy, recent))
+    others = " ".join(other_faults(metrics, policy, recent, rooms))
     if not found:
         return others
     if bound_rate(metrics) > min(limits):

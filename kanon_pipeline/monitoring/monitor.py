@@ -3,7 +3,7 @@
 import json
 import logging
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
@@ -17,6 +17,7 @@ from kanon_pipeline.core.registry import LISTENERS
 from kanon_pipeline.monitoring import gates
 from kanon_pipeline.monitoring.html import as_rejected
 from kanon_pipeline.monitoring.record import Record, metrics_of
+from kanon_pipeline.monitoring.words import Words
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.release.metrics import Metrics
 
@@ -45,13 +46,13 @@ class RunMonitor:
         self.was_waiting = False  # whether this goes on with a try that asked for an approval
         self._report: str | None = None
 
-    def admit(self, metrics: Metrics) -> Metrics:
+    def admit(self, metrics: Metrics, rooms: Sequence[Words] = ()) -> Metrics:
         """Raise if the run may not be published. Gates that only warn do so in the metrics."""
         self.record.metrics, self.record.status, self.record.message = metrics, "passed", ""
         gates.require_budget(metrics, self.policy.max_cells)
         self.record.time = datetime.now(UTC)
         recent = self.history.before(self.record, gates.RECENT_RUNS) if self.history else []
-        if breaches := gates.breaches(metrics, self.policy, metrics_of(recent)):
+        if breaches := gates.breaches(metrics, self.policy, metrics_of(recent), rooms):
             if self.policy.on_gate == "fail":
                 raise GateError(f"A gate stopped the release. {breaches}")
             log.warning("%s", breaches)

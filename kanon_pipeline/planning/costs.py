@@ -31,7 +31,9 @@ class Plan:
     reason: str = ""
     cut_short: bool = False
     by_row: ByPosition | None = None  # None where all are released, and a group's rows are alike
-    frozen: Views | None = None  # classes beside the solution's
+    carried: Views | None = (
+        None  # classes that the memory shows as they were, beside the solution's
+    )
     departed: int = 0  # rows of those that are in no group
     bound: float | None = None  # in place of the solution's: on the cost with the withheld rows
 
@@ -46,14 +48,14 @@ def measure(context: Context, encoding: Encoding, plan: Plan) -> Metrics:
     bound, fewest_cells = bounds(encoding, solution, blank_nulls)
     if plan.bound is not None:
         bound, fewest_cells = max(0.0, plan.bound - of_withheld), 0
-    if (frozen := plan.frozen) is not None:  # the bound takes them as given
-        sizes = np.r_[sizes, frozen.sizes]
+    if (carried := plan.carried) is not None:  # the bound takes them as given
+        sizes = np.r_[sizes, carried.sizes]
         for name, column in encoding.columns.items():
-            paid = column.cost_as_shown(frozen.cells, frozen.levels[name], frozen.sizes)
-            levels[name] = np.r_[levels[name], frozen.levels[name]]
+            paid = column.cost_as_shown(carried.cells, carried.levels[name], carried.sizes)
+            levels[name] = np.r_[levels[name], carried.levels[name]]
             costs[name], bound = costs[name] + paid, bound + paid
-            if_blank[name] += terms.weight(name) * int(frozen.sizes.sum())
-            fewest_cells += int(frozen.sizes[frozen.levels[name] == len(spans[name])].sum())
+            if_blank[name] += terms.weight(name) * int(carried.sizes.sum())
+            fewest_cells += int(carried.sizes[carried.levels[name] == len(spans[name])].sum())
 
     rows, cost = int(sizes.sum()), sum(costs.values())
     blank = side_by_side([levels[n] == len(span) for n, span in spans.items()], len(sizes), bool).T
@@ -113,8 +115,8 @@ def stakes(
     """What the withheld rows cost, counted as all blank; and the cost if every row were blank."""
     solution, groups = plan.solution, encoding.groups
     of_released = float(sum((if_blank or cost_of_blanking(encoding, solution)).values()))
-    frozen = 0 if plan.frozen is None else int(plan.frozen.sizes.sum())
-    withheld = groups.rows - int(solution.rows.sum()) - (frozen - plan.departed)
+    carried = 0 if plan.carried is None else int(plan.carried.sizes.sum())
+    withheld = groups.rows - int(solution.rows.sum()) - (carried - plan.departed)
     whole_row = sum(map(encoding.terms.weight, encoding.spans))
     of_withheld = withheld * whole_row
     if withheld and encoding.terms.objective == "information":
@@ -122,7 +124,7 @@ def stakes(
         shares, blank = (everyone, everyone * 0, groups.sizes), np.full((1, encoding.problem.m), -1)
         together = Solution(*shares, blank, 0, 0, one.ends * 0, one.means)
         of_withheld = max(0, sum(encoding.costs(together).values()) - of_released)
-    return of_withheld, of_released + frozen * whole_row + of_withheld
+    return of_withheld, of_released + carried * whole_row + of_withheld
 
 
 def held_to(cost: Cost, bound: Cost) -> Cost:

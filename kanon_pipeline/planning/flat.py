@@ -36,7 +36,7 @@ class Flat:
 
     @property
     def contexts(self) -> Mapping[str, Context]:
-        return {"": self.context}
+        return {self.context.name: self.context}
 
     def require(self, name: str, encoding: Encoding) -> None:
         with self.context.timed("group"):

@@ -32,6 +32,7 @@ from kanon_pipeline.solvers.constraints.demands import Demands, OpenClasses
 from kanon_pipeline.solvers.problem import Problem, Solution
 from kanon_pipeline.solvers.select import Choice
 from kanon_pipeline.storage.location import Location
+from kanon_pipeline.storage.places import Place
 from kanon_pipeline.verify import Verdict
 from kanon_pipeline.verify.origin import Claim
 
@@ -48,7 +49,7 @@ class Fresh(NamedTuple):
 
 
 class Overtaken(Exception):
-    """Another run has changed what is remembered, since this job's first stage."""
+    """Another run has changed what is remembered, since this job's first stage. It says what."""
 
 
 class AlreadyMade(Exception):
@@ -65,7 +66,7 @@ class Shape(Protocol):
 
     @property
     def contexts(self) -> Mapping[str, Context]:
-        """By table. The name is "" where a release has only one."""
+        """By table."""
 
     def require(self, name: str, encoding: Encoding) -> None:
         """Refuse a table that cannot meet its demands."""
@@ -89,6 +90,14 @@ class Memory:
 
     def handler(self, shape: Shape) -> Handler:
         return shape.handler
+
+    @property
+    def stamp(self) -> object:
+        """What must stay the same from one stage of a run to the next."""
+        return None
+
+    def check_place(self, source: Place | None) -> None:
+        """Refuse to be kept where the input is."""
 
     def take_turn(self, until: ExitStack) -> None:
         """Keep other runs away from what it remembers, until that stack is closed."""

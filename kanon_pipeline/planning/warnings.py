@@ -60,7 +60,7 @@ def on_groups(encoding: Encoding) -> Iterator[str]:
 
 
 def on_blanked_measures(encoding: Encoding, metrics: Metrics) -> Iterator[str]:
-    if metrics.series and metrics.series.release > 1:  # it is too late to change its terms
+    if metrics.follows_others:  # it is too late to change its terms
         return
     lost = {
         name: cells / max(1, metrics.rows) for name, cells in metrics.values_lost_by_column.items()

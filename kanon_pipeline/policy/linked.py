@@ -1,12 +1,15 @@
 """A policy with `tables`: which table leads to which, and the policy of each by itself."""
 
+from collections.abc import Mapping
 from graphlib import CycleError, TopologicalSorter
+from typing import TypeVar
 
 from kanon_pipeline.core.errors import InputError, quoted, suggestion
 from kanon_pipeline.policy.options import Gate, Policy, Terms
 from kanon_pipeline.policy.roles import PERSON
 from kanon_pipeline.policy.values import Table
 
+T = TypeVar("T")
 # Options that stand under a table, and those that may also stand at the top, for every table.
 ABOUT_COLUMNS = frozenset(
     "qi keep drop date_format first_year decimal_mark recode weights never_suppress links bins "
@@ -20,7 +23,7 @@ FOR_ANY_TABLE = frozenset(
 
 def from_the_top(terms: Terms) -> list[str]:
     """The tables' names: first the people, and then each after those that it refers to."""
-    tables = terms.tables
+    tables = terms.layout
     for name, table in tables.items():
         for columns, other in table.links:
             where = f"`references` of {name!r} has {quoted(columns)} refer to {other!r}"
@@ -106,7 +109,7 @@ def _require_sound(name: str, table: Table, people: str) -> None:
 
 def of_table(policy: Policy, name: str) -> Policy:
     """As if the table stood alone. Its keys are kept columns, and its dates move by person."""
-    if not name:
+    if not policy.tables:
         return policy
     table = policy.tables[name]
     options = {option: getattr(policy, option) for option in policy.model_fields_set}
@@ -135,3 +138,9 @@ def require_each_refers_to_people(policy: Policy, with_qi: list[str]) -> None:
                 f"Under `known_rows: all`, a table with QIs may refer only to {people!r}, and "
                 f"{name!r} refers to {quoted(others)}. Drop its QIs, or take `known_rows: one`."
             )
+
+
+def only(by_table: Mapping[str, T]) -> T:
+    """Where there is just one table."""
+    (found,) = by_table.values()
+    return found

@@ -29,6 +29,7 @@ from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.policy.column_kinds import KIND_BY_OPTION, PLAIN, ColumnKind
 from kanon_pipeline.policy.policy_file import KeyPath, explain, lookups_in, read_policy
 from kanon_pipeline.policy.values import (
+    UNNAMED,
     AtLeastTwo,
     Closeness,
     DecimalMark,
@@ -324,6 +325,11 @@ class Terms(Model):
         return {
             name: value for name, value in given.items() if value not in (fields[name].default, {})
         }
+
+    @property
+    def layout(self) -> dict[str, Table]:
+        """Its linked tables; or its only one, which has no name and no keys."""
+        return self.tables or {UNNAMED: Table()}
 
     @property
     def demands(self) -> dict[str, Any]:
@@ -684,6 +690,16 @@ class Policy(Terms):
     def is_linked(self) -> bool:
         """Whether a person's rows are solved together."""
         return bool(self.tables) or self.known_rows == "all"
+
+    @property
+    def has_memory(self) -> bool:
+        return self.ledger is not None
+
+    @property
+    def places(self) -> dict[str, Any]:
+        """By option: what a run reads or writes beside its input and its release."""
+        named = {name: getattr(self, name) for name in ("report", "export", "ledger", "erase")}
+        return {name: where for name, where in named.items() if where}
 
     @property
     def measures_fidelity(self) -> bool:

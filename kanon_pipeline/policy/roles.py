@@ -20,7 +20,8 @@ SIZE = "kanon_size"
 SUPPRESSED = "kanon_suppressed"
 GENERALIZED = "kanon_generalized"
 FILLED = "kanon_filled"
-WEIGHT, FROZEN_SINCE = FROZEN_COLUMNS = ("kanon_weight", "kanon_frozen_since")
+# What a release may show of each class beside its QIs. `Metrics.class_notes` says whether one does.
+WEIGHT, FROZEN_SINCE = CLASS_NOTES = ("kanon_weight", "kanon_frozen_since")
 
 
 def require_columns(names: Sequence[str], columns: Sequence[str], option: str) -> None:
@@ -56,7 +57,7 @@ def resolve(
         require_columns([policy.outcome], columns, "outcome")
         raise InputError(f"`outcome` must be a kept column. Put {policy.outcome!r} in `keep`.")
     reserved = {VECTOR_ID, SIZE, SUPPRESSED, GENERALIZED}
-    in_data = {VECTOR_ID, *(FROZEN_COLUMNS if policy.departures == "freeze" else ())}
+    in_data = {VECTOR_ID, *(CLASS_NOTES if policy.departures == "freeze" else ())}
     in_data |= {FILLED} if policy.measures_fidelity else set()
     if taken := [name for name in qi if name in reserved | in_data] + [
         n for n in keep if n in in_data

@@ -329,6 +329,7 @@ def _table_name(name: str) -> str:
     return name
 
 
+UNNAMED = ""  # the only table of a policy without `tables`. No linked table can be called that.
 TableName = Annotated[str, AfterValidator(_table_name)]
 
 

@@ -16,6 +16,7 @@ import pyarrow.parquet as pq
 
 from kanon_pipeline.core.errors import InputError, KanonError, VerificationError, quoted
 from kanon_pipeline.policy import Terms
+from kanon_pipeline.policy.values import UNNAMED
 from kanon_pipeline.release.annex import TOTALS_SCHEMA, Annex, Codebook, Total, as_table
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.rows.source import FORMAT_VERSION, Source
@@ -92,7 +93,7 @@ class Written:
 
 @dataclass(frozen=True)
 class WrittenTables:
-    """A whole release. Where it has only one table, that is named ""."""
+    """A whole release, with its tables as `Terms.layout` names them."""
 
     tables: dict[str, Written]
     metrics: Metrics
@@ -238,7 +239,7 @@ def read_tables(folder: Location, metrics: Metrics | None = None) -> WrittenTabl
     metrics = metrics or (read_metrics(folder) if folder.kind() else None)
     if metrics is None or not metrics.tables:
         written = read_release(folder, metrics)
-        return WrittenTables({"": written}, written.metrics)
+        return WrittenTables({UNNAMED: written}, written.metrics)
     starts = tuple(f"{TABLES}/{name}/" for name in metrics.tables)
     ours, strays = release_files(folder)
     if strays := strays + [n for n in ours if n != METRICS and not n.startswith(starts)]:

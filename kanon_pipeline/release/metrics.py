@@ -5,6 +5,10 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, model_validator
 
+from kanon_pipeline.policy.linked import only
+from kanon_pipeline.policy.roles import CLASS_NOTES
+from kanon_pipeline.policy.values import UNNAMED
+
 Z, _FAR = 1.96, 4  # in standard errors: to either side of a 95% interval, and well beyond it
 
 
@@ -181,11 +185,11 @@ class Metrics(BaseModel):
 
     @property
     def by_table(self) -> dict[str, "Metrics"]:
-        """A release of one table has itself, under the name ""."""
-        return self.tables or {"": self}
+        """As `Terms.layout` names them."""
+        return self.tables or {UNNAMED: self}
 
     def with_tables(self, tables: dict[str, "Metrics"]) -> "Metrics":
-        return self.model_copy(update={"tables": tables}) if self.tables else tables[""]
+        return self.model_copy(update={"tables": tables}) if self.tables else only(tables)
 
     @property
     def cells(self) -> int:
@@ -193,9 +197,50 @@ class Metrics(BaseModel):
         return sum(table.rows * table.m for table in self.by_table.values())
 
     @property
+    def has_memory(self) -> bool:
+        """Whether earlier releases may have settled rows. Those can show less than they need to."""
+        return self.series is not None
+
+    @property
+    def follows_others(self) -> bool:
+        """Whether a release has gone before it, and so fixed its terms."""
+        return self.series is not None and self.series.release > 1
+
+    @property
+    def had_other_secrets(self) -> bool:
+        return self.series is not None and bool(self.series.amended("secret"))
+
+    @property
+    def may_withhold(self) -> bool:
+        return self.has_memory or self.linked is not None
+
+    @property
+    def rows_set_aside(self) -> int:
+        """Those of the source that are not released as they are today."""
+        return self.withheld_rows + self.frozen_rows - self.departed_rows
+
+    @property
+    def watched_loss(self) -> float | None:
+        """In a series, old rows would hide a bad day. Its first release is no measure of a day."""
+        if not self.has_memory:
+            return self.loss
+        return self.new_loss if self.new_rows and self.follows_others else None
+
+    @property
     def freezes(self) -> bool:
-        """Whether its rows have `kanon_weight` and `kanon_frozen_since`."""
         return self.series is not None and self.series.departures == "freeze"
+
+    @property
+    def class_notes(self) -> list[str]:
+        """The columns that its classes show beside their QIs."""
+        return list(CLASS_NOTES) if self.freezes else []
+
+    @property
+    def known_rows(self) -> str | None:
+        """How many of a person's rows its reader may know. None where it counts only rows."""
+        if self.linked is not None:
+            return self.linked.known_rows
+        return "one" if self.policy.get("entity") else None
 
     @model_validator(mode="before")
     @classmethod

@@ -52,7 +52,7 @@ def require_its_secret(metrics: Metrics, secret: Secret, what: str) -> None:
             f"{what} keyed with the secret {metrics.secret_id}, not {secret.id}. Give that one "
             "with --secret-file."
         )
-    if metrics.series and metrics.series.amended("secret") and not secret.forebears:
+    if metrics.had_other_secrets and not secret.forebears:
         raise InputError(
             f"{what} keyed with what its ledger keeps of an earlier secret. Give --ledger, and "
             "that ledger's present secret."

@@ -1,6 +1,6 @@
 """What a report measures of each table, from the release and its source."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from kanon_pipeline.core.numeric import Array
+from kanon_pipeline.monitoring.words import Words
 from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.recognition.column_sample import Sample
 from kanon_pipeline.recognition.forms import date_format
@@ -33,6 +34,7 @@ class Subject(NamedTuple):
     sources: Mapping[str, Source]  # by table
     verdict: Verdict
     policy: Policy  # that it was held to
+    rooms: Sequence[Words]
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class Risk:
 
 @dataclass(frozen=True)
 class Findings:
-    name: str  # "" unless it is one of several
+    name: str
     metrics: Metrics
     terms: Terms
     keys: list[str]
@@ -78,7 +80,7 @@ class Findings:
     @classmethod
     def of(cls, name: str, subject: Subject, engine: Engine) -> "Findings":
         written, holds = subject.release.tables[name], subject.verdict.holds
-        terms, keys = written.terms, subject.release.terms.tables[name].keys if name else []
+        terms, keys = written.terms, subject.release.terms.layout[name].keys
         classes = Classes.read(written, terms)
         groups = count_groups(subject.sources[name], list(classes.cells), engine)
         kept = [column for column in terms.keep if terms.qi and column not in keys]

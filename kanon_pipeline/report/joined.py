@@ -10,7 +10,8 @@ from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.linked import from_the_top
 from kanon_pipeline.policy.roles import VECTOR_ID
 from kanon_pipeline.report.findings import Subject
-from kanon_pipeline.rows.fingerprint import Hasher, distinct, mix
+from kanon_pipeline.rows.engine import by_row
+from kanon_pipeline.rows.fingerprint import Hasher, crowd_sizes, distinct, mix
 from kanon_pipeline.rows.source import Columns, Source
 from kanon_pipeline.values.declared.keyed import rows_referred_to
 
@@ -84,7 +85,7 @@ class _Join:
     def crowds(self) -> Array:
         """By person. Under `one`, it is that of their most telling row."""
         if self._terms.known_rows == "all":
-            return _as_many(self._records())
+            return crowd_sizes(self._records())
         crowd = np.full(self._people, self._people)
         for name in (name for name in self._look if self._known[name]):
             person, look = self._owned(name, self._look[name])
@@ -97,7 +98,7 @@ class _Join:
         for name, columns in kept.items():
             person, words = self._owned(name, mix(self._look[name]) + self._words(name, columns))
             np.add.at(records, person, mix(words))
-        return _as_many(records)
+        return crowd_sizes(records)
 
     def sharing(self, name: str, column: str) -> int:
         """The people of each crowd in which everyone has some row with one and the same value."""
@@ -125,13 +126,5 @@ class _Join:
 
     def _words(self, name: str, columns: list[str]) -> Array:
         table = self._tables[name]
-        batches = table.all_batches(
-            columns or self._terms.tables[name].referring or table.names[:1]
-        )
-        found = [batch.fingerprints(columns, self._hasher) for batch in batches]
-        return np.concatenate([np.empty(0, np.uint64), *found])
-
-
-def _as_many(words: Array) -> Array:
-    number = distinct(words)[0]
-    return np.bincount(number)[number]
+        read = columns or self._terms.tables[name].referring or table.names[:1]
+        return by_row(table, read, lambda batch: [batch.fingerprints(columns, self._hasher)])[0][0]

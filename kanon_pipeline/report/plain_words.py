@@ -1,6 +1,6 @@
 """The report's opening page, for someone who has never heard of a quasi-identifier."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from kanon_pipeline.core.errors import counted
 from kanon_pipeline.hazards.kinds import as_accepted
 from kanon_pipeline.monitoring.figures import mostly_lost
+from kanon_pipeline.monitoring.words import Words
 from kanon_pipeline.policy.values import Recoding
 from kanon_pipeline.release.metrics import WAYS, Metrics, Z, qualified
 from kanon_pipeline.report.caveats import limits
@@ -31,21 +32,24 @@ class Section(NamedTuple):
 
 def summary(subject: Subject, tables: list[Findings], joined: Joined | None) -> list[Section]:
     metrics, learnt = subject.release.metrics, list(_what_can_be_learnt(tables, joined))
+    rooms = subject.rooms
     sections = {
         "Hazards that were accepted": map(as_accepted, metrics.accepted),
         TO_WEIGH: (sentence for sentence, share in learnt if share >= _NOTABLE),
-        "What goes out": _what_goes_out(metrics, tables),
-        "Whom it guards against": _the_reader(metrics, tables),
+        "What goes out": _what_goes_out(metrics, tables, rooms),
+        "Whom it guards against": _the_reader(metrics, tables, rooms),
         "The risk": _the_risk(subject, tables, joined),
         "What can be learnt all the same": (one for one, share in learnt if share < _NOTABLE),
         "What the analyst loses": _what_is_lost(metrics, tables),
-        "What is not protected": limits(metrics, tables),
+        "What is not protected": limits(metrics, tables, rooms),
     }
     found = (Section(heading, list(sentences)) for heading, sentences in sections.items())
     return [section for section in found if section.sentences]
 
 
-def _what_goes_out(metrics: Metrics, tables: list[Findings]) -> Iterator[str]:
+def _what_goes_out(
+    metrics: Metrics, tables: list[Findings], rooms: Sequence[Words]
+) -> Iterator[str]:
     rows = counted(metrics.rows, "row") + f" in {len(tables)} tables" * (len(tables) > 1)
     if metrics.linked and metrics.linked.people is not None:
         rows += f", of {counted(metrics.linked.people, 'person', 'people')}"
@@ -56,8 +60,8 @@ def _what_goes_out(metrics: Metrics, tables: list[Findings]) -> Iterator[str]:
         * bool(metrics.withheld_rows)
         + "."
     )
-    if metrics.frozen_rows:
-        yield f"Frozen, or shown as they last were: {counted(metrics.frozen_rows, 'row')}."
+    for words in rooms:
+        yield from words.what_goes_out()
     unchanged = [(t, [name for name in t.kept if name not in t.terms.recode]) for t in tables]
     yield f"Unchanged: {_listed(unchanged) or 'no column'}."
     for table in tables:
@@ -99,26 +103,19 @@ def _recoded(recoding: Recoding) -> str:
     return "has its extreme values capped" if recoding.only_caps else "is put in bands"
 
 
-def _the_reader(metrics: Metrics, tables: list[Findings]) -> Iterator[str]:
+def _the_reader(metrics: Metrics, tables: list[Findings], rooms: Sequence[Words]) -> Iterator[str]:
     known = _listed((table, table.terms.qi or []) for table in tables)
     holds = (
         "every release of this series"
-        if metrics.series
+        if metrics.has_memory
         else "this release, but no other of these people"
     )
     yield (
         f"Someone who knows everybody's {known}, has this program, and holds {holds}. "
         "They do not have your secret key, or this report."
     )
-    if metrics.linked:
-        rows = (
-            "all of a person's rows"
-            if metrics.linked.known_rows == "all"
-            else "only one row of a person"
-        )
-        yield f"They know those details of {rows}."
-    if metrics.series and metrics.series.timing == "secret":
-        yield "They do not know when people came, changed or left."
+    for words in rooms:
+        yield from words.the_reader()
 
 
 def _the_risk(subject: Subject, tables: list[Findings], joined: Joined | None) -> Iterator[str]:
@@ -140,7 +137,7 @@ def _the_risk(subject: Subject, tables: list[Findings], joined: Joined | None) -
     if not metrics.rows:
         yield "After: no row is released."
         return
-    counts_people = metrics.linked or tables[0].terms.entity
+    counts_people = metrics.known_rows is not None
     crowd = metrics.k if counts_people else metrics.achieved_k
     noun = "people" if counts_people else "rows"
     yield (

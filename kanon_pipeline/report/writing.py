@@ -10,6 +10,7 @@ from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.core.text import as_markdown
 from kanon_pipeline.monitoring.html import render
 from kanon_pipeline.policy import Terms
+from kanon_pipeline.policy.linked import only
 from kanon_pipeline.policy.policy_file import as_written
 from kanon_pipeline.policy.roles import is_file
 from kanon_pipeline.report.findings import Findings, Subject
@@ -51,7 +52,7 @@ class Report:
     def html(self, secret: Secret, values: bool = False) -> str:
         """One page that loads nothing. With `values`, it lists the loss for each value."""
         subject, release, files = self.subject, self.subject.release, self.subject.stored.files
-        terms = release.terms if release.metrics.tables else release.tables[""].terms
+        terms = release.terms if release.metrics.tables else only(release.tables).terms
         return render(
             "report.html",
             __package__,

@@ -7,15 +7,18 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from itertools import pairwise
+from operator import itemgetter
 from typing import Any, NamedTuple, Protocol, TypeVar
 
+import numpy as np
 import pyarrow as pa
 
 from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.core.numeric import Array, run_starts, stable_order
 from kanon_pipeline.core.threads import each
 from kanon_pipeline.policy import Policy
-from kanon_pipeline.rows.source import Batch, Source
+from kanon_pipeline.rows.arrays import plain_type
+from kanon_pipeline.rows.source import CHUNK_BITS, Batch, Source
 
 T = TypeVar("T")
 Tick = Callable[[int], Any]
@@ -113,6 +116,29 @@ def local_engine(policy: Policy, progress: Progress) -> AbstractContextManager[E
     if policy.spark_master is not None:
         raise InputError("`spark_master` needs the Spark engine. Add --engine spark.")
     return nullcontext(LocalEngine(progress))
+
+
+def by_row(
+    source: Source,
+    names: Sequence[str],
+    step: Callable[[Batch], Sequence[Array]],
+    engine: Engine | None = None,
+    label: str = "Identifying",
+) -> tuple[list[Array], Array]:
+    """The arrays that `step` gives for each batch, joined in order; and where each chunk starts."""
+
+    def placed(batch: Batch) -> list[tuple[int, int, Sequence[Array]]]:
+        return [(batch.position, batch.rows, step(batch))]
+
+    names = list(dict.fromkeys(names))
+    nothing = placed(Batch({n: pa.nulls(0, plain_type(source.type_of(n))) for n in names}, 0, 0))
+    pieces = (engine or LocalEngine()).fold(
+        Scan(label, source, names, placed), chained, nothing[:0]
+    )
+    positions, rows, arrays = zip(*nothing, *sorted(pieces, key=itemgetter(0)), strict=True)
+    sizes = np.bincount(np.array(positions) >> CHUNK_BITS, rows, source.chunks).astype(np.int64)
+    joined = [np.concatenate(its, axis=-1) for its in zip(*arrays, strict=True)]
+    return joined, np.cumsum(sizes) - sizes
 
 
 def chained(lists: list[list[T]]) -> list[T]:

@@ -204,3 +204,9 @@ def _sequences(words: Array, ends: Array, key: int) -> Array:
     sums = np.zeros(len(words) + 1, np.uint64)
     np.cumsum(mix(keyed, key), out=sums[1:])
     return np.diff(sums[ends])
+
+
+def crowd_sizes(keys: Array) -> Array:
+    """For each key, how many are equal to it."""
+    number = distinct(keys)[0]
+    return np.bincount(number)[number]

@@ -84,7 +84,7 @@ class Source(ABC):
                 position += rows
 
     def whole_column(self, name: str) -> pa.Array:
-        """In the plain form. Only for linked tables, which are held in memory anyway."""
+        """In the plain form. Only where the run holds something for each row anyway."""
         pieces = [plain(batch.columns[name]) for batch in self.all_batches([name])]
         return pa.concat_arrays([pa.nulls(0, plain_type(self.type_of(name))), *pieces])
 

@@ -53,8 +53,8 @@ def adopt(release: Location, where: str, options: Mapping[str, Any], engine: Eng
     if whole.metrics.tables:
         require_its_secret(whole.metrics, secret, "Its keys were")
         policy = unsealed(_with_row_keys(whole.metrics.policy, options), secret)
-        for name in ("", *policy.tables):
-            require_handled(of_table(policy, name), compatibility.LINKED_SERIES)
+        for its in (policy, *(of_table(policy, name) for name in policy.tables)):
+            require_handled(its, compatibility.LINKED_SERIES)
         extract = partial(open_extract, source_of(where, policy), policy)
         adopt_linked(whole, joint_digest(release), Context(extract, policy, secret, engine), store)
     else:

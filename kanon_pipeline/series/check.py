@@ -18,7 +18,7 @@ from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.policy.roles import FROZEN_SINCE, VECTOR_ID, WEIGHT
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.rows.arrays import whole
-from kanon_pipeline.rows.engine import Scan, chained
+from kanon_pipeline.rows.engine import Scan, by_row
 from kanon_pipeline.rows.fingerprint import Hasher, Index, distinct, mix
 from kanon_pipeline.rows.groups import count_groups
 from kanon_pipeline.rows.source import Batch, Columns
@@ -245,22 +245,18 @@ class _Step:
         row_key, names = ledger.header.terms["row_key"], [n for n, _ in ledger.header.counted]
         held = context.terms.keep if self.freezes else []
 
-        def step(batch: Batch) -> list[tuple[Array, ...]]:
+        def step(batch: Batch) -> list[Array]:
             tags = [digests.of_tags(batch.columns[name], name, secret) for name in names]
             keys = digests.of_keys(batch.columns, row_key, secret)
             vector = self.claim.vector_of(batch)
             live, by_column = vector >= 0, np.array(tags, np.uint32).reshape(len(names), batch.rows)
             words = self._words(keys, {name: batch.columns[name] for name in held})[live]
             of_live_rows = keys[live], vector[live].astype(np.int32), by_column[:, live]
-            return [(*of_live_rows, keys[~live], words.sum(keepdims=True))]
+            return [*of_live_rows, keys[~live], words.sum(keepdims=True)]
 
-        scan = Scan("Checking the series", context.source, [*{*row_key, *names, *held}], step)
-        nothing = (ledger.keys[:0], ledger.cohort[:0], ledger.steady[:, :0], *[ledger.keys[:0]] * 2)
-        pieces = context.engine.fold(scan, chained, [nothing])
-        keys, vector, tags, others, sums = (
-            np.concatenate(arrays, axis=-1) for arrays in zip(*pieces, strict=True)
+        (keys, vector, tags, others, sums), _ = by_row(
+            context.source, [*row_key, *names, *held], step, context.engine, "Checking the series"
         )
-        del pieces
         order = np.argsort(keys)
         return _Today(keys[order], vector[order], tags[:, order], others, int(sums.sum()))
 

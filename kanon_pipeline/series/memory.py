@@ -19,7 +19,7 @@ from kanon_pipeline.planning.by_person import told_apart
 from kanon_pipeline.planning.costs import Plan, cost_of_rows
 from kanon_pipeline.planning.planner import Fresh, Shape, Table
 from kanon_pipeline.policy.capabilities import Handler
-from kanon_pipeline.policy.roles import FROZEN_COLUMNS
+from kanon_pipeline.policy.roles import CLASS_NOTES
 from kanon_pipeline.release.folder import WrittenTables
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.rows.groups import Groups
@@ -136,7 +136,7 @@ class CohortMemory(LedgerMemory):
         cells = (batch.columns for batch in stored.all_batches(stored.names))
         kept = with_more_rows(kept, rows, context.terms, chain([frozen.views.cells], cells))
         vectors = resolution_vectors(rows, table.encoding, views.followed_by(frozen.views), kept)
-        for name, column in zip(FROZEN_COLUMNS, frozen.columns(len(views.sizes)), strict=True):
+        for name, column in zip(CLASS_NOTES, frozen.columns(len(views.sizes)), strict=True):
             vectors = vectors.append_column(name, column)
         return Placement(rows, classes, kept, vectors, stored)
 

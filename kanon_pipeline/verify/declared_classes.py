@@ -21,7 +21,7 @@ from kanon_pipeline.core.errors import VerificationError, counted
 from kanon_pipeline.core.numeric import Array, sorted_set
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.roles import (
-    FROZEN_COLUMNS,
+    CLASS_NOTES,
     FROZEN_SINCE,
     GENERALIZED,
     SIZE,
@@ -63,7 +63,7 @@ class Classes:
     values: dict[str, pa.Array]  # by the vectors' own columns
     format_version: int
     is_linked: bool
-    frozen: Classes | None = None  # those that `live` has set aside
+    whole: Classes | None = None  # all of them, where these are only the `live` ones
 
     @classmethod
     def read(cls, written: Written, terms: Terms) -> Classes:
@@ -71,8 +71,8 @@ class Classes:
         bookkeeping = [VECTOR_ID, SIZE, SUPPRESSED] + [GENERALIZED] * bool(
             terms.bins or terms.hierarchies
         )
-        marks_of_frozen = list(FROZEN_COLUMNS) * written.metrics.freezes
-        shown = terms.shown_as(*qi) + marks_of_frozen
+        notes = written.metrics.class_notes
+        shown = terms.shown_as(*qi) + notes
         _require(
             bool(qi or written.metrics.linked) and table.names == bookkeeping + shown,
             "the vectors have the wrong columns",
@@ -84,7 +84,7 @@ class Classes:
             "the data's columns are not those that its policy releases",
         )
         kinds = {name: plain_type(table.type_of(name)) for name in table.names}
-        expected = [(name, _OWN_TYPES[name]) for name in bookkeeping + marks_of_frozen]
+        expected = [(name, _OWN_TYPES[name]) for name in bookkeeping + notes]
         expected += [(name, written.data.type_of(name)) for name in [*shown, VECTOR_ID]]
         _require(all(kinds[n] == plain_type(kind) for n, kind in expected), "a type has changed")
 
@@ -111,29 +111,39 @@ class Classes:
             written.metrics.linked is not None,
         )
         _require(len(sorted_set(classes.looks(qi))) == count, "a vector is listed twice")
-        if marks_of_frozen:
+        if notes:
             _require_sound_weights(column)
         return classes
 
     @cached_property
-    def marks_of_frozen(self) -> list[str]:
+    def notes(self) -> list[str]:
         """The columns that a reader sees beside the QIs, if the series freezes rows."""
-        return [name for name in FROZEN_COLUMNS if name in self.values and name not in self.cells]
+        return [name for name in CLASS_NOTES if name in self.values and name not in self.cells]
 
     @cached_property
     def live(self) -> Classes:
         """The classes that are not frozen. They come first, so they keep their numbers."""
-        count = self.values[FROZEN_SINCE].null_count if self.marks_of_frozen else len(self.sizes)
+        count = self.values[FROZEN_SINCE].null_count if self.notes else len(self.sizes)
         if count == len(self.sizes):
             return self
-        return replace(self._some(slice(count)), frozen=self._some(slice(count, None)))
-
-    def _some(self, span: slice) -> Classes:
         by_name = {
-            field: {name: array[span] for name, array in getattr(self, field).items()}
+            field: {name: array[:count] for name, array in getattr(self, field).items()}
             for field in ("cells", "blank", "level", "values")
         }
-        return replace(self, sizes=self.sizes[span], **by_name)  # type: ignore[arg-type]
+        return replace(self, sizes=self.sizes[:count], whole=self, **by_name)  # type: ignore[arg-type]
+
+    def figures_of_the_others(self, metrics: Metrics) -> dict[str, int]:
+        """What the metrics must say of those that are not live."""
+        if self.live is self or metrics.series is None:
+            return {"frozen_rows": 0, "departed_rows": 0, "newly_frozen_rows": 0}
+        first = len(self.live.sizes)
+        sizes = self.sizes[first:]
+        weight, since = (np.asarray(self.values[name][first:]) for name in CLASS_NOTES)
+        return {
+            "frozen_rows": int(sizes.sum()),
+            "departed_rows": round(sizes @ (1 - weight)),
+            "newly_frozen_rows": int(sizes[since >= metrics.series.release].sum()),
+        }
 
     def marked(self, name: str) -> Array:
         """Each class's cell as a reader can tell it apart: by value, level and suppression."""
@@ -142,7 +152,7 @@ class Classes:
     def looks(self, names: list[str]) -> Array:
         """Equal for the classes that cannot be told apart in these columns."""
         cells = (mix(self.marked(name), j) for j, name in enumerate(set(names)))
-        return sum(cells, self.hasher.rows(self.values, self.marks_of_frozen, len(self.sizes)))
+        return sum(cells, self.hasher.rows(self.values, self.notes, len(self.sizes)))
 
     def checksum(self, vector: Array, batch: Batch) -> int:
         """Of the live rows' kept cells, each with its class. Sums are compared modulo 2^64."""
@@ -219,8 +229,8 @@ def _require(holds: bool, fault: str) -> None:
 def check_rows(data: Source, classes: Classes, engine: Engine) -> tuple[Check, int]:
     """Every row shows its vector, and every class has its size. Also gives the rows' checksum."""
     qi, count = classes.terms.shown_as(*classes.cells), len(classes.sizes)
-    qi += classes.marks_of_frozen
-    marks = classes.hasher.rows(classes.values, classes.marks_of_frozen, count)
+    qi += classes.notes
+    marks = classes.hasher.rows(classes.values, classes.notes, count)
     expected = np.r_[sum(classes.cells.values(), marks), BLANK]
 
     def step(batch: Batch) -> tuple[Array, int]:
@@ -241,3 +251,8 @@ def check_rows(data: Source, classes: Classes, engine: Engine) -> tuple[Check, i
         fault = f"rows were lost from or added to {counted(wrong, 'class', 'classes')}"
     detail = fault or f"{counted(sizes.sum(), 'row')}, each identical to its class's vector"
     return Check("rows", not fault, detail), checksum
+
+
+def notes_in(table: Source) -> list[str]:
+    """The columns of a plain table that are a class's notes, as in an export of frozen rows."""
+    return [name for name in CLASS_NOTES if name in table.names and FROZEN_SINCE in table.names]

@@ -9,14 +9,14 @@ import pyarrow as pa
 
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.policy import Terms
-from kanon_pipeline.policy.roles import FROZEN_COLUMNS, FROZEN_SINCE, VECTOR_ID
+from kanon_pipeline.policy.roles import VECTOR_ID
 from kanon_pipeline.rows.arrays import as_counted
 from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.rows.fingerprint import Hasher
 from kanon_pipeline.rows.groups import Groups, count_groups, ranked
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.values.declared.missing import with_missing
-from kanon_pipeline.verify.declared_classes import Classes, LiveRows
+from kanon_pipeline.verify.declared_classes import Classes, LiveRows, notes_in
 from kanon_pipeline.verify.distributions import everybodys
 from kanon_pipeline.verify.people import People, persons
 
@@ -77,7 +77,7 @@ class Evidence:
     people: People | None = None
     has_source: bool = False
     is_claimed: bool = False  # whether a run said which row went where, so that `people` is sure
-    in_cohorts: bool = False  # whether it is of a series, whose own check counts people's values
+    has_memory: bool = False  # whose own check then counts people's values
     has_policy: bool = False  # whether the user gave one, with the files that it names
 
     @property
@@ -131,7 +131,7 @@ class Evidence:
 
     def holders(self, name: str) -> Holders | None:
         entity, people = self.terms.entity, self.people
-        if entity is None or self.in_cohorts:
+        if entity is None or self.has_memory:
             return None
         if entity in self.data.names:
             cell, groups = self._grouped(self.qi, [name, entity])
@@ -151,12 +151,10 @@ class Evidence:
         release = self.release
         in_vectors = [name for name in names if release is not None and name in release.cells]
         in_rows = self.terms.shown_as(*(name for name in names if name not in in_vectors))
-        if release is None and FROZEN_SINCE in self.data.names:  # as in an export
-            in_rows += [
-                name for name in FROZEN_COLUMNS if name in self.data.names and name not in in_rows
-            ]
-        elif release is not None and not in_vectors:
-            in_rows += release.marks_of_frozen
+        if release is None:
+            in_rows += [name for name in notes_in(self.data) if name not in in_rows]
+        elif not in_vectors:
+            in_rows += release.notes
         columns = in_rows + [VECTOR_ID] * bool(in_vectors) + counted
         # A marker is no sensitive value. In a QI it is still something that a reader sees.
         markers = {name: self.terms.markers(name) for name in counted}

@@ -76,7 +76,7 @@ def check(
     if fault := differing_columns(written, classes, source, extra):
         return Verdict([Check("source", False, fault)]), None
     is_tied = entity is not None and terms.entity_is_kept
-    is_tied = is_tied and not (written.metrics.series or written.metrics.linked)
+    is_tied = is_tied and not written.metrics.may_withhold
     if claim is None:
         paired = pair(written, classes, source, extra, engine)
         fault, members, columns = paired.fault, paired.members, list(paired.columns)
@@ -91,8 +91,8 @@ def check(
     if not fault and needs_members(classes) and members is not None:
         fault = next(faults(written.metrics, columns, members), "")
         notes += [_POOLED] * (has_measures(classes) and not members.is_alone.all())
-    apart = {"withheld": written.metrics.withheld_rows, "frozen": written.metrics.frozen_rows}
-    but_for = " or ".join(word for word, rows in apart.items() if rows)
+    apart = {"withheld": written.metrics.withheld_rows, "frozen": classes.whole is not None}
+    but_for = " or ".join(word for word, has_some in apart.items() if has_some)
     rows = f"each row that is not {but_for}" if but_for else "every row"
     detail = fault or f"{rows} is there once, unchanged but for its declared cells"
     return Verdict([Check("source", not fault, detail)], notes), people

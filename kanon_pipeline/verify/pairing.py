@@ -43,7 +43,7 @@ def pair(
     names, released = list(dict.fromkeys(qi + extra)), int(classes.sizes.sum())
     groups = count_groups(source, names, engine, hasher)
     metrics = written.metrics
-    waiting = metrics.withheld_rows + metrics.frozen_rows - metrics.departed_rows
+    waiting = metrics.rows_set_aside
     if groups.rows != released + waiting:
         rest = f", with {waiting:,} withheld or frozen" * bool(waiting)
         return Paired(f"it has {groups.rows:,} rows, and the release {released:,}{rest}")
@@ -170,7 +170,7 @@ def _miscounted(
         "levels": {name: len(hierarchy.levels) for name, hierarchy in coarser.items()},
         "null_cells": nulls if metrics.format_version > 1 else None,
     }
-    if written.terms.nulls == "blank" and not (metrics.withheld_rows or metrics.frozen_rows):
+    if written.terms.nulls == "blank" and not metrics.rows_set_aside:
         counted_again["values_lost"] = metrics.suppressed_cells - nulls
     return [name for name, value in counted_again.items() if getattr(metrics, name) != value]
 

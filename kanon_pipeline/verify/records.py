@@ -8,7 +8,6 @@ import pyarrow as pa
 from kanon_pipeline.core.errors import counted, quoted
 from kanon_pipeline.core.numeric import side_by_side
 from kanon_pipeline.policy import Terms
-from kanon_pipeline.policy.roles import FROZEN_COLUMNS
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.storage.location import sha256
@@ -46,7 +45,7 @@ def check_metrics(metrics: Metrics, classes: Classes) -> Check:
         "qi": terms.qi,
         "levels": {name: metrics.levels.get(name) for name in terms.hierarchies}
         | {name: len(widths) + 1 for name, widths in terms.bins.items()},
-        "withheld_rows": max(0, metrics.withheld_rows) if metrics.series or metrics.linked else 0,
+        "withheld_rows": max(0, metrics.withheld_rows) if metrics.may_withhold else 0,
         "m": len(blank),
         "rows": rows,
         "vectors": len(sizes),
@@ -58,7 +57,7 @@ def check_metrics(metrics: Metrics, classes: Classes) -> Check:
         "rows_fully_suppressed": int(sizes[blank.all(axis=0)].sum()) * bool(by_column),
         "optimal": metrics.lower_bound == metrics.cost,
     }
-    counted_again |= _of_frozen_rows(metrics, classes.live.frozen)
+    counted_again |= classes.figures_of_the_others(metrics)
     if metrics.format_version > 1:
         counted_again |= {"values_lost": sum(lost.values()), "values_lost_by_column": lost}
     measured = {
@@ -91,17 +90,6 @@ def check_metrics(metrics: Metrics, classes: Classes) -> Check:
     return Check("metrics", not wrong, f"wrong {quoted(wrong)}" if wrong else "counted again")
 
 
-def _of_frozen_rows(metrics: Metrics, frozen: Classes | None) -> dict[str, int]:
-    if frozen is None or metrics.series is None:
-        return {"frozen_rows": 0, "departed_rows": 0, "newly_frozen_rows": 0}
-    weight, since = (np.asarray(frozen.values[name]) for name in FROZEN_COLUMNS)
-    return {
-        "frozen_rows": int(frozen.sizes.sum()),
-        "departed_rows": round(frozen.sizes @ (1 - weight)),
-        "newly_frozen_rows": int(frozen.sizes[since >= metrics.series.release].sum()),
-    }
-
-
 def _cost(name: str, blanks: int, metrics: Metrics, classes: Classes) -> float:
     """The cost by the files alone. Where it needs the source, only blanks count."""
     terms, stated = classes.terms, metrics.cost_by_column.get(name, 0)
@@ -119,7 +107,9 @@ def _cost(name: str, blanks: int, metrics: Metrics, classes: Classes) -> float:
 
 def _shows_its_scale(name: str, metrics: Metrics, terms: Terms) -> bool:
     """Whether it is in ranges that hold all of the source's values, the extreme ones too."""
-    hides_some = metrics.suppressed_by_column.get(name) or metrics.withheld_rows or metrics.series
+    hides_some = (
+        metrics.suppressed_by_column.get(name) or metrics.withheld_rows or metrics.has_memory
+    )
     return name in terms.ranges and not hides_some
 
 

@@ -59,7 +59,7 @@ class Plain:
         """Equal for two classes that could hold the same rows, as far as this QI goes."""
         return self.classes.marked(self.name)
 
-    def faults(self, members: Members, is_in_a_series: bool) -> Iterator[str]:
+    def faults(self, members: Members, has_memory: bool) -> Iterator[str]:
         yield from ()
 
     def cost(self, members: Members) -> float | None:
@@ -106,7 +106,7 @@ class _Measure(Plain):
         shown = self.classes.values[self.classes.terms.shown_as(self.name)[0]]
         return np.where(self.classes.blank[self.name], BLANK, self.forms(shown)[0])
 
-    def faults(self, members: Members, is_in_a_series: bool) -> Iterator[str]:
+    def faults(self, members: Members, has_memory: bool) -> Iterator[str]:
         classes = self.classes
         valued = np.asarray(members.groups.values[self.name].is_valid())[members.group]
         has_value, has_null = (
@@ -114,7 +114,7 @@ class _Measure(Plain):
         )
         must_be_blank = has_null & (has_value | (classes.terms.nulls == "blank"))
         is_needless = classes.blank[self.name] & ~must_be_blank & members.is_alone
-        if is_needless.any() and not is_in_a_series:
+        if is_needless.any() and not has_memory:
             yield f"{self.name!r} is blank in a class that does not mix nulls with values"
 
     def _blanks_paid_for(self, members: Members) -> int:
@@ -125,7 +125,7 @@ class _Measure(Plain):
 
 
 class Range(_Measure):
-    def faults(self, members: Members, is_in_a_series: bool) -> Iterator[str]:
+    def faults(self, members: Members, has_memory: bool) -> Iterator[str]:
         """In a series a range never narrows, so it may be wider than its rows."""
         boxes = Boxes.of(members.groups, self.classes, [self.name])
         if outside := members.rows[~boxes.holds(members.group, members.vector)].sum():
@@ -136,20 +136,19 @@ class Range(_Measure):
         for ends in (boxes.low[:, 0], boxes.high[:, 0]):
             is_loose |= ~np.isin(box, box[members.vector[point == ends[members.vector]]])
         loose = np.count_nonzero(is_loose & ~self.classes.blank[self.name])
-        if loose and not is_in_a_series:
+        if loose and not has_memory:
             yield f"{counted(loose, 'class', 'classes')} with too wide a range of {self.name!r}"
-        yield from super().faults(members, is_in_a_series)
+        yield from super().faults(members, has_memory)
 
     def cost(self, members: Members) -> float:
-        name, frozen = self.name, self.classes.frozen
-        cost = self._blanks_paid_for(members) + (frozen.sizes @ frozen.blank[name] if frozen else 0)
+        name, whole = self.name, self.classes.whole or self.classes
+        carried_blanks = (whole.sizes * whole.blank[name])[len(self.classes.sizes) :].sum()
         least, greatest = extremes(members.groups.values[name])
-        for some in filter(None, (self.classes, frozen)):
-            low, high = (
-                places(some.values[end], least, greatest) for end in some.terms.shown_as(name)
-            )
-            cost += some.sizes @ np.nan_to_num(high - low).clip(max=1)
-        return float(cost)
+        low, high = (
+            places(whole.values[end], least, greatest) for end in whole.terms.shown_as(name)
+        )
+        widths = whole.sizes @ np.nan_to_num(high - low).clip(max=1)
+        return float(self._blanks_paid_for(members) + carried_blanks + widths)
 
     def _covered(self, groups: Groups, distinct: pa.Array, rows: Array) -> Array:
         boxes = Boxes.of(groups, self.classes, [self.name])
@@ -162,7 +161,7 @@ class Mean(_Measure):
     def demands_of_rows(self) -> Array:
         return self.marks()
 
-    def faults(self, members: Members, is_in_a_series: bool) -> Iterator[str]:
+    def faults(self, members: Members, has_memory: bool) -> Iterator[str]:
         """A pool's mean is that of its rows, and that of its classes. A blank makes it unknown."""
         pool, sizes = members.pool, self.classes.sizes
         value = _floats(members.groups.values[self.name])[members.group]
@@ -178,7 +177,7 @@ class Mean(_Measure):
         agree |= np.bincount(pool, self.classes.blank[self.name]) > 0
         if wrong := np.count_nonzero(~(agree[pool] | members.is_open)):
             yield f"{counted(wrong, 'class', 'classes')} with a wrong mean of {self.name!r}"
-        yield from super().faults(members, is_in_a_series)
+        yield from super().faults(members, has_memory)
 
     def cost(self, members: Members) -> float | None:
         if not members.is_alone.all():
@@ -214,7 +213,7 @@ def needs_members(classes: Classes) -> bool:
 def faults(metrics: Metrics, columns: list[Plain], members: Members) -> Iterator[str]:
     terms, costs = columns[0].classes.terms, dict[str, float | None]()
     for column in columns:
-        yield from column.faults(members, is_in_a_series=metrics.series is not None)
+        yield from column.faults(members, metrics.has_memory)
     if np.any(members.is_open) and (terms.objective == "information" or terms.nulls == "blank"):
         return  # the cost depends on which rows were withheld
     if terms.objective == "information":

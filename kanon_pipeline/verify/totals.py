@@ -13,7 +13,7 @@ from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.roles import PERSON
 from kanon_pipeline.release.annex import Total
 from kanon_pipeline.release.folder import Written
-from kanon_pipeline.rows.arrays import as_counted, null_where
+from kanon_pipeline.rows.arrays import null_where
 from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.rows.groups import Groups, count_groups, ranked
 from kanon_pipeline.rows.source import Source
@@ -21,6 +21,7 @@ from kanon_pipeline.values.cells_as_text import from_texts, to_texts
 from kanon_pipeline.values.labels.hierarchy import hierarchy_of
 from kanon_pipeline.verify.checks import Check
 from kanon_pipeline.verify.declared_classes import Classes
+from kanon_pipeline.verify.people import persons
 
 
 def check(
@@ -30,7 +31,11 @@ def check(
         if asked.totals or classes.terms.totals:
             yield Check("totals", False, "the release has none")
         return
-    if not (asked.totals and classes.terms.totals) or asked.population or written.metrics.series:
+    if (
+        not (asked.totals and classes.terms.totals)
+        or asked.population
+        or written.metrics.has_memory
+    ):
         yield Check("totals", False, "they are published, which the policy does not allow")
         return
     k = max([asked.k, *(rule.k for rule in asked.rules)])
@@ -92,8 +97,7 @@ def _are_true(
     entry, stated = _entries(totals, name, classes, groups), np.array([t.rows for t in totals])
     rows = np.bincount(entry, groups.sizes, len(totals) + 1)[:-1]
     if person is not None:
-        ids = as_counted(groups.values[person])
-        who = np.where(np.asarray(ids.is_null()), -1, ranked(ids, person)[0])
+        who = persons(groups.values[person], person)
         if (count_distinct(entry, who, len(totals) + 1)[:-1] < k).any():
             return False
     return bool((rows >= stated).all())

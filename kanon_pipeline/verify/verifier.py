@@ -51,9 +51,9 @@ def verify_release(
         return verdict
 
     verdict += Verdict([check_order(written.data, classes, engine)])
-    in_cohorts = written.metrics.series is not None
+    has_memory = written.metrics.has_memory
     evidence = Evidence(
-        asked, written.data, engine, classes, in_cohorts=in_cohorts, has_policy=has_policy
+        asked, written.data, engine, classes, has_memory=has_memory, has_policy=has_policy
     )
     if source is None:
         verdict += Verdict([], [_NO_SOURCE])

@@ -4,7 +4,7 @@ import pyarrow as pa
 import pytest
 
 from kanon_pipeline import anonymize
-from kanon_pipeline.monitoring.summary import summary
+from kanon_pipeline.flow.summary import summary
 
 
 def metrics_of(*values):

@@ -69,7 +69,7 @@ def test_since_counts_the_days_of_the_calendar(start, cells, options):
     ("cells", "recoding", "words"),
     [
         ([1, 2], {"since": "row"}, "`since` is for dates"),
-        (["canary", "x"], {"round": 1}, "`since` and `round` cannot read"),
+        (["canary", "x"], {"round": 1}, "`since` or `round` cannot read"),
         ([date(2020, 1, 1)] * 2, {"round": 1}, "`round` is for numbers"),
         ([1e300, 1.0], {"round": 0}, "too large"),
         ([1, 2], {"since": "x"}, "names itself"),

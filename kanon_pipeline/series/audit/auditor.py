@@ -12,16 +12,17 @@ import numpy as np
 from kanon_pipeline.core.errors import InputError, counted, quoted
 from kanon_pipeline.core.numeric import Array, occurrence, sorted_set
 from kanon_pipeline.policy import Terms
-from kanon_pipeline.policy.roles import FROZEN_COLUMNS, FROZEN_SINCE, VECTOR_ID, require_columns
+from kanon_pipeline.policy.roles import FROZEN_SINCE, VECTOR_ID, require_columns
 from kanon_pipeline.policy.values import DiversityRule
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.rows.engine import Engine
-from kanon_pipeline.rows.fingerprint import distinct, mix
+from kanon_pipeline.rows.fingerprint import crowd_sizes, distinct, mix
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.series.audit.lone_ends import ends_moved_alone
 from kanon_pipeline.series.audit.reading import Reader, Seen
-from kanon_pipeline.series.audit.traces import Traces, crowd_sizes, link_of
+from kanon_pipeline.series.audit.traces import Traces, link_of
 from kanon_pipeline.values.text.equality import covers, is_at_most
+from kanon_pipeline.verify.declared_classes import notes_in
 from kanon_pipeline.verify.distributions import is_diverse
 
 Need = tuple[str, int | DiversityRule]  # a kept column, and how varied it must be in a crowd
@@ -160,9 +161,10 @@ def _kept(tables: list[Source], qi: list[str], link: list[str] | None) -> list[s
     require_columns(link or [], shared, "link")
     if both := [name for name in link or [] if name in qi]:
         raise InputError(f"{quoted(both)} is a quasi-identifier. Give --link only kept columns.")
-    numbering = {VECTOR_ID, *(name for table in tables for name in table.index)}
-    if any(FROZEN_SINCE in table.names for table in tables):
-        numbering |= set(FROZEN_COLUMNS)
+    numbering = {
+        VECTOR_ID,
+        *(name for table in tables for name in (*table.index, *notes_in(table))),
+    }
     kept = [name for name in shared if name not in (*qi, *numbering)]
     if not kept and not link:
         raise InputError(

@@ -8,10 +8,10 @@ import pyarrow as pa
 
 from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.core.numeric import Array
-from kanon_pipeline.policy.roles import FROZEN_COLUMNS, VECTOR_ID
+from kanon_pipeline.policy.roles import CLASS_NOTES, VECTOR_ID
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.rows.arrays import as_counted, is_text, plain, plain_type
-from kanon_pipeline.rows.engine import Engine, Scan, chained
+from kanon_pipeline.rows.engine import Engine, by_row
 from kanon_pipeline.rows.fingerprint import Hasher, Index, mix
 from kanon_pipeline.rows.groups import count_groups
 from kanon_pipeline.rows.source import Batch, Source
@@ -52,8 +52,8 @@ class Reader:
         data = release.data if isinstance(release, Written) else release
         classes = Classes.read(release, release.terms) if isinstance(release, Written) else None
         names = [name for name in self.qi if name in data.names] + [VECTOR_ID] * bool(classes)
-        freezes = classes.marks_of_frozen if classes else set(FROZEN_COLUMNS) <= set(data.names)
-        names += list(FROZEN_COLUMNS) * bool(freezes)
+        freezes = classes.notes if classes else set(CLASS_NOTES) <= set(data.names)
+        names += list(CLASS_NOTES) * bool(freezes)
         qi_of = (
             {shown: n for n in classes.cells for shown in classes.terms.shown_as(n)}
             if classes
@@ -76,18 +76,15 @@ class Reader:
             levels[j] = np.where(blank, BLANK, level)
         index, kept = Index(groups.keys), [name for name in self.kept if name in data.names]
 
-        def step(batch: Batch) -> list[list[Array]]:
+        def step(batch: Batch) -> list[Array]:
             vector = index.find(batch.fingerprints(names, self.hasher))
-            return [[vector, *(self._kept_cells(batch.columns[name], name) for name in kept)]]
+            return [vector, *(self._kept_cells(batch.columns[name], name) for name in kept)]
 
-        scan = Scan("Linking", data, list(dict.fromkeys(names + kept)), step)
-        nothing = [[np.empty(0, np.int64), *(np.empty(0, np.uint64) for _ in kept)]]
-        pieces = self.engine.fold(scan, chained, nothing)
-        vector, *columns = map(np.concatenate, zip(*pieces, strict=True))
+        (vector, *columns), _ = by_row(data, names + kept, step, self.engine, "Linking")
         look = np.sum([mix(column, j) for j, column in enumerate(cells, 1)], axis=0)
         since = np.zeros(len(look))
         if freezes:  # a live row looks as it would without these columns
-            weight, since = (_numbers(groups.values[name], name) for name in FROZEN_COLUMNS)
+            weight, since = (_numbers(groups.values[name], name) for name in CLASS_NOTES)
             look += mix(mix(weight.view(np.uint64)) + since.view(np.uint64)) * (since > 0)
         later = np.array([name in added and name not in data.names for name in self.qi])
         return Seen(

@@ -10,7 +10,7 @@ import numpy as np
 
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.planning.by_person import told_apart
-from kanon_pipeline.rows.fingerprint import distinct, mix
+from kanon_pipeline.rows.fingerprint import crowd_sizes, distinct, mix
 from kanon_pipeline.series.audit.reading import BLANK, Seen
 
 Covers = Callable[[int, int, int], bool | None]  # a QI's number, a later cell and a first one
@@ -18,12 +18,6 @@ Covers = Callable[[int, int, int], bool | None]  # a QI's number, a later cell a
 
 def link_of(release: Seen, link: Sequence[str]) -> Array:
     return np.sum([release.kept[name] for name in link], axis=0)
-
-
-def crowd_sizes(keys: Array) -> Array:
-    """For each key, how many are equal to it."""
-    number = distinct(keys)[0]
-    return np.bincount(number)[number]
 
 
 class Traces:

@@ -11,10 +11,9 @@ import pyarrow.compute as pc
 from kanon_pipeline.core.errors import InputError, counted, quoted
 from kanon_pipeline.core.numeric import Array, count_distinct, sorted_set
 from kanon_pipeline.grouping.context import Context
-from kanon_pipeline.linked.references import by_row
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.rows.arrays import as_counted, is_text, plain, plain_type, whole
-from kanon_pipeline.rows.engine import Scan, chained
+from kanon_pipeline.rows.engine import Scan, by_row, chained
 from kanon_pipeline.rows.fingerprint import Hasher, Index, distinct
 from kanon_pipeline.rows.source import Batch, Source
 from kanon_pipeline.series.ledger import digests
@@ -84,7 +83,7 @@ def rows_and_people(context: Context) -> tuple[Array, Array]:
     def step(batch: Batch) -> list[Array]:
         return [digests.of_keys(batch.columns, names, secret) for names in (row_key, [entity])]
 
-    keys, person = by_row(context.source, list(dict.fromkeys([*row_key, entity])), step)[0]
+    keys, person = by_row(context.source, [*row_key, entity], step, context.engine)[0]
     return keys, person
 
 
@@ -161,10 +160,8 @@ def _respelt(missed: pa.Table) -> Iterator[pa.Table]:
 
 def _as_in(source: Source, table: Source, name: str) -> pa.Array:
     """A column of the table in the type that it has in the source."""
-    kind, listed_kind = plain_type(source.type_of(name)), plain_type(table.type_of(name))
-    batches = (plain(batch.columns[name]) for batch in table.all_batches([name]))
-    values = pa.concat_arrays([pa.nulls(0, listed_kind), *batches])
-    if pa.types.is_null(kind) or listed_kind == kind:
+    kind, values = plain_type(source.type_of(name)), table.whole_column(name)
+    if pa.types.is_null(kind) or values.type == kind:
         return values
     try:
         if pa.types.is_integer(kind):  # a key may be too large for the source's own width

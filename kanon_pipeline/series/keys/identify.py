@@ -9,10 +9,10 @@ from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.grouping.group import hasher_of
 from kanon_pipeline.rows.arrays import as_counted, plain
-from kanon_pipeline.rows.engine import Scan, chained
+from kanon_pipeline.rows.engine import by_row
 from kanon_pipeline.rows.fingerprint import Index, mix
 from kanon_pipeline.rows.groups import Groups
-from kanon_pipeline.rows.source import CHUNK_BITS, Batch
+from kanon_pipeline.rows.source import Batch
 from kanon_pipeline.series.ledger import digests
 
 
@@ -34,38 +34,24 @@ def identify(context: Context, groups: Groups | None) -> Rows:
     names, hasher = list(groups.values if groups else ()), hasher_of(secret)
     index = Index(groups.keys if groups else np.zeros(1, np.uint64))
 
-    def step(batch: Batch) -> list[tuple[int, Array, Array, int, Array]]:
+    def step(batch: Batch) -> list[Array]:
         group = index.find(batch.fingerprints(names, hasher)).astype(np.int32)
         absent = [np.asarray(as_counted(plain(batch.columns[name])).is_null()) for name in row_key]
         keys = digests.of_keys(batch.columns, row_key, secret)
         kept = keys[:0] if held is None else mix(keys + batch.fingerprints(held, hasher))
-        nulls = int(np.any(absent, axis=0).sum())
-        return [(batch.position, keys, group, nulls, kept.sum(keepdims=True))]
+        return [keys, group, np.any(absent, axis=0), kept.sum(keepdims=True)]
 
-    scan = Scan("Identifying", source, list(dict.fromkeys(names + row_key + (held or []))), step)
-    nothing = [
-        (
-            0,
-            np.empty(0, np.uint64),
-            np.empty(0, np.int32),
-            0,
-            np.array([held is not None], np.uint64),
-        )
-    ]
-    pieces = nothing + context.engine.fold(scan, chained, nothing[:0])
-    positions, keys, group, nulls, kept = zip(
-        *sorted(pieces, key=lambda piece: piece[0]), strict=True
-    )
-    if sum(nulls):
+    columns = names + row_key + (held or [])
+    (keys, group, is_null, kept), starts = by_row(source, columns, step, context.engine)
+    if is_null.any():
         raise InputError(
-            f"`row_key` {quoted(row_key)} is null in {counted(sum(nulls), 'row')}. Give each row "
-            "a key, or leave those rows out."
+            f"`row_key` {quoted(row_key)} is null in {counted(is_null.sum(), 'row')}. Give each "
+            "row a key, or leave those rows out."
         )
-    sizes = np.bincount(np.array(positions) >> CHUNK_BITS, [len(k) for k in keys], source.chunks)
-    rows = in_key_order(np.concatenate(keys), np.concatenate(group), row_key)
-    if (groups and len(rows[0]) != groups.rows) or rows[1].min(initial=0) < 0:
+    keys, group, number = in_key_order(keys, group, row_key)
+    if (groups and len(keys) != groups.rows) or group.min(initial=0) < 0:
         raise input_changed()
-    return Rows(*rows, (np.cumsum(sizes) - sizes).astype(np.int64), np.sum(kept, axis=0))
+    return Rows(keys, group, number, starts, kept.sum(keepdims=True) + np.uint64(held is not None))
 
 
 def in_key_order(keys: Array, group: Array, row_key: list[str]) -> tuple[Array, Array, Array]:

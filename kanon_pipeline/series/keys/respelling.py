@@ -12,12 +12,9 @@ import pyarrow as pa
 
 from kanon_pipeline.core.errors import InputError, counted, quoted
 from kanon_pipeline.core.numeric import Array
-from kanon_pipeline.emitting.by_position import ByPosition
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.rows.arrays import is_text, plain_type
-from kanon_pipeline.rows.engine import Scan, chained
-from kanon_pipeline.rows.groups import take
-from kanon_pipeline.rows.source import Batch, Columns, Source
+from kanon_pipeline.rows.source import Columns
 from kanon_pipeline.series.keys.identify import Rows
 from kanon_pipeline.series.ledger import digests
 from kanon_pipeline.series.ledger.contents import Ledger
@@ -46,8 +43,8 @@ def recognising(ledger: Ledger, rows: Rows, context: Context) -> Ledger:
         n: recoding for n, recoding in context.terms.recode.items() if n not in context.policy.drop
     }
     replaced = [name for name in row_key if name in recodings and recodings[name].pseudonym]
-    as_read = _cells(context.source, row_key, strangers, rows, context)
-    as_stored = as_read | _cells(context.stored, replaced, strangers, rows, context)
+    as_read = {name: context.source.whole_column(name).take(strangers) for name in row_key}
+    as_stored = as_read | {n: context.stored.whole_column(n).take(strangers) for n in replaced}
 
     def keys(cells: Columns, rows: Array | slice) -> Array:
         """Of these strangers, had they been stored with these cells."""
@@ -80,26 +77,6 @@ def _rekeyed(ledger: Ledger, old: Array, new: Array) -> Ledger:
     keys = ledger.keys.copy()
     keys[np.searchsorted(ledger.keys, old)] = new
     return replace(ledger, keys=keys).reordered(np.argsort(keys))
-
-
-def _cells(
-    source: Source, names: list[str], numbers: Array, rows: Rows, context: Context
-) -> Columns:
-    """Some columns of the rows with these numbers in the source."""
-    if not names:
-        return {}
-    chosen = np.zeros(len(rows.keys), np.int8)
-    chosen[numbers] = 1
-    is_chosen = ByPosition(names, chosen, rows.starts)
-
-    def step(batch: Batch) -> list[tuple[int, Columns]]:
-        at = np.flatnonzero(is_chosen(batch))
-        return [(batch.position, {name: take(batch.columns[name], at) for name in names})]
-
-    pieces: list[tuple[int, Columns]] = []
-    pieces = context.engine.fold(Scan("Identifying", source, names, step), chained, pieces)
-    pieces.sort(key=lambda piece: piece[0])
-    return {name: pa.concat_arrays([cells[name] for _, cells in pieces]) for name in names}
 
 
 def _spellings(columns: Columns) -> Iterator[Columns]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any
 
+from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.monitoring.record import Record
 from kanon_pipeline.planning.planner import Memory, Overtaken
@@ -17,6 +18,7 @@ from kanon_pipeline.series.ledger.published import Published
 from kanon_pipeline.series.ledger.rekeying import with_inherited
 from kanon_pipeline.series.ledger.store import Save, Store
 from kanon_pipeline.storage.location import Location
+from kanon_pipeline.storage.places import Place
 
 
 @dataclass
@@ -33,6 +35,15 @@ class LedgerMemory(Memory):
     _saved: dict[str, Ledger | None] = field(init=False, default_factory=dict)  # in the workspace
     _save: Save | None = field(init=False, default=None)  # while it is this run's turn
 
+    @property
+    def stamp(self) -> object:
+        policy = self.context.policy
+        return self.store.folder.digest, policy.row_key, policy.timing, policy.departures
+
+    def check_place(self, source: Place | None) -> None:
+        if source is not None and self.store.folder.overlaps(source):
+            raise InputError("`ledger` overlaps the input. Put it elsewhere.")
+
     def take_turn(self, until: ExitStack) -> None:
         if self._save is not None:
             return
@@ -41,7 +52,7 @@ class LedgerMemory(Memory):
         current = self.published.confirmed(self.store)
         self._ledgers.setdefault("before", current)
         if _mark(current) not in map(_mark, self._ledgers.values()):
-            raise Overtaken
+            raise Overtaken("Another run has moved the ledger on")
         self.context.secret = with_inherited(self.context.secret, current)
 
     def record(self, metrics: Metrics) -> None:

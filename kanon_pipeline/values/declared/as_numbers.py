@@ -39,7 +39,10 @@ def as_measures(source: Source, terms: Terms, engine: Engine) -> Source:
 
 
 class Measures(View):
-    def __init__(self, source: Source, names: list[str], terms: Terms, engine: Engine) -> None:
+    def __init__(
+        self, source: Source, names: list[str], terms: Terms, engine: Engine, asked_by: str = ""
+    ) -> None:
+        """`asked_by` names the options in a message, unless they are `ranges` and `means`."""
         super().__init__(source)
         self._kinds, self._lookups = dict[str, pa.DataType](), dict[str, Lookup]()
         self._caps = {
@@ -48,7 +51,7 @@ class Measures(View):
         for name in names:
             kind = plain_type(source.type_of(name))
             if is_text(kind) or (types.is_integer(kind) and format_of(name, terms)):
-                read = partial(_read, self._caps.get(name))
+                read = partial(_read, self._caps.get(name), asked_by or "`ranges` and `means`")
                 self._lookups[name] = Lookup(source, name, terms, engine, read)
                 kind = self._lookups[name].results.type
             kind = {pa.null(): pa.int64(), pa.float16(): pa.float32()}.get(kind, kind)
@@ -56,9 +59,10 @@ class Measures(View):
             needs_numbers = name in self._caps or not takes_dates
             if not is_number(kind) and (needs_numbers or not types.is_temporal(kind)):
                 is_for_the_caps = needs_numbers and takes_dates
-                option = "top` and `bottom" if is_for_the_caps else terms.option_of_kind(name)
+                option = asked_by or f"`{terms.option_of_kind(name)}`"
+                option = "`top` and `bottom`" if is_for_the_caps else option
                 raise InputError(
-                    f"`{option}` is for numbers{'' if needs_numbers else ' and dates'}, and "
+                    f"{option} is for numbers{'' if needs_numbers else ' and dates'}, and "
                     f"{name!r} is {kind}. Remove it there."
                 )
             self._kinds[name] = kind
@@ -82,7 +86,7 @@ class Measures(View):
         return values
 
 
-def _read(caps: Recoding | None, labeller: Labeller) -> pa.Array:
+def _read(caps: Recoding | None, asked_by: str, labeller: Labeller) -> pa.Array:
     """A column of text as numbers, dates or times."""
     column = labeller.column
     found: list[Any]
@@ -96,7 +100,7 @@ def _read(caps: Recoding | None, labeller: Labeller) -> pa.Array:
     values = [None if text is None else next(placed) for text in labeller.texts]
     labeller.refuse(
         [v for v, text in enumerate(labeller.texts) if text is not None and values[v] is None],
-        "that `ranges` and `means` cannot read as one number or date. If they stand for no value, "
+        f"that {asked_by} cannot read as one number or date. If they stand for no value, "
         "declare them in `missing`. For dates in an unusual form, give `date_format`",
     )
     return _typed(values, labeller.name)

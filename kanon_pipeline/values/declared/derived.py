@@ -31,12 +31,8 @@ class _Derived(View):
         self._decimals = {name: r.round for name, r in ours.items() if r.round is not None}
         dates = [*self._since, *self._since.values()]
         names = list(dict.fromkeys([*dates, *self._decimals]))
-        as_read = {"ranges": names, "means": [], "bins": {}, "hierarchies": {}, "recode": {}}
-        try:
-            self._typed = Measures(source, names, terms.model_copy(update=as_read), engine)
-        except InputError as error:
-            words = str(error).replace("`ranges` and `means`", "`since` and `round`")
-            raise InputError(words.replace("`ranges`", "`since` or `round`")) from None
+        as_read = terms.model_copy(update={"means": [], "recode": {}})
+        self._typed = Measures(source, names, as_read, engine, "`since` or `round`")
         for name in (name for name in dates if not self._is_a_date(name)):
             raise InputError(
                 f"`since` is for dates, and {name!r} has none. Give its `date_format`."

@@ -4,7 +4,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from kanon_pipeline.core.errors import counted, quoted
-from kanon_pipeline.monitoring.figures import assumption, excess, mostly_lost, withheld_rate
+from kanon_pipeline.flow.run import words_on
+from kanon_pipeline.monitoring.figures import assumption, excess, mostly_lost
 from kanon_pipeline.policy.column_kinds import KIND_BY_OPTION
 from kanon_pipeline.release.folder import CODEBOOK, DATA, METRICS, TABLES, TOTALS, VECTORS
 from kanon_pipeline.release.metrics import WAYS, Metrics, qualified
@@ -19,13 +20,8 @@ def announcement(metrics: Metrics, destination: object, export: object, verbose:
     public = [f"{DATA}/", VECTORS, *beside]
     public = [f"{TABLES}/*/{name}" if metrics.tables else name for name in public]
     to_send = ", ".join([*public, *map(str, filter(None, [export]))])
-    private = ", ".join(
-        [
-            "each " * bool(metrics.tables) + METRICS,
-            "any report",
-            *["the ledger"] * bool(metrics.series),
-        ]
-    )
+    of_rooms = (thing for words in words_on(metrics) for thing in words.private())
+    private = ", ".join(["each " * bool(metrics.tables) + METRICS, "any report", *of_rooms])
     return (
         f"Verified and published at {destination}\n{summary(metrics, verbose)}\n"
         f"May be sent: {to_send}. Keep private: {private}."
@@ -35,13 +31,14 @@ def announcement(metrics: Metrics, destination: object, export: object, verbose:
 def summary(metrics: Metrics, verbose: bool = True) -> str:
     """What was lost and what would help come first. `verbose` adds the solver's reasons."""
     lost = [f"{name!r} {share:.0%}" for name, share in mostly_lost(metrics).items()]
+    rooms, classes = words_on(metrics), counted(metrics.vectors, "class", "classes")
+    headline = f"{counted(metrics.rows, 'row')} in {classes} of {metrics.k} or more"
     lines = [
-        _headline(metrics),
+        next((line for words in rooms for line in words.headline()), headline),
         f"Mostly lost: {', '.join(lost)}" * bool(lost),
         f"Loss {metrics.loss:.2%} of what blanking every QI cell would lose",
         *_of_cells(metrics),
-        *_of_series(metrics),
-        *_of_links(metrics),
+        *(line for words in rooms for line in words.summary()),
         *_of_answers(metrics),
         f"Accepted hazards: {quoted(metrics.accepted)}" * bool(metrics.accepted),
         *_advice(metrics),
@@ -55,32 +52,6 @@ def summary(metrics: Metrics, verbose: bool = True) -> str:
         lines += risk_lines(metrics.model_dump(include=set(_RISKS)))
     lines += [f"Solver {metrics.solver}: {metrics.solver_reason}"] * verbose
     return "\n".join(filter(None, lines))
-
-
-def _headline(metrics: Metrics) -> str:
-    rows = counted(metrics.rows, "row")
-    if not (linked := metrics.linked):
-        return f"{rows} in {counted(metrics.vectors, 'class', 'classes')} of {metrics.k} or more"
-    known = "all of a person's rows" if linked.known_rows == "all" else "one row of a person"
-    return (
-        f"{rows} of {counted(linked.people or 0, 'person', 'people')} in "
-        f"{counted(len(metrics.by_table), 'table')}. Whoever knows {known} finds "
-        f"{metrics.k} or more"
-    )
-
-
-def _of_links(metrics: Metrics) -> Iterator[str]:
-    if not (linked := metrics.linked):
-        return
-    for name, table in metrics.by_table.items():
-        loss = f", loss {table.loss:.2%}" * bool(table.m)
-        yield (
-            f"{f'Table {name!r}: ' * bool(name)}{counted(table.rows, 'row')} released, "
-            f"{table.withheld_rows:,} withheld{loss}"
-        )
-    if linked.known_rows == "one":
-        people = counted(linked.apart_by_two_rows or 0, "person", "people")
-        yield f"Two known rows would tell {people} apart, and all {linked.apart_by_whole_record:,}"
 
 
 def _of_answers(metrics: Metrics) -> Iterator[str]:
@@ -127,31 +98,10 @@ def _dearest_first(by_column: Mapping[str, float]) -> str:
     return ", ".join(f"{name!r} {round(cost, 1):,}" for name, cost in ranked)
 
 
-def _of_series(metrics: Metrics) -> Iterator[str]:
-    if series := metrics.series:
-        yield (
-            f"Release {series.release} of its series, with timing {series.timing}: "
-            f"{counted(metrics.withheld_rows, 'row')} withheld ({withheld_rate(metrics):.2%})"
-        )
-    if metrics.new_rows and metrics.new_rows < metrics.rows:
-        yield f"New: {counted(metrics.new_rows, 'row')}, with a loss of {metrics.new_loss:.2%}"
-    if metrics.freezes:
-        yield (
-            f"Frozen as last shown: {counted(metrics.frozen_rows, 'row')}, of which "
-            f"{metrics.newly_frozen_rows:,} in this release, and {metrics.departed_rows:,} "
-            f"{'has' if metrics.departed_rows == 1 else 'have'} left the source"
-        )
-    if metrics.erased_rows:
-        erased = ("person", "people") if metrics.tables else ("row",)
-        yield f"Erased: {counted(metrics.erased_rows, *erased)}"
-    if metrics.stale_rows:
-        yield f"Stale: {counted(metrics.stale_rows, 'row')} as first shown, since edited or gone"
-
-
 def _advice(metrics: Metrics) -> Iterator[str]:
     """What would lose less. A series is told nothing, since its terms are fixed."""
     costs = metrics.cost_by_column
-    if metrics.loss < _NOTABLE_LOSS or not metrics.cost or not costs or metrics.series:
+    if metrics.loss < _NOTABLE_LOSS or not metrics.cost or not costs or metrics.has_memory:
         return
     name = max(costs, key=costs.__getitem__)
     helps = ["fewer QIs", "a lower k" if metrics.k > 2 else "more rows"]
