@@ -12,10 +12,12 @@ from kanon_pipeline.policy.values import UNNAMED
 Z, _FAR = 1.96, 4  # in standard errors: to either side of a 95% interval, and well beyond it
 
 
-class Amendment(BaseModel):
-    """A change to a series, which holds from the release after `after_release`."""
-
+class _Figures(BaseModel):
     model_config = ConfigDict(frozen=True)
+
+
+class Amendment(_Figures):
+    """A change to a series, which holds from the release after `after_release`."""
 
     option: Literal["k", "qi", "secret"]
     old: int | str | None  # a k, or a secret's id
@@ -24,10 +26,8 @@ class Amendment(BaseModel):
     at: str  # in ISO 8601
 
 
-class Series(BaseModel):
+class Series(_Figures):
     """A release's place in its ledger."""
-
-    model_config = ConfigDict(frozen=True)
 
     ledger_id: str
     release: int  # counted from 1; a run on an unchanged source keeps the number
@@ -43,19 +43,15 @@ class Series(BaseModel):
         return [one for one in self.amendments if one.option == option]
 
 
-class Expected(BaseModel):
+class Expected(_Figures):
     """The number of people who would be re-identified, in the source and in the release."""
-
-    model_config = ConfigDict(frozen=True)
 
     before: float
     after: float
 
 
-class Linked(BaseModel):
+class Linked(_Figures):
     """Where a person's rows were solved together. Only the totals count people."""
-
-    model_config = ConfigDict(frozen=True)
 
     known_rows: str
     withheld_cost: int | float  # of blanking all QIs in the withheld rows
@@ -66,10 +62,8 @@ class Linked(BaseModel):
     apart_by_whole_record: int | None = None
 
 
-class Fidelity(BaseModel):
+class Fidelity(_Figures):
     """1 less the mean distance between the cross tables of two columns, in the source and here."""
-
-    model_config = ConfigDict(frozen=True)
 
     dropped: float  # with the rows that have a blank left out
     filled: float
@@ -78,20 +72,16 @@ class Fidelity(BaseModel):
     joined: float | None = None  # and for a column with a QI of a row that its own refers to
 
 
-class Moves(BaseModel):
+class Moves(_Figures):
     """How far a regression's coefficients moved, in the source's standard errors."""
-
-    model_config = ConfigDict(frozen=True)
 
     outside: int  # of their 95% interval
     median: float
     each: list[float]
 
 
-class Outcome(BaseModel):
+class Outcome(_Figures):
     """The regression of a kept column on the QIs, under each way of treating blanks."""
-
-    model_config = ConfigDict(frozen=True)
 
     column: str
     model: str  # logistic or linear
@@ -107,18 +97,14 @@ class Outcome(BaseModel):
         return 10 * moves.outside <= len(self.terms) and max(map(abs, moves.each), default=0) < _FAR
 
 
-class Approval(BaseModel):
-    model_config = ConfigDict(frozen=True)
-
+class Approval(_Figures):
     by: str
     at: str  # in ISO 8601
     sha256: str  # of the files to publish, joined in name order
 
 
-class Metrics(BaseModel):
+class Metrics(_Figures):
     """The fields are described in `docs/reference/release.md`."""
-
-    model_config = ConfigDict(frozen=True)
 
     format_version: int
     k: int
