@@ -1,20 +1,29 @@
-"""Each feature through the command and through Python, as a ratio to a plain run."""
+"""Each feature through each interface, as a ratio to a plain run through the same one.
+
+The table `claims` is one that no solver has been tuned to. `visits` is that of `../shared`.
+"""
 
 import argparse
 import json
-import os
 import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
+from subprocess import PIPE, STDOUT
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import pyarrow.parquet as pq
 
-from benchmarks.common import header, row, timed, tool, warm_up
+from benchmarks.common import ROOT, header, row, timed, tool, warm_up
+from demo import home
 from kanon_pipeline import anonymize
+from kanon_pipeline.api import anonymize_files
 
 QI = ["age", "sex", "zip", "language"]
 PLAIN: dict[str, Any] = {"k": 5, "qi": QI, "keep": ["diagnosis"], "others": "drop"}
@@ -38,6 +47,61 @@ PROFILES = {
     "`profile --cost`": ["--qi", ",".join(QI), "--cost"],
 }
 _ONLY_FOR_FILES, _MOST_IN_A_WORKBOOK = {"report", "export"}, 2**20 - 1
+_PLACES = _ONLY_FOR_FILES | {"ledger"}
+DAG_FILE = """
+import json
+from pathlib import Path
+from airflow.sdk import DAG
+from kanon_pipeline.airflow.operators import AnonymizeOperator, anonymize_in_stages
+
+for number, job in enumerate(json.loads(Path(__file__).with_name("jobs.json").read_text())):
+    with DAG(f"operator_{number}"):
+        AnonymizeOperator(task_id="anonymize", **job)
+    with DAG(f"group_{number}"):
+        anonymize_in_stages("anonymize", workspace=job["destination"] + ".workspace", **job)
+"""
+Job = dict[str, Any]  # options, with a `source` and a `destination`
+
+
+def claims(rows: int, seed: int) -> pd.DataFrame:
+    """With the columns of `visits`. But a patient's rows agree, and a place has its language."""
+    random, people = np.random.default_rng(seed), rows // 2
+    sizes = random.lognormal(0, 1.3, 3_000)
+    place = random.choice(len(sizes), people, p=sizes / sizes.sum())
+    is_child = random.random(people) < 0.2
+    age = np.where(is_child, random.integers(18, size=people), 18 + random.gamma(5, 8, people))
+    is_local = random.random(people) < 0.7
+    language = np.where(is_local, place % 7, random.geometric(0.15, people).clip(max=60))
+    of_people = {
+        "age": age.clip(max=104).astype(int),
+        "sex": random.choice(["f", "m", "x"], people, p=[0.53, 0.465, 0.005]),
+        "zip": (20_000 + 23 * place).astype(str),
+        "language": np.char.add("l", language.astype(str)),
+    }
+    illness = random.gamma(2, size=people)
+    patient = random.choice(people, rows, p=illness / illness.sum())
+    of_visits = {
+        "visit": np.arange(rows),
+        "patient": patient,
+        "day": (
+            np.datetime64("2020-01-01") + random.triangular(0, 1_400, 1_500, rows).astype(int)
+        ).tolist(),
+        "diagnosis": np.char.add("D", random.geometric(0.02, rows).astype(str)),
+        "died": (random.random(rows) < 0.05 + age[patient] / 500).astype(int),
+    }
+    return pd.DataFrame(of_visits | {name: cells[patient] for name, cells in of_people.items()})
+
+
+def jobs_in(folder: Path) -> dict[str, Job]:
+    """All that they write goes to `out`."""
+    jobs = {}
+    for name, options in {"plain": {}, **FEATURES}.items():
+        places = {option: options[option] for option in _PLACES & options.keys()}
+        written = {option: f"{folder}/out/{file}" for option, file in places.items()}
+        source = folder / ("people.parquet" if "entity" in options else "table.parquet")
+        jobs[name] = PLAIN | options | written | {"source": str(source)}
+        jobs[name]["destination"] = f"{folder}/out/release"
+    return jobs
 
 
 def kanon(*arguments: object) -> None:
@@ -45,68 +109,87 @@ def kanon(*arguments: object) -> None:
     subprocess.run(command, check=True, capture_output=True)
 
 
-def by_command(source: Path, options: dict[str, Any]) -> None:
-    Path("policy.json").write_text(json.dumps(options))
-    kanon("anonymize", source, "release", "--policy", "policy.json")
+def by_command(source: str, destination: str, **options: Any) -> None:
+    (policy := Path(destination).with_name("policy.json")).write_text(json.dumps(options))
+    kanon("anonymize", source, destination, "--policy", policy)
 
 
-def in_python(source: Path, options: dict[str, Any]) -> None:
-    anonymize(pq.read_table(source), **options)
+def in_python(source: str, destination: str, **options: Any) -> None:
+    if _ONLY_FOR_FILES.isdisjoint(options):
+        anonymize(pq.read_table(source), **options)
+    else:
+        anonymize_files(source, destination, **options)
 
 
-INTERFACES: dict[str, Callable[[Path, dict[str, Any]], None]] = {
-    "command": by_command,
-    "python": in_python,
-}
+@contextmanager
+def airflow(folder: Path, jobs: list[Job]) -> Iterator[Callable[..., None]]:
+    """Runs a job's `operator` or its `group` in a real Airflow, with all tasks in one process."""
+    (dags := folder / "dags").mkdir()
+    (dags / "jobs.json").write_text(json.dumps(jobs))
+    (dags / "jobs.py").write_text(DAG_FILE)
+    env = home.environment(folder / "airflow") | {"AIRFLOW__CORE__DAGS_FOLDER": str(dags)}
+    home.migrate(env)
+    pipes: Any = {"stdin": PIPE, "stdout": PIPE, "stderr": STDOUT, "text": True}
+    with subprocess.Popen(
+        [sys.executable, "-m", "demo.runs"], env=env, cwd=ROOT, **pipes
+    ) as runner:
+
+        def run(kind: str, **job: Any) -> None:
+            dag_id = f"{kind}_{jobs.index(job)}"
+            print(json.dumps([dag_id, None, {}]), file=runner.stdin, flush=True)
+            ending = next(line for line in runner.stdout if f"{dag_id} ended: " in line)
+            if "success" not in ending:
+                raise SystemExit(ending)
+            (folder / "airflow/kanon/history.db").unlink()  # which would remember the job
+
+        yield run
 
 
-def seconds(call: Callable[..., None], *arguments: object) -> float:
-    """In an empty folder, so that no run finds an earlier one's ledger or release."""
-    os.chdir(folder := tempfile.mkdtemp())
-    try:
-        return timed(lambda: call(*arguments), 0)[1]
-    finally:
-        os.chdir(tempfile.gettempdir())
-        shutil.rmtree(folder)
+def seconds(folder: Path, call: Callable[..., None], *arguments: object, **job: Any) -> float:
+    """No run finds an earlier one's ledger or release."""
+    shutil.rmtree(folder / "out", ignore_errors=True)
+    (folder / "out").mkdir()
+    return timed(lambda: call(*arguments, **job), 0)[1]
 
 
-def of_size(rows: int, seed: int, folder: Path) -> dict[str, list[str]]:
-    """By feature, a ratio for each interface."""
-    table = tool("visits")["visits"](rows, seed)
-    table.to_parquet(with_people := folder / "people.parquet")
-    table.drop(columns="patient").to_parquet(source := folder / "visits.parquet")
-    found: dict[str, list[str]] = {name: [] for name in ("plain", *FEATURES, *PROFILES)}
-    for interface, call in INTERFACES.items():
-        plain = min(seconds(call, source, PLAIN) for _ in range(2))
-        found["plain"].append(f"{plain:.2g} s")
-        for name, options in FEATURES.items():
-            is_refused = interface == "python" and not _ONLY_FOR_FILES.isdisjoint(options)
-            if is_refused or ("xlsx" in name and rows > _MOST_IN_A_WORKBOOK):
-                found[name].append("")
-                continue
-            its_source = with_people if "entity" in options else source
-            found[name].append(f"{seconds(call, its_source, PLAIN | options) / plain:.1f}")
-        for name, flags in PROFILES.items():
-            taken = seconds(kanon, "profile", source, *flags) if interface == "command" else 0
-            found[name].append(f"{taken / plain:.1f}" * bool(taken))
-    return found
+def compare(table: pd.DataFrame, folder: Path, interfaces: dict[str, Callable[..., None]]) -> None:
+    table.to_parquet(folder / "people.parquet")
+    table.drop(columns="patient").to_parquet(source := folder / "table.parquet")
+    jobs = jobs_in(folder)
+    job = jobs.pop("plain")
+    plain = {
+        name: min(seconds(folder, call, **job) for _ in range(2))
+        for name, call in interfaces.items()
+    }
+    header(f"{len(table):,} rows", *interfaces)
+    row("plain", *(f"{taken:.2g} s" for taken in plain.values()))
+    for feature, job in jobs.items():
+        if "xlsx" not in feature or len(table) <= _MOST_IN_A_WORKBOOK:
+            ratios = (
+                seconds(folder, call, **job) / plain[name] for name, call in interfaces.items()
+            )
+            row(feature, *(f"{ratio:.1f}" for ratio in ratios))
+    for feature, flags in PROFILES.items() if "command" in interfaces else ():
+        row(feature, f"{seconds(folder, kanon, 'profile', source, *flags) / plain['command']:.1f}")
 
 
 def main() -> None:
+    every = ["command", "python", "operator", "group"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", nargs="*", type=int, default=[2_000, 50_000, 500_000, 2_000_000])
+    parser.add_argument("--rows", nargs="*", type=int, default=[2_000, 50_000, 2_000_000])
+    parser.add_argument("--table", choices=["claims", "visits"], default="claims")
     parser.add_argument("--seed", type=int, default=7)
-    parser.add_argument("--interfaces", nargs="*", default=list(INTERFACES), choices=INTERFACES)
+    parser.add_argument("--interfaces", nargs="*", default=every, choices=every)
     given = parser.parse_args()
-    for name in INTERFACES.keys() - set(given.interfaces):
-        del INTERFACES[name]
+    made_up = claims if given.table == "claims" else tool("visits")["visits"]
     warm_up()
-    for rows in given.rows:
-        with tempfile.TemporaryDirectory() as folder:
-            found = of_size(rows, given.seed, Path(folder))
-        header(f"{rows:,} rows", *INTERFACES)
-        for name, ratios in found.items():
-            row(name, *ratios)
+    with tempfile.TemporaryDirectory() as name, ExitStack() as running:
+        calls, folder = {"command": by_command, "python": in_python}, Path(name)
+        if {"operator", "group"} & set(given.interfaces):
+            run = running.enter_context(airflow(folder, list(jobs_in(folder).values())))
+            calls |= {kind: partial(run, kind) for kind in ("operator", "group")}
+        for rows in given.rows:
+            compare(made_up(rows, given.seed), folder, {n: calls[n] for n in given.interfaces})
 
 
 if __name__ == "__main__":

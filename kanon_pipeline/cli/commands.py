@@ -111,7 +111,11 @@ def export(
     hazards.add(of_empty_tables(empty, None, wanted))
     hazards.stop_if_any()
     secret = secret_of(review.policy) if form.recipient else None
-    with tailored(release, wanted, secret, folder) as theirs, wanted.drafted(theirs):
+    with (
+        progress("Exporting", None),
+        tailored(release, wanted, secret, folder) as theirs,
+        wanted.drafted(theirs),
+    ):
         rows = sum(written.metrics.rows for written in theirs.tables.values())
     text = f"Exported {counted(rows, 'row')} to {wanted}, and read them back"
     return {"export": str(wanted.place), "rows": rows}, text, None

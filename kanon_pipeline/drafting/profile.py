@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from kanon_pipeline.core.errors import DemandError, KanonError
-from kanon_pipeline.drafting.trial import solved
 from kanon_pipeline.flow import steps
+from kanon_pipeline.flow.run import Run
 from kanon_pipeline.grouping.columns import Measure
 from kanon_pipeline.grouping.context import Context
-from kanon_pipeline.grouping.encode import Encoding, encode
+from kanon_pipeline.grouping.encode import encode
 from kanon_pipeline.grouping.group import group
 from kanon_pipeline.planning import risk, warnings
 from kanon_pipeline.rows.groups import Groups
@@ -33,12 +33,13 @@ def profile(context: Context, ks: list[int], solve: bool) -> dict[str, Any]:
     groups = group(context)
     shape = encode(groups, context.terms, context.secret)
     sizes = shape.qi_sizes
-    cases = [
-        {"k": k, "rows_under_k": int(sizes[sizes < k].sum()), **_case(context, groups, k, solve)}
-        for k in ks
-    ]
-    before = risk.in_source(context, shape)
-    cases = [_risks(before, case.pop("risk", None)) | case for case in cases]
+    before, cases, choices = risk.in_source(context, shape), [], []
+    for k in ks:
+        run = steps.in_memory(context.under(context.policy.model_copy(update={"k": k})))
+        case = _case(run, groups, before, solve)
+        if solve and not cases and "impossible" not in case:
+            choices = _choices(context, run)
+        cases.append({"k": k, "rows_under_k": int(sizes[sizes < k].sum()), **case})
     return {
         "rows": groups.rows,
         "groups": len(sizes),
@@ -49,7 +50,7 @@ def profile(context: Context, ks: list[int], solve: bool) -> dict[str, Any]:
         "hazards": {hazard.word: hazard.finding for hazard in context.hazards.open},
         **cases[0],
         "cases": cases,
-        "choices": _choices(context, shape) if solve and "impossible" not in cases[0] else [],
+        "choices": choices,
     }
 
 
@@ -61,12 +62,12 @@ def _risks(before: risk.Risk, after: risk.Risk | None) -> dict[str, Any]:
     }
 
 
-def _choices(context: Context, shape: Encoding) -> list[dict[str, Any]]:
+def _choices(context: Context, as_asked: Run) -> list[dict[str, Any]]:
     """What the first k costs with blanks alone, with ranges, by information, and with both."""
-    policy = context.policy
+    policy, shape = as_asked.context.policy, as_asked.tables[0].encoding
     plain = {"ranges": [], "means": [], "objective": "cells", "solver": "auto"}
-    if len(shape.qi_sizes) >= LARGE and policy.effort == "default":
-        plain["effort"] = "fast"
+    is_hurried = len(shape.qi_sizes) >= LARGE or shape.problem.has_a_fine_column
+    effort = "fast" if is_hurried and policy.effort == "default" else policy.effort
     measures = [column.name for column in shape.of_kind(Measure)]
     ranges = [*measures, *warnings.could_be_ranges(shape, shape.spans)]
     narrowed = {
@@ -85,20 +86,24 @@ def _choices(context: Context, shape: Encoding) -> list[dict[str, Any]]:
     }
 
     def cost_of(choice: str) -> dict[str, Any] | None:
-        trial = replace(
-            context, policy=policy.model_copy(update=plain | choices[choice]), warnings=[]
-        )
+        changed = policy.model_copy(update=plain | choices[choice])
+        trial = replace(context, policy=changed.model_copy(update={"effort": effort}), warnings=[])
         trial.stored = context.stored
         with suppress(KanonError):  # as when a value that the sample missed is no number
-            return {"choice": choice, "ranges": trial.policy.ranges} | _kept(trial)
+            run = (
+                as_asked
+                if changed.model_dump() == policy.model_dump()
+                else steps.solved_in_memory(trial)
+            )
+            return {"choice": choice, "ranges": changed.ranges} | _kept(run)
         return None
 
     possible = [choice for choice, changes in choices.items() if ranges or "ranges" not in changes]
     return list(filter(None, map(cost_of, possible)))
 
 
-def _kept(context: Context) -> dict[str, Any]:
-    run = solved(context)
+def _kept(run: Run) -> dict[str, Any]:
+    steps.measure_fidelity(run, is_rough=True)
     encoding, solution, metrics = run.tables[0].encoding, run.tables[0].plan.solution, run.metrics
     rare = shown = 0
     for name, inexact in encoding.inexact(solution).items():
@@ -107,7 +112,7 @@ def _kept(context: Context) -> dict[str, Any]:
         rows = (
             solution.rows
             * is_rare[code[solution.group]]
-            * (not context.terms.kind(name).is_measure)
+            * (not encoding.terms.kind(name).is_measure)
         )
         rare, shown = rare + int(rows.sum()), shown + int(rows @ ~inexact[solution.vector])
     figures = metrics.model_dump(
@@ -116,9 +121,7 @@ def _kept(context: Context) -> dict[str, Any]:
     return figures | {"rare_values_shown": shown / rare if rare else None}
 
 
-def _case(context: Context, groups: Groups, k: int, solve: bool) -> dict[str, Any]:
-    context = context.under(context.policy.model_copy(update={"k": k}))
-    run = steps.in_memory(context)
+def _case(run: Run, groups: Groups, before: risk.Risk, solve: bool) -> dict[str, Any]:
     try:
         (table,) = run.tables
         table.groups = groups
@@ -126,10 +129,10 @@ def _case(context: Context, groups: Groups, k: int, solve: bool) -> dict[str, An
         if solve:
             steps.solve(run)
     except DemandError as error:
-        return {"impossible": str(error)}
+        return _risks(before, None) | {"impossible": str(error)}
     case: dict[str, Any] = {"solver": run.choice.solver, "solver_reason": run.choice.reason}
     if solve:
-        case["risk"], metrics = risk.in_release(context, table.placement), run.metrics
-        costliest, cells = max(metrics.suppressed_by_column.items(), key=lambda item: item[1])
-        case |= metrics.model_dump(include=_COSTS) | {"costliest_qi": costliest if cells else None}
-    return case
+        costliest, cells = max(run.metrics.suppressed_by_column.items(), key=lambda item: item[1])
+        case |= run.metrics.model_dump(include=_COSTS)
+        case["costliest_qi"] = costliest if cells else None
+    return _risks(before, risk.in_release(run.context, table.placement) if solve else None) | case

@@ -12,7 +12,6 @@ from kanon_pipeline.core.errors import KanonError
 from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.emitting.by_position import ByPosition, Released
 from kanon_pipeline.flow import steps
-from kanon_pipeline.flow.run import Run
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.hazards import identifiers
 from kanon_pipeline.hazards.kinds import Hazard, TooRare
@@ -96,7 +95,10 @@ def tried(policy: Policy, source: Source) -> Trial:
         if sample is not source:  # it cannot be held to counts that are meant for the whole
             policy = policy.model_copy(update={"rules": []})
         context = Quiet(lambda: sample, policy, ANY_SECRET, LocalEngine())
-        run = solved(context, with_fidelity=not is_linked)
+        run = steps.solved_in_memory(context)  # nothing is written, and no hazard stops it
+        steps.look_for_giveaways(run)
+        if not is_linked:
+            steps.measure_fidelity(run, is_rough=True)
         if sample is not source:  # a few addresses can hide anywhere
             run.context.flag(_in_all_rows(Quiet(lambda: source, policy, ANY_SECRET, LocalEngine())))
         return Trial(run.metrics, sample is source, hazards=run.context.hazards.open)
@@ -143,12 +145,3 @@ def _on_one_line(text: str) -> str:
 class Quiet(Context):
     def warn(self, warnings: Iterable[str]) -> None:
         """A trial releases nothing."""
-
-
-def solved(context: Context, with_fidelity: bool = True) -> Run:
-    """As a run would. Nothing is written, and no hazard stops it."""
-    run = steps.solved_in_memory(context)
-    steps.look_for_giveaways(run)
-    if with_fidelity:
-        steps.measure_fidelity(run, is_rough=True)
-    return run

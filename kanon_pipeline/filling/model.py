@@ -34,6 +34,7 @@ class Model:
 
     def __init__(self, shares: list[Array], qis: int, is_rough: bool = False) -> None:
         """`shares` has, for each column, about how common each of its states is."""
+        self._is_rough = is_rough
         self._rounds, self._sweeps = _IF_ROUGH if is_rough else (_ROUNDS, _SWEEPS)
         sizes = list(map(len, shares))
         self._starts = np.r_[0, np.cumsum(sizes)]
@@ -60,15 +61,15 @@ class Model:
                     some = states[random.integers(len(states), size=_ROWS_IN_A_STEP)]
                 for step, slope in zip(steps, self._slopes(some, len(states)), strict=True):
                     step(slope)
-            self._sweep(states, blank, random, calibrates=True)
+            self._sweep(states, blank, random, calibrates=True, balances=not self._is_rough)
 
     def draw(
         self, states: Array, blank: dict[int, Hidden], random: np.random.Generator, is_whole: bool
     ) -> None:
         """Fill in the hidden states. Only the whole table can be held to its totals."""
         self._start(states, blank, random)
-        for _ in range(self._sweeps if len(blank) > 1 else 1):
-            self._sweep(states, blank, random, calibrates=is_whole)
+        for left in reversed(range(self._sweeps if len(blank) > 1 else 1)):
+            self._sweep(states, blank, random, is_whole, balances=not (self._is_rough and left))
 
     def _never_seen(self, states: Array, blank: dict[int, Hidden]) -> Array:
         """The pairs of states that seem impossible, as a married child is.
@@ -97,6 +98,7 @@ class Model:
         blank: dict[int, Hidden],
         random: np.random.Generator,
         calibrates: bool,
+        balances: bool,
     ) -> None:
         for j, cells in blank.items():
             rows, ours = states[cells.rows], slice(self._starts[j], self._starts[j + 1])
@@ -104,7 +106,10 @@ class Model:
             if calibrates and cells.target is not None:
                 self._tilt[ours] += _calibrate(chances, cells.target)
             rows[:, j] = 0  # the state that is replaced is no trait of the row
-            states[cells.rows, j] = balanced(chances, self._one_hot(rows), random)
+            if balances:
+                states[cells.rows, j] = balanced(chances, self._one_hot(rows), random)
+            else:
+                states[cells.rows, j] = picked(chances, random.random(len(rows)))
 
     def _chances(self, rows: Array, cells: Hidden, ours: slice) -> Array:
         trust = np.where(self._is_of_a_qi, cells.trust, 1).astype(np.float32)

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
 from kanon_pipeline.core.errors import InputError, KanonError, TransientError
-from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.emitting.emit import Sink
 from kanon_pipeline.exports.tailoring import tailored
 from kanon_pipeline.flow import job_hazards
@@ -76,7 +75,7 @@ class Output:
         """The hazards to what is there now, once the draft's files are known."""
         return []
 
-    def publishing(self, metrics: Metrics, secret: Secret) -> AbstractContextManager[None]:
+    def publishing(self, metrics: Metrics, context: Context) -> AbstractContextManager[None]:
         """Get the draft ready. It is published when the block ends well."""
         return nullcontext()
 
@@ -140,14 +139,15 @@ class FolderOutput(Output):
         return job_hazards.of_other_files(self.job.destination, metrics)
 
     @contextmanager
-    def publishing(self, metrics: Metrics, secret: Secret) -> Iterator[None]:
+    def publishing(self, metrics: Metrics, context: Context) -> Iterator[None]:
         """The release appears first, and then its export."""
         export, is_published = self.job.export, False
         try:
             with ExitStack() as drafts:
                 if export is not None:
-                    theirs = drafts.enter_context(tailored(self._written, export, secret))
-                    drafts.enter_context(export.drafted(theirs))
+                    with context.engine.progress("Exporting", None):
+                        theirs = tailored(self._written, export, context.secret)
+                        drafts.enter_context(export.drafted(drafts.enter_context(theirs)))
                 folder.write_metrics(self._stage.folder, metrics)
                 yield
                 self._stage.publish()

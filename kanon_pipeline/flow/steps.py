@@ -167,7 +167,7 @@ def measure_risk(run: Run, table: Table) -> None:
 def publish(run: Run) -> None:
     run.metrics = run.context.completed(run.metrics)
     # The release appears when this block ends.
-    with run.output.publishing(run.metrics, run.context.secret):
+    with run.output.publishing(run.metrics, run.context):
         compare_with_standing(run)  # again, now that no other run can get in between
         stop_at_hazards(run)
         stopping.check()

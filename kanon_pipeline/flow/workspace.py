@@ -28,6 +28,7 @@ from kanon_pipeline.flow.outputs import FolderOutput
 from kanon_pipeline.flow.run import Run
 from kanon_pipeline.flow.steps import STAGES, walk
 from kanon_pipeline.flow.whole import run_of
+from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.planning.costs import Plan
 from kanon_pipeline.planning.planner import Overtaken
 from kanon_pipeline.policy import Policy, Terms
@@ -302,7 +303,7 @@ class _WorkspaceOutput(FolderOutput):
         self._draft.make_folder()
 
     @contextmanager
-    def publishing(self, metrics: Metrics, secret: Secret) -> Iterator[None]:
+    def publishing(self, metrics: Metrics, context: Context) -> Iterator[None]:
         with staged(self.job.destination) as self._stage:
             if metrics.tables:
                 (self._stage.folder / DATA).remove()
@@ -314,7 +315,7 @@ class _WorkspaceOutput(FolderOutput):
                     raise VerificationError(f"{name} changed after it was verified. {_AGAIN}")
             if self.job.export is not None:
                 self._written = read_tables(Mirror().of(self._stage.folder), metrics)
-            with super().publishing(metrics, secret):
+            with super().publishing(metrics, context):
                 yield
 
 

@@ -43,7 +43,7 @@ from kanon_pipeline.values.declared.extract import in_table
 def decide(
     given: list[Table], links: Mapping[str, Linkage], run: Context, choice: Choice
 ) -> dict[str, Plan]:
-    k, budget = run.policy.k, run.budget()
+    k, budget = run.policy.k, replace(run.budget(), proves=False)  # `bound_alone` does that
     needed = _needed(links)
     sides = {
         t.name: _Side(t.name, t.context, t.encoding, links[t.name], needed[t.name]) for t in given
@@ -251,6 +251,6 @@ def bound_alone(problem: Problem, budget: Budget) -> float:
     """
     if not problem.m or problem.sizes.sum() < problem.k:
         return 0
-    quickly, together = replace(budget, effort="fast"), problem.sizes * 0
+    quickly, together = replace(budget, effort="fast", proves=True), problem.sizes * 0
     proven = solve_strata(problem, together, APPROX, quickly, None, map).solution.lower_bound
     return max(0, proven - (2 * problem.k - 1) * int(problem.blanked.max()))

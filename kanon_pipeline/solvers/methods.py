@@ -95,7 +95,7 @@ def _approx(problem: Problem, budget: Budget, patience: int) -> Solution:
     solution = approx.solve(problem, budget)
     certified = solution.cost <= forest.guarantee(problem.k) * solution.lower_bound
     is_plain = len(problem.distinct) == 0 and problem.limits is None and problem.worth is None
-    if is_plain and not certified:
+    if is_plain and budget.proves and not certified:
         with suppress(OutOfWork):
             return solution.or_better(forest.solve(problem, budget))
     return solution

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 Effort = Literal["fast", "default", "high"]
 _CACHED_ROWS = 2**13
+_FINE = 300  # values
 LARGE = 100_000  # groups; from here on, default effort spends its time where that gains most
 
 
@@ -92,6 +93,11 @@ class Problem:
     def alphabets(self) -> list[int]:
         """How many different values each column has."""
         return [int(np.count_nonzero(np.bincount(column))) for column in self.codes.T]
+
+    @property
+    def has_a_fine_column(self) -> bool:
+        """Such as a postcode. Most rare rows then give up just that, and little is left to find."""
+        return max(self.alphabets, default=0) >= _FINE
 
     @cached_property
     def blanked(self) -> Array:
@@ -263,8 +269,12 @@ class Budget:
     seed: int = 0
     deadline: float = math.inf
     threads: int = 2
-    abandoned: list[bool] = field(default_factory=list)  # copies of a budget share this flag
-    cut_short: bool = field(default=False, init=False)
+    proves: bool = True  # if not, no work is spent on the bound for its own sake
+    events: set[str] = field(default_factory=set)  # copies of a budget share these
+
+    @property
+    def cut_short(self) -> bool:
+        return "cut short" in self.events
 
     @contextmanager
     def abandoning(self) -> Iterator[None]:
@@ -272,7 +282,7 @@ class Budget:
         try:
             yield
         except BaseException:
-            self.abandoned.append(True)
+            self.events.add("abandoned")
             raise
 
     def seconds_left(self) -> float:
@@ -281,9 +291,10 @@ class Budget:
     def expired(self) -> bool:
         """Ask before each piece of optional work: a yes is recorded in `cut_short`."""
         stopping.check()
-        if self.abandoned:
+        if "abandoned" in self.events:
             raise CancelledError
-        self.cut_short = self.cut_short or self.seconds_left() == 0
+        if self.seconds_left() == 0:
+            self.events.add("cut short")
         return self.cut_short
 
 

@@ -23,7 +23,8 @@ _STRATEGIES: dict[str, Callable[[Task], Answer]] = {
     "rules": for_rules.solve,
     "distributions": for_distributions.solve,
 }
-_NEAR_ENOUGH = 0.03  # a gap of which default effort would close about a fifth
+# With such a gap, a fast run is taken for a default one, which would close about a fifth of it.
+_NEAR_ENOUGH, _NEAR_ENOUGH_IF_LARGE = 0.012, 0.03
 _CHANGED = " Its classes were then changed to meet `closeness`, `diversity` or `rules`."
 
 
@@ -44,12 +45,12 @@ def solve(
     stratum = rank_rows(problem.codes[:, demands.fixed])[0]
     stated = (strategy for name, strategy in _STRATEGIES.items() if getattr(demands, name))
     strategy = next(stated, solve_and_mend)
+    near_enough = _NEAR_ENOUGH_IF_LARGE if problem.groups >= LARGE else _NEAR_ENOUGH
     with budget.abandoning():
         for effort in _efforts(problem, demands, choice, budget):
-            its = replace(budget, effort=effort) if effort != budget.effort else budget
+            its = replace(budget, effort=effort)
             outcome, best = strategy(Task(problem, demands, stratum, choice, its, block_count, run))
-            budget.cut_short |= its.cut_short
-            if best.cost - best.lower_bound <= _NEAR_ENOUGH * best.cost or budget.expired():
+            if best.cost - best.lower_bound <= near_enough * best.cost or budget.expired():
                 break
     remark = "" if best.cost == outcome.solution.cost else _CHANGED
     return Outcome(best, outcome.solver, outcome.remark + remark)
@@ -58,7 +59,8 @@ def solve(
 def _efforts(problem: Problem, demands: Demands, choice: Choice, budget: Budget) -> list[Effort]:
     """Where default effort is slow, a fast run comes first. It may prove that little is left."""
     is_uneven = problem.worth is not None or len(set(problem.weights.tolist())) > 1
-    is_slow = problem.groups >= LARGE and (is_uneven or bool(demands.distributions))
+    is_promising = problem.groups >= LARGE or problem.has_a_fine_column
+    is_slow = is_promising and (is_uneven or bool(demands.distributions))
     is_ours = choice.solver == "approx" and budget.effort == "default"
     return ["fast", "default"] if is_slow and is_ours else [budget.effort]
 

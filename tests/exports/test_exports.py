@@ -9,8 +9,10 @@ from decimal import Decimal
 from pathlib import Path
 
 import openpyxl
+import openpyxl.utils.escape
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pyreadstat
 import pytest
 
@@ -71,6 +73,23 @@ def test_an_export_reads_back_as_the_release(kanon, release, suffix, blank):
     assert found == expected
     assert b"SECRET" not in unpacked(path)
     assert sorted(p.name for p in Path().iterdir()) == sorted(["in.parquet", "out", path.name])
+
+
+@pytest.mark.parametrize("engine", ["calamine", "openpyxl"])
+def test_a_workbook_holds_what_xml_does_not(kanon, engine):
+    texts = ["<r>x</r>", "a&b", " padded ", "line\nbreak", "_x0041_", "bell\a", "\r", "😀", "=1+1"]
+    days = [date(1900, 3, 1) + timedelta(40_000 * n) for n in range(len(texts))]
+    pq.write_table(pa.table({"q": [0] * len(texts), "text": texts, "day": days}), "t.parquet")
+    kanon("anonymize", "t.parquet", "out", "--k", 2, "--qi", "q", "--keep", "text,day")
+    kanon("export", "out", "e.xlsx")
+    found = pd.read_excel("e.xlsx", engine=engine, dtype=object).sort_values("day")
+    read = (
+        found["text"]
+        if engine == "calamine"
+        else map(openpyxl.utils.escape.unescape, found["text"])
+    )
+    assert list(read) == texts
+    assert [day.toordinal() for day in found["day"]] == [day.toordinal() for day in days]
 
 
 def test_in_a_workbook_text_is_text_and_a_number_a_number(kanon, release):

@@ -99,7 +99,7 @@ def _solved(items: Items, stratum: Array, k: int, crowd: int, budget: Budget) ->
     wider = _with_stratum(problem, stratum) if crowd or len(measures.flags) else problem
     demands = Demands(fixed=np.arange(wider.m) == problem.m, brings=np.eye(wider.m, dtype=bool))
     if len(measures.flags):
-        formed = form(wider, demands, measures, False, budget, prove=False)
+        formed = form(wider, demands, measures, False, budget)
         group, label, rows = formed.group, formed.label, formed.items.sizes
     elif crowd:
         own = np.r_[: items.slots[0].table.problem.m, problem.m]

@@ -19,12 +19,12 @@ from kanon_pipeline.solvers.problem import Budget, Effort, Problem
 
 _TRIES: dict[Effort, int] = {"fast": 100, "default": 2_000, "high": 12_000}  # for each person
 _USUAL_SLOTS = 5  # a longer record takes longer to match, so it gets fewer tries
-_USUAL_PEOPLE, _MOST_SCALE, _LEAST_SCALE = 2_000, 3, 0.05  # more people get fewer each
-_HOT, _COLD, _STAGES = 0.3, 0.1, 20  # in blanks for each person of a class
+_USUAL_PEOPLE, _MOST_SCALE = 2_000, 3  # more people get fewer each
+# Heats by stage, in blanks for each person of a class. Where the first classes are nearly as good
+# as any, the long schedule only melts them. Once it has raised the cost so far, the short one runs.
+_LONG, _SHORT = [*np.geomspace(0.3, 0.1, 19), 0.0], [0.1, 0.07, 0.0]
+_MELTED = 1.1
 _NEIGHBOURS, _VISITS = 48, 400
-_MANY_PEOPLE = (
-    10_000  # past these, the first classes leave less to gain, and all searches get shorter
-)
 _NOBODY = -1
 
 
@@ -42,6 +42,11 @@ class _Records(NamedTuple):
     size: Array  # by class
     cost: Array  # by class
 
+    def copy(self) -> "_Records":
+        """With its own arrays of all that the annealing changes."""
+        changing = ("cell", "label", "members", "size", "cost")
+        return self._replace(**{name: getattr(self, name).copy() for name in changing})
+
 
 class _Scratch(NamedTuple):
     every: Array  # by slot and word: the AND of a class's cells
@@ -58,20 +63,25 @@ def rematched(
 ) -> tuple[Items, Array]:
     """The same people, with their rows in other slots of the same `kind`; and their classes."""
     people, slots = len(items), len(kind)
-    records, scratch = _begun(items, kind, label, k, budget)
-    scale = np.clip((_USUAL_PEOPLE / people) ** 0.5, _LEAST_SCALE, _MOST_SCALE)
-    scale *= min(1, _MANY_PEOPLE / people) ** 2
-    tries = _TRIES[budget.effort] * scale * min(1, _USUAL_SLOTS / slots) ** 1.5 * people / _STAGES
+    begun, scratch = _begun(items, kind, label, k, budget)
+    scale = min((_USUAL_PEOPLE / people) ** 0.5, _MOST_SCALE)
+    tries = (
+        _TRIES[budget.effort] * scale * min(1, _USUAL_SLOTS / slots) ** 1.5 * people / len(_LONG)
+    )
     blank = float(np.median(items.slots[-1].table.problem.weights)) * min(k, 5)
     state = random_state(budget.seed)
-    _anneal(records, scratch, 0, 0.0, state)
-    least, best = records.cost.sum(), (records.cell.copy(), records.label.copy())
-    for heat in [*np.geomspace(_HOT, _COLD, _STAGES - 1), 0.0]:
-        if budget.expired() or least == 0:
+    _anneal(begun, scratch, 0, 0.0, state)
+    least, best = begun.cost.sum(), (begun.cell, begun.label)
+    for schedule in (_LONG, _SHORT):
+        records = begun.copy()
+        for heat in schedule:
+            if budget.expired() or least == 0 or records.cost.sum() > _MELTED * begun.cost.sum():
+                break
+            _anneal(records, scratch, int(tries) + 1, float(heat * blank), state)
+            if records.cost.sum() < least:
+                least, best = records.cost.sum(), (records.cell.copy(), records.label.copy())
+        else:
             break
-        _anneal(records, scratch, int(tries) + 1, float(heat * blank), state)
-        if records.cost.sum() < least:
-            least, best = records.cost.sum(), (records.cell.copy(), records.label.copy())
     rows = np.concatenate([slot.rows for slot in items.slots])[best[0]]
     return Items([Slot(s.table, rows[:, i]) for i, s in enumerate(items.slots)]), best[1]
 
@@ -81,8 +91,7 @@ def _begun(
 ) -> tuple[_Records, _Scratch]:
     people, slots = len(items), len(kind)
     packed, place = _cells(items)
-    visits = int(_VISITS * min(1, _MANY_PEOPLE / people)) + _NEIGHBOURS // 4
-    found = nearest(items.problem(k), items.measures(), _NEIGHBOURS, visits, budget)
+    found = nearest(items.problem(k), items.measures(), _NEIGHBOURS, _VISITS, budget)
     near = found.order[found.groups][np.argsort(found.order)]
     label = combined(label, occurrence(label) % (np.bincount(label) // k)[label])  # of under 2k
     members = np.zeros((label.max() + 1, 2 * k), np.int64)

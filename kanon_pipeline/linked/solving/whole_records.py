@@ -33,6 +33,7 @@ from kanon_pipeline.solvers.problem import Budget, Problem
 
 _SHORT = 3  # slots. Up to here the usual solvers beat `rematching`, so they get their full effort.
 _LONG = 256  # and past here `rematching`, which is quadratic in them, gives way to a greedy match
+_MANY = 12_000  # people of one shape, whose first classes leave `rematching` nothing to gain
 
 
 class Records(NamedTuple):
@@ -65,7 +66,9 @@ def solve(shapes: list[Shaped], k: int, budget: Budget) -> list[Records]:
         is_long = can_rematch and len(kind) > _SHORT
         first_try = replace(budget, effort="fast") if is_long else budget
         label = classes_for(items, one_stratum, k, first_try)
-        return Records(*rematched(items, kind, label, k, budget) if can_rematch else (items, label))
+        if can_rematch and len(items) <= _MANY:
+            items, label = rematched(items, kind, label, k, budget)
+        return Records(items, label)
 
     return list(each(solved, shapes, budget.threads))
 

@@ -18,6 +18,7 @@ that `plans.py` allows, about linear in the groups.
    `cliques` bounds them.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -46,20 +47,19 @@ _BESIDE_OPEN_CLASSES = 0.5, 1.0
 _POLISHING, _MELTING = (0.12, 0.04), (0.36, 0.1)  # heats in blanks: after the prices, or without
 
 
-def solve(problem: Problem, budget: Budget, prove: bool = True) -> Solution:
-    """Without `prove`, no work is spent on the bound for its own sake."""
+def solve(problem: Problem, budget: Budget) -> Solution:
     instance = Instance(problem, budget)
     best = instance.first_answer()
     if not instance.finished(best) and instance.mostly_listed():
         near_floors = best.cost < (1 + _NEAR_FLOORS) * best.lower_bound
         quick = _by_shortcut(instance, best) if near_floors and problem.worth is None else None
-        best = quick or _priced(instance, best, prove)
+        best = quick or _priced(instance, best)
     if best.cost > (1 + instance.plan.loose) * best.lower_bound and instance.nearest is None:
         instance.find_neighbours()
     if instance.nearest is not None and not instance.finished(best):
         best = (
             _swapped_and_proven(instance, best)
-            if prove and instance.is_wide()
+            if budget.proves and instance.is_wide()
             else _swapped(instance, best)
         )
     return best
@@ -69,22 +69,22 @@ def extend(problem: Problem, budget: Budget, open_classes: OpenClasses) -> Solut
     """The same where rows may also join open classes, whose costs cap their groups' prices."""
     instance = Instance(problem, budget, open_classes)
     start = (
-        instance.first_answer() if instance.mostly_listed() else solve(problem, budget, prove=False)
+        instance.first_answer()
+        if instance.mostly_listed()
+        else solve(problem, replace(budget, proves=False))
     )
     best = open_classes.settle(problem, start).bounded(instance.floor @ problem.sizes)
     if best.cost == 0 or budget.expired():
         return best
     if instance.mostly_listed():
-        return _priced(instance, best, prove=True)
+        return _priced(instance, best)
     return rounded(instance, best, Candidates.used_by(problem, best), instance.floor.astype(float))
 
 
 def refine(problem: Problem, budget: Budget, start: Solution) -> Solution:
     """A solution at least as cheap as `start`."""
     instance = Instance(problem, budget)
-    return (
-        _priced(instance, start, prove=False) if start.cost and instance.mostly_listed() else start
-    )
+    return _priced(instance, start) if start.cost and instance.mostly_listed() else start
 
 
 def floors(problem: Problem, budget: Budget) -> Array:
@@ -104,7 +104,7 @@ def _by_shortcut(instance: Instance, best: Solution) -> Solution | None:
     return best if best.cost - best.lower_bound <= near_enough * best.cost else None
 
 
-def _priced(instance: Instance, best: Solution, prove: bool) -> Solution:
+def _priced(instance: Instance, best: Solution) -> Solution:
     price = tuning.first_prices(instance, best)
     price, bound = tuning.tune(instance, price, instance.plan.guide, best)
     slack, margin = (
@@ -114,7 +114,7 @@ def _priced(instance: Instance, best: Solution, prove: bool) -> Solution:
     if mined is None:
         return best
     best = best.bounded(mined.bound)
-    if not prove:
+    if not instance.budget.proves:
         return rounded(instance, best, mined.candidates, price)
     proof = started(partial(tuning.prove, instance, price, best, mined))
     if instance.budget.threads == 1:

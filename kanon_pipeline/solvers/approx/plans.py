@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from kanon_pipeline.solvers.problem import Effort, Problem
+from kanon_pipeline.solvers.problem import LARGE, Effort, Problem
 
 
 class Round(NamedTuple):
@@ -153,10 +153,20 @@ _INFORMATION = {
         warmth=2.5,
     ),
 }
+# In a large table most rows have one clear choice, so this loses about three thousandths more.
+_HURRIED = replace(
+    _THOROUGH["fast"],
+    guide=[_CLIMB._replace(steps=20), Round(steps=20, first=0.2, last=0.05)],
+    dive_rounds=6,
+    dive_width=(0.1, 1.0),
+    search=0,
+)
 
 
 def plan_for(problem: Problem, effort: Effort) -> Settings:
     is_plain = len(set(problem.weights.tolist())) == 1 and len(problem.distinct) == 0
     if problem.worth is not None:
         return _INFORMATION[effort]
-    return (PLANS if is_plain else _THOROUGH)[effort]
+    if is_plain:
+        return PLANS[effort]
+    return _HURRIED if effort == "fast" and problem.groups >= LARGE else _THOROUGH[effort]

@@ -5,6 +5,8 @@
 3. `annealing/` improves them on the true cost, among each row's neighbours from `nearest`.
 4. `proof/` prices the rows. That gives the bound, and better neighbours for a second annealing.
 
+A large table gets no prices, and only its dearest rows are annealed.
+
 No sensitive value is seen here: `solvers/blind/` meets the demands on those afterwards.
 
 Guarantee: the answer is valid and the bound is true. One column of means alone is solved exactly,
@@ -15,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kanon_pipeline.core.numeric import Array, occurrence, rank_rows
+from kanon_pipeline.core.numeric import Array, occurrence, rank_rows, stable_order
 from kanon_pipeline.solvers.annealing import swaps
 from kanon_pipeline.solvers.annealing.classes import classes_of
 from kanon_pipeline.solvers.annealing.measures import Measures
@@ -38,8 +40,11 @@ _MOST_SCALE, _LEAST_SCALE = 8, 0.07
 # k is small.
 _WHERE_PARTNERS_HELP, _ELSEWHERE, _SMALL_K = (0.25, 0.65), (1, 0.1), 10
 # In a large table, good neighbours count for more than tries.
-_SHARE_IF_LARGE, _STAGES_IF_LARGE = {"fast": 1.2, "default": 0.3}, 12
-_SLACK = 1.1  # first classes are this much over k, so that rows can move at all
+_SHARE_IF_LARGE, _VISITS_IF_LARGE = {"fast": 1.2, "default": 0.3}, 2
+_SEARCHED = {"fast": 0.15, "default": 0.5}  # the dearest share of a large table's items
+_STAGES, _STAGES_IF_LARGE = 40, 12
+# First classes are this much over k, so that rows can move at all. In a large table, most never do.
+_SLACK, _SLACK_IF_LARGE = 1.1, 1.0
 _FEWEST_NEAR, _MOST_NEAR = 20, 64
 _SINGLES = 2  # in units of k: the rows of a share that move one by one. The rest move together.
 
@@ -61,34 +66,65 @@ class Formed(NamedTuple):
         items, blank = problem.subset(group, solution.rows), solution.vectors[label] < 0
         return cls(items, Measures.none(len(group)), group, label, blank, solution.lower_bound)
 
+    def only(self, chosen: Array) -> "Formed":
+        """These items, in this order."""
+        by_item = (array[chosen] for array in (self.group, self.label, self.blank))
+        return Formed(self.items.subset(chosen), self.measures.subset(chosen), *by_item, self.bound)
+
+    def bounded(self, bound: float) -> "Formed":
+        return self._replace(bound=max(self.bound, bound))
+
 
 def form(
-    problem: Problem,
-    demands: Demands,
-    measures: Measures,
-    whole: bool,
-    budget: Budget,
-    prove: bool = True,
+    problem: Problem, demands: Demands, measures: Measures, whole: bool, budget: Budget
 ) -> Formed:
-    """Classes of k or more for these groups. With `whole`, no group is split.
-
-    Without `prove`, the rows are not priced, which halves the time.
-    """
-    k, count = problem.k, int(np.clip(3 * problem.k, _FEWEST_NEAR, _MOST_NEAR))
-    near = nearest(problem, measures, count, _VISITS[budget.effort] * count // _FEWEST_NEAR, budget)
-    if is_exact := _is_one_mean(problem, measures):
+    """Classes of k or more for these groups. With `whole`, no group is split."""
+    k = problem.k
+    if _is_one_mean(problem, measures):
         group, label, rows, bound = best_runs(measures.value[:, 0], problem.sizes, k)
         start = Start(Shares(group, label, rows), problem.codes[:1], bound)
-    else:
-        start = by_blanks(problem, demands, measures, budget)
-        bound = start.bound
-        if measures.per_bit is None:
-            together = float(near.floor @ problem.sizes[near.order])
-            bound = max(bound + _numbers_alone(problem, measures, budget), together)
+        return _begun(problem, demands, measures, start)[0]
+    start = by_blanks(problem, demands, measures, budget)
+    start = start if whole else start._replace(shares=_in_items(start.shares, k))
+    if measures.per_bit is None and budget.proves:
+        start = start._replace(bound=start.bound + _numbers_alone(problem, measures, budget))
+    formed, stratum = _begun(problem, demands, measures, start)
+    is_large = problem.groups >= LARGE and budget.effort != "high"
+    size = k * (_SLACK_IF_LARGE if is_large else _SLACK)
+    formed = formed._replace(label=split(formed.items, formed.measures, formed.label, size))
+    if problem.groups == 1:
+        return formed
+    if is_large:
+        return _dearest_annealed(problem, measures, formed, stratum, budget)
 
-    shares = start.shares if whole or is_exact else _in_items(start.shares, k)
-    order = np.argsort(np.argsort(near.order)[shares.group], kind="stable")
-    group, label, rows = (array[order] for array in shares)
+    count = _neighbours_for(k)
+    near = nearest(problem, measures, count, _VISITS[budget.effort] * count // _FEWEST_NEAR, budget)
+    place = np.argsort(near.order)[formed.group]
+    order = stable_order(place)
+    formed, stratum, place = formed.only(order), stratum[order], place[order]
+    if measures.per_bit is None:
+        formed = formed.bounded(float(near.floor @ problem.sizes[near.order]))
+    neighbours = _nearest_items(place, near.groups, budget.seed)
+    if not (budget.proves and column_generation.is_within_reach(problem, budget)):
+        return _annealed(formed, neighbours, stratum, budget)
+    has_blanks = problem.m > len(measures.flags)
+    first, second = _WHERE_PARTNERS_HELP if has_blanks and k <= _SMALL_K else _ELSEWHERE
+    formed = _annealed(formed, neighbours, stratum, budget, first)
+    proof = _proven(problem, measures, demands.fixed, near, formed, budget)
+    formed = formed.bounded(proof.bound)
+    if proof.is_close:
+        return formed
+    if proof.tight is None:  # a second annealing has nothing new to go by
+        return _annealed(formed, neighbours, stratum, budget, second / 2)
+    partners = column_generation.partners(proof.tight, near.groups)
+    return _annealed(formed, _nearest_items(place, partners, budget.seed), stratum, budget, second)
+
+
+def _begun(
+    problem: Problem, demands: Demands, measures: Measures, start: Start
+) -> tuple[Formed, Array]:
+    """Also by item: a number that it shares with those that may be in its class."""
+    group, label, rows = start.shares
     items = problem.subset(group, rows)
     stratum, blank = rank_rows(items.codes[:, demands.fixed])[0], np.zeros(items.codes.shape, bool)
     if demands.rules or (problem.limits is not None and problem.limits.limits):
@@ -96,29 +132,31 @@ def form(
         stratum, blank = label, start.vectors[label] < 0
     elif problem.limits is not None:
         blank = items.codes >= problem.limits.first_unshown
+    return Formed(items, measures.subset(group), group, label, blank, start.bound), stratum
 
-    formed = Formed(items, measures.subset(group), group, label, blank, bound)
-    if is_exact:
-        return formed
-    formed = formed._replace(label=split(items, formed.measures, label, _SLACK * k))
-    if problem.groups == 1:
-        return formed
+
+def _neighbours_for(k: int) -> int:
+    return int(np.clip(3 * k, _FEWEST_NEAR, _MOST_NEAR))
+
+
+def _dearest_annealed(
+    problem: Problem, measures: Measures, formed: Formed, stratum: Array, budget: Budget
+) -> Formed:
+    """In a large table, most rows have close company, and no search would find them much better."""
+    classes = classes_of(formed.items, formed.measures, formed.blank, formed.label, room=0)
+    paid = (classes.cost / classes.load)[formed.label]
+    del classes
+    dear = np.flatnonzero(paid >= np.quantile(paid, 1 - _SEARCHED[budget.effort]))
+    groups, group = np.unique(formed.group[dear], return_inverse=True)
+    ours = problem.subset(groups), measures.subset(groups)
+    near = nearest(*ours, _neighbours_for(problem.k), _VISITS_IF_LARGE, budget)
     place = np.argsort(near.order)[group]
-    neighbours = _nearest_items(place, near.groups, budget.seed)
-    if not (prove and column_generation.is_within_reach(problem, budget)):
-        return _annealed(formed, neighbours, stratum, budget, is_large=problem.groups >= LARGE)
-    has_blanks = problem.m > len(measures.flags)
-    first, second = _WHERE_PARTNERS_HELP if has_blanks and k <= _SMALL_K else _ELSEWHERE
-    formed = _annealed(formed, neighbours, stratum, budget, first)
-    proof = _proven(problem, measures, demands.fixed, near, formed, budget)
-    formed = formed._replace(bound=max(bound, proof.bound))
-    if proof.is_close:
-        return formed
-    if proof.tight is not None:
-        neighbours = _nearest_items(
-            place, column_generation.partners(proof.tight, near.groups), budget.seed
-        )
-    return _annealed(formed, neighbours, stratum, budget, second)
+    dear, place = dear[stable_order(place)], np.sort(place)
+    neighbours, label = _nearest_items(place, near.groups, budget.seed), formed.label.copy()
+    share = _SHARE_IF_LARGE[budget.effort]
+    found = _annealed(formed.only(dear), neighbours, stratum[dear], budget, share, _STAGES_IF_LARGE)
+    label[dear] = label.max() + 1 + found.label
+    return formed._replace(label=label)
 
 
 def _annealed(
@@ -127,17 +165,14 @@ def _annealed(
     stratum: Array,
     budget: Budget,
     share: float = 1,
-    is_large: bool = False,
+    stages: int = _STAGES,
 ) -> Formed:
     """With this `share` of the effort's tries."""
     items, measures = formed.items, formed.measures
     label = np.unique(formed.label, return_inverse=True)[1]
     scale = np.clip((_TYPICAL / items.groups) ** 0.7, _LEAST_SCALE, _MOST_SCALE)
     tries = _TRIES[budget.effort] * scale * items.groups / (1 if measures.per_bit is None else 2)
-    plan = swaps.Schedule.for_numbers(share * tries, label)
-    if is_large and budget.effort != "high":
-        fewer = plan.tries * _SHARE_IF_LARGE[budget.effort]
-        plan = plan._replace(tries=fewer, stages=_STAGES_IF_LARGE)
+    plan = swaps.Schedule.for_numbers(share * tries, label)._replace(stages=stages)
     room = swaps.SPARE_CLASSES * plan.regions + items.groups // (4 * items.k)
     classes = classes_of(items, measures, formed.blank, label, room)
     return formed._replace(label=swaps.anneal(classes, neighbours, stratum, plan, budget))

@@ -13,17 +13,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kanon_pipeline.core.numeric import Array, rank_rows, run_numbers, stable_order
+from kanon_pipeline.core.numeric import Array, rank_rows, stable_order
 from kanon_pipeline.core.threads import each
 from kanon_pipeline.solvers.annealing.measures import Measures
 from kanon_pipeline.solvers.kernels.compiling import inline, kernel
 from kanon_pipeline.solvers.kernels.packing import Packed, pack, weigh
-from kanon_pipeline.solvers.problem import LARGE, Budget, Problem
+from kanon_pipeline.solvers.problem import Budget, Problem
 
 _SLICE = 8_192  # groups between two returns to Python
 _USUAL_BITS = 8  # under information, a whole column's width counts as this many
-_LINED_UP, _WINDOW, _SHORTER = 3, 6, 16  # columns that are left out in turn; places to each side
-_FEWEST_VISITS = 4
+_LINED_UP, _WINDOW = 3, 4  # columns that are left out in turn; and places to each side
 _LEAF = 12  # groups in a leaf, at most
 
 
@@ -44,18 +43,51 @@ class Layout(NamedTuple):
 def laid_out(problem: Problem, point: Array) -> Layout:
     """Halve again and again: by codes while those differ, and then along the widest column."""
     by_codes = rank_rows(problem.codes[:, np.argsort(problem.alphabets, kind="stable")])[0]
-    order, starts = np.argsort(by_codes, kind="stable"), np.array([0, problem.groups])
-    while np.diff(starts).max() > _LEAF:
-        node, ordered = run_numbers(starts[:-1], starts[-1]), point[order]
-        low = np.minimum.reduceat(ordered, starts[:-1])
-        width = np.maximum.reduceat(ordered, starts[:-1]) - low
-        widest = width.argmax(axis=1)[node]
-        beyond_low = ordered[np.arange(len(ordered)), widest] - low[node, widest]
-        along = beyond_low / (2 * width[node, widest] + 1e-300)  # from 0 to a half
-        cell = np.cumsum(np.r_[0, (np.diff(node) > 0) | (np.diff(by_codes[order]) > 0)])
-        order = order[np.argsort(cell + along, kind="stable")]
-        starts = np.sort(np.r_[starts, (starts[:-1] + starts[1:]) // 2])
+    order, leaves = stable_order(by_codes), 1
+    while problem.groups > _LEAF * leaves:
+        leaves *= 2
+    starts = np.arange(leaves + 1) * problem.groups // leaves
+    _halve(order, by_codes[order], point[order], starts)
     return Layout(order, starts)
+
+
+@kernel
+def _halve(order: Array, cell: Array, point: Array, starts: Array) -> None:
+    """Rearrange `order` and `point`, which are by place. `cell` is ascending, and stays so."""
+    span = len(starts) - 1  # the leaves under a node
+    while span > 1:
+        for leaf in range(0, len(starts) - 1, span):
+            middle = first = last = starts[leaf + span // 2]
+            while first > starts[leaf] and cell[first - 1] == cell[middle]:
+                first -= 1
+            while last + 1 < starts[leaf + span] and cell[last + 1] == cell[middle]:
+                last += 1
+            widest, most = 0, -1.0
+            for j in range(point.shape[1]):
+                low = high = point[first, j]
+                for i in range(first, last + 1):
+                    low, high = min(low, point[i, j]), max(high, point[i, j])
+                widest, most = (j, high - low) if high - low > most else (widest, most)
+            _select(order, point, widest, first, last, middle)
+        span //= 2
+
+
+@inline
+def _select(order: Array, point: Array, j: int, first: int, last: int, middle: int) -> None:
+    """Hoare's selection: in column j, none before `middle` is greater than any from there on."""
+    while first < last:
+        pivot, up, down = point[middle, j], first, last
+        while up <= down:
+            while point[up, j] < pivot:
+                up += 1
+            while point[down, j] > pivot:
+                down -= 1
+            if up <= down:
+                order[up], order[down] = order[down], order[up]
+                for c in range(point.shape[1]):
+                    point[up, c], point[down, c] = point[down, c], point[up, c]
+                up, down = up + 1, down - 1
+        first, last = up if down < middle else first, down if middle < up else last
 
 
 class Nearest(NamedTuple):
@@ -82,7 +114,7 @@ class _Lines(NamedTuple):
     """The groups in some orders: by their codes with a few columns left out, and then by numbers.
 
     The tree has to look in every postcode for a row that differs only in its postcode. In the
-    order that leaves postcodes out, that row is next to it. Only a large table has any.
+    order that leaves postcodes out, that row is next to it.
     """
 
     group: Array  # by order, and position in it
@@ -90,8 +122,6 @@ class _Lines(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, point: Array) -> "_Lines":
-        if problem.groups < LARGE:
-            return cls(np.empty((0, 0), np.int32), np.empty((0, 0), np.int32))
         values = np.array(problem.alphabets)
         varied = np.flatnonzero(values > 1)
         finest = varied[np.argsort(-values[varied], kind="stable")][:_LINED_UP]
@@ -110,7 +140,11 @@ class _Lines(NamedTuple):
 
 
 def nearest(
-    problem: Problem, measures: Measures, count: int, visits: int, budget: Budget
+    problem: Problem,
+    measures: Measures,
+    count: int,
+    visits: int,
+    budget: Budget,
 ) -> Nearest:
     """A search that needs over `visits` leaves is cut short, and then gives a lower floor."""
     if not len(measures.flags):  # the tree needs a column of numbers to cut along
@@ -120,7 +154,6 @@ def nearest(
     order, _ = layout = laid_out(problem, np.nan_to_num(point))
     in_order = problem.subset(order)
     packed, lines = pack(in_order), _Lines.of(in_order, np.nan_to_num(point[order]))
-    visits = max(_FEWEST_VISITS, visits // _SHORTER) if len(lines.group) else visits
     cap = np.where(measures.is_null.any(axis=0), problem.weights[measures.flags], np.inf)
     tree = _tree(point[order], measures.low.shape[1], cap, problem.sizes[order], layout, packed)
     count = min(count, problem.groups - 1)

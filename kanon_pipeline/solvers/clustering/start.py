@@ -42,18 +42,20 @@ def by_blanks(problem: Problem, demands: Demands, measures: Measures, budget: Bu
 
     is_rough = counts_people or is_binned or problem.worth is not None
     cell, solution = _solved(by_rows, unpeopled, budget, "fast" if is_rough else budget.effort)
-    bound = solution.lower_bound
+    bound, unproven = solution.lower_bound, replace(budget, proves=False)
     if counts_people:  # a person's rows with the same codes are one row to the solver
-        cell, solution = _solved(problem, demands, budget, budget.effort)
+        cell, solution = _solved(problem, demands, unproven, budget.effort)
         label = np.zeros(len(solution.group), np.int64)
         label[solution.group] = solution.vector
         return Start(
             Shares(np.arange(problem.groups), label[cell], problem.sizes), solution.vectors, bound
         )
     if is_binned and solution.cost:
-        is_hurried = budget.effort == "default" and problem.groups >= LARGE
+        is_hurried = budget.effort == "default" and (
+            problem.groups >= LARGE or problem.has_a_fine_column
+        )
         binned = _with_bins(by_rows, demands, measures)
-        cell, solution = _solved(*binned, budget, "fast" if is_hurried else budget.effort)
+        cell, solution = _solved(*binned, unproven, "fast" if is_hurried else budget.effort)
 
     shuffled = np.random.default_rng(budget.seed).random(len(cell))
     ours, theirs = np.lexsort((shuffled, cell)), np.argsort(solution.group, kind="stable")
@@ -70,7 +72,6 @@ def _solved(
     sizes = np.ones(len(first)) if len(problem.distinct) else np.bincount(cell, problem.sizes)
     cells, at_effort = problem.subset(first, sizes.astype(np.int64)), replace(budget, effort=effort)
     solution = for_blanks.solve(cells, demands.subset(first), APPROX, at_effort).solution
-    budget.cut_short |= at_effort.cut_short
     return cell, solution
 
 

@@ -61,7 +61,7 @@ def solve(problem: Problem, budget: Budget, max_pairs: int, patience: int) -> So
     highs.cbMipInterrupt.subscribe(_Stall(patience * _STALLED_PAIRS // len(group)).check)
     _run(highs)
     if highs.getModelStatus() == highspy.HighsModelStatus.kTimeLimit:
-        budget.cut_short = True
+        budget.events.add("cut short")
 
     best = Solution.whole(problem, np.zeros(problem.groups, int))
     answer = highs.getSolution()

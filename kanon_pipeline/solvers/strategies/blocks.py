@@ -96,15 +96,17 @@ def _valid(problem: Problem, pieces: list[Array]) -> list[Array]:
 def _solve_all(
     tasks: Sequence[tuple[Problem, Solution | None]], budget: Budget, run: Map
 ) -> list[Solution]:
-    solved = list(run(_solve_one, [(*task, replace(budget, threads=1)) for task in tasks]))
-    budget.cut_short |= any(cut_short for _, cut_short in solved)
+    solved = list(
+        run(_solve_one, [(*task, replace(budget, threads=1, proves=False)) for task in tasks])
+    )
+    budget.events.update(*(events for _, events in solved))  # of budgets on other machines
     return [solution for solution, _ in solved]
 
 
-def _solve_one(task: tuple[Problem, Solution | None, Budget]) -> tuple[Solution, bool]:
+def _solve_one(task: tuple[Problem, Solution | None, Budget]) -> tuple[Solution, set[str]]:
     from kanon_pipeline.solvers import approx
 
     problem, start, budget = task
     if start is None:
-        return approx.solve(problem, budget, prove=False), budget.cut_short
-    return approx.refine(problem, budget, start), budget.cut_short
+        return approx.solve(problem, budget), budget.events
+    return approx.refine(problem, budget, start), budget.events

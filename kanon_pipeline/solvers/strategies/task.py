@@ -35,12 +35,10 @@ class Task:
 
     def solved(self, effort: Effort | None = None) -> Outcome:
         """The solver's own answer, at the budget's effort or at this one."""
-        budget = replace(self.budget, effort=effort) if effort else self.budget
-        outcome = solve_strata(
+        budget = replace(self.budget, effort=effort or self.budget.effort)
+        return solve_strata(
             self.problem, self.stratum, self.choice, budget, self.block_count, self.run
         )
-        self.budget.cut_short |= budget.cut_short
-        return outcome
 
     def mended(self, solution: Solution, also: Sequence[Distribution] = ()) -> Solution:
         """Changed to meet every demand. It keeps its bound."""

@@ -26,6 +26,7 @@ from kanon_pipeline.solvers.kernels.compiling import below, inline, kernel, rand
 _SLICE = 10_000_000  # pairs looked at between two returns to Python
 _NEAR, _FAR = 10, 200  # how many pairs a path search may look at, in units of k
 _HOT, _COLD = 0.22, 0.06  # in blanks at k=5: warm enough to cross ties, and too cold to lose much
+_WORTH_A_PAUSE = 4  # work for each pair. With less, reassigning would take longer than annealing.
 _BEST_ODDS = 30  # how much more often the likeliest vector is tried than the least likely
 _ODDS_SCALE = 0.025  # a reduced cost of this many blanks a row divides a vector's odds by e
 
@@ -49,7 +50,7 @@ def improve(
         if (worth := share(flow.counters[COST])) == 0:
             break
         _anneal(flow, pool, state, heat, int(worth * work / stages), _NEAR * flow.k)
-        if stage % (stages // 5) == 0:
+        if stage % (stages // 5) == 0 and work > _WORTH_A_PAUSE * len(flow.member):
             reassign(flow, _FAR * flow.k // 4)
     reassign(flow, _FAR * flow.k)
 
