@@ -23,8 +23,8 @@ _STRATEGIES: dict[str, Callable[[Task], Answer]] = {
     "rules": for_rules.solve,
     "distributions": for_distributions.solve,
 }
-# With such a gap, a fast run is taken for a default one, which would close about a fifth of it.
-_NEAR_ENOUGH, _NEAR_ENOUGH_IF_LARGE = 0.012, 0.03
+# With such a gap, a fast run is taken for a default one, which would close a fifth of it or so.
+_NEAR_ENOUGH, _NEAR_ENOUGH_IF_LARGE = 0.012, 0.04
 _CHANGED = " Its classes were then changed to meet `closeness`, `diversity` or `rules`."
 
 

@@ -58,6 +58,9 @@ def solve(shapes: list[Shaped], k: int, budget: Budget) -> list[Records]:
             return Records(items, one_stratum)
         if len(set(kind.tolist())) == len(kind):  # there is nothing to match
             return Records(items, classes_for(items, one_stratum, k, budget))
+        with_qi = Items([slot for slot in items.slots if slot.table.has_qi])
+        if _repeats_one_row(with_qi):
+            return Records(items, classes_for(Items(with_qi.slots[:1]), one_stratum, k, budget))
         if len(kind) > _LONG:
             some_slots = Items(items.slots[:: len(kind) // _LONG + 1])
             label = classes_for(some_slots, one_stratum, k, budget)
@@ -84,6 +87,12 @@ def labels_of(tables: list[LinkedTable], shapes: list[Records]) -> Labels:
     for table in (table for table in tables[1:] if not table.has_qi):
         labels[table][has_its_parents(table, labels)] = 0
     return labels
+
+
+def _repeats_one_row(items: Items) -> bool:
+    """As where the QIs are a person's own, such as their sex, and each visit has them again."""
+    is_one_table = len({slot.table for slot in items.slots}) == 1
+    return is_one_table and all(np.array_equal(group, items.groups[0]) for group in items.groups)
 
 
 def _has_a_cost_of_its_own(table: LinkedTable) -> bool:

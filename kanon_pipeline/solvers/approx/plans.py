@@ -132,7 +132,13 @@ _THOROUGH = {
 # So the steps are longer and settle before the dive, and the annealing has hills to cross.
 # Rare values are worth showing, so it matters to the bound how many classes their rows can make.
 _INFORMATION = {
-    "fast": replace(_THOROUGH["fast"], blank=2),
+    "fast": replace(
+        _THOROUGH["fast"],
+        guide=[*_THOROUGH["fast"].guide, Round(steps=20, first=0.1, last=0.02)],
+        dive=Round(steps=8, first=0.1, last=0.02),
+        blank=2,
+        warmth=2.2,
+    ),
     "default": replace(
         _THOROUGH["default"],
         guide=[*_THOROUGH["default"].guide, Round(steps=50, first=0.1, last=0.02)],

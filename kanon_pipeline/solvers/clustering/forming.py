@@ -42,6 +42,7 @@ _WHERE_PARTNERS_HELP, _ELSEWHERE, _SMALL_K = (0.25, 0.65), (1, 0.1), 10
 # In a large table, good neighbours count for more than tries.
 _SHARE_IF_LARGE, _VISITS_IF_LARGE = {"fast": 1.2, "default": 0.3}, 2
 _SEARCHED = {"fast": 0.15, "default": 0.5}  # the dearest share of a large table's items
+_WORTH_ALL_TRIES = 0.08  # a gap. A smaller one leaves less to find, and gets tries in proportion.
 _STAGES, _STAGES_IF_LARGE = 40, 12
 # First classes are this much over k, so that rows can move at all. In a large table, most never do.
 _SLACK, _SLACK_IF_LARGE = 1.1, 1.0
@@ -112,11 +113,12 @@ def form(
     formed = _annealed(formed, neighbours, stratum, budget, first)
     proof = _proven(problem, measures, demands.fixed, near, formed, budget)
     formed = formed.bounded(proof.bound)
-    if proof.is_close:
+    if proof.gap <= 0:
         return formed
     if proof.tight is None:  # a second annealing has nothing new to go by
         return _annealed(formed, neighbours, stratum, budget, second / 2)
     partners = column_generation.partners(proof.tight, near.groups)
+    second *= min(1, proof.gap / _WORTH_ALL_TRIES)
     return _annealed(formed, _nearest_items(place, partners, budget.seed), stratum, budget, second)
 
 
@@ -188,7 +190,7 @@ def _proven(
 ) -> column_generation.Proof:
     cost = classes_of(formed.items, formed.measures, formed.blank, formed.label, room=0).cost
     if cost.sum() <= formed.bound + 1e-9 or budget.expired():
-        return column_generation.Proof(0, is_close=True)
+        return column_generation.Proof(0, gap=0)
     space = space_of(problem, measures, fixed, Layout(near.order, near.starts), budget)
     known = Known(np.argsort(near.order)[formed.group], formed.label, formed.items.sizes, cost)
     floor = near.floor if measures.per_bit is None else np.zeros(problem.groups)

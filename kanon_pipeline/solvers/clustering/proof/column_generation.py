@@ -45,13 +45,13 @@ _STEPS_FOR_A_LOOK = 5  # pairs that a price step passes in the time that a sweep
 _LONG_LIST = 200_000  # pairs; a shorter list gets more steps, and a longer one fewer
 _FIRST, _LAST, _FALL = 0.2, 0.02, 0.5  # the first step of a round: how it falls from round to round
 _SHRINKING, _SETTLING = 6, 12  # and by how much within a round, and within the last
-_CLOSE_ENOUGH = 0.002
+_CLOSE_ENOUGH = 0.005
 
 
 class Proof(NamedTuple):
     bound: float
     tight: Candidates | None = None  # the sets that are nearly worth their prices, the best first
-    is_close: bool = False  # whether it leaves next to nothing to gain
+    gap: float = 1  # the share of the known cost that might yet be saved
 
 
 def is_within_reach(problem: Problem, budget: Budget) -> bool:
@@ -75,7 +75,7 @@ def prove(space: Space, known: Known, floor: Array, budget: Budget) -> Proof:
             return Proof(bound)
         bound = max(bound, prices.bound_of(swept.safe))
         if bound >= (1 - _CLOSE_ENOUGH) * prices.cost:
-            return Proof(bound, is_close=True)
+            return Proof(bound, gap=0)
         pairs = prices.learn(swept.found, step)
         steps = int(plan.steps * np.clip((_LONG_LIST / pairs) ** 0.5, 0.5, 2))
         spent = swept.work + steps * pairs / _STEPS_FOR_A_LOOK
@@ -88,7 +88,7 @@ def prove(space: Space, known: Known, floor: Array, budget: Budget) -> Proof:
         step *= max((_LAST / step) ** (1 / to_come), _FALL)
     if swept := sweep(prices.space, prices.settling(_THOROUGH * search), budget):
         bound = max(bound, prices.bound_of(swept.safe))
-    return Proof(bound, prices.tight())
+    return Proof(bound, prices.tight(), 1 - bound / prices.cost)
 
 
 def _allowance(space: Space) -> float:
