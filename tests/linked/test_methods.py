@@ -2,10 +2,12 @@ from collections import Counter
 from itertools import product
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from kanon_pipeline import anonymize
 from kanon_pipeline.linked.jointly import bound_alone
 from kanon_pipeline.linked.solving import rematching, trimming
 from kanon_pipeline.linked.solving.items import Items, Slot
@@ -72,3 +74,11 @@ def test_the_bound_holds_of_any_release_that_withholds_rows(rows):
         )
     problem = Problem.of(*np.unique(rows, axis=0, return_counts=True), 2)
     assert bound_alone(problem, Budget()) <= least[tuple(range(len(rows)))]
+
+
+def test_rows_that_repeat_a_persons_own_qis_cost_what_one_row_each_would():
+    random = np.random.default_rng(0)
+    people = pd.DataFrame({"who": range(400), **{q: random.integers(5, size=400) for q in "abcd"}})
+    once = anonymize(people.drop(columns="who"), 4).metrics
+    thrice = anonymize(pd.concat([people] * 3, ignore_index=True), 4, entity="who").metrics
+    assert 3 * once.lower_bound <= thrice.cost <= 3 * once.cost * 1.02

@@ -132,13 +132,7 @@ _THOROUGH = {
 # So the steps are longer and settle before the dive, and the annealing has hills to cross.
 # Rare values are worth showing, so it matters to the bound how many classes their rows can make.
 _INFORMATION = {
-    "fast": replace(
-        _THOROUGH["fast"],
-        guide=[*_THOROUGH["fast"].guide, Round(steps=20, first=0.1, last=0.02)],
-        dive=Round(steps=8, first=0.1, last=0.02),
-        blank=2,
-        warmth=2.2,
-    ),
+    "fast": replace(_THOROUGH["fast"], blank=2),
     "default": replace(
         _THOROUGH["default"],
         guide=[*_THOROUGH["default"].guide, Round(steps=50, first=0.1, last=0.02)],
@@ -167,12 +161,20 @@ _HURRIED = replace(
     dive_width=(0.1, 1.0),
     search=0,
 )
+# There a fast run may stand in for a default one. Under information, that takes finer prices.
+_SETTLED = replace(
+    _INFORMATION["fast"],
+    guide=[*_INFORMATION["fast"].guide, Round(steps=20, first=0.1, last=0.02)],
+    dive=Round(steps=8, first=0.1, last=0.02),
+    warmth=2.2,
+)
 
 
 def plan_for(problem: Problem, effort: Effort) -> Settings:
     is_plain = len(set(problem.weights.tolist())) == 1 and len(problem.distinct) == 0
+    is_quick = effort == "fast" and problem.groups >= LARGE
     if problem.worth is not None:
-        return _INFORMATION[effort]
+        return _SETTLED if is_quick else _INFORMATION[effort]
     if is_plain:
         return PLANS[effort]
-    return _HURRIED if effort == "fast" and problem.groups >= LARGE else _THOROUGH[effort]
+    return _HURRIED if is_quick else _THOROUGH[effort]

@@ -150,6 +150,8 @@ def _dearest_annealed(
     del classes
     dear = np.flatnonzero(paid >= np.quantile(paid, 1 - _SEARCHED[budget.effort]))
     groups, group = np.unique(formed.group[dear], return_inverse=True)
+    if len(groups) == 1:
+        return formed
     ours = problem.subset(groups), measures.subset(groups)
     near = nearest(*ours, _neighbours_for(problem.k), _VISITS_IF_LARGE, budget)
     place = np.argsort(near.order)[group]

@@ -54,6 +54,29 @@ def test_the_nearest_groups_and_the_floors(ranges, means):
     ).all() and cut_short.floor.sum() < found.floor.sum()
 
 
+@twin_of(nearest._halve)
+@pytest.mark.parametrize("seed", range(5))
+def test_the_tree_halves_by_codes_and_then_along_the_widest_column(seed):
+    problem, measures = table(seed, ranges=2, means=0, groups=300)
+    order, starts = nearest.laid_out(problem, point := measures.low.round(1))
+    assert sorted(order) == list(range(300)) and np.diff(starts).max() <= nearest._LEAF
+    cells = list(map(tuple, problem.codes[order][:, np.argsort(problem.alphabets, kind="stable")]))
+    assert cells == sorted(cells)
+
+    def check(first, last):
+        if last - first > 1:
+            cut, middle = starts[(first + last) // 2], (first + last) // 2
+            tied = np.array(
+                [i for i in range(starts[first], starts[last]) if cells[i] == cells[cut]]
+            )
+            along = point[order[tied], np.ptp(point[order[tied]], axis=0).argmax()]
+            assert along[tied < cut].max(initial=-1) <= along[tied >= cut].min()
+            check(first, middle)
+            check(middle, last)
+
+    check(0, len(starts) - 1)
+
+
 @twin_of(_shortest_path)
 @given(
     st.dictionaries(st.integers(0, 40), st.sampled_from([1, 1, 2, 23]), min_size=3, max_size=8),
