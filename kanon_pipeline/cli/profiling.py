@@ -14,10 +14,10 @@ from kanon_pipeline.drafting.trial import ANY_SECRET, tried
 from kanon_pipeline.flow.engines import engine_for
 from kanon_pipeline.flow.summary import risk_lines
 from kanon_pipeline.grouping.context import Context
+from kanon_pipeline.linked.extract import open_extract
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.linked import require_a_sound_schema
 from kanon_pipeline.sources.formats import open_table, source_of
-from kanon_pipeline.values.declared.extract import open_extract
 
 _SHAPE = (
     "{rows:,} rows, of which {groups:,} are different in the {m} quasi-identifiers. "

@@ -9,12 +9,12 @@ from typing import Any
 import jinja2
 
 from kanon_pipeline.core.errors import DemandError, InputError
-from kanon_pipeline.drafting.find_keys import likeliest_key
-from kanon_pipeline.drafting.key_evidence import columns_of
 from kanon_pipeline.drafting.numeric_recodings import in_quotes
 from kanon_pipeline.drafting.remedies import Drafting
 from kanon_pipeline.drafting.sketch import Changes, Sketch
 from kanon_pipeline.drafting.trial import Trial, tried_as_written
+from kanon_pipeline.linked.find_keys import likeliest_key
+from kanon_pipeline.linked.key_evidence import columns_of
 from kanon_pipeline.monitoring.figures import mostly_lost
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.rows.source import Source

@@ -10,11 +10,13 @@ import numpy as np
 
 from kanon_pipeline.core.errors import InputError, suggestion
 from kanon_pipeline.core.numeric import Array
-from kanon_pipeline.drafting.find_keys import Edge, Keys, keys_of
-from kanon_pipeline.drafting.key_evidence import stem_of
 from kanon_pipeline.drafting.sketch import Position, samples_of
 from kanon_pipeline.drafting.trial import ANY_SECRET
+from kanon_pipeline.linked.extract import Extract, as_database, names_in, open_extract
+from kanon_pipeline.linked.find_keys import Edge, Keys, keys_of
+from kanon_pipeline.linked.key_evidence import stem_of
 from kanon_pipeline.linked.references import Links
+from kanon_pipeline.linked.reshaped import LookedUp, OneRowEach
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.recognition import entity, words
 from kanon_pipeline.recognition.column_sample import Sample
@@ -23,8 +25,6 @@ from kanon_pipeline.rows.fingerprint import Hasher
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.sources.databases.catalogue import Constraints, constraints
 from kanon_pipeline.storage.places import Database, Place
-from kanon_pipeline.values.declared.extract import Extract, as_database, names_in, open_extract
-from kanon_pipeline.values.declared.reshaped import LookedUp, OneRowEach
 
 _MOST_ROWS = 10  # of one person on average, in a table that was given as that of the people
 _NEARLY_ALWAYS = 0.9

@@ -15,15 +15,14 @@ from kanon_pipeline.flow import steps
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.hazards import identifiers
 from kanon_pipeline.hazards.kinds import Hazard, TooRare
+from kanon_pipeline.linked.extract import Extract
 from kanon_pipeline.linked.references import Links
-from kanon_pipeline.monitoring.figures import withheld_rate
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.linked import require_a_sound_schema
 from kanon_pipeline.release.metrics import Metrics, qualified
 from kanon_pipeline.rows.engine import LocalEngine
 from kanon_pipeline.rows.first_rows import FirstRows
 from kanon_pipeline.rows.source import Source
-from kanon_pipeline.values.declared.extract import Extract
 
 ANY_SECRET = Secret(b"a profile releases nothing")
 SAMPLE_ROWS = 100_000  # that a draft looks at
@@ -66,7 +65,7 @@ class Trial(NamedTuple):
         hazards, setting = self.hazards, ""
         # The limit would also pass rows that belong to nobody, and those need the user.
         if self.metrics and about_rows and all(isinstance(one, TooRare) for one in about_rows):
-            withheld = withheld_rate(self.metrics)
+            withheld = self.metrics.withheld_rate
             limit = min(1, math.ceil(20 * withheld + 0.5) / 20)
             setting = (
                 f"max_withheld: {limit:g}  # {withheld:.0%} of all rows are left out, since few "

@@ -11,6 +11,7 @@ from kanon_pipeline.core.secret import Secret, find_secret
 from kanon_pipeline.flow import steps
 from kanon_pipeline.flow.run import words_on
 from kanon_pipeline.grouping.context import Context
+from kanon_pipeline.linked.extract import open_extract
 from kanon_pipeline.linked.verify import check_together
 from kanon_pipeline.monitoring import gates
 from kanon_pipeline.monitoring.monitor import history_at
@@ -35,7 +36,6 @@ from kanon_pipeline.series.review import in_its_series
 from kanon_pipeline.sources.formats import open_table, source_of
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.values.declared.as_declared import as_declared
-from kanon_pipeline.values.declared.extract import open_extract
 from kanon_pipeline.values.declared.missing import with_missing
 from kanon_pipeline.verify import Check, Verdict, verify_release, verify_table
 from kanon_pipeline.verify.declared_classes import notes_in

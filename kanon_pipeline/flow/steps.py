@@ -18,6 +18,7 @@ from kanon_pipeline.flow.run import Run, words_on
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.grouping.group import group
 from kanon_pipeline.hazards.giveaways import in_kept_columns, through_ties
+from kanon_pipeline.linked.extract import in_table
 from kanon_pipeline.monitoring.monitor import RunMonitor
 from kanon_pipeline.planning import risk, warnings
 from kanon_pipeline.planning.dispatch import solver_handler
@@ -25,7 +26,6 @@ from kanon_pipeline.planning.planner import AlreadyMade, Table
 from kanon_pipeline.policy import linked
 from kanon_pipeline.policy.capabilities import require_handled
 from kanon_pipeline.values import privacy_models
-from kanon_pipeline.values.declared.extract import in_table
 from kanon_pipeline.verify import Verdict, verify_release
 
 Step = Callable[[Run], None]

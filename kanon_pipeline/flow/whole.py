@@ -13,6 +13,7 @@ from kanon_pipeline.flow.outputs import FolderOutput, Output
 from kanon_pipeline.flow.run import Run
 from kanon_pipeline.flow.steps import walk
 from kanon_pipeline.grouping.context import Context
+from kanon_pipeline.linked.extract import in_memory, open_input
 from kanon_pipeline.monitoring.monitor import RunMonitor
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.release.metrics import Metrics
@@ -20,7 +21,6 @@ from kanon_pipeline.rows.engine import Engine, LocalEngine, Progress, silent
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.sources.formats import source_of
 from kanon_pipeline.storage.location import Location
-from kanon_pipeline.values.declared.extract import in_memory, open_input
 
 
 def run_of(output: FolderOutput, engine: Engine, opener: Callable[[], Source] | None = None) -> Run:

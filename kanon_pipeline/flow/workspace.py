@@ -1,56 +1,42 @@
 """A run whose stages are separate tasks. They may run on different machines, and share a folder.
 
-The folder holds source values, so it is private and must be removed at the end. Nothing in it is
-pickled, and a stage that is tried again overwrites its own files.
+The folder holds source values, so it is private and must be removed at the end. A stage that is
+tried again overwrites its own files.
 """
 
 import hashlib
-import io
 import logging
 import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import fields, replace
+from dataclasses import replace
 from datetime import datetime
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-import pyarrow as pa
-from pydantic import BaseModel
-
 from kanon_pipeline.core.errors import InputError, NothingToResume, VerificationError
 from kanon_pipeline.core.secret import Secret
-from kanon_pipeline.emitting.by_position import ByPosition
-from kanon_pipeline.flow import sign_off
+from kanon_pipeline.flow import saved, sign_off
 from kanon_pipeline.flow.file_job import Job
 from kanon_pipeline.flow.outputs import FolderOutput
 from kanon_pipeline.flow.run import Run
 from kanon_pipeline.flow.steps import STAGES, walk
 from kanon_pipeline.flow.whole import run_of
 from kanon_pipeline.grouping.context import Context
-from kanon_pipeline.planning.costs import Plan
+from kanon_pipeline.linked.extract import Extract, in_table, open_input, places_of
 from kanon_pipeline.planning.planner import Overtaken
-from kanon_pipeline.policy import Policy, Terms
-from kanon_pipeline.policy.linked import of_table, only
-from kanon_pipeline.policy.roles import resolve
+from kanon_pipeline.policy.linked import only
 from kanon_pipeline.policy.values import UNNAMED
 from kanon_pipeline.release.folder import DATA, read_tables, standing, write_parquet
 from kanon_pipeline.release.metrics import Approval, Metrics
 from kanon_pipeline.release.publish import staged
 from kanon_pipeline.report import Report
-from kanon_pipeline.rows.arrays import plain, restore, whole
-from kanon_pipeline.rows.engine import Engine, joined, serialised
-from kanon_pipeline.rows.groups import Groups
-from kanon_pipeline.rows.source import Columns, Source
-from kanon_pipeline.solvers.problem import Solution
-from kanon_pipeline.solvers.select import Choice
+from kanon_pipeline.rows.engine import Engine
+from kanon_pipeline.rows.source import Source
 from kanon_pipeline.sources.formats import is_read_once
 from kanon_pipeline.sources.parquet.parquet_source import ParquetSource
 from kanon_pipeline.storage.location import Location, portable, sha256
 from kanon_pipeline.storage.mirror import Mirror
-from kanon_pipeline.values.declared.extract import Extract, in_table, open_input, places_of
-from kanon_pipeline.verify import Verdict
 
 log = logging.getLogger(__name__)
 COPIES = (
@@ -65,26 +51,6 @@ _STALE = (
     "The draft was made again, and Airflow still shows the request for the earlier files. No "
     "answer to that can publish these. Trigger a new run."
 )
-
-
-class _State(BaseModel):
-    """What the stages so far have found. It holds no cell value."""
-
-    began_with: str  # a digest of the input's stamp, the terms and the secret's id
-    source_title: str = ""
-    source_version: int | None = None
-    source_schema: int | None = None
-    done: list[str] = []
-    seconds: dict[str, float] = {}
-    warnings: list[str] = []
-    accepted: list[str] = []
-    gate_warning: str = ""
-    choice: Choice | None = None
-    metrics: Metrics | None = None
-    verdict: Verdict | None = None
-    asked_about: str | None = None  # the SHA-256 of the files that an approver is shown
-    is_rejected: bool = False
-    is_past: bool = False  # so that no stage has anything to do
 
 
 class Workspace:
@@ -110,7 +76,7 @@ class Workspace:
             return walk(run_of(FolderOutput(self.job), self.engine))
         if run.is_past:
             self.folder.make_folder(0o700)
-            past = _State(began_with="", metrics=run.metrics, is_past=True)
+            past = saved.State(began_with="", metrics=run.metrics, is_past=True)
             (self.folder / _STATE).write(past.model_dump_json().encode())
         elif not run.monitor.record.published:
             self._save(run, [*earlier, stage])
@@ -195,7 +161,7 @@ class Workspace:
             tables = source.tables if isinstance(source, Extract) else {UNNAMED: source}
             for name, table in tables.items():
                 with in_table(name):
-                    write_parquet(self._copy_of(name), _needed_cells(table, policy, name))
+                    write_parquet(self._copy_of(name), saved.needed_cells(table, policy, name))
             title, version, schema_id = source.title, source.version, source.schema_id
         else:
             state = self._state()
@@ -221,13 +187,13 @@ class Workspace:
                 (folder / name).remove()
             folder.make_folder(0o700)
             for table in run.tables:
-                (folder / _GROUPS.format(table.name)).write(_groups_to_bytes(table.groups))
+                (folder / _GROUPS.format(table.name)).write(saved.groups_to_bytes(table.groups))
             if not context.secret.kept:  # the later stages could not find it anywhere else
                 (folder / _SECRET).write(context.secret.material)
         for table in run.tables if done[-1] == "solve" else ():
-            (folder / _PLAN.format(table.name)).write(_plan_to_bytes(table.plan))
+            (folder / _PLAN.format(table.name)).write(saved.plan_to_bytes(table.plan))
         run.memory.save(folder)
-        state = _State(
+        state = saved.State(
             began_with=self._stamp(run),
             source_title=context.source.title,
             source_version=context.source.version,
@@ -258,10 +224,10 @@ class Workspace:
         if state.gate_warning:
             run.monitor.warned(state.gate_warning)
         for table in run.tables:
-            table.groups = _groups_from_bytes(self._read(_GROUPS.format(table.name)))
+            table.groups = saved.groups_from_bytes(self._read(_GROUPS.format(table.name)))
             if "solve" in state.done:
                 content = self._read(_PLAN.format(table.name))
-                table.plan = _plan_from_bytes(content, table.context.terms)
+                table.plan = saved.plan_from_bytes(content, table.context.terms)
         return state.done
 
     def _stamp(self, run: Run) -> str:
@@ -271,8 +237,8 @@ class Workspace:
         whole = portable(context.source.stamp), stamps, terms, context.secret.id, run.memory.stamp
         return hashlib.sha256(repr(whole).encode()).hexdigest()
 
-    def _state(self) -> _State:
-        return _State.model_validate_json(self._read(_STATE))
+    def _state(self) -> saved.State:
+        return saved.State.model_validate_json(self._read(_STATE))
 
     def _read(self, name: str) -> bytes:
         if (self.folder / name).kind() is None:
@@ -317,53 +283,3 @@ class _WorkspaceOutput(FolderOutput):
                 self._written = read_tables(Mirror().of(self._stage.folder), metrics)
             with super().publishing(metrics, context):
                 yield
-
-
-def _needed_cells(source: Source, of_all: Policy, name: str) -> Iterator[pa.Table]:
-    """The table to keep for later stages, with nulls for the columns that are dropped unread."""
-    policy, keys = of_table(of_all, name), of_all.layout[name].keys
-    terms = resolve(policy, source.names, source.index, needs_qi=not name)
-    used = {
-        *keys,
-        *terms.tags,
-        *policy.private_columns,
-        *(name for recoding in terms.recode.values() for name in recoding.reads),
-    }
-    names = [name for name in source.names if name in used or name not in terms.drop]
-    kinds = {name: source.type_of(name) for name in names}
-    listed = [n for n in source.names if n in (*names, *policy.drop) or n not in source.index]
-
-    def table(columns: Columns, rows: int) -> pa.Table:
-        typed = {n: restore(plain(columns[n]), kind, {}, (n,)) for n, kind in kinds.items()}
-        return pa.table({name: typed.get(name, pa.nulls(rows)) for name in listed})
-
-    if not source.rows:
-        yield table({name: pa.nulls(0, kind) for name, kind in kinds.items()}, 0)
-    yield from (table(batch.columns, batch.rows) for batch in source.all_batches(names))
-
-
-def _groups_to_bytes(groups: Groups) -> bytes:
-    columns = [groups.keys, groups.sizes, *groups.values.values()]
-    return serialised(pa.table(columns, ["", "", *groups.values]))
-
-
-def _groups_from_bytes(content: bytes) -> Groups:
-    table = joined([content])
-    keys, sizes, *values = map(whole, table.columns)
-    named = dict(zip(table.column_names[2:], values, strict=True))
-    return Groups(np.asarray(keys), np.asarray(sizes), named)
-
-
-def _plan_to_bytes(plan: Plan) -> bytes:
-    """Without what only its metrics need."""
-    arrays = dict(vars(plan.solution))
-    if plan.by_row is not None:
-        arrays |= {"by_row": plan.by_row.vector, "starts": plan.by_row.starts}
-    np.savez(saved := io.BytesIO(), **arrays)
-    return saved.getvalue()
-
-
-def _plan_from_bytes(content: bytes, terms: Terms) -> Plan:
-    saved = np.load(io.BytesIO(content))
-    by_row = ByPosition.of(terms, saved["by_row"], saved["starts"]) if "by_row" in saved else None
-    return Plan(Solution(*(saved[field.name][()] for field in fields(Solution))), by_row=by_row)

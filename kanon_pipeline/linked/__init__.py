@@ -1,1 +1,4 @@
-"""Release tables that refer to each other. Start reading at `shape.py`."""
+"""Tables that refer to each other: read them, find their keys, release them, and join them again.
+
+Start reading at `shape.py`.
+"""

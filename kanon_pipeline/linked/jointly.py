@@ -14,6 +14,7 @@ from kanon_pipeline.emitting.by_position import ByPosition
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.grouping.encode import Encoding, sensitive_demands, usual_costs
 from kanon_pipeline.grouping.group import hasher_of
+from kanon_pipeline.linked.extract import in_table
 from kanon_pipeline.linked.references import Linkage
 from kanon_pipeline.linked.solving import top_down, unions, weak_shapes, whole_records
 from kanon_pipeline.linked.solving.tables import (
@@ -37,7 +38,6 @@ from kanon_pipeline.solvers.constraints.rules import enforce
 from kanon_pipeline.solvers.problem import Budget, Problem, Solution
 from kanon_pipeline.solvers.select import Choice
 from kanon_pipeline.solvers.strategies.task import APPROX, solve_strata
-from kanon_pipeline.values.declared.extract import in_table
 
 
 def decide(

@@ -13,6 +13,7 @@ from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.emitting.by_position import of_batch
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.grouping.group import hasher_of
+from kanon_pipeline.linked.extract import in_table
 from kanon_pipeline.linked.solving.tables import NO_ROW, followed
 from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.policy.linked import from_the_top, of_table
@@ -23,7 +24,6 @@ from kanon_pipeline.rows.engine import Engine, by_row
 from kanon_pipeline.rows.fingerprint import Index, distinct, mix
 from kanon_pipeline.rows.source import Batch, Codebook, Columns, Source, View
 from kanon_pipeline.values.declared.as_declared import as_declared
-from kanon_pipeline.values.declared.extract import in_table
 from kanon_pipeline.values.declared.keyed import key_words
 from kanon_pipeline.values.declared.missing import with_missing
 from kanon_pipeline.values.text.ids import as_text

@@ -22,6 +22,7 @@ from kanon_pipeline.grouping.encode import (
 from kanon_pipeline.hazards.inspected import Inspected
 from kanon_pipeline.hazards.kinds import Hazard, TooRare, Withheld
 from kanon_pipeline.linked import summing
+from kanon_pipeline.linked.extract import Extract, in_table
 from kanon_pipeline.linked.jointly import decide
 from kanon_pipeline.linked.references import Linkage, Links, links_by_entity, rows_in, tables_above
 from kanon_pipeline.linked.solving.tables import NO_ROW, followed
@@ -35,7 +36,6 @@ from kanon_pipeline.release.folder import WrittenTables
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.solvers.select import Choice
-from kanon_pipeline.values.declared.extract import Extract, in_table
 from kanon_pipeline.verify import Verdict
 
 LINKED = Handler(

@@ -10,7 +10,7 @@ from statistics import median_low
 from typing import Any, NamedTuple
 
 from kanon_pipeline.core.errors import counted
-from kanon_pipeline.monitoring.figures import bound_loss, column_rates
+from kanon_pipeline.monitoring.figures import column_rates
 from kanon_pipeline.monitoring.gates import RECENT_RUNS, usual_rates
 from kanon_pipeline.monitoring.html import render
 from kanon_pipeline.monitoring.record import Record, metrics_of
@@ -57,7 +57,7 @@ class Chart:
             Point(
                 across(run.when),
                 height(metrics.loss),
-                height(bound_loss(metrics)),
+                height(metrics.bound_loss),
                 run,
             )
             for run, metrics in measured

@@ -24,22 +24,9 @@ def mostly_lost(metrics: Metrics) -> dict[str, float]:
     return {name: share for name, share in worst if share >= MOSTLY}
 
 
-def withheld_rate(metrics: Metrics) -> float:
-    return metrics.withheld_rows / max(1, metrics.rows + metrics.withheld_rows)
-
-
 def bound_rate(metrics: Metrics) -> float:
     """The suppression rate that no release of this table can go under."""
     return metrics.cells_lower_bound / max(1, metrics.cells)
-
-
-def bound_loss(metrics: Metrics) -> float:
-    """The `loss` that no release of this table can go under, with the same rows withheld."""
-    if linked := metrics.linked:
-        beside = 0 if metrics.tables else linked.withheld_cost  # totals have it in their cost
-        return (metrics.lower_bound + beside) / (linked.full_cost or 1)
-    of_rows = withheld_rate(metrics)
-    return min(metrics.loss, of_rows + (metrics.loss - of_rows) * (1 - metrics.gap))
 
 
 def excess(metrics: Metrics) -> str:

@@ -4,13 +4,7 @@ from collections.abc import Iterator, Sequence
 from statistics import median
 
 from kanon_pipeline.core.errors import DemandError, counted, quoted
-from kanon_pipeline.monitoring.figures import (
-    assumption,
-    bound_loss,
-    bound_rate,
-    column_rates,
-    withheld_rate,
-)
+from kanon_pipeline.monitoring.figures import assumption, bound_rate, column_rates
 from kanon_pipeline.monitoring.words import Words
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.linked import of_table
@@ -88,9 +82,9 @@ def other_faults(
         )
     if least is not None and fidelity is None and metrics.withheld_rows:
         yield f"No row is released, so the fidelity is under `min_fidelity` ({least:g})."
-    if policy.max_withheld is not None and withheld_rate(metrics) > policy.max_withheld:
+    if policy.max_withheld is not None and metrics.withheld_rate > policy.max_withheld:
         yield (
-            f"{withheld_rate(metrics):.2%} of the rows are withheld, over `max_withheld` "
+            f"{metrics.withheld_rate:.2%} of the rows are withheld, over `max_withheld` "
             f"({policy.max_withheld:.2%}). Check that the source is the whole table, or raise it."
         )
     for words in rooms:
@@ -112,7 +106,7 @@ def _rise(metrics: Metrics, most: float, recent: Sequence[Metrics]) -> Iterator[
 
 
 def _outlook(metrics: Metrics, limit: float) -> str:
-    if (bound := bound_loss(metrics)) > limit:
+    if (bound := metrics.bound_loss) > limit:
         return f"No release of this data can lose under {bound:.2%}, so more effort cannot pass."
     return f"The lower bound is {bound:.2%}, so more effort might pass."
 
@@ -131,7 +125,7 @@ def breaches(
             "cannot pass: the data itself has changed, or the limit is too tight for it."
             f"{assumption(metrics)}"
         )
-    elif policy.max_loss is not None and bound_loss(metrics) > policy.max_loss:
+    elif policy.max_loss is not None and metrics.bound_loss > policy.max_loss:
         outlook = ""  # the sentence on the loss has the proof that nothing could pass
     elif len(limits) > 1 and not metrics.cells_lower_bound and metrics.lower_bound:
         outlook = f"{_NO_BOUND} Limit `max_loss` instead, or give those columns more `weights`."

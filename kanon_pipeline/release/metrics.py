@@ -183,6 +183,19 @@ class Metrics(_Figures):
         return sum(table.rows * table.m for table in self.by_table.values())
 
     @property
+    def withheld_rate(self) -> float:
+        return self.withheld_rows / max(1, self.rows + self.withheld_rows)
+
+    @property
+    def bound_loss(self) -> float:
+        """The `loss` that no release of this table can go under, with the same rows withheld."""
+        if linked := self.linked:
+            beside = 0 if self.tables else linked.withheld_cost  # totals have it in their cost
+            return (self.lower_bound + beside) / (linked.full_cost or 1)
+        of_rows = self.withheld_rate
+        return min(self.loss, of_rows + (self.loss - of_rows) * (1 - self.gap))
+
+    @property
     def has_memory(self) -> bool:
         """Whether earlier releases may have settled rows. Those can show less than they need to."""
         return self.series is not None

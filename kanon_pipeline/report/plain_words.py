@@ -7,13 +7,13 @@ import numpy as np
 
 from kanon_pipeline.core.errors import counted
 from kanon_pipeline.hazards.kinds import as_accepted
+from kanon_pipeline.linked.joined import Joined
 from kanon_pipeline.monitoring.figures import mostly_lost
 from kanon_pipeline.monitoring.words import Words
 from kanon_pipeline.policy.values import Recoding
 from kanon_pipeline.release.metrics import WAYS, Metrics, Z, qualified
 from kanon_pipeline.report.caveats import limits
 from kanon_pipeline.report.findings import Findings, Subject
-from kanon_pipeline.report.joined import Joined
 
 _BLURRED_BY = {
     "plain": "is left blank",

@@ -8,13 +8,13 @@ from kanon_pipeline import __version__
 from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.core.text import as_markdown
+from kanon_pipeline.linked.joined import Joined
 from kanon_pipeline.monitoring.html import render
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.linked import only
 from kanon_pipeline.policy.policy_file import as_written
 from kanon_pipeline.policy.roles import is_file
 from kanon_pipeline.report.findings import Findings, Subject
-from kanon_pipeline.report.joined import Joined
 from kanon_pipeline.report.plain_words import TO_WEIGH, Section, summary
 from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.storage.location import Location, sha256
@@ -45,7 +45,9 @@ class Report:
         self.subject, self.digest = subject, sha256(subject.release.files)
         self._tables = [Findings.of(name, subject, engine) for name in subject.release.tables]
         self._joined = (
-            Joined.of(subject) if subject.release.metrics.tables and subject.verdict.holds else None
+            Joined.of(subject.release, subject.sources)
+            if subject.release.metrics.tables and subject.verdict.holds
+            else None
         )
         self._summary = summary(subject, self._tables, self._joined)
 

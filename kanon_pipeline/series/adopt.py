@@ -12,6 +12,7 @@ from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.core.secret import Secret, find_secret
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.grouping.group import group
+from kanon_pipeline.linked.extract import open_extract
 from kanon_pipeline.monitoring.record import Record
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.capabilities import require_handled
@@ -30,7 +31,6 @@ from kanon_pipeline.sources.formats import open_table, source_of
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.storage.places import place_of
 from kanon_pipeline.values.declared.as_declared import as_declared
-from kanon_pipeline.values.declared.extract import open_extract
 from kanon_pipeline.verify import verify_release
 from kanon_pipeline.verify.declared_classes import Classes
 from kanon_pipeline.verify.pairing import pair

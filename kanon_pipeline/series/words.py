@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from kanon_pipeline.core.errors import counted
-from kanon_pipeline.monitoring.figures import withheld_rate
 from kanon_pipeline.monitoring.words import Words
 from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.release.metrics import Series
@@ -18,7 +17,7 @@ class SeriesWords(Words):
         metrics, series = self.metrics, self.series
         yield (
             f"Release {series.release} of its series, with timing {series.timing}: "
-            f"{counted(metrics.withheld_rows, 'row')} withheld ({withheld_rate(metrics):.2%})"
+            f"{counted(metrics.withheld_rows, 'row')} withheld ({metrics.withheld_rate:.2%})"
         )
         if metrics.new_rows and metrics.new_rows < metrics.rows:
             yield f"New: {counted(metrics.new_rows, 'row')}, with a loss of {metrics.new_loss:.2%}"

@@ -10,6 +10,7 @@ from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.emitting.by_position import ByPosition
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.grouping.group import group, groups_of
+from kanon_pipeline.linked.extract import in_table
 from kanon_pipeline.linked.references import Replaced
 from kanon_pipeline.linked.shape import LinkedTables
 from kanon_pipeline.monitoring.record import Record
@@ -24,7 +25,6 @@ from kanon_pipeline.series.ledger.ends import as_solution, levels_in
 from kanon_pipeline.series.ledger.published import Published
 from kanon_pipeline.series.ledger.store import Store
 from kanon_pipeline.storage.location import Location
-from kanon_pipeline.values.declared.extract import in_table
 from kanon_pipeline.verify.declared_classes import Classes
 from kanon_pipeline.verify.pairing import pair
 from kanon_pipeline.verify.verifier import verify_release

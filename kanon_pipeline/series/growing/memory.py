@@ -19,6 +19,7 @@ from kanon_pipeline.emitting.emit import Views
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.grouping.encode import Encoding, encode, require_showable
 from kanon_pipeline.grouping.group import groups_of
+from kanon_pipeline.linked.extract import in_table
 from kanon_pipeline.linked.references import Linkage, Links, tables_above
 from kanon_pipeline.linked.solving.tables import NO_ROW, combined, followed
 from kanon_pipeline.planning.costs import Plan, cost_of_rows
@@ -44,7 +45,6 @@ from kanon_pipeline.series.ledger.ends import as_solution
 from kanon_pipeline.series.ledger.keeping import LedgerMemory, first_header, moved_on
 from kanon_pipeline.series.ledger.stored_rows import Piece
 from kanon_pipeline.solvers.problem import Solution
-from kanon_pipeline.values.declared.extract import in_table
 from kanon_pipeline.verify.checks import Verdict
 
 _RELEASES_AHEAD = 12  # that a class is made to last for; in an older series, as many as it has had

@@ -10,12 +10,12 @@ import numpy as np
 
 from kanon_pipeline.core.errors import InputError, quoted
 from kanon_pipeline.core.numeric import Array, sorted_set
-from kanon_pipeline.drafting.key_evidence import Column, columns_of, evidence
+from kanon_pipeline.linked.key_evidence import Column, columns_of, evidence
+from kanon_pipeline.linked.reshaped import words_of_keys
 from kanon_pipeline.recognition import words
 from kanon_pipeline.rows.fingerprint import is_among, mix
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.sources.databases.catalogue import Constraints
-from kanon_pipeline.values.declared.reshaped import words_of_keys
 
 _DECLARED, _OF_A_PAIR = 100, 10  # evidence, above all that one column's name and values can give
 _ABOUT_EQUAL = 0.1

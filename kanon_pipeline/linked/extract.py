@@ -8,6 +8,7 @@ from typing import Any
 import pyarrow as pa
 
 from kanon_pipeline.core.errors import InputError, KanonError, quoted, suggestion
+from kanon_pipeline.linked.reshaped import LookedUp, OneRowEach
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.linked import of_table
 from kanon_pipeline.rows.source import Columns, Source
@@ -18,7 +19,6 @@ from kanon_pipeline.sources.memory import MemorySource
 from kanon_pipeline.sources.workbook.workbook_source import WORKBOOKS, sheets_of
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.storage.places import Database, Place
-from kanon_pipeline.values.declared.reshaped import LookedUp, OneRowEach
 
 
 class Extract(Source):

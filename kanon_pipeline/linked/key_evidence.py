@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from kanon_pipeline.core.numeric import Array, sorted_set
+from kanon_pipeline.linked.reshaped import words_of_keys
 from kanon_pipeline.recognition import words
 from kanon_pipeline.recognition.column_sample import Sample
 from kanon_pipeline.recognition.markers import as_plain_numbers
@@ -15,7 +16,6 @@ from kanon_pipeline.rows.arrays import is_bytes, plain_type
 from kanon_pipeline.rows.fingerprint import is_among
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.values.declared.as_numbers import is_number
-from kanon_pipeline.values.declared.reshaped import words_of_keys
 
 _MOSTLY = 0.6  # of a reference's different values are keys; the rest may be of rows left out
 _NEARLY_ALL = 0.95  # the same, where no name speaks for it

@@ -9,7 +9,7 @@ from kanon_pipeline.core.numeric import Array, count_distinct
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.linked import from_the_top
 from kanon_pipeline.policy.roles import VECTOR_ID
-from kanon_pipeline.report.findings import Subject
+from kanon_pipeline.release.folder import WrittenTables
 from kanon_pipeline.rows.engine import by_row
 from kanon_pipeline.rows.fingerprint import Hasher, crowd_sizes, distinct, mix
 from kanon_pipeline.rows.source import Columns, Source
@@ -42,10 +42,10 @@ class Joined:
     told_apart: int  # by someone who also knows their rows in those tables
 
     @classmethod
-    def of(cls, subject: Subject) -> "Joined":
-        terms, written = subject.release.terms, subject.release.tables
+    def of(cls, whole: WrittenTables, sources: Mapping[str, Source]) -> "Joined":
+        terms, written = whole.terms, whole.tables
         qi = {name: table.terms.qi or [] for name, table in written.items()}
-        source = _Join(subject.sources, terms, qi)
+        source = _Join(sources, terms, qi)
         shown = {name: [VECTOR_ID] * bool(qi[name]) for name in written}
         release = _Join({name: table.data for name, table in written.items()}, terms, shown)
         kept = {
