@@ -266,10 +266,8 @@ def _add_option(group: Any, name: str, **parsing: Any) -> None:
         flag["action"] = _Limits
     action = group.add_argument(f"--{name.replace('_', '-')}", **flag | parsing)
     if name in _INSTALLED:
-        action.help, action.installed = (
-            f"{text} Installed: %(installed)s.",
-            _Listed(_INSTALLED[name]),
-        )
+        action.help = f"{text} Installed: %(installed)s."
+        action.installed = _Listed(_INSTALLED[name])
 
 
 class _Listed(NamedTuple):

@@ -51,10 +51,8 @@ def profile(
             raise InputError(f"{draft} exists already. Name a new file for the draft.")
         ledger = policy.ledger or ("ledger" if draft == "-" else f"{Path(draft).stem}-ledger")
         wanted = str(ledger) if repeats or policy.ledger else None
-        place, request = (
-            source_of(input, policy),
-            Request(policy, template, Path(draft).parent, wanted),
-        )
+        place = source_of(input, policy)
+        request = Request(policy, template, Path(draft).parent, wanted)
         with progress("Drafting", None):
             if people is None:
                 text = draft_policy(open_table(place, policy), request)

@@ -33,7 +33,7 @@ def profile(context: Context, ks: list[int], solve: bool) -> dict[str, Any]:
     groups = group(context)
     shape = encode(groups, context.terms, context.secret)
     sizes = shape.qi_sizes
-    before, cases, choices = risk.in_source(context, shape), [], []
+    before, cases, choices = risk.in_source(context, shape), list[dict[str, Any]](), []
     for k in ks:
         run = steps.in_memory(context.under(context.policy.model_copy(update={"k": k})))
         case = _case(run, groups, before, solve)

@@ -16,7 +16,7 @@ from kanon_pipeline.core.errors import InputError, suggestion
 from kanon_pipeline.exports.cells import written_out
 from kanon_pipeline.filling import Filled, fill_release
 from kanon_pipeline.policy import Policy, Terms
-from kanon_pipeline.policy.roles import FILLED, SUPPRESSED, VECTOR_ID
+from kanon_pipeline.policy.roles import FILLED, VECTOR_ID
 from kanon_pipeline.policy.values import Table
 from kanon_pipeline.release.folder import Written, WrittenTables
 from kanon_pipeline.release.metrics import qualified
@@ -155,12 +155,8 @@ def with_blank_texts(rows: Rows) -> pa.Table:
 
 
 def _blank(written: Written) -> dict[str, pa.Array]:
-    """By QI and class."""
-    batches = written.vectors.all_batches([SUPPRESSED])
-    lists = [set(blanked) for batch in batches for blanked in batch.columns[SUPPRESSED].to_pylist()]
-    blank = {
-        qi: pa.array([qi in blanked for blanked in lists], pa.bool_()) for qi in written.metrics.qi
-    }
+    """By released column and class."""
+    levels = {qi: written.annex.levels(qi) for qi in written.metrics.qi}
     return {
-        shown: is_blank for qi, is_blank in blank.items() for shown in written.terms.shown_as(qi)
+        shown: pa.array(levels[qi] < 0) for qi in levels for shown in written.terms.shown_as(qi)
     }

@@ -58,10 +58,8 @@ def tailored(
     if form.recipient and secret:
         require_its_secret(release.metrics, secret, "A recipient's export of it is")
         theirs = secret.for_recipient(form.recipient)
-    columns, (whole_release, own_name) = (
-        _columns(release, form),
-        _whole(release, where if theirs else None),
-    )
+    columns = _columns(release, form)
+    whole_release, own_name = _whole(release, where if theirs else None)
     links = whole_release.terms.layout
 
     @cache

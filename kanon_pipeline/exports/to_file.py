@@ -85,11 +85,9 @@ class FileExport:
 
     def check_table(self, title: str, table: Source, terms: Terms, rows: int) -> list[str]:
         """Refuse what the format cannot hold, given a source or a release. Returns warnings."""
-        (names, shown), limits, blank = (
-            self.form.columns(title, table, terms),
-            self.format.limits,
-            self.form.blank,
-        )
+        names, shown = self.form.columns(title, table, terms)
+        limits = self.format.limits
+        blank = self.form.blank
         qi = [name for name in names if name not in terms.keep]
         must_be_flat = names if self.format.only_flat else qi if blank else []
         if nested := [name for name in must_be_flat if not is_flat(table.type_of(name))]:

@@ -198,11 +198,9 @@ def by_family(line: Line, others: list[Line]) -> Line:
         if not both.any():
             continue
         pair, first = rank_rows(np.column_stack([line.start[both], other.start[both]]))
-        rows, ours, theirs = (
-            np.bincount(pair, line.sizes[both]),
-            line.start[both][first],
-            other.start[both][first],
-        )
+        rows = np.bincount(pair, line.sizes[both])
+        ours = line.start[both][first]
+        theirs = other.start[both][first]
         ascending, usual, held = np.argsort(rows, kind="stable"), *np.zeros((2, len(line.values)))
         usual[ours[ascending]], held[ours[ascending]] = theirs[ascending] + 1, rows[ascending]
         if (its_gain := (held.sum() - np.bincount(theirs, rows).max()) / rows.sum()) > gain:

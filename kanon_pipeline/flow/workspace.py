@@ -165,11 +165,9 @@ class Workspace:
             title, version, schema_id = source.title, source.version, source.schema_id
         else:
             state = self._state()
-            title, version, schema_id = (
-                state.source_title,
-                state.source_version,
-                state.source_schema,
-            )
+            title = state.source_title
+            version = state.source_version
+            schema_id = state.source_schema
         copies = {name: ParquetSource(Mirror().of(self._copy_of(name))) for name in policy.layout}
         for copy in copies.values():
             copy.files, copy.index = (), ()

@@ -196,15 +196,11 @@ def _for_good(table: Metrics, excused: int, policy: Policy) -> Iterator[Withheld
         if policy.known_rows == "all":
             cause, cure = "few people have as many rows", "Lower k, take `known_rows: one`"
         if policy.has_memory and policy.known_rows == "all":
-            cause, cure = (
-                f"{cause}, or they came after their person was shown",
-                "Begin with `known_rows: one`",
-            )
+            cause = f"{cause}, or they came after their person was shown"
+            cure = "Begin with `known_rows: one`"
         elif policy.has_memory:
-            cause, cure = (
-                "they came late to a table that has no key",
-                "Begin with a `row_key` for it",
-            )
+            cause = "they came late to a table that has no key"
+            cure = "Begin with a `row_key` for it"
         yield TooRare(
             f"{withheld:,} of {rows:,} rows cannot be released, because {cause}, or a row that "
             f"they refer to is withheld. {cure}, or set `max_withheld`."

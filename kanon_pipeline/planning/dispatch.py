@@ -91,11 +91,9 @@ class Solving:
         from kanon_pipeline.solvers.blind.blinding import Kinds
         from kanon_pipeline.solvers.clustering.forming import Formed
 
-        secret, people, ties = (
-            self.context.secret,
-            encoding.spec.people,
-            encoding.terms.entity_is_kept,
-        )
+        secret = self.context.secret
+        people = encoding.spec.people
+        ties = encoding.terms.entity_is_kept
         kinds = Kinds.of(
             problem, encoding.alike[groups], None if people is None else people[groups]
         )

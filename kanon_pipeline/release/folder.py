@@ -134,10 +134,8 @@ def begin_table(
 def write_part(release: Location, table: str, number: int, row_groups: Iterator[pa.Table]) -> None:
     """A part takes its name only once whole: a cluster may write the same one twice at once."""
     (release.parent / DRAFTS).make_folder()
-    folder, draft = (
-        table_folder(release, table),
-        release.parent / DRAFTS / f"part-{uuid.uuid4().hex}",
-    )
+    folder = table_folder(release, table)
+    draft = release.parent / DRAFTS / f"part-{uuid.uuid4().hex}"
     write_parquet(draft, row_groups)
     (folder / DATA).make_folder()
     draft.move(folder / DATA / f"part-{number:05}.parquet")

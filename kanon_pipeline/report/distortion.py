@@ -44,10 +44,8 @@ def drifts(groups: Groups, classes: Classes) -> dict[str, Drift]:
             estimates.shown
         ).all():
             continue
-        true, shown = (
-            _summary(estimates.true, groups.sizes),
-            _summary(estimates.shown, classes.sizes),
-        )
+        true = _summary(estimates.true, groups.sizes)
+        shown = _summary(estimates.shown, classes.sizes)
         mean, *quartiles = (
             round(move * estimates.span, 9) if move else 0.0 for move in (shown - true).tolist()
         )

@@ -108,10 +108,8 @@ def _adopt_one(
     with ExitStack() as turn:
         memory.take_turn(turn)
         store.require_none()
-        encoding, classes = (
-            memory.encode(context, group(context)),
-            Classes.read(written, written.terms),
-        )
+        encoding = memory.encode(context, group(context))
+        classes = Classes.read(written, written.terms)
         if any(len(span) != written.metrics.levels.get(n, 1) for n, span in encoding.spans.items()):
             raise InputError(
                 f"{release} shows stars from a hierarchy as labels, which are blanks now, so it "

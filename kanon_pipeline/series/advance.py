@@ -89,10 +89,8 @@ class Advance:
         if could_be_spoilt or not self.may_join:
             return open_classes
         shown = np.bincount(cohorts.cohort[cohorts.shown], minlength=len(cohorts.origin)) > 0
-        blanks, views = (
-            cohorts.blanks[shown & cohorts.pristine],
-            cohorts.views[shown & cohorts.pristine],
-        )
+        blanks = cohorts.blanks[shown & cohorts.pristine]
+        views = cohorts.views[shown & cohorts.pristine]
         groups, weights = sorted_set(self.group), problem.weights[self.translation.columns]
         view = joining.cheapest(cohorts.today.labels[groups], blanks, views, weights)
         groups, blanks = groups[view >= 0], blanks[view[view >= 0]]

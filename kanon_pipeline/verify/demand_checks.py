@@ -222,10 +222,8 @@ def _closeness(evidence: Tallies, limits: dict[str, float | ClosenessRule]) -> I
 
 def _privacy_models(evidence: Tallies, models: list[PrivacyModel]) -> Iterator[Check]:
     for model in models:
-        tally, title = (
-            evidence.tally(evidence.qi, model.column),
-            f"{model.name} of {model.column!r}",
-        )
+        tally = evidence.tally(evidence.qi, model.column)
+        title = f"{model.name} of {model.column!r}"
         totals = tally.totals[np.asarray(tally.values.is_valid())].astype(np.int64)
         try:
             holds = privacy_models.loaded(model)

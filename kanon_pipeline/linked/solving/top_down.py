@@ -161,11 +161,9 @@ class _Level:
     def _curve(self, labels: Labels, budget: Budget) -> Curve:
         """Rows are in a secret order, so the first of them are a random sample."""
         sample = np.flatnonzero(self.below_each)
-        passed, size, points = (
-            np.cumsum(self.below_each[sample]),
-            self.k,
-            list[tuple[float, float]](),
-        )
+        passed = np.cumsum(self.below_each[sample])
+        size = self.k
+        points = list[tuple[float, float]]()
         while not points or (size <= len(sample) and passed[size - 1] <= _LARGEST_SAMPLE):
             count = min(
                 len(sample), size * max(1, int(np.searchsorted(passed, _SAMPLED_ROWS)) // size)

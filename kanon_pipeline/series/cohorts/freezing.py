@@ -106,11 +106,9 @@ class Frozen:
             np.bincount(ledger.cohort[chosen], minlength=len(ledger.blanks))[cohorts]
             for chosen in (rows, rows & in_source)
         )
-        weight, since, levels = (
-            there / sizes,
-            ledger.frozen_since[cohorts],
-            levels_of(ledger, cohorts),
-        )
+        weight = there / sizes
+        since = ledger.frozen_since[cohorts]
+        levels = levels_of(ledger, cohorts)
         cells = _cells(ledger, cohorts, encoding, secret)
         codes = [ranked(values, name)[0] for name, values in cells.items()]
         weights = np.unique(weight, return_inverse=True)[1]

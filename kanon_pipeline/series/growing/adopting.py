@@ -52,11 +52,9 @@ def _plan_of(table: Table, written: Written) -> Plan:
     """Rows that no reader can tell apart may trade places."""
     context, source = table.context, table.context.source
     verify_release(written, context.engine, source).require()
-    table.groups, rows, starts = (
-        group(context),
-        source.rows or 0,
-        np.arange(source.chunks) * BATCH_ROWS,
-    )
+    table.groups = group(context)
+    rows = source.rows or 0
+    starts = np.arange(source.chunks) * BATCH_ROWS
     numbered = Replaced(source, starts, {_ROW: (np.arange(rows), None)})
     classes, vector = Classes.read(written, written.terms), np.full(rows, -1, np.int32)
     _, groups, pairing, *_ = pair(

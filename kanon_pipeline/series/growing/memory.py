@@ -103,10 +103,8 @@ class LinkedMemory(LedgerMemory):
             is_current = np.zeros(len(gone[name]), bool)
             is_current[today[name].at[today[name].is_unchanged]] = True
             stale = int(np.count_nonzero(~is_current & ~gone[name]))
-            grown[name], self._tables[name] = (
-                table,
-                _Recalled(context, ledger, held[name], table, stale),
-            )
+            grown[name] = table
+            self._tables[name] = _Recalled(context, ledger, held[name], table, stale)
         linkages = {name: table.links for name, table in grown.items()}
         for name, its in linkages.items():
             its.release = self._header.release
@@ -270,10 +268,8 @@ class LinkedMemory(LedgerMemory):
     def _split_by_record(self, cohorts: dict[str, Array]) -> None:
         """Under `all`, a cohort of people also has the same rows."""
         people = next(iter(cohorts))
-        record, first = (
-            np.zeros(len(cohorts[people]), np.uint64),
-            len(self._tables[people].held.since),
-        )
+        record = np.zeros(len(cohorts[people]), np.uint64)
+        first = len(self._tables[people].held.since)
         for j, (name, table) in enumerate(self._tables.items()):
             is_counted = (cohorts[name] >= 0) & bool(table.context.terms.qi or name == people)
             np.add.at(
@@ -315,10 +311,8 @@ class LinkedMemory(LedgerMemory):
             cost = cost_of_rows(table.encoding, table.plan.solution, group, by_row.vector[rows])
             figures = {"new_rows": len(rows), "new_loss": cost[0] / (cost[1] or 1)}
             figures |= {"series": series, "stale_rows": recalled.stale_rows}
-            each[table.name], costs = (
-                metrics.tables[table.name].model_copy(update=figures),
-                costs + cost,
-            )
+            each[table.name] = metrics.tables[table.name].model_copy(update=figures)
+            costs = costs + cost
         totals = {n: sum(getattr(t, n) for t in each.values()) for n in ("new_rows", "stale_rows")}
         totals |= {
             "new_loss": float(costs[0] / (costs[1] or 1)),

@@ -44,10 +44,8 @@ class Today:
         names, count = [name for name in held.cells if name not in context.keys], len(links.person)
         cells = {name: context.source.whole_column(name) for name in names}
         hasher = Hasher(context.secret.word("ledger"))
-        ours, theirs = (
-            hasher.rows(cells, names, count),
-            hasher.rows(held.cells, names, len(held.keys)),
-        )
+        ours = hasher.rows(cells, names, count)
+        theirs = hasher.rows(held.cells, names, len(held.keys))
         our_parents, their_parents, content = ours * 0, theirs * 0, mix(ours)
         for j, (other, row) in enumerate(links.references):
             parent = above[other]

@@ -135,10 +135,8 @@ def follow(
         ]
         owners = [np.append(tables[other].person, -1)[row] for other, row in references]
         person = np.max(owners, axis=0) if owners else np.arange(len(example))
-        look, has_qi = (
-            np.concatenate([one.look for one in seen])[example],
-            bool(stated.options.get("qi")),
-        )
+        look = np.concatenate([one.look for one in seen])[example]
+        has_qi = bool(stated.options.get("qi"))
         tables[name] = _Followed(is_in, look, since, keys, references, person, has_qi)
 
     # Who does not know of an erasure can only count the rows that each release has.

@@ -60,10 +60,8 @@ class Published:
 
     def _keep_the_past(self, header: Header, destination: Location) -> None:
         """Today's rows replace no release of an earlier day."""
-        metrics, runs = (
-            standing(destination),
-            [r for r in header.dated if r.dataset == self.dataset],
-        )
+        metrics = standing(destination)
+        runs = [r for r in header.dated if r.dataset == self.dataset]
         there = metrics.series.release if metrics and metrics.series else None
         if self.due is None or not runs:
             # If the last run was meant for here too, it was killed, and this one takes its place.

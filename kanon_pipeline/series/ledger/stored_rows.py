@@ -119,10 +119,8 @@ class FrozenRows(Source):
 
     def __init__(self, ledger: Ledger, class_of_cohort: Array, context: Context) -> None:
         frozen = ledger.frozen
-        self._index, self._class = (
-            Index(ledger.keys[frozen]),
-            class_of_cohort[ledger.cohort[frozen]],
-        )
+        self._index = Index(ledger.keys[frozen])
+        self._class = class_of_cohort[ledger.cohort[frozen]]
         self._pieces, self._context = ledger.frozen_rows, context
         self.names, self.rows = [VECTOR_ID, *context.terms.keep], len(self._class)
         self.chunks = len(self._pieces)

@@ -25,10 +25,8 @@ class FreeClasses:
         items, measures = formed.items, formed.measures
         order = stable_order(formed.label)
         starts, rows = run_starts(formed.label[order]), items.sizes[:, None]
-        self.sizes, self.stratum = (
-            np.add.reduceat(items.sizes[order], starts),
-            stratum[order[starts]],
-        )
+        self.sizes = np.add.reduceat(items.sizes[order], starts)
+        self.stratum = stratum[order[starts]]
 
         shown = replace(items, codes=np.where(formed.blank, -1, items.codes))
         self._vectors = items.lift(shown.agreed(order, starts)).astype(np.int32)

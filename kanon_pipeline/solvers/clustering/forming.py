@@ -69,8 +69,9 @@ class Formed(NamedTuple):
 
     def only(self, chosen: Array) -> "Formed":
         """These items, in this order."""
-        by_item = (array[chosen] for array in (self.group, self.label, self.blank))
-        return Formed(self.items.subset(chosen), self.measures.subset(chosen), *by_item, self.bound)
+        items, measures = self.items.subset(chosen), self.measures.subset(chosen)
+        group, label, blank = self.group[chosen], self.label[chosen], self.blank[chosen]
+        return Formed(items, measures, group, label, blank, self.bound)
 
     def bounded(self, bound: float) -> "Formed":
         return self._replace(bound=max(self.bound, bound))

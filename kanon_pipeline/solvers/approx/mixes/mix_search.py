@@ -115,10 +115,8 @@ def _by_size(mixer: Mixer, v: int, best: float, slack: float) -> float:
     while size < len(mixer.cone.allowance):
         fillers = max(mixer.by_tag[PAYING, values], mixer.k - size - mixer.held[v, values])
         if size > 0 and fillers <= mixer.by_tag[ROWS, values]:
-            filled, most = (
-                lost + mixer.lost[mixer.by_tag[FIRST, values] + fillers],
-                min(best, slack),
-            )
+            filled = lost + mixer.lost[mixer.by_tag[FIRST, values] + fillers]
+            most = min(best, slack)
             if filled <= most:
                 tried[values] = fillers
                 best = _better(mixer, _swapped(mixer, v, size, kinds, filled, most), best)

@@ -131,10 +131,8 @@ def find_best(
         if column < 0:
             unseen = max(unseen, _by_rows(space, search, anchor, count, price, until))
             continue
-        w, bits = (
-            space.packed.word_of[column],
-            space.packed.mask[column] << space.packed.shift[column],
-        )
+        w = space.packed.word_of[column]
+        bits = space.packed.mask[column] << space.packed.shift[column]
         agreeing, ours = 0, space.packed.words[anchor, w]
         for i in range(count):
             if (space.packed.words[search.near[i], w] ^ ours) & bits == 0:
@@ -205,10 +203,8 @@ def _by_rows(
     box, span, rows = box_at(search, 1), search.span, 0
     search.chosen[0], search.total[1] = anchor, price[anchor]
     for g in search.near[:count]:
-        cost, adds = (
-            cost_with(space, box, anchor, g, np.inf),
-            _adds_to_anchor(space, anchor, g, price),
-        )
+        cost = cost_with(space, box, anchor, g, np.inf)
+        adds = _adds_to_anchor(space, anchor, g, price)
         for _ in range(min(space.sizes[g] - (g == anchor), space.k - 1)):
             if rows == search.group.shape[1]:
                 return np.inf
@@ -313,12 +309,10 @@ def _open(space: Space, search: Search, depth: int, rows: int, so_far: float) ->
 @inline
 def _sort(space: Space, search: Search, depth: int, rows: int) -> None:
     """Shell sort, by cost and under means also by what a row adds. A group's rows stay together."""
-    group, cost, adds, key = (
-        search.group[depth],
-        search.cost[depth],
-        search.adds[depth],
-        search.bound[0],
-    )
+    group = search.group[depth]
+    cost = search.cost[depth]
+    adds = search.adds[depth]
+    key = search.bound[0]
     for i in range(rows):
         key[i] = space.k * cost[i] - adds[i] if len(space.cap) else cost[i]
     gap = 1
