@@ -54,6 +54,7 @@ _FORMS = {
     COORDINATE: [r"\b\d\d?\.\d{4,}°?[NS]?, ?-?\d{1,3}\.\d{4,}|POINT ?\(-?\d+\.\d{4}"],
 }
 _PATTERNS = {what: "|".join(forms) for what, forms in _FORMS.items()}
+_IN_EVERY_FORM = r"@|\d{3}|\d\W|\W\d|\d[A-Za-z]\W"
 _NAMED_NUMBERS = {"phone", "telephone", "telefon", "telefono", "tel", "mobile", "fax", "ssn"}
 _BARE_NUMBER = r"^[\s(+]*(?:\d[ ().-]*){7,15}$"
 _AXES = {"lat", "latitude", "lon", "lng", "longitude"}
@@ -75,12 +76,14 @@ def count(cells: pa.Array, titles: Titles) -> dict[str, int]:
         values = pa.array(
             [(value or b"").decode(errors="replace") for value in values.to_pylist()], pa.string()
         )
-    matches = pc.match_substring_regex(values, "|".join(patterns.values())).fill_null(False)
-    values, rows = values.filter(matches), rows[np.asarray(matches)]
+    for sieve in (_IN_EVERY_FORM, "|".join(patterns.values())):  # the second is slow to compile
+        matches = pc.match_substring_regex(values, sieve).fill_null(False)
+        if not matches.true_count:
+            return {}
+        values, rows = values.filter(matches), rows[np.asarray(matches)]
     return {
         what: int(rows[np.asarray(pc.match_substring_regex(values, pattern))].sum())
         for what, pattern in patterns.items()
-        if len(values)
     }
 
 

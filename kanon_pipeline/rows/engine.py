@@ -24,6 +24,7 @@ T = TypeVar("T")
 Tick = Callable[[int], Any]
 Progress = Callable[[str, int | None], AbstractContextManager[Tick]]  # a label, and rows in all
 _FAN_IN = 8
+_FEW_ROWS = 5_000  # that are done before a thread would have started
 _GRACE_SECONDS = 1.5  # for a thread that is writing a file, which must then be removed
 
 
@@ -96,7 +97,9 @@ class LocalEngine:
             results = []
             with self.progress("Sorting", rows or None) as tick:
                 buckets = map(load, sorted(spans))
-                for result in self.each(lambda one: gather(one[0], joined(one[1])), buckets):
+                for result in self._spread_for(rows or None)(
+                    lambda one: gather(one[0], joined(one[1])), buckets
+                ):
                     results.append(result)
                     tick(rows // len(spans))
             return results
@@ -104,9 +107,13 @@ class LocalEngine:
     def _scan(self, scan: Scan, step: Callable[..., T]) -> Iterator[T]:
         batches = scan.source.all_batches(scan.columns)
         with self.progress(scan.label, scan.source.rows) as tick:
-            for rows, result in self.each(lambda batch: (batch.rows, step(batch)), batches):
+            spread = self._spread_for(scan.source.rows)
+            for rows, result in spread(lambda batch: (batch.rows, step(batch)), batches):
                 tick(rows)
                 yield result
+
+    def _spread_for(self, rows: int | None) -> Callable[..., Iterator[Any]]:
+        return map if rows is not None and rows <= _FEW_ROWS else self.each
 
     def each(self, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
         return each(function, items, self.threads, _GRACE_SECONDS)

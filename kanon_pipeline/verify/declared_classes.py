@@ -31,7 +31,7 @@ from kanon_pipeline.policy.roles import (
 )
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.release.metrics import Metrics
-from kanon_pipeline.rows.arrays import plain_type
+from kanon_pipeline.rows.arrays import plain, plain_type
 from kanon_pipeline.rows.engine import Engine, Scan
 from kanon_pipeline.rows.fingerprint import Hasher, mix
 from kanon_pipeline.rows.groups import take
@@ -88,7 +88,11 @@ class Classes:
         expected += [(name, written.data.type_of(name)) for name in [*shown, VECTOR_ID]]
         _require(all(kinds[n] == plain_type(kind) for n, kind in expected), "a type has changed")
 
-        column = {name: table.whole_column(name) for name in table.names}
+        batches = list(table.all_batches(table.names))
+        column = {
+            name: pa.concat_arrays([pa.nulls(0, kind), *(plain(b.columns[name]) for b in batches)])
+            for name, kind in kinds.items()
+        }
         count = len(column[SIZE])
         _require(not any(column[name].null_count for name in bookkeeping), "the vectors have gaps")
         _require(np.array_equal(column[VECTOR_ID], np.arange(count)), "vector ids are out of order")

@@ -35,6 +35,7 @@ _RELEASED_AS = {
     "BSON": "bytes",
 }
 _LONGEST_DELTA = 2**16  # taken for a value that is stored as its difference from the last
+_FEW_ROWS = 5_000  # that are read before a thread would have started
 
 
 def batch_rows(
@@ -249,7 +250,7 @@ class ParquetSource(Source):
         options = {"coerce_int96_timestamp_unit": unit, "read_dictionary": coded, "metadata": meta}
         with self._open(file, **options) as reader:
             for span in [groups] if streams == 1 else [[group] for group in groups]:
-                yield from reader.reader.iter_batches(rows, span, leaves)
+                yield from reader.reader.iter_batches(rows, span, leaves, meta.num_rows > _FEW_ROWS)
 
     @contextmanager
     def _open(self, file: _File, **options: Any) -> Iterator[pq.ParquetFile]:
