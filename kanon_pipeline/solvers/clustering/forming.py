@@ -1,7 +1,7 @@
 """Classes for a table with ranges or means: few blanks, and narrow numbers.
 
 1. `start` solves the other columns. That gives the first classes, and a bound on the blanks.
-2. `splitting` cuts those into small ones along the numbers.
+2. `splitting` or `runs` cuts those into small ones along the numbers.
 3. `annealing/` improves them on the true cost, among each row's neighbours from `nearest`.
 4. `proof/` prices the rows. That gives the bound, and better neighbours for a second annealing.
 
@@ -10,7 +10,7 @@ A large table gets no prices, and only its dearest rows are annealed.
 No sensitive value is seen here: `solvers/blind/` meets the demands on those afterwards.
 
 Guarantee: the answer is valid and the bound is true. One column of means alone is solved exactly,
-by `start.best_runs`. Time: about linear in the rows, where equal ones count up to a few times k.
+by `runs.best_runs`. Time: about linear in the rows, where equal ones count up to a few times k.
 """
 
 from typing import NamedTuple
@@ -25,8 +25,9 @@ from kanon_pipeline.solvers.clustering.nearest import Layout, Nearest, nearest
 from kanon_pipeline.solvers.clustering.proof import column_generation
 from kanon_pipeline.solvers.clustering.proof.boxes import space_of
 from kanon_pipeline.solvers.clustering.proof.row_prices import Known
+from kanon_pipeline.solvers.clustering.runs import best_runs, in_runs
 from kanon_pipeline.solvers.clustering.splitting import split
-from kanon_pipeline.solvers.clustering.start import Shares, Start, best_runs, by_blanks
+from kanon_pipeline.solvers.clustering.start import Shares, Start, by_blanks
 from kanon_pipeline.solvers.constraints.demands import Demands
 from kanon_pipeline.solvers.problem import LARGE, Budget, Effort, Problem, Solution
 
@@ -92,8 +93,12 @@ def form(
         start = start._replace(bound=start.bound + _numbers_alone(problem, measures, budget))
     formed, stratum = _begun(problem, demands, measures, start)
     is_large = problem.groups >= LARGE and budget.effort != "high"
-    size = k * (_SLACK_IF_LARGE if is_large else _SLACK)
-    formed = formed._replace(label=split(formed.items, formed.measures, formed.label, size))
+    if is_large and len(measures.flags) == 1 and measures.per_bit is None:
+        label = in_runs(formed.items, formed.measures, formed.label)
+    else:
+        size = k * (_SLACK_IF_LARGE if is_large else _SLACK)
+        label = split(formed.items, formed.measures, formed.label, size)
+    formed = formed._replace(label=label)
     if problem.groups == 1:
         return formed
     if is_large:

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from kanon_pipeline.solvers.annealing import classes, swaps
 from kanon_pipeline.solvers.annealing.measures import Measures
 from kanon_pipeline.solvers.clustering import nearest
+from kanon_pipeline.solvers.clustering.runs import _shortest_path, best_runs, in_runs
 from kanon_pipeline.solvers.clustering.splitting import split
-from kanon_pipeline.solvers.clustering.start import _shortest_path, best_runs
 from kanon_pipeline.solvers.problem import Budget, Problem
 from tests.solvers.twins import twin_of
 
@@ -138,3 +138,26 @@ def test_any_number_of_threads_gives_the_same_classes():
         )
 
     assert np.array_equal(labels(1), labels(3))
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("ranges, people", [(1, False), (1, True), (0, False), (0, True)])
+def test_runs_are_valid_and_the_cheapest_cuts_of_each_class(seed, ranges, people):
+    problem, measures = table(seed, ranges, 1 - ranges, groups=40, people=people)
+    label, value = np.arange(40) % 2, np.c_[measures.low, measures.value][:, 0]
+
+    def cost(members):
+        rows = np.repeat(value[members], problem.sizes[members])
+        paid = len(rows) * (np.ptp(rows) if ranges else rows.var())
+        return paid if problem.admits(members) else np.inf
+
+    def cheapest(line):
+        least = [0]
+        for end in range(1, len(line) + 1):
+            least.append(min(least[start] + cost(line[start:end]) for start in range(end)))
+        return least[-1]
+
+    runs, order = in_runs(problem, measures, label), np.argsort(value, kind="stable")
+    assert all(len(set(label[runs == run])) == 1 for run in set(runs))
+    found = sum(cost(np.flatnonzero(runs == run)) for run in set(runs))
+    assert found == pytest.approx(sum(cheapest(order[label[order] == c]) for c in (0, 1)))

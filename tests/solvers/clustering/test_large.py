@@ -49,6 +49,8 @@ def released(**options):
         RANGES | {"rules": [{"qi": ["town"], "k": 30}], "diversity": {"ill": 2}},
         RANGES | {"entity": "who", "known_rows": "one"},
         {"means": ["age", "income"]},
+        {"means": ["age"], "nulls": "blank"},
+        {"ranges": ["age"], "entity": "who", "known_rows": "one"},
         {"bins": {"age": [10, 20], "income": [1]}},
         {"objective": "information"},
     ],
