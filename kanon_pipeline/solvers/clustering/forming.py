@@ -43,7 +43,7 @@ _WHERE_PARTNERS_HELP, _ELSEWHERE, _SMALL_K = (0.25, 0.65), (1, 0.1), 10
 # In a large table, good neighbours count for more than tries.
 _SHARE_IF_LARGE, _VISITS_IF_LARGE = {"fast": 1.2, "default": 0.3}, 2
 _SEARCHED = {"fast": 0.15, "default": 0.5}  # the dearest share of a large table's items
-_WORTH_ALL_TRIES = 0.08  # a gap. A smaller one leaves less to find, and gets tries in proportion.
+_WORTH_ALL_TRIES = 0.06  # a gap. A smaller one leaves less to find, and gets tries in proportion.
 _STAGES, _STAGES_IF_LARGE = 40, 12
 # First classes are this much over k, so that rows can move at all. In a large table, most never do.
 _SLACK, _SLACK_IF_LARGE = 1.1, 1.0
