@@ -51,10 +51,8 @@ def at_the_destination(job: Job, tables: Mapping[str, tuple[Terms, int]]) -> Ite
         job.export.require_ours(terms, earlier_terms, may_be_source=False)
     empty = {name: terms[name] for name, (_, rows) in tables.items() if not rows}
     yield from of_empty_tables(empty, standing, job.export)
-    stands_alone = not (
-        empty or job.policy.has_memory or job.policy.is_linked
-    )  # so every row is released
-    if stands_alone and standing and standing.rows not in (0, only(tables)[1]):
+    releases_every_row = not (empty or job.policy.has_memory or job.policy.is_linked)
+    if releases_every_row and standing and standing.rows not in (0, only(tables)[1]):
         yield _replacing(standing)
 
 

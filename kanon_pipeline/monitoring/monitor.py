@@ -46,7 +46,7 @@ class RunMonitor:
         self.was_waiting = False  # whether this goes on with a try that asked for an approval
         self._report: str | None = None
 
-    def admit(self, metrics: Metrics, rooms: Sequence[Words] = ()) -> Metrics:
+    def admit(self, metrics: Metrics, rooms: Sequence[Words]) -> Metrics:
         """Raise if the run may not be published. Gates that only warn do so in the metrics."""
         self.record.metrics, self.record.status, self.record.message = metrics, "passed", ""
         gates.require_budget(metrics, self.policy.max_cells)

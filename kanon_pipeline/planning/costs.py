@@ -31,9 +31,7 @@ class Plan:
     reason: str = ""
     cut_short: bool = False
     by_row: ByPosition | None = None  # None where all are released, and a group's rows are alike
-    carried: Views | None = (
-        None  # classes that the memory shows as they were, beside the solution's
-    )
+    carried: Views | None = None  # beside the solution's: classes that the memory shows as before
     departed: int = 0  # rows of those that are in no group
     bound: float | None = None  # in place of the solution's: on the cost with the withheld rows
 

@@ -24,7 +24,7 @@ T = TypeVar("T")
 Tick = Callable[[int], Any]
 Progress = Callable[[str, int | None], AbstractContextManager[Tick]]  # a label, and rows in all
 _FAN_IN = 8
-_FEW_ROWS = 5_000  # that are done before a thread would have started
+FEW_ROWS = 5_000  # that are done before a thread would have started
 _GRACE_SECONDS = 1.5  # for a thread that is writing a file, which must then be removed
 
 
@@ -113,7 +113,7 @@ class LocalEngine:
                 yield result
 
     def _spread_for(self, rows: int | None) -> Callable[..., Iterator[Any]]:
-        return map if rows is not None and rows <= _FEW_ROWS else self.each
+        return map if rows is not None and rows <= FEW_ROWS else self.each
 
     def each(self, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
         return each(function, items, self.threads, _GRACE_SECONDS)

@@ -86,7 +86,7 @@ def test_a_day_that_is_run_again_is_compared_with_the_days_before_it(tmp_path):
         monitor = RunMonitor(policy, "people", f"day {day}")
         monitor.record.logical_date = datetime(2025, 1, day, tzinfo=UTC)
         with monitor.recording():
-            monitor.published(monitor.admit(metrics.model_copy(update={"loss": rate})))
+            monitor.published(monitor.admit(metrics.model_copy(update={"loss": rate}), []))
 
     for day, rate in ((1, 0.30), (2, 0.30), (3, 0.1), (4, 0.1), (5, 0.1), (2, 0.31)):
         run(day, rate)

@@ -19,7 +19,7 @@ from pyarrow import types
 from kanon_pipeline.core.errors import InputError, input_changed
 from kanon_pipeline.policy.roles import VECTOR_ID
 from kanon_pipeline.rows.arrays import is_bytes, is_text, leaf_arrays, plain, plain_type
-from kanon_pipeline.rows.engine import Engine
+from kanon_pipeline.rows.engine import FEW_ROWS, Engine
 from kanon_pipeline.rows.source import BATCH_BYTES, BATCH_ROWS, Columns, Source
 from kanon_pipeline.sources.folders.listing import list_data, shown
 from kanon_pipeline.sources.folders.members import Member, merged_names
@@ -35,7 +35,6 @@ _RELEASED_AS = {
     "BSON": "bytes",
 }
 _LONGEST_DELTA = 2**16  # taken for a value that is stored as its difference from the last
-_FEW_ROWS = 5_000  # that are read before a thread would have started
 
 
 def batch_rows(
@@ -250,7 +249,7 @@ class ParquetSource(Source):
         options = {"coerce_int96_timestamp_unit": unit, "read_dictionary": coded, "metadata": meta}
         with self._open(file, **options) as reader:
             for span in [groups] if streams == 1 else [[group] for group in groups]:
-                yield from reader.reader.iter_batches(rows, span, leaves, meta.num_rows > _FEW_ROWS)
+                yield from reader.reader.iter_batches(rows, span, leaves, meta.num_rows > FEW_ROWS)
 
     @contextmanager
     def _open(self, file: _File, **options: Any) -> Iterator[pq.ParquetFile]:
