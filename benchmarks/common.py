@@ -17,7 +17,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from kanon_pipeline import Release, anonymize
-from kanon_pipeline.flow import warm_up as kernels
+from kanon_pipeline.cli import warm_up as kernels
 
 # The figures are repeatable only under one secret.
 os.environ.setdefault("KANON_SECRET", "the secret of the benchmarks, which hides nothing")

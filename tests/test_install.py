@@ -82,7 +82,7 @@ def test_the_images_install_steps(call, tmp_path):
     )  # any user may read them
     call("find", installed, "-name", "*.py", "-exec", "touch", "{}", "+")
     call("chmod", "-R", "a-w", installed)
-    code = "from numba.core import event; from kanon_pipeline.flow.warm_up import warm_up\n"
+    code = "from numba.core import event; from kanon_pipeline.cli.warm_up import warm_up\n"
     code += (
         "with event.install_recorder('numba:compile') as seen: warm_up()\nprint(len(seen.buffer))"
     )

@@ -12,7 +12,7 @@ from kanon_pipeline.cli.display import Result, progress, table
 from kanon_pipeline.core.errors import InputError, TransientError, counted
 from kanon_pipeline.core.registry import FORMATS, LISTENERS, PRIVACY_MODELS, SOLVERS, package_of
 from kanon_pipeline.core.secret import find_secret
-from kanon_pipeline.exports import export_to
+from kanon_pipeline.exports import check_tables, export_to
 from kanon_pipeline.exports.rows import Form
 from kanon_pipeline.exports.tailoring import tailored
 from kanon_pipeline.flow.engines import engine_for
@@ -94,14 +94,14 @@ def export(
     )
     hazards = Hazards(reading.pop("accept", None) or [])
     release, place = read_tables(Mirror().of(folder)), place_of(file, export_table is not None)
-    wanted = export_to(place, export_table, form, list(release.tables))
+    wanted = export_to(place, export_table, form, release.terms)
     wanted.check_place(folder, *([] if source is None else [place_of(source)]))
     review = Review.of(release, source, reading)
     release, engine = review.release, LocalEngine(progress)
     terms = {name: written.terms for name, written in release.tables.items()}
-    for name, written in release.tables.items():
-        for warning in wanted.check_table(name, written.data, written.terms, written.metrics.rows):
-            logging.getLogger(__name__).warning("%s", warning)
+    tables = {n: (its.data, its.terms, its.metrics.rows) for n, its in release.tables.items()}
+    for warning in check_tables(wanted, release.terms, tables):
+        logging.getLogger(__name__).warning("%s", warning)
     if source is None and release.metrics.files:
         verify_by_itself(release, engine).require()
     else:
@@ -134,7 +134,7 @@ def compile() -> Result:
 
     cpu = portable_cpus()[0]
     target = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": ""}
-    command = [sys.executable, "-m", "kanon_pipeline.flow.warm_up"]
+    command = [sys.executable, "-m", "kanon_pipeline.cli.warm_up"]
     with progress("Compiling", None):
         if subprocess.run(command, env=os.environ | target, check=False).returncode:
             raise TransientError("The solvers could not be compiled. See the messages above.")

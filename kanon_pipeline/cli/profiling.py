@@ -9,8 +9,9 @@ from kanon_pipeline.cli.display import Result, progress, table
 from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.drafting import profile as profiling
 from kanon_pipeline.drafting.draft import TEMPLATES, Request, draft_policy
-from kanon_pipeline.drafting.linked_draft import draft_linked
-from kanon_pipeline.drafting.trial import ANY_SECRET, tried
+from kanon_pipeline.drafting.linked.draft import draft_linked
+from kanon_pipeline.drafting.linked.trials import LinkedTrials
+from kanon_pipeline.drafting.trial import ANY_SECRET
 from kanon_pipeline.flow.engines import engine_for
 from kanon_pipeline.flow.summary import risk_lines
 from kanon_pipeline.grouping.context import Context
@@ -105,7 +106,7 @@ def _of_both_promises(input: str, policy: Policy) -> Result:
     require_a_sound_schema(policy)
     extract, found = open_extract(source_of(input, policy), policy), dict[str, Any]()
     for promise in ("all", "one"):
-        trial = tried(policy.model_copy(update={"known_rows": promise}), extract)
+        trial = LinkedTrials(extract).of(policy.model_copy(update={"known_rows": promise}))
         found[promise] = {"loss": trial.metrics and trial.metrics.loss, "impossible": trial.failure}
     rows = [(name, case["impossible"] or f"{case['loss']:.2%}") for name, case in found.items()]
     return found, table([("known_rows", "loss, at fast effort"), *rows], "<<"), None

@@ -25,9 +25,10 @@ from kanon_pipeline.rows.source import Source
 from kanon_pipeline.series import audit as auditing
 from kanon_pipeline.series.adopt import adopt
 from kanon_pipeline.series.amending import recording as amending
-from kanon_pipeline.series.growing import traces
 from kanon_pipeline.series.ledger.contents import format_of
 from kanon_pipeline.series.ledger.store import FILE, Store
+from kanon_pipeline.series.linked import traces
+from kanon_pipeline.series.linked.adopting import adopt_linked
 from kanon_pipeline.sources.formats import open_table
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.values.declared.missing import with_missing
@@ -153,7 +154,9 @@ def _audited(location: Location, policy: Policy, engine: LocalEngine) -> Written
 
 
 def ledger_adopt(release: str, source: str, **options: Any) -> Result:
-    adopt(Location.of(release), source, options, LocalEngine(progress))
+    place = Location.of(release)
+    adopting = adopt_linked if read_tables(place).metrics.tables else adopt
+    adopting(place, source, options, LocalEngine(progress))
     return ledger_show(options["ledger"])
 
 
@@ -167,6 +170,11 @@ def ledger_amend(
         undone = amending.undo(store)
         lines = [f"Taken back: {_what(one)}." for one in undone]
         return {"undone": [one.model_dump() for one in undone]}, "\n".join(lines), None
+    if (found := store.load()) and found.tables:
+        raise InputError(
+            "A series of linked tables cannot be amended, since its rows stay as they were "
+            "shown. It can have a new secret, by `kanon ledger rekey`."
+        )
     return _said(
         amending.amend(store, None if k is None else Policy.of(k=k).k, add_qi or [], vouch)
     )

@@ -12,11 +12,10 @@ from kanon_pipeline.core.errors import DemandError, InputError
 from kanon_pipeline.drafting.numeric_recodings import in_quotes
 from kanon_pipeline.drafting.remedies import Drafting
 from kanon_pipeline.drafting.sketch import Changes, Sketch
-from kanon_pipeline.drafting.trial import Trial, tried_as_written
-from kanon_pipeline.linked.find_keys import likeliest_key
-from kanon_pipeline.linked.key_evidence import columns_of
+from kanon_pipeline.drafting.trial import Trial, Trials
 from kanon_pipeline.monitoring.figures import mostly_lost
 from kanon_pipeline.policy import Policy
+from kanon_pipeline.recognition.keys import columns_of, likeliest_key
 from kanon_pipeline.rows.source import Source
 
 TEMPLATES = {"safe-harbor": 5, "public-cases": 11}  # each with its k
@@ -67,7 +66,7 @@ def draft_policy(source: Source, request: Request) -> str:
 
     def attempt(changes: Changes) -> Trial:
         body = request.body(sketch.facts(changes, known_rows))
-        return tried_as_written(body, source, request.folder)
+        return Trials(source).as_written(body, request.folder)
 
     first = Changes(counts_information=policy.objective == "information")
     drafting = Drafting([sketch], known_rows, attempt, first)

@@ -15,7 +15,6 @@ from kanon_pipeline.grouping.encode import encode
 from kanon_pipeline.grouping.group import group
 from kanon_pipeline.planning import risk, warnings
 from kanon_pipeline.rows.groups import Groups
-from kanon_pipeline.solvers.problem import LARGE
 
 _RARE = 0.05  # of the rows
 _COSTS = {
@@ -66,8 +65,7 @@ def _choices(context: Context, as_asked: Run) -> list[dict[str, Any]]:
     """What the first k costs with blanks alone, with ranges, by information, and with both."""
     policy, shape = as_asked.context.policy, as_asked.tables[0].encoding
     plain = {"ranges": [], "means": [], "objective": "cells", "solver": "auto"}
-    is_hurried = len(shape.qi_sizes) >= LARGE or shape.problem.has_a_fine_column
-    effort = "fast" if is_hurried and policy.effort == "default" else policy.effort
+    effort = "fast" if shape.problem.repays_haste and policy.effort == "default" else policy.effort
     measures = [column.name for column in shape.of_kind(Measure)]
     ranges = [*measures, *warnings.could_be_ranges(shape, shape.spans)]
     narrowed = {

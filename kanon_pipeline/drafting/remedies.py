@@ -9,7 +9,7 @@ from kanon_pipeline.drafting.sketch import Changes, Drafted, Sketch
 from kanon_pipeline.drafting.trial import Trial
 from kanon_pipeline.hazards.kinds import Dates, Determines, Identifier, Place
 from kanon_pipeline.monitoring.figures import MOSTLY
-from kanon_pipeline.release.metrics import qualified
+from kanon_pipeline.policy.linked import qualified
 
 _WHY_DROPPED = {
     Identifier: "some of its cells identify a person",
@@ -17,16 +17,14 @@ _WHY_DROPPED = {
     Dates: "its dates would tell people apart",
     Place: "its ranges would end at people's homes",
 }
-_ROUNDS = 5
+ROUNDS = 5
 _EVERYTHING = 0.95
-_NOTABLE = 0.05  # a gain in the share that is lost
-_WORTH_SHOWING = 0.15  # what all tables may lose in addition, to show one column of the people
-_HEAVIEST, _FEW_VALUES = 1_000, 12
+NOTABLE = 0.05  # a gain in the share that is lost
 
 
 @dataclass
 class Drafting:
-    """A draft, and its latest trial. The first of `sketches` is of the people."""
+    """A draft, and its latest trial."""
 
     sketches: Sequence[Sketch]
     known_rows: str
@@ -45,33 +43,10 @@ class Drafting:
             self.changes, self.trial = changes, trial
         return is_taken
 
-    def spare_the_people(self) -> None:
-        """A larger table below would have their own columns blanked to keep its own."""
-        own = self._qi(self.sketches[:1])
-        if (metrics := self.trial.metrics) is None or not own:
-            return
-
-        def lost(trial: Trial) -> float:
-            return fmean(trial.losses.get(name, 1) for name in own)
-
-        people = metrics.tables[self.sketches[0].name]
-        as_heavy_as_the_rest = max(2, round(metrics.cells / max(1, people.cells)) - 1)
-        for weight in (as_heavy_as_the_rest, 4 * as_heavy_as_the_rest):
-            if any(self.trial.losses.get(name, 1) >= MOSTLY / 2 for name in own):
-                changes = replace(self.changes, weight=min(weight, _HEAVIEST))
-                self.tried(changes, lambda trial: lost(trial) < lost(self.trial) - _NOTABLE)
-        plain = [name for name, column in own.items() if _is_plain(column)]
-        for _ in range(min(_ROUNDS, len(plain))):  # showing one may cost another its place
-            name = max(plain, key=lambda name: self.trial.losses.get(name, 0))
-            if self.trial.losses.get(name, 0) >= MOSTLY - _NOTABLE:
-                plain.remove(name)
-                changes = replace(self.changes, shown=self.changes.shown | {name})
-                self.tried(changes, lambda trial: trial.loss < self.trial.loss + _WORTH_SHOWING)
-
     def lose_under_half(self, may_coarsen: bool) -> None:
         """Coarsen the columns that cause most of the loss, or else drop them."""
         first_loss = self.trial.loss
-        for _ in range(_ROUNDS):
+        for _ in range(ROUNDS):
             if self.trial.loss <= MOSTLY or not (causes := self._causes()):
                 break
             changes, losses = self.changes, self.trial.losses
@@ -84,22 +59,20 @@ class Drafting:
                 dropped={**changes.dropped, **dropped},
                 coarsened=(changes.coarsened | coarser).difference(dropped),
             )
-            if not self.tried(changes, lambda trial: trial.loss < self.trial.loss + _NOTABLE):
+            if not self.tried(changes, lambda trial: trial.loss < self.trial.loss + NOTABLE):
                 break
             self.first_loss, self.too_dear = first_loss, self.too_dear | dropped.keys()
 
     def require_worth_having(self, k: int) -> None:
         if (metrics := self.trial.metrics) is None:
             return
-        people = metrics.linked.people if metrics.linked else metrics.rows
+        people = metrics.rows if metrics.people is None else metrics.people
         varied = [n for n, c in self._qi(self.sketches).items() if c.found.sample.different > 1]
         least = min((self.trial.losses.get(name, 1) for name in varied), default=0)
         columns = self._columns(self.sketches, self.changes).values()
         is_empty = least >= _EVERYTHING and not any(column.role == "keep" for column in columns)
-        if varied and ((people or 0) < 2 * k or is_empty):
-            weaker = ", draft with --known-rows one" * bool(
-                metrics.linked and self.known_rows == "all"
-            )
+        if varied and (people < 2 * k or is_empty):
+            weaker = ", draft with --known-rows one" * (metrics.known_rows == "all")
             raise DemandError(
                 f"No draft is written, since it would lose everything: too few of the {people:,} "
                 f"people are alike to hide among {k}. Lower k{weaker}, or wait for more data."
@@ -111,12 +84,7 @@ class Drafting:
         Of those that are mostly lost, the ones with most values do most harm to the others.
         """
         qi, losses = self._qi(self.sketches), self.trial.losses
-        own = self._qi(self.sketches[:1]) if len(self.sketches) > 1 else {}
-        free = [
-            name
-            for name, column in qi.items()
-            if not (column.is_named or column.kind == "sex" or (name in own and _is_plain(column)))
-        ]
+        free = qi.keys() - self._spared()
         worst = sorted(
             (name for name in free if losses.get(name, 0) > MOSTLY),
             key=lambda name: (-qi[name].found.sample.different, -losses[name], name),
@@ -127,6 +95,11 @@ class Drafting:
             if fmean(losses.get(other, 0) for other in qi if other not in causes) <= MOSTLY:
                 break
         return causes
+
+    def _spared(self) -> set[str]:
+        """The QIs that stay, whatever they cost."""
+        qi = self._qi(self.sketches)
+        return {name for name, column in qi.items() if column.is_named or column.kind == "sex"}
 
     def _columns(self, sketches: Sequence[Sketch], changes: Changes) -> dict[str, Drafted]:
         return {
@@ -151,8 +124,3 @@ class Drafting:
         if found:
             return self._safely(replace(changes, dropped={**changes.dropped, **found}))
         return changes, trial
-
-
-def _is_plain(column: Drafted) -> bool:
-    """As a sex or a trial's arm is."""
-    return column.found.sample.different <= _FEW_VALUES and not column.found.is_measure

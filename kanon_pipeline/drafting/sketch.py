@@ -1,11 +1,11 @@
 """Give each column of one table a role, from its first rows. It errs towards releasing less."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date
 from itertools import compress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import pyarrow as pa
 
@@ -14,11 +14,12 @@ from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.drafting.numeric_recodings import in_quotes, is_a_coordinate, numeric_recodings
 from kanon_pipeline.drafting.trial import SAMPLE_ROWS
 from kanon_pipeline.policy import Policy
+from kanon_pipeline.policy.linked import qualified
 from kanon_pipeline.policy.roles import require_columns
-from kanon_pipeline.recognition import entity, words
+from kanon_pipeline.policy.values import UNNAMED
+from kanon_pipeline.recognition import entity
 from kanon_pipeline.recognition.column_sample import Sample
 from kanon_pipeline.recognition.recognise import Examined
-from kanon_pipeline.release.metrics import qualified
 from kanon_pipeline.rows.arrays import plain, plain_type
 from kanon_pipeline.rows.dependence import determines
 from kanon_pipeline.rows.fingerprint import Hasher, distinct
@@ -28,7 +29,6 @@ from kanon_pipeline.rows.source import Source
 # By template: the one kind of place under a state that it shows, given a file of its population.
 _PLACES = {"safe-harbor": ("postcode", "zip3.csv"), "public-cases": ("county", "counties.csv")}
 _COMPARED_ROWS, _MOST_COMPARED = 20_000, 100  # the second counts the columns of each role
-_MANY_VALUES = 100
 _NAME_IT = "to release it, move it to `qi` or `keep`"
 
 
@@ -83,40 +83,21 @@ class Changes:
     has_ranges: bool = True
 
 
-class Position(NamedTuple):
-    """Where a table stands among several."""
-
-    name: str
-    is_of_people: bool
-    is_deep: bool  # whether it refers to another table than the people
-    hidden: list[str]  # its keys, and all else that takes no role here
-    unfit: Mapping[str, str]  # by column: why it must be dropped
-    things: list[str]  # ids of things that many people have, such as products, and their columns
-
-
 class Sketch:
     """The roles that `policy` gives are kept. `folder` has any file that the template needs."""
 
-    def __init__(
-        self,
-        source: Source,
-        policy: Policy,
-        template: str | None,
-        folder: Path,
-        position: Position | None = None,
-    ) -> None:
+    name = UNNAMED
+
+    def __init__(self, source: Source, policy: Policy, template: str | None, folder: Path) -> None:
         for option in ("qi", "keep", "drop"):
             require_columns(getattr(policy, option) or [], source.names, option)
-        self._policy, self._template, self._position = policy, template, position
-        self.name = position.name if position else ""
-        names = [name for name in source.names if not position or name not in position.hidden]
-        self._columns = [Drafted(Examined.of(sample)) for sample in samples_of(source, names)]
+        self._policy, self._template = policy, template
+        samples = samples_of(source, self._with_a_role(source.names))
+        self._columns = [Drafted(Examined.of(sample)) for sample in samples]
         self.rows = len(self._columns[0].found.sample.cells) if self._columns else 0
-        self._person = _mark_ids(self._columns, source, policy, is_alone=position is None)
+        self._person = self._mark_ids(source)
         census = _PLACES.get(template or "", ("", ""))[1]
         for column in self._columns:
-            if position and column.name in position.things:
-                _take_for_a_thing(column)
             if template is None and is_a_coordinate(column.found):
                 column.found.suspicion, column.found.kind = "", "coordinate"
             _give_role(column, policy, template, bool(census) and (folder / census).exists())
@@ -127,23 +108,47 @@ class Sketch:
                 column.recoding, column.gives_numbers = recodings[column.name], True
         self._determines: dict[tuple[str, str], bool] = {}
 
-    def columns(self, changes: Changes, known_rows: str = "") -> list[Drafted]:
-        columns = [replace(column) for column in self._columns]
-        for column in columns:
+    def columns(self, changes: Changes, known_rows: str) -> list[Drafted]:
+        return _with_a_qi(self._changed(map(replace, self._columns), changes))
+
+    def _with_a_role(self, names: list[str]) -> list[str]:
+        return names
+
+    def _mark_ids(self, source: Source) -> str | None:
+        """Gives the column that names a person."""
+        for found in (c.found for c in self._columns if c.name in source.index):
+            found.suspicion = "it numbers the rows"
+        table = self._suspect_repeating_ids()
+        if self._policy.entity:
+            return self._policy.entity
+        suspects = [column.found.sample for column in self._columns if column.found.suspicion]
+        if person := entity.person_column(suspects, table):
+            return person.name
+        named = (sample.name for sample in suspects if entity.is_named_for_people(sample))
+        return next((name for name in named if _repeats(source, name)), None)
+
+    def _suspect_repeating_ids(self) -> list[Sample]:
+        """Gives the columns that they were compared with."""
+        table = [column.found.sample for column in self._columns][:_MOST_COMPARED]
+        for found in (column.found for column in self._columns):
+            if not (found.suspicion or found.kind) and entity.is_a_repeating_id(
+                found.sample, table
+            ):
+                found.suspicion = "it repeats as an id does"
+        return table
+
+    def _changed(self, copies: Iterable[Drafted], changes: Changes) -> list[Drafted]:
+        for column in (columns := list(copies)):
             name = qualified(self.name, column.name)
-            if self._position is not None:
-                _give_role_by_position(column, self._position, known_rows)
             if column.role == "keep":  # a kept amount needs no rounding
                 column.recoding = ""
             if name in changes.dropped:
                 column.role, column.remark = "drop", changes.dropped[name]
             elif name in changes.coarsened:
                 column.recoding = column.coarser
-        if self._position is None:
-            _require_a_qi(columns)
         return columns
 
-    def facts(self, changes: Changes, known_rows: str = "") -> dict[str, Any]:
+    def facts(self, changes: Changes, known_rows: str) -> dict[str, Any]:
         """What the templates are filled in with."""
         columns, policy, template = self.columns(changes, known_rows), self._policy, self._template
         links = self._links(columns)
@@ -169,9 +174,8 @@ class Sketch:
             return next((column for column in columns if column.name == name), None)
 
         person, place = named(self._person), _PLACES.get(template or "", ("", ""))[0]
-        is_of_people = self._position is not None and self._position.is_of_people
         return {
-            "is_linked": self._position is not None,
+            "stands_alone": True,
             "rows": f"{self.rows:,}",
             "k": policy.k,
             "max_risk": policy.max_risk,
@@ -184,8 +188,7 @@ class Sketch:
             "links": links,
             "ranges": ranges * changes.has_ranges,
             "recoded": [column for column in released if column.recoding],
-            "weighed": qi * (is_of_people and changes.weight > 1),
-            "weight": changes.weight,
+            "weight": 1,
             "shown": [c for c in qi if qualified(self.name, c.name) in changes.shown],
             "entity": person if person is not None and person.role == "drop" else None,
             "marked": [c for c in columns if c.found.markers and (c in released or is_read(c))],
@@ -243,35 +246,10 @@ def samples_of(source: Source, names: list[str]) -> list[Sample]:
     return [Sample(name, pa.concat_arrays(cells[name]), source.codebook(name)) for name in cells]
 
 
-def _mark_ids(columns: list[Drafted], source: Source, policy: Policy, is_alone: bool) -> str | None:
-    """Suspect those that repeat like an id. Give the one that names a person, unless keys do."""
-    table = [column.found.sample for column in columns][:_MOST_COMPARED]
-    for found in (column.found for column in columns):
-        if is_alone and found.sample.name in source.index:
-            found.suspicion = "it numbers the rows"
-        elif not (found.suspicion or found.kind) and entity.is_a_repeating_id(found.sample, table):
-            found.suspicion = "it repeats as an id does"
-    if policy.entity or not is_alone:
-        return policy.entity
-    suspects = [column.found.sample for column in columns if column.found.suspicion]
-    if person := entity.person_column(suspects, table):
-        return person.name
-    named = (sample.name for sample in suspects if entity.is_named_for_people(sample))
-    return next((name for name in named if _repeats(source, name)), None)
-
-
 def _repeats(source: Source, name: str) -> bool:
     """Anywhere in the table. The rows of one person may be far apart."""
     keys = Hasher.fresh().cells(source.whole_column(name).drop_null(), name)
     return len(distinct(keys)[1]) < len(keys)
-
-
-def _take_for_a_thing(column: Drafted) -> None:
-    """The id, the name and the date of a product identify nobody."""
-    found = column.found
-    if found.suspicion != "it holds free text":
-        found.suspicion = ""
-    found.kind, found.is_measure = "", found.is_measure and "." in column.name
 
 
 def _give_role(column: Drafted, policy: Policy, template: str | None, has_census: bool) -> None:
@@ -289,24 +267,6 @@ def _give_role(column: Drafted, policy: Policy, template: str | None, has_census
         column.role = "keep" if template and not column.kind else "qi"
 
 
-def _give_role_by_position(column: Drafted, position: Position, known_rows: str) -> None:
-    """Far from the people are the details that an analyst is after, such as diagnoses."""
-    if column.name in position.unfit:
-        column.role, column.remark = "drop", position.unfit[column.name]
-    elif position.is_deep and column.role == "qi":
-        if column.name in position.things or _is_a_detail(column.found):
-            column.role = "keep"
-        elif known_rows == "all":
-            column.role, column.remark = "drop", "it would be a QI, which needs `known_rows: one`"
-
-
-def _is_a_detail(found: Examined) -> bool:
-    """Many values under an unknown name may well be places."""
-    sample = found.sample
-    is_known = found.is_measure or not (words.CATEGORIES | words.DETAILS).isdisjoint(sample.words)
-    return not found.kind and (is_known or sample.different <= _MANY_VALUES)
-
-
 def _doubt(column: Drafted, template: str, has_census: bool) -> str:
     """Why a template leaves it out, and how to bring it back."""
     place, census = _PLACES[template]
@@ -321,10 +281,10 @@ def _doubt(column: Drafted, template: str, has_census: bool) -> str:
     return ""
 
 
-def _require_a_qi(columns: list[Drafted]) -> None:
+def _with_a_qi(columns: list[Drafted]) -> list[Drafted]:
     """Make some column a QI if none is. It does no harm to protect one that could be kept."""
     if any(column.role == "qi" for column in columns):
-        return
+        return columns
     kept = [column for column in columns if column.role == "keep" and not column.is_named]
     if not kept:
         raise InputError(
@@ -332,3 +292,4 @@ def _require_a_qi(columns: list[Drafted]) -> None:
             "that an outsider could know with --qi."
         )
     min(kept, key=lambda column: column.found.sample.different).role = "qi"
+    return columns

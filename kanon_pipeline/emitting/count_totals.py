@@ -8,11 +8,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kanon_pipeline.core.numeric import Array, count_distinct, sorted_set
+from kanon_pipeline.emitting.by_position import ByPosition
 from kanon_pipeline.emitting.emit import Placement
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.grouping.encode import Encoding
 from kanon_pipeline.policy import Terms
-from kanon_pipeline.policy.roles import PERSON, SIZE
+from kanon_pipeline.policy.roles import SIZE
 from kanon_pipeline.release.annex import Annex, Total
 from kanon_pipeline.rows.arrays import as_counted, whole
 from kanon_pipeline.rows.groups import Groups, count_groups, ranked
@@ -26,8 +27,8 @@ def totals_of(placement: Placement, encoding: Encoding, context: Context) -> lis
     terms, groups = context.terms, encoding.groups
     if not encoding.columns:
         return []
-    person = PERSON if context.keys else terms.entity
-    if context.policy.is_linked or context.keys:  # some rows may be withheld
+    person = context.policy.person
+    if isinstance(placement.classes, ByPosition):  # some rows may be withheld
         groups = count_groups(placement.rows, [*encoding.columns, person or ""], context.engine)
     counter, totals = _Counter(groups, person, terms), list[Total]()
     for name in encoding.columns if groups.rows else ():

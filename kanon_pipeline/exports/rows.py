@@ -5,9 +5,8 @@ import math
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -16,10 +15,10 @@ from kanon_pipeline.core.errors import InputError, suggestion
 from kanon_pipeline.exports.cells import written_out
 from kanon_pipeline.filling import Filled, fill_release
 from kanon_pipeline.policy import Policy, Terms
+from kanon_pipeline.policy.linked import from_the_top, qualified
 from kanon_pipeline.policy.roles import FILLED, VECTOR_ID
 from kanon_pipeline.policy.values import Table
 from kanon_pipeline.release.folder import Written, WrittenTables
-from kanon_pipeline.release.metrics import qualified
 from kanon_pipeline.rows.arrays import offsets, whole
 from kanon_pipeline.rows.source import Source
 
@@ -76,34 +75,33 @@ class Form:
             raise InputError("A filled table has no blanks. Leave `blank` or `fill` out.")
         return cls(**{one.name: getattr(policy, one.name) for one in fields(cls)})
 
-    def chosen(self, title: str, terms: Terms) -> dict[str, list[str]]:
-        """By entry of `export_columns`: the QIs and kept columns of this table that it names."""
-        columns = {name: [name] for name in (*(terms.qi or []), *terms.keep)}
-        columns |= {end: [name] for end, name in terms.added_columns().items()}
-        if title:
-            whole = {title: [*(terms.qi or []), *terms.keep]}
-            columns = whole | columns | {qualified(title, name): columns[name] for name in columns}
-        return {entry: columns[entry] for entry in self.export_columns if entry in columns}
+    def chosen(self, of_all: Terms, tables: Mapping[str, Terms]) -> dict[str, list[str]]:
+        """By table that goes: its QIs and kept columns that do.
 
-    def require_found(self, tables: Mapping[str, Terms]) -> None:
-        found = {entry for title in tables for entry in self.chosen(title, tables[title])}
-        known = [
-            qualified(title, n) for title, t in tables.items() for n in (*(t.qi or []), *t.keep)
-        ]
-        for entry in (entry for entry in self.export_columns if entry not in found):
-            raise InputError(
-                f"`export_columns` names {entry!r}, which is not released. "
-                f"{suggestion(entry, known)}"
-            )
+        Its keys go with it, and so do those of the tables that it refers to.
+        """
+        released = {name: [*(terms.qi or []), *terms.keep] for name, terms in tables.items()}
+        if not self.export_columns:
+            return released
+        entries = {name: _entries(name, tables[name], released[name]) for name in tables}
+        for entry in self.export_columns:
+            if not entry or not any(entry in its for its in entries.values()):
+                known = (qualified(name, c) for name in released for c in released[name])
+                raise InputError(
+                    f"`export_columns` names {entry!r}, which is not released. "
+                    f"{suggestion(entry, known)}"
+                )
+        layout, found = of_all.layout, dict[str, list[str]]()
+        for name in from_the_top(of_all)[::-1]:
+            named = {c for entry in self.export_columns for c in entries[name].get(entry, ())}
+            if named or any(name in layout[below].parents for below in found):
+                found[name] = [c for c in released[name] if c in named or c in layout[name].keys]
+        return {name: found[name] for name in tables if name in found}
 
-    def columns(self, title: str, table: Source, terms: Terms) -> tuple[list[str], list[str]]:
-        """Of a source or a release: its columns that are exported, and the export's own."""
-        released = [*(terms.qi or []), *terms.keep]
-        if self.export_columns:
-            if not title:
-                self.require_found({title: terms})
-            released = list(chain(*self.chosen(title, terms).values()))
-        names = [name for name in table.names if name in (*released, *terms.shown_as(*released))]
+    def columns(self, table: "Outgoing") -> tuple[list[str], list[str]]:
+        """Its columns that are exported, and the export's own."""
+        terms, chosen = table.terms, table.chosen
+        names = [n for n in table.source.names if n in (*chosen, *terms.shown_as(*chosen))]
         if not self.fill:
             return names, terms.shown_as(*names)
         whole_names = dict.fromkeys(terms.added_columns().get(name, name) for name in names)
@@ -117,6 +115,23 @@ class Form:
             name: AllRows(written, self.blank, self.labels, links[name], filled.get(name), is_flat)
             for name, written in release.tables.items()
         }
+
+
+def _entries(table: str, terms: Terms, released: list[str]) -> dict[str, list[str]]:
+    """What `export_columns` may say of a table, and the columns that each entry stands for."""
+    columns = {name: [name] for name in released}
+    columns |= {end: [name] for end, name in terms.added_columns().items()}
+    return {table: released} | columns | {qualified(table, n): columns[n] for n in columns}
+
+
+class Outgoing(NamedTuple):
+    """A table that is to be exported."""
+
+    name: str
+    source: Source  # the input, or the release
+    terms: Terms
+    rows: int
+    chosen: list[str]  # as `Form.chosen` gives them
 
 
 @dataclass(frozen=True)

@@ -7,19 +7,15 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from itertools import chain
 
 import numpy as np
 import pyarrow as pa
 
-from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.core.numeric import Array, rank_rows, side_by_side
 from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.exports import Export
-from kanon_pipeline.exports.rows import Form
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.column_kinds import KIND_BY_OPTION
-from kanon_pipeline.policy.linked import from_the_top
 from kanon_pipeline.policy.roles import SIZE, VECTOR_ID
 from kanon_pipeline.policy.values import UNNAMED
 from kanon_pipeline.release import folder
@@ -53,13 +49,14 @@ def tailored(
     if not (form.export_columns or form.recipient):
         yield release
         return
-    form.require_found({name: written.terms for name, written in release.tables.items()})
+    columns = form.chosen(release.terms, {n: its.terms for n, its in release.tables.items()})
     theirs = None
     if form.recipient and secret:
         require_its_secret(release.metrics, secret, "A recipient's export of it is")
         theirs = secret.for_recipient(form.recipient)
-    columns = _columns(release, form)
-    whole_release, own_name = _whole(release, where if theirs else None)
+    whole_release, own_name = release, UNNAMED
+    if theirs and where:
+        whole_release, own_name = folder.with_the_other_tables(release, where)
     links = whole_release.terms.layout
 
     @cache
@@ -82,34 +79,6 @@ def tailored(
                 changes |= {key: keys(name or own_name, key) for key in its_keys}
             tables[name] = _Tailor(written, chosen, changes, theirs).write(place, name)
         yield WrittenTables(tables, _with_only(release.metrics, tables))
-
-
-def _whole(release: WrittenTables, where: Location | None) -> tuple[WrittenTables, str]:
-    """For one table's folder: the release that says which columns are keys, and its name there."""
-    metrics = release.metrics
-    if where is None or metrics.linked is None or metrics.linked.people is not None:
-        return release, UNNAMED
-    around = folder.standing(where.parent.parent)
-    if around is None or around.tables.get(where.name) != metrics:
-        raise InputError(
-            f"{where} is one table of a linked release, and a `recipient` gets keys of their own. "
-            "Export it from its place in that release's folder."
-        )
-    return folder.read_tables(where.parent.parent, around), where.name
-
-
-def _columns(release: WrittenTables, form: Form) -> dict[str, list[str]]:
-    """By table that goes. Its keys go with it, and so do those of the tables that it refers to."""
-    links, found = release.terms.layout, dict[str, list[str]]()
-    for name in from_the_top(release.terms)[::-1]:
-        terms, keys = release.tables[name].terms, links[name].keys
-        named = set(chain(*form.chosen(name, terms).values()))
-        if named or not form.export_columns or any(name in links[n].parents for n in found):
-            released = (*(terms.qi or []), *terms.keep)
-            found[name] = [
-                c for c in released if c in named or c in keys or not form.export_columns
-            ]
-    return {name: found[name] for name in release.tables if name in found}
 
 
 def _renumbering(written: Written, table: str, key: str, secret: Secret) -> Change:

@@ -9,12 +9,11 @@ from dataclasses import dataclass
 
 from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.exports.dialects import DIALECTS
-from kanon_pipeline.exports.rows import Form
+from kanon_pipeline.exports.rows import Form, Outgoing
 from kanon_pipeline.exports.to_table import DRAFT, TableExport, connected, exporting
 from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.linked import only
 from kanon_pipeline.release.folder import WrittenTables
-from kanon_pipeline.rows.source import Source
 from kanon_pipeline.storage.databases.connecting import name_parts, quoted_name
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.storage.places import Database, Place
@@ -27,9 +26,8 @@ class DatabaseExport:
     tables: dict[str, TableExport]  # by the release's name for each
 
     @classmethod
-    def of(cls, place: Database, table: str, names: list[str], form: Form) -> "DatabaseExport":
-        """For linked tables, `table` goes before each name: `shared.` or `release_`."""
-        start = table + "_" * (any(names) and not table.endswith((".", "_")) and bool(table))
+    def of(cls, place: Database, start: str, names: list[str], form: Form) -> "DatabaseExport":
+        """Each table's name goes after `start`."""
         each = (
             TableExport(place, _joined(place, start, n), form, f"{DRAFT}_{i}")
             for i, n in enumerate(names)
@@ -37,7 +35,7 @@ class DatabaseExport:
         return cls(place, form, dict(zip(names, each, strict=True)))
 
     def __str__(self) -> str:
-        if any(self.tables):
+        if len(self.tables) > 1:
             return f"{len(self.tables)} tables of {self.place}"
         return str(only(self.tables))
 
@@ -58,8 +56,9 @@ class DatabaseExport:
         for table in self.tables.values():
             table.check_place()
 
-    def check_table(self, name: str, table: Source, terms: Terms, rows: int) -> list[str]:
-        return self.tables[name].check_table(name, table, terms)
+    def check_table(self, table: Outgoing) -> list[str]:
+        self.tables[table.name].check_table(table)
+        return []
 
     def require_ours(self, *releases: Mapping[str, Terms], may_be_source: bool) -> None:
         """`check_place` has refused any table that an export did not make."""

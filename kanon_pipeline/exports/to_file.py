@@ -7,7 +7,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain
 from pathlib import Path
 
 import pyarrow as pa
@@ -17,7 +16,7 @@ from kanon_pipeline.core.errors import InputError, KanonError, VerificationError
 from kanon_pipeline.exports import package, parquet, workbook
 from kanon_pipeline.exports.cells import is_flat
 from kanon_pipeline.exports.foreign import exporter_of
-from kanon_pipeline.exports.rows import Exporter, Form
+from kanon_pipeline.exports.rows import Exporter, Form, Outgoing
 from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.policy.linked import only
 from kanon_pipeline.policy.roles import CLASS_NOTES, FILLED
@@ -40,7 +39,7 @@ log = logging.getLogger(__name__)
 class FileExport:
     file: Location
     form: Form
-    has_several: bool = False  # linked tables
+    of_all: Terms  # of the release
 
     @property
     def place(self) -> Place:
@@ -69,11 +68,6 @@ class FileExport:
     def check_place(self, *others: Place) -> None:
         if self.format.library is not None:
             needing(*self.format.library, f"An export as {self.suffix}")
-        if self.has_several and not self.format.takes_several:
-            raise InputError(
-                f"An export as {self.suffix} holds one table. Export linked tables as .zip or "
-                ".xlsx, or to a database. `kanon export` also takes one table's folder."
-            )
         if self.form.blank and self.format is package.PACKAGE:
             raise InputError("A package names its blanks in `kanon_suppressed`. Leave `blank` out.")
         if self.file.kind() == "directory" or any(map(self.file.overlaps, others)):
@@ -83,9 +77,10 @@ class FileExport:
             )
         self.file.require_a_place("export")
 
-    def check_table(self, title: str, table: Source, terms: Terms, rows: int) -> list[str]:
-        """Refuse what the format cannot hold, given a source or a release. Returns warnings."""
-        names, shown = self.form.columns(title, table, terms)
+    def check_table(self, outgoing: Outgoing) -> list[str]:
+        """Refuse what the format cannot hold. Returns warnings."""
+        title, table, terms, rows, _ = outgoing
+        names, shown = self.form.columns(outgoing)
         limits = self.format.limits
         blank = self.form.blank
         qi = [name for name in names if name not in terms.keep]
@@ -145,14 +140,10 @@ class FileExport:
     def _is_an_export_of(self, tables: Mapping[str, Terms], may_be_source: bool) -> bool:
         if self.format is package.PACKAGE:
             return package.is_package(self.file)
-        if may_be_source and any(tables) and not workbook.is_marked(self.file):
-            return False  # linked tables keep their keys' names, so their source may look the same
-        found = [(title, self._opened(title, terms), terms) for title, terms in tables.items()]
-        verdicts = [
-            self._could_be(title, table, terms, may_be_source)
-            for title, table, terms in found
-            if table
-        ]
+        if may_be_source and self.of_all.has_keys and not workbook.is_marked(self.file):
+            return False  # keys keep their names, so the source may look the same
+        found = [(self._opened(title, terms), terms) for title, terms in tables.items()]
+        verdicts = [self._could_be(table, terms, may_be_source) for table, terms in found if table]
         return bool(verdicts) and all(verdicts)
 
     def _opened(self, sheet: str, terms: Terms) -> Source | None:
@@ -162,7 +153,7 @@ class FileExport:
             return open_table(self.file, reading)
         return None
 
-    def _could_be(self, title: str, table: Source, terms: Terms, may_be_source: bool) -> bool:
+    def _could_be(self, table: Source, terms: Terms, may_be_source: bool) -> bool:
         """It has only released columns, and is filled, or is k-anonymous in the QIs that it has."""
         found, qi = {name.removeprefix("'"): name for name in table.names}, terms.qi or []
 
@@ -174,8 +165,11 @@ class FileExport:
             return among(*qi, *terms.keep, *CLASS_NOTES, FILLED) == table.names
         released = [*terms.shown_as(*qi, *terms.keep), *CLASS_NOTES]
         if not (shown := among(*terms.shown_as(*qi))):  # then only the very same columns will do
-            exported = chain(*self.form.chosen(title, terms).values())
-            return among(*released if title else [*exported, *CLASS_NOTES]) == table.names
+            exported = [name for name in terms.keep if name in self.form.export_columns]
+            return (
+                among(*released if self.of_all.has_keys else [*exported, *CLASS_NOTES])
+                == table.names
+            )
         with suppress(KanonError):
             groups = count_groups(table, shown, LocalEngine())
             # Its blanks show that it is no raw table, so it may have columns that are now dropped.

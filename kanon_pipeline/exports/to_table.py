@@ -22,12 +22,11 @@ from kanon_pipeline.core.errors import InputError, VerificationError, quoted
 from kanon_pipeline.core.failures import restated
 from kanon_pipeline.exports.cells import is_flat, written_out
 from kanon_pipeline.exports.dialects import DIALECTS, HIDDEN_KEY, Dialect
-from kanon_pipeline.exports.rows import AllRows, Form, with_blank_texts
-from kanon_pipeline.policy import Terms
+from kanon_pipeline.exports.rows import AllRows, Form, Outgoing, with_blank_texts
 from kanon_pipeline.policy.roles import CLASS_NOTES
 from kanon_pipeline.rows.arrays import as_written_floats, is_text, plain_type, whole
 from kanon_pipeline.rows.fingerprint import Checksum, Hasher
-from kanon_pipeline.rows.source import Columns, Source
+from kanon_pipeline.rows.source import Columns
 from kanon_pipeline.storage.databases.connecting import name_parts
 from kanon_pipeline.storage.databases.driver_errors import failure_to
 from kanon_pipeline.storage.places import Database
@@ -61,10 +60,10 @@ class TableExport:
             )
         self._check_target(None)
 
-    def check_table(self, title: str, table: Source, terms: Terms) -> list[str]:
-        """Refuse what the database cannot hold, given a source or a release."""
-        names, shown = self.form.columns(title, table, terms)
-        if nested := [name for name in names if not is_flat(table.type_of(name))]:
+    def check_table(self, table: Outgoing) -> None:
+        """Refuse what the database cannot hold."""
+        names, shown = self.form.columns(table)
+        if nested := [name for name in names if not is_flat(table.source.type_of(name))]:
             raise InputError(
                 f"An export to a database cannot hold {quoted(nested)}, which is nested or binary. "
                 "Drop it, or export .parquet."
@@ -78,9 +77,7 @@ class TableExport:
                 f"{self.place} cannot hold the name {quoted(unfit)}, which is empty, too long, or "
                 "like another but for its case. Rename it."
             )
-        is_whole = not (title and self.form.export_columns)  # or keys are added to those named
-        self._check_target(shown if is_whole else None)
-        return []
+        self._check_target(shown)
 
     def has_rows(self) -> bool:
         if self.place.file is not None and not self.place.file.exists():

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from itertools import islice, product
-from statistics import fmean
 
 import numpy as np
 import pyarrow as pa
@@ -17,7 +16,7 @@ from kanon_pipeline.planning.planner import Table
 from kanon_pipeline.policy import Policy, linked
 from kanon_pipeline.policy.roles import PERSON, VECTOR_ID, WEIGHT
 from kanon_pipeline.policy.values import Table as LinkedTable
-from kanon_pipeline.release.metrics import Fidelity, Metrics, qualified
+from kanon_pipeline.release.metrics import Fidelity, Metrics
 from kanon_pipeline.rows.arrays import plain_type, whole
 from kanon_pipeline.rows.fingerprint import FIXED, mix
 from kanon_pipeline.rows.groups import take
@@ -28,11 +27,11 @@ _MOST_ROWS, _MOST_KEPT = 2 * BATCH_ROWS, 12
 
 
 def with_answers(
-    metrics: Metrics, tables: Mapping[str, Table], policy: Policy, is_rough: bool = False
-) -> Metrics:
+    metrics: Mapping[str, Metrics], tables: Mapping[str, Table], policy: Policy, is_rough: bool
+) -> dict[str, Metrics]:
     """A small table is filled just as an export of it is. Of a large one, only a sample is."""
     most = _MOST_ROWS // 4 if is_rough else _MOST_ROWS
-    step = max(1, -(-max(its.rows for its in metrics.by_table.values()) // most))
+    step = max(1, -(-max(its.rows for its in metrics.values()) // most))
     samples: dict[str, _Sample] = {}
     for name in linked.from_the_top(policy):
         stated = policy.layout[name]
@@ -41,37 +40,7 @@ def with_answers(
         samples[name].published.is_rough = is_rough
     filled = fill({name: sample.published for name, sample in samples.items()}, policy, policy.seed)
     measured = {name: sample.measured(filled[name]) for name, sample in samples.items()}
-    by_table = {
-        name: its.model_copy(update=measured[name]) for name, its in metrics.by_table.items()
-    }
-    metrics = metrics.with_tables(by_table)
-    return metrics.model_copy(update=_of_all(metrics.tables)) if metrics.tables else metrics
-
-
-def _of_all(tables: Mapping[str, Metrics]) -> dict[str, object]:
-    """Each linked table counts by its number of QIs, and its joins as much as one QI."""
-    found = [(table.fidelity, table.m) for table in tables.values() if table.fidelity]
-    if not any(m for _, m in found):
-        return {}
-
-    def mean(scores: list[tuple[float | None, int]]) -> float | None:
-        known = [(score, weight) for score, weight in scores if score is not None and weight]
-        return round(fmean(*zip(*known, strict=True)), 6) if known else None
-
-    joins = [(one.joined, 1) for one, _ in found]
-    fidelity = Fidelity(
-        dropped=mean([(one.dropped, m) for one, m in found]) or 0,
-        filled=mean([*((one.filled, m) for one, m in found), *joins]) or 0,
-        is_sampled=any(one.is_sampled for one, _ in found),
-        triples=mean([(one.triples, m) for one, m in found]),
-        joined=mean(joins),
-    )
-    outcomes = (
-        table.outcome.model_copy(update={"column": qualified(name, table.outcome.column)})
-        for name, table in tables.items()
-        if table.outcome
-    )
-    return {"fidelity": fidelity, "outcome": next(outcomes, None)}
+    return {name: its.model_copy(update=measured[name]) for name, its in metrics.items()}
 
 
 class _Sample:

@@ -65,9 +65,7 @@ class Job:
         export = None
         file = found.pop("export", None)
         if export_place := export_place or file:
-            export = export_to(
-                export_place, policy.export_table, Form.of(policy), list(policy.layout)
-            )
+            export = export_to(export_place, policy.export_table, Form.of(policy), policy)
         elif policy.export_table is not None:
             raise InputError("`export_table` names a table in a database. Set `export` to its URL.")
         targets = () if isinstance(export, FileExport | None) else export.tables.values()

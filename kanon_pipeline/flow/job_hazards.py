@@ -5,13 +5,12 @@ from contextlib import suppress
 
 from kanon_pipeline.core.errors import counted
 from kanon_pipeline.core.secret import VARIABLE
-from kanon_pipeline.exports import Export
+from kanon_pipeline.exports import Export, Tables
 from kanon_pipeline.flow.file_job import Job
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.hazards.kinds import Empty, Hazard, Replace, Schedule, Secret
 from kanon_pipeline.monitoring.monitor import RunMonitor
 from kanon_pipeline.policy import Terms
-from kanon_pipeline.policy.linked import only
 from kanon_pipeline.release import folder
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.storage.location import Location
@@ -29,7 +28,7 @@ def before_reading(
             "No secret could be kept, so a retry would give another release, which could be laid "
             f"over this one. Set `secret_file` or {VARIABLE}."
         )
-    row_key = " and `row_key`" * (not context.policy.tables)
+    row_key = " and `row_key`" * (not context.policy.has_keys)
     cure = f"{_COMBINED} Set `ledger`{row_key}, unless each run has other people."
     if monitor.is_scheduled:
         yield Schedule(f"This task's DAG has a schedule, and the job has no ledger. {cure}")
@@ -42,17 +41,18 @@ def before_reading(
             yield Schedule(f"The history has a release of this dataset in {elsewhere}. {cure}")
 
 
-def at_the_destination(job: Job, tables: Mapping[str, tuple[Terms, int]]) -> Iterator[Hazard]:
-    """`tables` has each one's terms, and the rows of its source."""
-    standing, terms = folder.standing(job.destination), {name: tables[name][0] for name in tables}
+def at_the_destination(job: Job, tables: Tables) -> Iterator[Hazard]:
+    standing = folder.standing(job.destination)
+    terms = {name: its_terms for name, (_, its_terms, _) in tables.items()}
+    rows = {name: its_rows for name, (*_, its_rows) in tables.items()}
     if job.export is not None:
         earlier = standing.by_table if standing else {}
         earlier_terms = {name: Terms.model_validate(earlier[name].policy) for name in earlier}
         job.export.require_ours(terms, earlier_terms, may_be_source=False)
-    empty = {name: terms[name] for name, (_, rows) in tables.items() if not rows}
+    empty = {name: terms[name] for name in tables if not rows[name]}
     yield from of_empty_tables(empty, standing, job.export)
-    releases_every_row = not (empty or job.policy.has_memory or job.policy.is_linked)
-    if releases_every_row and standing and standing.rows not in (0, only(tables)[1]):
+    releases_every_row = not (empty or job.policy.may_withhold)
+    if releases_every_row and standing and standing.rows not in (0, sum(rows.values())):
         yield _replacing(standing)
 
 

@@ -1,17 +1,17 @@
 """Where a run keeps its draft, and what publishing it means: in a folder, or in memory."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
 from kanon_pipeline.core.errors import InputError, KanonError, TransientError
 from kanon_pipeline.emitting.emit import Sink
+from kanon_pipeline.exports import Tables, check_tables
 from kanon_pipeline.exports.tailoring import tailored
 from kanon_pipeline.flow import job_hazards
 from kanon_pipeline.flow.file_job import Job
-from kanon_pipeline.flow.run import words_on
+from kanon_pipeline.flow.run import Run
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.hazards.kinds import Hazard
-from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.capabilities import Handler
 from kanon_pipeline.release import folder
 from kanon_pipeline.release.annex import Annex
@@ -23,13 +23,11 @@ from kanon_pipeline.release.folder import (
 from kanon_pipeline.release.in_memory import TableInMemory
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.release.publish import Stage, check_destination, staged
-from kanon_pipeline.report import Report, Subject, check_report_location, write_report
-from kanon_pipeline.rows.source import Source
+from kanon_pipeline.report import check_report_location, write_report
 from kanon_pipeline.sources.formats import our_suffixes
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.storage.mirror import Mirror
 from kanon_pipeline.storage.places import Place
-from kanon_pipeline.verify import Verdict
 
 _ON_FILES = frozenset(
     "history max_rise report export export_table labels blank source_table source_query engine "
@@ -50,12 +48,12 @@ class Output:
     def check(self) -> None:
         """Refuse a place that cannot be used, before the table is opened."""
 
-    def check_table(self, name: str, source: Source, terms: Terms, rows: int) -> list[str]:
+    def check_tables(self, tables: Tables) -> list[str]:
         """Refuse a table that cannot go there, before the solver runs. Returns warnings."""
         return []
 
-    def hazards(self, tables: Mapping[str, tuple[Terms, int]]) -> Iterable[Hazard]:
-        """To what is there now, given each table's terms and the rows of its source."""
+    def hazards(self, tables: Tables) -> Iterable[Hazard]:
+        """To what is there now."""
         return []
 
     def begin(self, until: ExitStack) -> None:
@@ -79,7 +77,7 @@ class Output:
         """Get the draft ready. It is published when the block ends well."""
         return nullcontext()
 
-    def report(self, context: Context, sources: Mapping[str, Source], verdict: Verdict) -> None:
+    def report(self, run: Run) -> None:
         """Write the report, if one is asked for."""
 
 
@@ -110,9 +108,9 @@ class FolderOutput(Output):
                 "`recipient` and `export_columns` are for an export. Set `export` too."
             )
 
-    def check_table(self, name: str, source: Source, terms: Terms, rows: int) -> list[str]:
+    def check_tables(self, tables: Tables) -> list[str]:
         export, called = self.job.export, self.job.destination.name
-        found = [] if export is None else export.check_table(name, source, terms, rows)
+        found = [] if export is None else check_tables(export, self.job.policy, tables)
         if called.lower().endswith(our_suffixes()):
             found.append(
                 f"{called!r} is named like a file, but a release is a folder. For one file, add "
@@ -132,7 +130,7 @@ class FolderOutput(Output):
         self._written = read_tables(draft, with_digests(metrics, draft))
         return self._written
 
-    def hazards(self, tables: Mapping[str, tuple[Terms, int]]) -> Iterable[Hazard]:
+    def hazards(self, tables: Tables) -> Iterable[Hazard]:
         return job_hazards.at_the_destination(self.job, tables)
 
     def on_replacing(self, metrics: Metrics) -> Iterable[Hazard]:
@@ -164,12 +162,10 @@ class FolderOutput(Output):
                 f"written to {export} ({cause}). Run again, or `kanon export`."
             ) from None
 
-    def report(self, context: Context, sources: Mapping[str, Source], verdict: Verdict) -> None:
+    def report(self, run: Run) -> None:
         job, metrics = self.job, self.job.monitor.record.metrics
         if job.report is not None or (metrics and metrics.approval):
-            release, name = read_tables(Mirror().of(job.destination)), job.monitor.record.dataset
-            rooms = words_on(release.metrics)
-            subject = Subject(name, release, context.source, sources, verdict, job.policy, rooms)
-            job.monitor.reported(page := Report(subject, context.engine).html(context.secret))
+            release = read_tables(Mirror().of(job.destination))
+            job.monitor.reported(page := run.report_on(release).html(run.context.secret))
             if job.report is not None:
                 write_report(job.report, page)

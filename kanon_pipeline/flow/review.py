@@ -100,7 +100,7 @@ class Review:
             if not set(policy.qi or []) <= set(recorded.qi or []):
                 verdict += verify_table(written.data, Terms(k=policy.k, qi=policy.qi), engine)
             return verdict
-        asked, unnamed = _asked(policy, shown, recorded.drop, needs_qi=not name)
+        asked, unnamed = _asked(policy, shown, recorded.drop)
         return self._held_to(asked, name, engine) + Verdict([], unnamed)
 
     def _held_to(self, asked: Terms, name: str, engine: Engine) -> Verdict:
@@ -137,7 +137,7 @@ def _linked_sources(
     release: WrittenTables, source: str, policy: Policy, secret: Secret | None
 ) -> tuple[Source, dict[str, Source]]:
     from kanon_pipeline.linked.references import Links
-    from kanon_pipeline.series.growing.adopting import as_it_was_read
+    from kanon_pipeline.series.linked.adopting import as_it_was_read
 
     require_its_secret(release.metrics, secret := secret or secret_of(policy), "Its keys were")
     extract = open_extract(source_of(source, policy), policy)
@@ -166,17 +166,12 @@ def review_table(data: Source, policy: Policy, engine: Engine) -> Verdict:
     return verify_table(data, asked, engine) + Verdict(unchecked, unnamed)
 
 
-def _asked(
-    policy: Policy, shown: Sequence[str], absent: Sequence[str], needs_qi: bool = True
-) -> tuple[Terms, list[str]]:
+def _asked(policy: Policy, shown: Sequence[str], absent: Sequence[str]) -> tuple[Terms, list[str]]:
     """The policy's terms for a table that shows some of its columns, and a note on the rest."""
-    terms = resolve(
-        policy.model_copy(update={"others": policy.others or "keep"}),
-        [*shown, *absent],
-        needs_qi=needs_qi,
-    )
+    with_others = policy.model_copy(update={"others": policy.others or "keep"})
+    terms = resolve(with_others, [*shown, *absent])
     qi = [name for name in terms.qi or [] if name in shown]
-    if needs_qi and not qi:
+    if policy.needs_qi and not qi:
         raise InputError("None of the policy's quasi-identifiers is released. Check the policy.")
     keep = [name for name in terms.keep if name in (*policy.keep, *policy.sensitive)]
     unnamed = [name for name in terms.keep if name in shown and name not in keep]

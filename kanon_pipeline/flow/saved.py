@@ -46,7 +46,7 @@ class State(BaseModel):
 def needed_cells(source: Source, of_all: Policy, name: str) -> Iterator[pa.Table]:
     """The table to keep for later stages, with nulls for the columns that are dropped unread."""
     policy, keys = of_table(of_all, name), of_all.layout[name].keys
-    terms = resolve(policy, source.names, source.index, needs_qi=not name)
+    terms = resolve(policy, source.names, source.index)
     used = {
         *keys,
         *terms.tags,

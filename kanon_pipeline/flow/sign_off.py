@@ -1,20 +1,16 @@
 """What an approver is shown, and the check that only those files are published."""
 
 from kanon_pipeline.core.errors import VerificationError
-from kanon_pipeline.flow.run import Run, words_on
+from kanon_pipeline.flow.run import Run
 from kanon_pipeline.release.folder import joint_digest, read_tables, with_digests
 from kanon_pipeline.release.metrics import Metrics
-from kanon_pipeline.report import Report, Subject
+from kanon_pipeline.report import Report
 from kanon_pipeline.storage.location import Location
 
 
 def report_on(run: Run, draft: Location) -> Report:
     _require_as_verified(run.metrics, draft)
-    context, sources = run.context, {table.name: table.context.source for table in run.tables}
-    release = read_tables(draft, context.completed(run.metrics))
-    name, rooms = run.monitor.record.dataset, words_on(release.metrics)
-    subject = Subject(name, release, context.source, sources, run.verdict, context.policy, rooms)
-    return Report(subject, context.engine)
+    return run.report_on(read_tables(draft, run.context.completed(run.metrics)))
 
 
 def require_approval(metrics: Metrics, draft: Location) -> None:

@@ -18,13 +18,13 @@ from kanon_pipeline.flow.run import Run, words_on
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.grouping.group import group
 from kanon_pipeline.hazards.giveaways import in_kept_columns, through_ties
-from kanon_pipeline.linked.extract import in_table
 from kanon_pipeline.monitoring.monitor import RunMonitor
 from kanon_pipeline.planning import risk, warnings
 from kanon_pipeline.planning.dispatch import solver_handler
 from kanon_pipeline.planning.planner import AlreadyMade, Table
 from kanon_pipeline.policy import linked
 from kanon_pipeline.policy.capabilities import require_handled
+from kanon_pipeline.policy.linked import in_table
 from kanon_pipeline.values import privacy_models
 from kanon_pipeline.verify import Verdict, verify_release
 
@@ -46,9 +46,9 @@ def check_job(run: Run) -> None:
     planner = run.memory.handler(run.shape)
     require_handled(policy, run.output.handler, planner, solver_handler(policy.solver))
     linked.require_a_sound_schema(policy)
-    for name in policy.layout:
+    for name, of_table in linked.by_table(policy).items():
         with in_table(name):
-            require_handled(of_table := linked.of_table(policy, name), run.output.handler, planner)
+            require_handled(of_table, run.output.handler, planner)
             for model in of_table.privacy_models:
                 privacy_models.loaded(model)
     run.output.check()
@@ -66,15 +66,12 @@ def take_turn(run: Run) -> None:
 
 @for_each_table
 def group_rows(run: Run, table: Table) -> None:
-    context = table.context
-    table.groups = group(context)
-    context.warn(
-        run.output.check_table(table.name, context.source, context.terms, table.groups.rows)
-    )
+    table.groups = group(table.context)
 
 
 def look_at_destination(run: Run) -> None:
-    tables = {table.name: (table.context.terms, table.groups.rows) for table in run.tables}
+    tables = {t.name: (t.context.source, t.context.terms, t.groups.rows) for t in run.tables}
+    run.context.warn(run.output.check_tables(tables))
     run.context.flag(run.output.hazards(tables))
 
 
@@ -117,7 +114,8 @@ def measure_fidelity(run: Run, is_rough: bool = False) -> None:
 
     tables = {table.name: table for table in run.tables}
     with run.context.timed("fill"), run.context.engine.progress("Measuring fidelity", None):
-        run.metrics = with_answers(run.metrics, tables, run.context.policy, is_rough)
+        measured = with_answers(run.metrics.by_table, tables, run.context.policy, is_rough)
+    run.metrics = run.shape.with_answers(run.metrics, measured)
 
 
 def hold_to_gates(run: Run) -> None:
@@ -145,7 +143,7 @@ def verify_draft(run: Run) -> None:
     with run.context.timed("verify"):
         (verdict := verdict + run.shape.check(draft)).require()
         (verdict := verdict + run.memory.check(run.tables, draft)).require()
-    if run.context.source.changed():
+    if run.context.stored.changed():
         raise input_changed()
     run.metrics, run.verdict = draft.metrics, verdict
 
@@ -176,8 +174,7 @@ def publish(run: Run) -> None:
 
 
 def report(run: Run) -> None:
-    sources = {table.name: table.context.source for table in run.tables}
-    run.output.report(run.context, sources, run.verdict)
+    run.output.report(run)
 
 
 # Under Airflow each stage can be a task of its own, so the last one takes its turn again.

@@ -7,8 +7,12 @@ from kanon_pipeline.core.errors import counted, quoted
 from kanon_pipeline.flow.run import words_on
 from kanon_pipeline.monitoring.figures import assumption, excess, mostly_lost
 from kanon_pipeline.policy.column_kinds import KIND_BY_OPTION
-from kanon_pipeline.release.folder import CODEBOOK, DATA, METRICS, TABLES, TOTALS, VECTORS
-from kanon_pipeline.release.metrics import WAYS, Metrics, qualified
+from kanon_pipeline.policy.linked import qualified
+from kanon_pipeline.release.folder import (
+    private_name,
+    public_names,
+)
+from kanon_pipeline.release.metrics import WAYS, Metrics
 
 _NOTABLE_LOSS, _NOTABLE_GAP = 0.02, 0.03
 _RISKS = {"reidentifications": "", "household_reidentifications": " through a household"}
@@ -16,12 +20,9 @@ _RISKS = {"reidentifications": "", "household_reidentifications": " through a ho
 
 def announcement(metrics: Metrics, destination: object, export: object, verbose: bool) -> str:
     """Of a published release: where it is, its figures, and what may leave the house."""
-    beside = [name for name in (CODEBOOK, TOTALS) if any(f.endswith(name) for f in metrics.files)]
-    public = [f"{DATA}/", VECTORS, *beside]
-    public = [f"{TABLES}/*/{name}" if metrics.tables else name for name in public]
-    to_send = ", ".join([*public, *map(str, filter(None, [export]))])
+    to_send = ", ".join([*public_names(metrics), *map(str, filter(None, [export]))])
     of_rooms = (thing for words in words_on(metrics) for thing in words.private())
-    private = ", ".join(["each " * bool(metrics.tables) + METRICS, "any report", *of_rooms])
+    private = ", ".join([private_name(metrics), "any report", *of_rooms])
     return (
         f"Verified and published at {destination}\n{summary(metrics, verbose)}\n"
         f"May be sent: {to_send}. Keep private: {private}."

@@ -10,10 +10,9 @@ from kanon_pipeline.core.secret import find_secret
 from kanon_pipeline.flow.engines import engine_for
 from kanon_pipeline.flow.file_job import Job
 from kanon_pipeline.flow.outputs import FolderOutput, Output
-from kanon_pipeline.flow.run import Run
+from kanon_pipeline.flow.run import Run, input_of
 from kanon_pipeline.flow.steps import walk
 from kanon_pipeline.grouping.context import Context
-from kanon_pipeline.linked.extract import in_memory, open_input
 from kanon_pipeline.monitoring.monitor import RunMonitor
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.release.metrics import Metrics
@@ -25,7 +24,7 @@ from kanon_pipeline.storage.location import Location
 
 def run_of(output: FolderOutput, engine: Engine, opener: Callable[[], Source] | None = None) -> Run:
     job = output.job
-    opener = opener or partial(open_input, job.source, job.policy)
+    opener = opener or partial(input_of(job.policy).at, job.source)
     context = Context(opener, job.policy, job.secret, engine)
     return Run(context, output, job.monitor, job.places)
 
@@ -38,7 +37,7 @@ def release_files(job: Job, engine: Engine) -> Metrics:
 def release_table(table: object, policy: Policy) -> tuple[Output, Metrics]:
     Output.handler.require(policy)  # before a history is opened
     secret, engine = find_secret(policy.secret_file), LocalEngine(spill_after=math.inf)
-    context = Context(partial(in_memory, table, policy), policy, secret, engine)
+    context = Context(partial(input_of(policy).in_memory, table), policy, secret, engine)
     places = {option: Location.of(where) for option, where in policy.places.items()}
     run = Run(context, output := Output(), RunMonitor(policy, "in memory"), places)
     with run.monitor.recording(), explained():

@@ -19,15 +19,13 @@ from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.flow import saved, sign_off
 from kanon_pipeline.flow.file_job import Job
 from kanon_pipeline.flow.outputs import FolderOutput
-from kanon_pipeline.flow.run import Run
+from kanon_pipeline.flow.run import Run, input_of
 from kanon_pipeline.flow.steps import STAGES, walk
 from kanon_pipeline.flow.whole import run_of
 from kanon_pipeline.grouping.context import Context
-from kanon_pipeline.linked.extract import Extract, in_table, open_input, places_of
 from kanon_pipeline.planning.planner import Overtaken
-from kanon_pipeline.policy.linked import only
-from kanon_pipeline.policy.values import UNNAMED
-from kanon_pipeline.release.folder import DATA, read_tables, standing, write_parquet
+from kanon_pipeline.policy.linked import in_table
+from kanon_pipeline.release.folder import read_tables, standing, write_parquet
 from kanon_pipeline.release.metrics import Approval, Metrics
 from kanon_pipeline.release.publish import staged
 from kanon_pipeline.report import Report
@@ -39,9 +37,7 @@ from kanon_pipeline.storage.location import Location, portable, sha256
 from kanon_pipeline.storage.mirror import Mirror
 
 log = logging.getLogger(__name__)
-COPIES = (
-    "source"  # of an input in a database, in a lake, or for a local workspace in an object store
-)
+COPIES = "source"  # of an input in a database or a lake; if the workspace is local, in a bucket too
 _STATE, _GROUPS, _PLAN, _SECRET = "state.json", "groups{}.arrow", "plan{}.npz", "secret"
 _DRAFT = "release"
 _RESULTS = ("choice", "metrics", "verdict")  # of a run, and small enough for the state
@@ -151,27 +147,28 @@ class Workspace:
 
     def _open(self, is_first: bool) -> Source:
         """A database or a lake is read by the first stage alone, so all see the same rows."""
-        job, policy = self.job, self.job.policy
-        if not any(map(is_read_once, places_of(job.source, policy))):
-            return open_input(job.source, policy)
+        job, policy, opening = self.job, self.job.policy, input_of(self.job.policy)
+        if not any(map(is_read_once, opening.places(job.source))):
+            return opening.at(job.source)
         if is_first:
-            source = open_input(job.source, policy)
+            source = opening.at(job.source)
             self.folder.make_folder(0o700)
             (self.folder / COPIES).make_folder(0o700)
-            tables = source.tables if isinstance(source, Extract) else {UNNAMED: source}
-            for name, table in tables.items():
+            for name, table in opening.taken_apart(source).items():
                 with in_table(name):
                     write_parquet(self._copy_of(name), saved.needed_cells(table, policy, name))
             title, version, schema_id = source.title, source.version, source.schema_id
         else:
             state = self._state()
-            title = state.source_title
-            version = state.source_version
-            schema_id = state.source_schema
+            title, version, schema_id = (
+                state.source_title,
+                state.source_version,
+                state.source_schema,
+            )
         copies = {name: ParquetSource(Mirror().of(self._copy_of(name))) for name in policy.layout}
         for copy in copies.values():
             copy.files, copy.index = (), ()
-        source = Extract(dict(copies), title) if policy.tables else only(copies)
+        source = opening.put_together(copies)
         source.title, source.version, source.schema_id = title, version, schema_id
         return source
 
@@ -193,9 +190,9 @@ class Workspace:
         run.memory.save(folder)
         state = saved.State(
             began_with=self._stamp(run),
-            source_title=context.source.title,
-            source_version=context.source.version,
-            source_schema=context.source.schema_id,
+            source_title=context.stored.title,
+            source_version=context.stored.version,
+            source_schema=context.stored.schema_id,
             done=done,
             seconds=context.seconds,
             warnings=context.warnings,
@@ -232,7 +229,7 @@ class Workspace:
         context, policy = run.context, self.job.policy
         terms = [table.context.terms for table in run.tables], policy.known_rows, policy.tables
         stamps = [portable(table.context.source.stamp) for table in run.tables]
-        whole = portable(context.source.stamp), stamps, terms, context.secret.id, run.memory.stamp
+        whole = portable(context.stored.stamp), stamps, terms, context.secret.id, run.memory.stamp
         return hashlib.sha256(repr(whole).encode()).hexdigest()
 
     def _state(self) -> saved.State:
@@ -269,8 +266,6 @@ class _WorkspaceOutput(FolderOutput):
     @contextmanager
     def publishing(self, metrics: Metrics, context: Context) -> Iterator[None]:
         with staged(self.job.destination) as self._stage:
-            if metrics.tables:
-                (self._stage.folder / DATA).remove()
             for name, digest in metrics.files.items():
                 (target := self._stage.folder / name).parent.make_folder()
                 with (self._draft / name).open() as draft, target.open("wb") as copy:

@@ -46,13 +46,11 @@ class Context:
 
     @cached_property
     def source(self) -> Source:
-        if self.policy.tables:  # each of which has a context of its own
-            return self.stored
         return as_declared(self.stored, self.policy, self.secret, self.engine)
 
     @cached_property
     def terms(self) -> Terms:
-        return resolve(self.policy, self.source.names, self.source.index, needs_qi=not self.keys)
+        return resolve(self.policy, self.source.names, self.source.index)
 
     @cached_property
     def kept(self) -> Kept:
@@ -81,7 +79,7 @@ class Context:
     def under(self, policy: Policy) -> "Context":
         """The same table as it was read, to be solved under another policy."""
         other = replace(self, policy=policy)
-        other.source = self.source
+        other.stored, other.source = self.stored, self.source
         return other
 
     def budget(self) -> Budget:
@@ -107,7 +105,7 @@ class Context:
     @contextmanager
     def timed(self, stage: str) -> Iterator[None]:
         """Time a stage. If it fails on an input that has changed, that is the cause to report."""
-        source, start = self.source, time.perf_counter()
+        source, start = self.stored, time.perf_counter()
         try:
             yield
         except KanonError:

@@ -17,9 +17,9 @@ from kanon_pipeline.core.numeric import Array, sorted_set
 from kanon_pipeline.hazards.arithmetic import Quantity, ways_to
 from kanon_pipeline.hazards.inspected import Inspected, second_partners
 from kanon_pipeline.hazards.kinds import Dates, Determines, Hazard
+from kanon_pipeline.policy.linked import qualified
 from kanon_pipeline.recognition import words
 from kanon_pipeline.recognition.entity import is_named_for_other_things
-from kanon_pipeline.release.metrics import qualified
 from kanon_pipeline.rows.arrays import is_text, plain, whole
 from kanon_pipeline.rows.dependence import determines, is_a_function
 from kanon_pipeline.rows.engine import Scan, chained
@@ -137,7 +137,7 @@ def _sample(
     table: Inspected, inexact: Mapping[str, Mapping[str, int]]
 ) -> tuple[list[_Sampled], Array | None]:
     """Its released columns and those above it; and a hash of each row's person, if known."""
-    own, whose, hasher = table.released, table.person, Hasher.fresh()
+    own, whose, hasher = table.released, table.policy.person, Hasher.fresh()
     above = [(other, name, rows) for other, rows in table.above for name in other.released]
     joined = [(other.declared.whole_column(name), rows) for other, name, rows in above]
 

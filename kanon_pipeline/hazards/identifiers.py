@@ -14,11 +14,11 @@ from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.hazards.inspected import Inspected
 from kanon_pipeline.hazards.kinds import Determines, Hazard, Identifier, Place
 from kanon_pipeline.policy.column_kinds import RANGE
+from kanon_pipeline.policy.linked import qualified
 from kanon_pipeline.recognition import contacts, entity, words
 from kanon_pipeline.recognition.column_sample import Sample
 from kanon_pipeline.recognition.recognise import looks_like_identifier
 from kanon_pipeline.recognition.suitability import is_an_amount
-from kanon_pipeline.release.metrics import qualified
 from kanon_pipeline.rows.arrays import is_text, leaf_arrays, null_where, plain
 from kanon_pipeline.rows.engine import Scan
 from kanon_pipeline.rows.source import Batch

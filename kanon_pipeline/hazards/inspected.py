@@ -11,7 +11,6 @@ import pyarrow as pa
 from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.policy import Policy, Terms
-from kanon_pipeline.policy.roles import PERSON
 from kanon_pipeline.recognition.column_sample import Sample
 from kanon_pipeline.rows.arrays import plain, plain_type
 from kanon_pipeline.rows.engine import Engine, Scan, chained
@@ -45,11 +44,6 @@ class Inspected:
     @property
     def released(self) -> list[str]:
         return [*(self.terms.qi or []), *self.kept]
-
-    @property
-    def person(self) -> str | None:
-        """The declared column that says whose each row is."""
-        return PERSON if self.keys else self.terms.entity
 
     @cached_property
     def samples(self) -> dict[str, Sample]:

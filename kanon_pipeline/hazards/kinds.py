@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
 
 from kanon_pipeline.core.errors import HazardError, InputError, counted, suggestion
-from kanon_pipeline.policy.values import UNNAMED
+from kanon_pipeline.policy.linked import qualified, said_of
 
 
 @dataclass(frozen=True)
@@ -29,11 +29,8 @@ class Hazard:
         return f"{self.name}:{self.subject}" if self.subject else self.name
 
     def in_table(self, table: str) -> "Hazard":
-        """The same, said of one of several tables."""
-        if table == UNNAMED:
-            return self
-        subject = {"run": "", "table": table, "column": f"{table}.{self.subject}"}[self.about]
-        return replace(self, finding=f"In the table {table!r}: {self.finding}", subject=subject)
+        subject = {"run": "", "table": table, "column": qualified(table, self.subject)}[self.about]
+        return replace(self, finding=said_of(table, self.finding), subject=subject)
 
 
 class Schedule(Hazard):

@@ -41,7 +41,7 @@ def _naming_people(table: Inspected) -> list[str]:
     candidates = [sample for name, sample in samples.items() if name not in apart]
     named = [sample for sample in candidates if entity.is_named_for_people(sample)]
     by_id = [sample.name for sample in named if "name" not in sample.words]
-    if by_id or table.person:  # namesakes are then no reason to stop
+    if by_id or table.policy.person:  # namesakes are then no reason to stop
         return by_id
     pseudonyms = [
         sample.name

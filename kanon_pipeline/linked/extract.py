@@ -1,19 +1,19 @@
 """Several tables at one place: a folder's files, a workbook's sheets, or a database's tables."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from pathlib import PurePosixPath
-from typing import Any
+from typing import Any, cast
 
 import pyarrow as pa
 
-from kanon_pipeline.core.errors import InputError, KanonError, quoted, suggestion
+from kanon_pipeline.core.errors import InputError, quoted, suggestion
 from kanon_pipeline.linked.reshaped import LookedUp, OneRowEach
 from kanon_pipeline.policy import Policy
-from kanon_pipeline.policy.linked import of_table
+from kanon_pipeline.policy.linked import in_table, of_table
 from kanon_pipeline.rows.source import Columns, Source
 from kanon_pipeline.sources.databases.opening import in_one_snapshot
 from kanon_pipeline.sources.formats import open_table
+from kanon_pipeline.sources.inputs import Input
 from kanon_pipeline.sources.kinds import kind_of
 from kanon_pipeline.sources.memory import MemorySource
 from kanon_pipeline.sources.workbook.workbook_source import WORKBOOKS, sheets_of
@@ -40,20 +40,28 @@ class Extract(Source):
         raise KeyError(names)
 
 
-@contextmanager
-def in_table(name: str) -> Iterator[None]:
-    """Say which of several tables an error is about."""
-    try:
-        yield
-    except KanonError as error:
-        if not name or str(error).startswith("In the table "):
-            raise
-        raise type(error)(f"In the table {name!r}: {error}") from None
+class LinkedInput(Input):
+    def at(self, place: Place) -> Extract:
+        return open_extract(place, self.policy)
 
+    def in_memory(self, given: Any) -> Extract:
+        if not isinstance(given, Mapping):
+            raise InputError("With `tables`, give a mapping from each table's name to the table.")
+        for called in (called for called, _ in _to_read(self.policy) if called not in given):
+            hint = suggestion(called, map(str, given))
+            raise InputError(f"No table is given as {called!r}. {hint}")
+        return _extract(self.policy, "tables in memory", lambda name, _: MemorySource(given[name]))
 
-def open_input(place: Place, policy: Policy) -> Source:
-    """A table, or the extract of a policy with `tables`."""
-    return open_extract(place, policy) if policy.tables else open_table(place, policy)
+    def places(self, place: Place) -> list[Place]:
+        if isinstance(place, Location) and place.kind() == "directory":
+            return [_find(place, called) for called, _ in _to_read(self.policy)]
+        return [as_database(place)]
+
+    def taken_apart(self, source: Source) -> Mapping[str, Source]:
+        return cast(Extract, source).tables
+
+    def put_together(self, tables: Mapping[str, Source]) -> Extract:
+        return Extract(dict(tables), "")
 
 
 def open_extract(place: Place, policy: Policy) -> Extract:
@@ -76,26 +84,6 @@ def open_extract(place: Place, policy: Policy) -> Extract:
         return open_table(place, _or_else(its, "sheet", called))
 
     return _extract(policy, place.name, from_files)
-
-
-def places_of(place: Place, policy: Policy) -> list[Place]:
-    """Where each table is stored."""
-    place = as_database(place) if policy.tables else place
-    if not (policy.tables and isinstance(place, Location) and place.kind() == "directory"):
-        return [place]
-    return [_find(place, called) for called, _ in _to_read(policy)]
-
-
-def in_memory(given: Any, policy: Policy) -> Source:
-    if not policy.tables:
-        if isinstance(given, Mapping):
-            raise InputError("A mapping of tables needs `tables`, to say how they are linked.")
-        return MemorySource(given)
-    if not isinstance(given, Mapping):
-        raise InputError("With `tables`, give a mapping from each table's name to the table.")
-    for called in (called for called, _ in _to_read(policy) if called not in given):
-        raise InputError(f"No table is given as {called!r}. {suggestion(called, map(str, given))}")
-    return _extract(policy, "tables in memory", lambda called, _: MemorySource(given[called]))
 
 
 def _extract(policy: Policy, title: str, read: Callable[[str, Policy], Source]) -> Extract:

@@ -14,7 +14,6 @@ from kanon_pipeline.emitting.by_position import ByPosition
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.grouping.encode import Encoding, sensitive_demands, usual_costs
 from kanon_pipeline.grouping.group import hasher_of
-from kanon_pipeline.linked.extract import in_table
 from kanon_pipeline.linked.references import Linkage
 from kanon_pipeline.linked.solving import top_down, unions, weak_shapes, whole_records
 from kanon_pipeline.linked.solving.tables import (
@@ -28,7 +27,7 @@ from kanon_pipeline.linked.solving.tables import (
 from kanon_pipeline.planning.costs import Plan, bounds
 from kanon_pipeline.planning.narrow import measures_of, no_rows, renumbered
 from kanon_pipeline.planning.planner import Table
-from kanon_pipeline.policy.linked import only
+from kanon_pipeline.policy.linked import in_table, only
 from kanon_pipeline.rows.engine import by_row
 from kanon_pipeline.rows.fingerprint import Index
 from kanon_pipeline.rows.source import Batch

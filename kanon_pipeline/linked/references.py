@@ -13,10 +13,9 @@ from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.emitting.by_position import of_batch
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.grouping.group import hasher_of
-from kanon_pipeline.linked.extract import in_table
 from kanon_pipeline.linked.solving.tables import NO_ROW, followed
 from kanon_pipeline.policy import Policy, Terms
-from kanon_pipeline.policy.linked import from_the_top, of_table
+from kanon_pipeline.policy.linked import from_the_top, in_table, of_table
 from kanon_pipeline.policy.roles import PERSON, require_columns
 from kanon_pipeline.policy.values import Table
 from kanon_pipeline.rows.arrays import as_counted, plain

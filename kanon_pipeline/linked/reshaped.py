@@ -7,22 +7,12 @@ import numpy as np
 import pyarrow as pa
 
 from kanon_pipeline.core.errors import InputError, counted
-from kanon_pipeline.core.numeric import Array
-from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.policy.roles import require_columns
-from kanon_pipeline.rows.arrays import plain
 from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.rows.fingerprint import Hasher, Index, distinct
 from kanon_pipeline.rows.groups import take
 from kanon_pipeline.rows.source import BATCH_ROWS, Codebook, Columns, Source, View
-from kanon_pipeline.values.declared.keyed import key_words
-
-_ANY_SECRET = Secret(b"these words are only compared")
-
-
-def words_of_keys(cells: pa.Array) -> tuple[Array, Array]:
-    """A word for each cell, which is the same for 7 and `7.0`; and whether it is null."""
-    return key_words(plain(cells), _ANY_SECRET)
+from kanon_pipeline.values.declared.keyed import words_of_keys
 
 
 class LookedUp(View):

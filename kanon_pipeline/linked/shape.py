@@ -22,16 +22,17 @@ from kanon_pipeline.grouping.encode import (
 from kanon_pipeline.hazards.inspected import Inspected
 from kanon_pipeline.hazards.kinds import Hazard, TooRare, Withheld
 from kanon_pipeline.linked import summing
-from kanon_pipeline.linked.extract import Extract, in_table
+from kanon_pipeline.linked.extract import Extract
 from kanon_pipeline.linked.jointly import decide
 from kanon_pipeline.linked.references import Linkage, Links, links_by_entity, rows_in, tables_above
 from kanon_pipeline.linked.solving.tables import NO_ROW, followed
 from kanon_pipeline.linked.verify import check_together
 from kanon_pipeline.planning.costs import Plan
 from kanon_pipeline.planning.flat import SINGLE
-from kanon_pipeline.planning.planner import Table
+from kanon_pipeline.planning.planner import Shape, Table
 from kanon_pipeline.policy import Policy, linked
 from kanon_pipeline.policy.capabilities import Handler
+from kanon_pipeline.policy.linked import in_table, said_of
 from kanon_pipeline.release.folder import WrittenTables
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.rows.source import Source
@@ -50,40 +51,19 @@ _MOST_OF_NOBODY = 0.02
 
 
 @dataclass
-class LinkedTables:
-    context: Context
-    # In a series, it gives each table the rows that were released before, and says how they link.
-    recall: Callable[[Links, Mapping[str, Context]], dict[str, Linkage]] | None = None
+class ByPerson(Shape):
+    """One table under `known_rows: all`, whose `entity` links each row to a person."""
+
     handler = LINKED
-    _linkages: dict[str, Linkage] = field(default_factory=dict)  # found with the contexts
+    _linkages: dict[str, Linkage] = field(init=False)  # found with the contexts
 
     @cached_property
     def contexts(self) -> dict[str, Context]:
-        context, policy = self.context, self.context.policy
-        if policy.solver not in ("auto", "approx"):
-            other_cure = ", or set `known_rows: one`" * (not policy.tables)
-            raise InputError(
-                f"The {policy.solver} solver cannot solve linked rows. Use approx{other_cure}."
-            )
-        if not policy.tables:
-            self._linkages[context.name] = linkage = links_by_entity(context)
-            context.flag(_of_nobody(linkage, policy))
-            return {context.name: context}
-        links = Links(cast(Extract, context.stored).tables, policy, context.secret)
-        self._linkages, found = links.tables, dict[str, Context]()
-        for name, linkage in links.tables.items():
-            with in_table(name):
-                found[name] = _TableContext.of(context, name, links, found)
-                found[name].flag(_of_nobody(linkage, policy))
-                found[name].terms  # noqa: B018  a wrong name is refused before any table is read
-        with_qi = [name for name in found if found[name].terms.qi]
-        if not with_qi:
-            raise InputError("No table has a quasi-identifier. Name at least one in `qi`.")
-        linked.require_each_refers_to_people(policy, with_qi)
-        if self.recall is not None:
-            with context.timed("group"):
-                self._linkages = self.recall(links, found)
-        return found
+        context = self.context
+        _require_approx(context.policy, "Use approx, or set `known_rows: one`.")
+        self._linkages = {context.name: (linkage := links_by_entity(context))}
+        context.flag(_of_nobody(linkage, context.policy))
+        return {context.name: context}
 
     def require(self, name: str, encoding: Encoding) -> None:
         """Too few people stop the run. Too few rows in a table below are only withheld."""
@@ -108,16 +88,50 @@ class LinkedTables:
     def summed(self, tables: list[Table], metrics: Mapping[str, Metrics]) -> Metrics:
         policy = self.context.policy
         for table in tables:
-            table.context.flag(
-                _for_good(metrics[table.name], self._excused(table, tables[0]), policy)
-            )
+            excused = self._linkages[table.name].nobodys + self._may_yet_come(table, tables[0])
+            table.context.flag(_for_good(metrics[table.name], excused, policy))
         return summing.of_all(tables, metrics, self._linkages, policy)
 
-    def _excused(self, table: Table, people: Table) -> int:
-        """Its withheld rows that are nobody's, or that a later release of a series may yet have."""
+    def _may_yet_come(self, table: Table, people: Table) -> int:
+        """Its withheld rows that a later release may have."""
+        return 0
+
+    def check(self, draft: WrittenTables) -> Verdict:
+        return check_together(draft, self.context.policy)
+
+
+@dataclass
+class LinkedTables(ByPerson):
+    # In a series, it gives each table the rows that were released before, and says how they link.
+    recall: Callable[[Links, Mapping[str, Context]], dict[str, Linkage]] | None = None
+
+    @cached_property
+    def contexts(self) -> dict[str, Context]:
+        context, policy = self.context, self.context.policy
+        _require_approx(policy, "Use approx.")
+        links = Links(cast(Extract, context.stored).tables, policy, context.secret)
+        self._linkages, found = links.tables, dict[str, Context]()
+        for name, linkage in links.tables.items():
+            with in_table(name):
+                found[name] = _TableContext.of(context, name, links, found)
+                found[name].flag(_of_nobody(linkage, policy))
+                found[name].terms  # noqa: B018  a wrong name is refused before any table is read
+        with_qi = [name for name in found if found[name].terms.qi]
+        if not with_qi:
+            raise InputError("No table has a quasi-identifier. Name at least one in `qi`.")
+        linked.require_each_refers_to_people(policy, with_qi)
+        if self.recall is not None:
+            with context.timed("group"):
+                self._linkages = self.recall(links, found)
+        return found
+
+    def with_answers(self, metrics: Metrics, by_table: dict[str, Metrics]) -> Metrics:
+        return metrics.model_copy(update={"tables": by_table} | summing.answers(by_table))
+
+    def _may_yet_come(self, table: Table, people: Table) -> int:
         links = self._linkages[table.name]
         if self.recall is None or table.plan.by_row is None or people.plan.by_row is None:
-            return links.nobodys
+            return 0
         may_come = (table.plan.by_row.vector < 0) & (links.person != NO_ROW)
         if self.context.policy.known_rows == "all":
             may_come &= followed(people.plan.by_row.vector, links.person) < 0
@@ -125,10 +139,7 @@ class LinkedTables:
             may_come &= np.any(
                 [followed(self._linkages[o].settled, row, 0) < 0 for o, row in links.references], 0
             )
-        return links.nobodys + int(may_come.sum())
-
-    def check(self, draft: WrittenTables) -> Verdict:
-        return check_together(draft, self.context.policy)
+        return int(may_come.sum())
 
 
 class _TableContext(Context):
@@ -174,10 +185,15 @@ class _TableContext(Context):
         self._run.flag(hazard.in_table(self.name) for hazard in hazards)
 
     def warn(self, warnings: Iterable[str]) -> None:
-        self._run.warn(f"In the table {self.name!r}: {warning}" for warning in warnings)
+        self._run.warn(said_of(self.name, warning) for warning in warnings)
 
     def timed(self, stage: str) -> AbstractContextManager[None]:  # type: ignore[override]
         return self._run.timed(stage)
+
+
+def _require_approx(policy: Policy, cure: str) -> None:
+    if policy.solver not in ("auto", "approx"):
+        raise InputError(f"The {policy.solver} solver cannot solve linked rows. {cure}")
 
 
 def _of_nobody(links: Linkage, policy: Policy) -> Iterator[Withheld]:

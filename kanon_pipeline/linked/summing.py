@@ -1,6 +1,7 @@
 """The metrics of all linked tables together, which gates and histories take."""
 
 from collections.abc import Mapping
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,8 @@ from kanon_pipeline.planning.by_person import told_apart
 from kanon_pipeline.planning.costs import as_number, held_to, stakes
 from kanon_pipeline.planning.planner import Table
 from kanon_pipeline.policy import Policy
-from kanon_pipeline.policy.linked import ABOUT_COLUMNS, FOR_ANY_TABLE
-from kanon_pipeline.release.metrics import Linked, Metrics, qualified
+from kanon_pipeline.policy.linked import ABOUT_COLUMNS, FOR_ANY_TABLE, qualified
+from kanon_pipeline.release.metrics import Fidelity, Linked, Metrics
 
 _ADDED = (
     *("rows", "groups", "m", "vectors", "withheld_rows", "suppressed_cells", "rows_affected"),
@@ -75,6 +76,32 @@ def of_all(
         "source_schema": None,
     }
     return first.model_copy(update=figures)
+
+
+def answers(tables: Mapping[str, Metrics]) -> dict[str, object]:
+    """Of the fidelity, each table counts by its number of QIs, and its joins as much as one QI."""
+    found = [(table.fidelity, table.m) for table in tables.values() if table.fidelity]
+    if not any(m for _, m in found):
+        return {}
+
+    def mean(scores: list[tuple[float | None, int]]) -> float | None:
+        known = [(score, weight) for score, weight in scores if score is not None and weight]
+        return round(fmean(*zip(*known, strict=True)), 6) if known else None
+
+    joins = [(one.joined, 1) for one, _ in found]
+    fidelity = Fidelity(
+        dropped=mean([(one.dropped, m) for one, m in found]) or 0,
+        filled=mean([*((one.filled, m) for one, m in found), *joins]) or 0,
+        is_sampled=any(one.is_sampled for one, _ in found),
+        triples=mean([(one.triples, m) for one, m in found]),
+        joined=mean(joins),
+    )
+    outcomes = (
+        table.outcome.model_copy(update={"column": qualified(name, table.outcome.column)})
+        for name, table in tables.items()
+        if table.outcome
+    )
+    return {"fidelity": fidelity, "outcome": next(outcomes, None)}
 
 
 def _recorded(policy: Policy, tables: Mapping[str, Metrics]) -> dict[str, Any]:

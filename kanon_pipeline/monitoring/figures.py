@@ -3,7 +3,8 @@
 import math
 from fractions import Fraction
 
-from kanon_pipeline.release.metrics import Metrics, qualified
+from kanon_pipeline.policy.linked import qualified
+from kanon_pipeline.release.metrics import Metrics
 
 MOSTLY = 0.5
 _WORTH_SAYING = 50  # per cent of the cost

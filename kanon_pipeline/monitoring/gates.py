@@ -7,8 +7,8 @@ from kanon_pipeline.core.errors import DemandError, counted, quoted
 from kanon_pipeline.monitoring.figures import assumption, bound_rate, column_rates
 from kanon_pipeline.monitoring.words import Words
 from kanon_pipeline.policy import Policy
-from kanon_pipeline.policy.linked import of_table
-from kanon_pipeline.release.metrics import Metrics, qualified
+from kanon_pipeline.policy.linked import of_table, qualified
+from kanon_pipeline.release.metrics import Metrics
 
 RECENT_RUNS = 7
 _LOOK_FIRST = " Look at the feed first: it may have come short, or with values coded another way."

@@ -1,21 +1,18 @@
 """The shape of one table. It works on counts of groups, so it never holds the table's rows."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.grouping.encode import Encoding, require_feasible
 from kanon_pipeline.planning import warnings
 from kanon_pipeline.planning.by_person import told_apart
 from kanon_pipeline.planning.costs import Plan
 from kanon_pipeline.planning.dispatch import Solving, choose_solver, redrawn
-from kanon_pipeline.planning.planner import Table
+from kanon_pipeline.planning.planner import Shape, Table
 from kanon_pipeline.policy.capabilities import Handler
-from kanon_pipeline.release.folder import WrittenTables
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.solvers.select import Choice
 from kanon_pipeline.solvers.solve import extend
-from kanon_pipeline.verify import Verdict
 
 SINGLE = Handler(
     "planner",
@@ -29,14 +26,8 @@ SINGLE = Handler(
 )
 
 
-@dataclass
-class Flat:
-    context: Context
+class Flat(Shape):
     handler = SINGLE
-
-    @property
-    def contexts(self) -> Mapping[str, Context]:
-        return {self.context.name: self.context}
 
     def require(self, name: str, encoding: Encoding) -> None:
         with self.context.timed("group"):
@@ -70,6 +61,3 @@ class Flat:
             exposed = told_apart(person[found.group], found.vector, terms.k, found.rows)
             self.context.warn(warnings.on_people(exposed, terms))
         return metrics[table.name]
-
-    def check(self, draft: WrittenTables) -> Verdict:
-        return Verdict([])

@@ -5,11 +5,12 @@ or linked tables. Its `Memory` is none, or the ledger of a series. The memory se
 earlier releases have shown, and the shape forms classes of the rest.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -59,28 +60,38 @@ class AlreadyMade(Exception):
         self.metrics = metrics
 
 
-class Shape(Protocol):
-    @property
-    def handler(self) -> Handler:
-        """The options that it keeps."""
+@dataclass
+class Shape(ABC):
+    context: Context
+    handler: ClassVar[Handler]  # the options that it keeps
 
     @property
     def contexts(self) -> Mapping[str, Context]:
         """By table."""
+        return {self.context.name: self.context}
 
+    @abstractmethod
     def require(self, name: str, encoding: Encoding) -> None:
         """Refuse a table that cannot meet its demands."""
 
+    @abstractmethod
     def choose(self, table: "Table") -> Choice: ...
 
+    @abstractmethod
     def form(self, tables: list["Table"], choice: Choice) -> dict[str, Plan]:
         """Classes for each table's `fresh` rows."""
 
+    @abstractmethod
     def summed(self, tables: list["Table"], metrics: Mapping[str, Metrics]) -> Metrics:
         """The release's metrics, given those of each table."""
 
+    def with_answers(self, metrics: Metrics, by_table: dict[str, Metrics]) -> Metrics:
+        """The same, once each table has its fidelity."""
+        return metrics.with_tables(by_table)
+
     def check(self, draft: WrittenTables) -> Verdict:
         """What it promises of the tables together."""
+        return Verdict([])
 
 
 class Memory:

@@ -1,13 +1,17 @@
-"""A policy with `tables`: which table leads to which, and the policy of each by itself."""
+"""A policy with `tables`: which table leads to which, and the policy and the name of each.
 
-from collections.abc import Mapping
+A policy without `tables` has one, `UNNAMED`, so that the same loop serves both.
+"""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from graphlib import CycleError, TopologicalSorter
 from typing import TypeVar
 
-from kanon_pipeline.core.errors import InputError, quoted, suggestion
+from kanon_pipeline.core.errors import InputError, KanonError, quoted, suggestion
 from kanon_pipeline.policy.options import Gate, Policy, Terms
 from kanon_pipeline.policy.roles import PERSON
-from kanon_pipeline.policy.values import Table
+from kanon_pipeline.policy.values import UNNAMED, Table
 
 T = TypeVar("T")
 # Options that stand under a table, and those that may also stand at the top, for every table.
@@ -19,6 +23,18 @@ ABOUT_COLUMNS = frozenset(
 FOR_ANY_TABLE = frozenset(
     "others missing nulls max_column_rate encoding delimiter skip_rows".split()
 )
+
+
+class TablePolicy(Policy):
+    """That of one of several tables."""
+
+    @property
+    def needs_qi(self) -> bool:
+        return False
+
+    @property
+    def person(self) -> str:
+        return PERSON
 
 
 def from_the_top(terms: Terms) -> list[str]:
@@ -126,7 +142,11 @@ def of_table(policy: Policy, name: str) -> Policy:
         for column, recoding in options.get("recode", {}).items()
     }
     roles = {"keep": list(dict.fromkeys(kept)), "drop": dropped, "recode": recode}
-    return Policy.model_validate(options | roles)
+    return TablePolicy.model_validate(options | roles)
+
+
+def by_table(policy: Policy) -> dict[str, Policy]:
+    return {name: of_table(policy, name) for name in policy.layout}
 
 
 def require_each_refers_to_people(policy: Policy, with_qi: list[str]) -> None:
@@ -144,3 +164,24 @@ def only(by_table: Mapping[str, T]) -> T:
     """Where there is just one table."""
     (found,) = by_table.values()
     return found
+
+
+def qualified(table: str, column: str, between: str = ".") -> str:
+    """A column's name among those of all tables."""
+    return column if table == UNNAMED else table + between + column
+
+
+def said_of(table: str, message: str) -> str:
+    """With the table that it is about, if there are others."""
+    is_clear = table == UNNAMED or message.startswith("In the table ")
+    return message if is_clear else f"In the table {table!r}: {message}"
+
+
+@contextmanager
+def in_table(name: str) -> Iterator[None]:
+    """Say which table an error is about."""
+    try:
+        yield
+    except KanonError as error:
+        error.args = (said_of(name, str(error)),)
+        raise

@@ -332,6 +332,10 @@ class Terms(Model):
         return self.tables or {UNNAMED: Table()}
 
     @property
+    def has_keys(self) -> bool:
+        return any(table.keys for table in self.layout.values())
+
+    @property
     def demands(self) -> dict[str, Any]:
         return self.stated(Demand)
 
@@ -690,6 +694,19 @@ class Policy(Terms):
     def is_linked(self) -> bool:
         """Whether a person's rows are solved together."""
         return bool(self.tables) or self.known_rows == "all"
+
+    @property
+    def needs_qi(self) -> bool:
+        return True
+
+    @property
+    def person(self) -> str | None:
+        """The column that says whose each row is."""
+        return self.entity
+
+    @property
+    def may_withhold(self) -> bool:
+        return self.has_memory or self.is_linked
 
     @property
     def has_memory(self) -> bool:

@@ -31,9 +31,7 @@ def require_columns(names: Sequence[str], columns: Sequence[str], option: str) -
             raise InputError(f"`{option}` names {name!r}, but the table has no such column. {hint}")
 
 
-def resolve(
-    policy: Policy, columns: Sequence[str], index: Sequence[str] = (), needs_qi: bool = True
-) -> Terms:
+def resolve(policy: Policy, columns: Sequence[str], index: Sequence[str] = ()) -> Terms:
     """The policy's terms with `qi`, `keep` and `drop` spelt out in the table's order.
 
     Columns in `index` only number the rows. They are dropped unless named, as private ones are.
@@ -45,7 +43,7 @@ def resolve(
     for option in ("survey_weight", "household"):
         require_columns([*filter(None, [getattr(policy, option)])], columns, option)
     qi, keep, drop = _roles(policy, columns, [*index, *policy.private_columns])
-    if needs_qi and not qi:
+    if policy.needs_qi and not qi:
         raise InputError("No column is left as a quasi-identifier. Name at least one in `qi`.")
     if len(qi) > MAX_QI:
         raise InputError(

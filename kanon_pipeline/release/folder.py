@@ -16,6 +16,7 @@ import pyarrow.parquet as pq
 
 from kanon_pipeline.core.errors import InputError, KanonError, VerificationError, quoted
 from kanon_pipeline.policy import Terms
+from kanon_pipeline.policy.linked import only
 from kanon_pipeline.policy.values import UNNAMED
 from kanon_pipeline.release.annex import TOTALS_SCHEMA, Annex, Codebook, Total, as_table
 from kanon_pipeline.release.metrics import Metrics
@@ -100,7 +101,11 @@ class WrittenTables:
 
     @property
     def terms(self) -> Terms:
-        return Terms.model_validate(self.metrics.policy)
+        return (
+            Terms.model_validate(self.metrics.policy)
+            if self.metrics.tables
+            else only(self.tables).terms
+        )
 
     @property
     def files(self) -> list[Location]:
@@ -116,13 +121,22 @@ def within_its_table(name: str) -> str:
     return _IN_A_TABLE.sub("", name)
 
 
+def public_names(metrics: Metrics) -> list[str]:
+    """For a message: the files that may be sent."""
+    beside = [name for name in (CODEBOOK, TOTALS) if any(f.endswith(name) for f in metrics.files)]
+    folder = f"{TABLES}/*/" if metrics.tables else ""
+    return [folder + name for name in (f"{DATA}/", VECTORS, *beside)]
+
+
+def private_name(metrics: Metrics) -> str:
+    return f"each {METRICS}" if metrics.tables else METRICS
+
+
 def begin_table(
     release: Location, name: str, annex: Annex
 ) -> Callable[[int, Iterator[pa.Table]], None]:
     """Write all but its rows. The function that it gives takes those, a part at a time."""
     (folder := table_folder(release, name)).make_folder()
-    if name:
-        (release / DATA).remove()  # a stage has one ready, for a release of one table
     write_parquet(folder / VECTORS, [annex.vectors])
     if annex.codebook is not None:
         (folder / CODEBOOK).write(annex.codebook.model_dump_json(indent=2).encode() + b"\n")
@@ -252,6 +266,20 @@ def read_tables(folder: Location, metrics: Metrics | None = None) -> WrittenTabl
             )
         tables[name] = read_release(place, table)
     return WrittenTables(tables, metrics)
+
+
+def with_the_other_tables(release: WrittenTables, folder: Location) -> tuple[WrittenTables, str]:
+    """If it is one table's folder: the release that says which columns are keys, and its name."""
+    metrics = release.metrics
+    if metrics.linked is None or metrics.people is not None:
+        return release, UNNAMED
+    around = standing(folder.parent.parent)
+    if around is None or around.tables.get(folder.name) != metrics:
+        raise InputError(
+            f"{folder} is one table of a linked release, and a `recipient` gets keys of their own. "
+            "Export it from its place in that release's folder."
+        )
+    return read_tables(folder.parent.parent, around), folder.name
 
 
 def read_release(folder: Location, metrics: Metrics | None = None) -> Written:

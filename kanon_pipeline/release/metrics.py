@@ -5,8 +5,9 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, model_validator
 
+from kanon_pipeline.policy import Terms
 from kanon_pipeline.policy.linked import only
-from kanon_pipeline.policy.roles import CLASS_NOTES
+from kanon_pipeline.policy.roles import CLASS_NOTES, PERSON
 from kanon_pipeline.policy.values import UNNAMED
 
 Z, _FAR = 1.96, 4  # in standard errors: to either side of a 95% interval, and well beyond it
@@ -214,6 +215,26 @@ class Metrics(_Figures):
         return self.has_memory or self.linked is not None
 
     @property
+    def stakes(self) -> tuple[float, float] | None:
+        """Where it records them: the cost of blanking its withheld rows, and all rows."""
+        return (self.linked.withheld_cost, self.linked.full_cost) if self.linked else None
+
+    @property
+    def people(self) -> int | None:
+        """Where it counts them."""
+        return self.linked.people if self.linked else None
+
+    @property
+    def person(self) -> str | None:
+        """The column of its source, as that was read, that says whose each row is."""
+        return self.policy.get("entity") or (PERSON if self.linked else None)
+
+    @property
+    def is_solved_blind(self) -> bool:
+        """As in `Terms`. A person's rows are always solved so."""
+        return self.linked is not None or Terms.model_validate(self.policy).is_solved_blind
+
+    @property
     def rows_set_aside(self) -> int:
         """Those of the source that are not released as they are today."""
         return self.withheld_rows + self.frozen_rows - self.departed_rows
@@ -259,11 +280,6 @@ class Metrics(_Figures):
                 "loss": (stored["cost"] + withheld * sum(weight.values())) / (everything or 1)
             }
         return stored
-
-
-def qualified(table: str, column: str) -> str:
-    """A column's name in the totals of linked tables."""
-    return f"{table}.{column}" if table else column
 
 
 WAYS = {  # of treating blanks

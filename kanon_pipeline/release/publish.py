@@ -142,6 +142,8 @@ def staged(destination: Location) -> Iterator[Stage]:
 def _publish(stage: Location, destination: Location, confirm: Callable[[], None]) -> None:
     confirm()
     check_destination(destination)
+    if not (stage / DATA).files():  # it was made ready, and the rows went elsewhere
+        (stage / DATA).remove()
     if destination.local:
         hand_over(Path(stage.path))
     if not (destination.local and _swap(Path(stage.path), Path(destination.path))):
@@ -205,8 +207,9 @@ def _replace_files(stage: Location, destination: Location, confirm: Callable[[],
     stopping.check()
     for name in sorted(release_files(destination)[0], key=_finality, reverse=True):
         (destination / name).remove()
-    for name in (TABLES, DATA) if (stage / TABLES).kind() else (TABLES,):
-        (destination / name).remove()
+    (destination / TABLES).remove()
+    if not (stage / DATA).kind():
+        (destination / DATA).remove()
     for name in sorted(stage.files(), key=_finality):
         confirm()
         stopping.check()

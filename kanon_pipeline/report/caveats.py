@@ -58,7 +58,7 @@ def _of_the_method(metrics: Metrics, tables: list[Findings]) -> Iterator[str]:
         most = " With several ranges, most people have a value shown as some end." * (ranges > 1)
         yield f"The ends of a range are real people's values, the most extreme among them.{most}"
     if any(its.sensitive for its in terms):
-        if metrics.linked or terms[0].is_solved_blind:
+        if metrics.is_solved_blind:
             yield (
                 "A group that is larger than it need be hints that a smaller one had too few "
                 "sensitive values. No such hint is sure, but it can move a reader's odds by 20 to "

@@ -10,8 +10,9 @@ from kanon_pipeline.hazards.kinds import as_accepted
 from kanon_pipeline.linked.joined import Joined
 from kanon_pipeline.monitoring.figures import mostly_lost
 from kanon_pipeline.monitoring.words import Words
+from kanon_pipeline.policy.linked import qualified
 from kanon_pipeline.policy.values import Recoding
-from kanon_pipeline.release.metrics import WAYS, Metrics, Z, qualified
+from kanon_pipeline.release.metrics import WAYS, Metrics, Z
 from kanon_pipeline.report.caveats import limits
 from kanon_pipeline.report.findings import Findings, Subject
 
@@ -22,28 +23,35 @@ _BLURRED_BY = {
     "mean": "shows its group's average, in place of the person's own value,",
 }
 TO_WEIGH = "Weigh this before you sign"
+_RISK = "The risk"
 _NOTABLE = 0.01  # of the people, whose value can be learnt
 
 
 class Section(NamedTuple):
     heading: str
     sentences: list[str]
+    joined: Joined | None = None  # to show as a table
 
 
-def summary(subject: Subject, tables: list[Findings], joined: Joined | None) -> list[Section]:
-    metrics, learnt = subject.release.metrics, list(_what_can_be_learnt(tables, joined))
-    rooms = subject.rooms
+def summary(subject: Subject, tables: list[Findings]) -> list[Section]:
+    metrics, rooms = subject.release.metrics, subject.rooms
+    can_be_joined = metrics.tables and subject.verdict.holds
+    joined = Joined.of(subject.release, subject.sources) if can_be_joined else None
+    learnt = list(_what_can_be_learnt(tables, joined))
     sections = {
         "Hazards that were accepted": map(as_accepted, metrics.accepted),
         TO_WEIGH: (sentence for sentence, share in learnt if share >= _NOTABLE),
         "What goes out": _what_goes_out(metrics, tables, rooms),
         "Whom it guards against": _the_reader(metrics, tables, rooms),
-        "The risk": _the_risk(subject, tables, joined),
+        _RISK: _the_risk(subject, tables, joined),
         "What can be learnt all the same": (one for one, share in learnt if share < _NOTABLE),
         "What the analyst loses": _what_is_lost(metrics, tables),
         "What is not protected": limits(metrics, tables, rooms),
     }
-    found = (Section(heading, list(sentences)) for heading, sentences in sections.items())
+    found = (
+        Section(heading, list(sentences), joined if heading == _RISK else None)
+        for heading, sentences in sections.items()
+    )
     return [section for section in found if section.sentences]
 
 
@@ -51,8 +59,8 @@ def _what_goes_out(
     metrics: Metrics, tables: list[Findings], rooms: Sequence[Words]
 ) -> Iterator[str]:
     rows = counted(metrics.rows, "row") + f" in {len(tables)} tables" * (len(tables) > 1)
-    if metrics.linked and metrics.linked.people is not None:
-        rows += f", of {counted(metrics.linked.people, 'person', 'people')}"
+    if metrics.people is not None:
+        rows += f", of {counted(metrics.people, 'person', 'people')}"
     why = "since showing them could give someone away"
     yield (
         rows

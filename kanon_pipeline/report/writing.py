@@ -8,10 +8,8 @@ from kanon_pipeline import __version__
 from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.core.secret import Secret
 from kanon_pipeline.core.text import as_markdown
-from kanon_pipeline.linked.joined import Joined
 from kanon_pipeline.monitoring.html import render
 from kanon_pipeline.policy import Terms
-from kanon_pipeline.policy.linked import only
 from kanon_pipeline.policy.policy_file import as_written
 from kanon_pipeline.policy.roles import is_file
 from kanon_pipeline.report.findings import Findings, Subject
@@ -44,17 +42,12 @@ class Report:
     def __init__(self, subject: Subject, engine: Engine) -> None:
         self.subject, self.digest = subject, sha256(subject.release.files)
         self._tables = [Findings.of(name, subject, engine) for name in subject.release.tables]
-        self._joined = (
-            Joined.of(subject.release, subject.sources)
-            if subject.release.metrics.tables and subject.verdict.holds
-            else None
-        )
-        self._summary = summary(subject, self._tables, self._joined)
+        self._summary = summary(subject, self._tables)
 
     def html(self, secret: Secret, values: bool = False) -> str:
         """One page that loads nothing. With `values`, it lists the loss for each value."""
         subject, release, files = self.subject, self.subject.release, self.subject.stored.files
-        terms = release.terms if release.metrics.tables else only(release.tables).terms
+        terms = release.terms
         return render(
             "report.html",
             __package__,
@@ -64,7 +57,6 @@ class Report:
             about=subject.policy.about or terms.about,
             summary=self._summary,
             to_weigh=TO_WEIGH,
-            joined=self._joined,
             tables=self._tables,
             policy={option: as_written(value) for option, value in _policy(terms).items()},
             values=values,
@@ -86,7 +78,7 @@ class Report:
             *self._summary,
             Section("Warnings of the run", self.subject.release.metrics.warnings),
         ]
-        for heading, sentences in sections:
+        for heading, sentences, _ in sections:
             items = [f"- {as_markdown(sentence)}" for sentence in sentences]
             blocks += [f"### {heading}", "\n".join(items)] * bool(items)
         return "\n\n".join([*blocks, f"SHA-256 of the files: `{self.digest}`"])

@@ -12,16 +12,18 @@ from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.core.secret import Secret, find_secret
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.grouping.group import group
-from kanon_pipeline.linked.extract import open_extract
 from kanon_pipeline.monitoring.record import Record
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.capabilities import require_handled
-from kanon_pipeline.policy.linked import of_table
-from kanon_pipeline.release.folder import Written, joint_digest, read_release, read_tables
-from kanon_pipeline.release.recorded import opened, require_its_secret, unsealed
+from kanon_pipeline.release.folder import (
+    Written,
+    joint_digest,
+    read_metrics,
+    read_release,
+)
+from kanon_pipeline.release.recorded import opened
 from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.rows.fingerprint import Index
-from kanon_pipeline.series.growing.adopting import adopt_linked
 from kanon_pipeline.series.ledger import compatibility, digests
 from kanon_pipeline.series.ledger.ends import as_solution, levels_in
 from kanon_pipeline.series.ledger.published import Published
@@ -37,10 +39,10 @@ from kanon_pipeline.verify.pairing import pair
 from kanon_pipeline.verify.people import best_pairing, persons
 
 
-def adopt(release: Location, where: str, options: Mapping[str, Any], engine: Engine) -> None:
-    """Each class of the release becomes a cohort. `options` has `ledger` and `row_key`."""
-    whole = read_tables(release)
-    if whole.metrics.series:
+def opened_for_adopting(
+    release: Location, where: str, options: Mapping[str, Any]
+) -> tuple[Store, Secret]:
+    if read_metrics(release).series:
         raise InputError(
             f"{release} is part of a series, and a ledger made from it alone would forget what "
             "the other releases showed. Restore that series' own ledger."
@@ -50,37 +52,12 @@ def adopt(release: Location, where: str, options: Mapping[str, Any], engine: Eng
     store = Store(Location.of(options["ledger"]))
     if store.folder.overlaps(release) or store.folder.overlaps(place_of(where)):
         raise InputError("`ledger` overlaps the release or its source. Put it elsewhere.")
-    if whole.metrics.tables:
-        require_its_secret(whole.metrics, secret, "Its keys were")
-        policy = unsealed(_with_row_keys(whole.metrics.policy, options), secret)
-        for its in (policy, *(of_table(policy, name) for name in policy.tables)):
-            require_handled(its, compatibility.LINKED_SERIES)
-        extract = partial(open_extract, source_of(where, policy), policy)
-        adopt_linked(whole, joint_digest(release), Context(extract, policy, secret, engine), store)
-    else:
-        _adopt_one(release, where, options, store, secret, engine)
+    return store, secret
 
 
-def _with_row_keys(recorded: dict[str, Any], options: Mapping[str, Any]) -> Policy:
-    """The release's own policy, with each table's `row_key` from the one that is given."""
-    if options.get("row_key"):
-        raise InputError("Linked tables each have their own `row_key`. Give those in --policy.")
-    given = Policy.of(options["policy"]).tables if options.get("policy") else {}
-    tables = {
-        name: table | {"row_key": given[name].options.get("row_key")} if name in given else table
-        for name, table in recorded["tables"].items()
-    }
-    return Policy.as_recorded(**{**options, "policy": recorded | {"tables": tables}})
-
-
-def _adopt_one(
-    release: Location,
-    where: str,
-    options: Mapping[str, Any],
-    store: Store,
-    secret: Secret,
-    engine: Engine,
-) -> None:
+def adopt(release: Location, where: str, options: Mapping[str, Any], engine: Engine) -> None:
+    """Each class of the release becomes a cohort. `options` has `ledger` and `row_key`."""
+    store, secret = opened_for_adopting(release, where, options)
     options, written = {n: v for n, v in options.items() if n != "policy"}, read_release(release)
     written, _ = opened(
         written, Policy.as_recorded(written.metrics.policy, **options), True, lambda: secret

@@ -25,7 +25,7 @@ def _check_series(metrics: Metrics, policy: Policy) -> Iterator[Check]:
     for name, asked in (
         ("timing", policy.timing or "known"),
         ("departures", policy.departures or "withhold"),
-        *[("erasures", policy.erasures or "known")] * bool(metrics.tables),
+        *[("erasures", policy.erasures or "known")] * policy.has_keys,
     ):
         recorded = getattr(series, name)
         yield Check(f"{name} {asked}", recorded == asked, f"it was made with {recorded}")

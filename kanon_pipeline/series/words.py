@@ -12,6 +12,7 @@ from kanon_pipeline.release.metrics import Series
 @dataclass(frozen=True)
 class SeriesWords(Words):
     series: Series
+    erased: tuple[str, str]  # what `erase` takes out: one of them, and several
 
     def summary(self) -> Iterator[str]:
         metrics, series = self.metrics, self.series
@@ -28,8 +29,7 @@ class SeriesWords(Words):
                 f"{'has' if metrics.departed_rows == 1 else 'have'} left the source"
             )
         if metrics.erased_rows:
-            erased = ("person", "people") if metrics.tables else ("row",)
-            yield f"Erased: {counted(metrics.erased_rows, *erased)}"
+            yield f"Erased: {counted(metrics.erased_rows, *self.erased)}"
         if metrics.stale_rows:
             yield (
                 f"Stale: {counted(metrics.stale_rows, 'row')} as first shown, since edited or gone"

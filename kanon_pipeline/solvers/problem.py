@@ -95,9 +95,12 @@ class Problem:
         return [int(np.count_nonzero(np.bincount(column))) for column in self.codes.T]
 
     @property
-    def has_a_fine_column(self) -> bool:
-        """Such as a postcode. Most rare rows then give up just that, and little is left to find."""
-        return max(self.alphabets, default=0) >= _FINE
+    def repays_haste(self) -> bool:
+        """Whether it is large, or has a fine column such as a postcode.
+
+        Most rare rows give up just that column, so that a fast run leaves little to find.
+        """
+        return self.groups >= LARGE or max(self.alphabets, default=0) >= _FINE
 
     @cached_property
     def blanked(self) -> Array:

@@ -59,8 +59,7 @@ def solve(
 def _efforts(problem: Problem, demands: Demands, choice: Choice, budget: Budget) -> list[Effort]:
     """Where default effort is slow, a fast run comes first. It may prove that little is left."""
     is_uneven = problem.worth is not None or len(set(problem.weights.tolist())) > 1
-    is_promising = problem.groups >= LARGE or problem.has_a_fine_column
-    is_slow = is_promising and (is_uneven or bool(demands.distributions))
+    is_slow = problem.repays_haste and (is_uneven or bool(demands.distributions))
     is_ours = choice.solver == "approx" and budget.effort == "default"
     return ["fast", "default"] if is_slow and is_ours else [budget.effort]
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 from kanon_pipeline.core.errors import VerificationError
+from kanon_pipeline.policy.linked import qualified
 
 
 @dataclass(frozen=True)
@@ -22,10 +23,8 @@ class Verdict:
         return Verdict(self.checks + other.checks, notes)
 
     def of_table(self, name: str) -> "Verdict":
-        """With the name of a linked table before each of its checks."""
-        checks = [
-            replace(check, name=f"{name}: " * bool(name) + check.name) for check in self.checks
-        ]
+        """With the table's name before each of its checks."""
+        checks = [replace(one, name=qualified(name, one.name, ": ")) for one in self.checks]
         return Verdict(checks, self.not_compared)
 
     @property

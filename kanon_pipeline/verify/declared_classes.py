@@ -24,6 +24,7 @@ from kanon_pipeline.policy.roles import (
     CLASS_NOTES,
     FROZEN_SINCE,
     GENERALIZED,
+    PERSON,
     SIZE,
     SUPPRESSED,
     VECTOR_ID,
@@ -61,8 +62,7 @@ class Classes:
     level: dict[str, Array]
     hasher: Hasher  # fresh each time
     values: dict[str, pa.Array]  # by the vectors' own columns
-    format_version: int
-    is_linked: bool
+    metrics: Metrics
     whole: Classes | None = None  # all of them, where these are only the `live` ones
 
     @classmethod
@@ -74,7 +74,7 @@ class Classes:
         notes = written.metrics.class_notes
         shown = terms.shown_as(*qi) + notes
         _require(
-            bool(qi or written.metrics.linked) and table.names == bookkeeping + shown,
+            bool(qi or written.metrics.person == PERSON) and table.names == bookkeeping + shown,
             "the vectors have the wrong columns",
         )
         _require(
@@ -107,8 +107,7 @@ class Classes:
             level,
             hasher,
             column,
-            written.metrics.format_version,
-            written.metrics.linked is not None,
+            written.metrics,
         )
         _require(len(sorted_set(classes.looks(qi))) == count, "a vector is listed twice")
         if notes:

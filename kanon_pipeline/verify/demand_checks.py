@@ -136,7 +136,7 @@ def _resist_minimality(evidence: Evidence, is_on: bool) -> Iterator[Check]:
         yield Check(title, True, "no demand is made of a sensitive column")
     elif release is None:
         yield Check(title, None, "only a release folder says how its classes were formed")
-    elif release.terms.is_solved_blind or release.is_linked:
+    elif release.metrics.is_solved_blind:
         yield Check(title, True, "the run formed its classes without the sensitive values")
     else:
         yield Check(title, False, "the release was made without it")
@@ -184,7 +184,9 @@ def _hierarchies(evidence: Evidence, release: Classes, files: dict[str, Any]) ->
         elif evidence.has_source or not evidence.has_policy:
             yield Check(title, True, "each label is marked with one of its levels")
         else:
-            lines = read_hierarchy(file, literal=release.format_version == 1).labels.values()
+            lines = read_hierarchy(
+                file, literal=release.metrics.format_version == 1
+            ).labels.values()
             known = {label for labels in lines for label in labels}
             shown = zip(release.level[name].tolist(), release.values[name].to_pylist(), strict=True)
             strange = {label for level, label in shown if level} - known
@@ -329,7 +331,7 @@ def _rules(evidence: Evidence, rules: list[Rule]) -> Iterator[Check]:
 
 
 def _known_rows(evidence: Evidence, promise: str) -> Iterator[Check]:
-    """For one table with an `entity`. Linked tables are checked together, in `joined.py`."""
+    """For one table with an `entity`. Linked tables are checked together, in `linked/verify.py`."""
     title, entity, people = f"known_rows {promise}", evidence.terms.entity, evidence.people
     if promise == "one":
         yield Check(title, True, "`entity` is all that it asks for")

@@ -137,7 +137,7 @@ def _among(values: list[Any], array: pa.Array) -> set[Any]:
 
 def check_order(data: Source, classes: Classes, engine: Engine) -> Check:
     """By class, and then by a hash of the kept cells. Format 1 had another hash."""
-    keep = classes.terms.keep if classes.format_version > 1 else []
+    keep = classes.terms.keep if classes.metrics.format_version > 1 else []
 
     def step(batch: Batch) -> list[Stretch]:
         vector, kept = np.asarray(batch.columns[VECTOR_ID]), batch.fingerprints(keep, FIXED)

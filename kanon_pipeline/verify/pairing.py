@@ -98,7 +98,7 @@ def pair(
     pairing = _chained([found for _, found, _ in results if found is not None])
     pool = _pools([links for *_, links in results], classes)
     left_over = pairing.rows - np.bincount(pairing.left, pairing.sent, len(pairing.rows))
-    counts_withheld = bool(metrics.linked) or terms.objective == "information"
+    counts_withheld = bool(metrics.stakes) or terms.objective == "information"
     may_be_withheld = pairing.vector[(left_over[pairing.left] > 0) & counts_withheld]
     is_open = np.isin(pool, pool[may_be_withheld])
     members = Members(groups, pairing.group, pairing.vector, pairing.sent, pool, is_open)

@@ -78,8 +78,9 @@ def check_metrics(metrics: Metrics, classes: Classes) -> Check:
         for name, value in measured.items()
         if not math.isclose(getattr(metrics, name), value, rel_tol=1e-9, abs_tol=1e-9)
     ]
-    if linked := metrics.linked:
-        loss = (metrics.cost + linked.withheld_cost) / (linked.full_cost or 1)
+    if metrics.stakes:
+        of_withheld, of_all = metrics.stakes
+        loss = (metrics.cost + of_withheld) / (of_all or 1)
         wrong += ["linked"] * (not math.isclose(loss, metrics.loss, abs_tol=1e-9))
     stated = metrics.cost_by_column
     if metrics.format_version > 2 and not (

@@ -10,7 +10,6 @@ import pyarrow.compute as pc
 
 from kanon_pipeline.core.numeric import Array, count_distinct
 from kanon_pipeline.policy import Terms
-from kanon_pipeline.policy.roles import PERSON
 from kanon_pipeline.release.annex import Total
 from kanon_pipeline.release.folder import Written
 from kanon_pipeline.rows.arrays import null_where
@@ -47,11 +46,11 @@ def check(
 def _faults(
     totals: list[Total], classes: Classes, k: int, source: Source | None, engine: Engine
 ) -> Iterator[str]:
-    terms, groups, person = classes.terms, None, None
+    groups, person = None, None
     if any(total.column not in classes.cells or (total.rows or 0) < k for total in totals):
         yield f"one is under {k}, or not of a QI"
     if source is not None and totals:
-        person = terms.entity or (PERSON if classes.is_linked else None)
+        person = classes.metrics.person
         groups = count_groups(source, [*classes.cells, *filter(None, [person])], engine)
     for name in classes.cells:
         ours = [total for total in totals if total.column == name]

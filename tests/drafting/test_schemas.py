@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from kanon_pipeline import InputError, anonymize, anonymize_files, sample
 from kanon_pipeline.core.secret import find_secret
 from kanon_pipeline.drafting.draft import Request
-from kanon_pipeline.drafting.linked_draft import draft_linked
+from kanon_pipeline.drafting.linked.draft import draft_linked
 from kanon_pipeline.flow.file_job import Job
 from kanon_pipeline.flow.steps import STAGES
 from kanon_pipeline.flow.workspace import Workspace

@@ -13,7 +13,7 @@ import pytest
 import yaml
 
 from kanon_pipeline import HazardError, InputError, anonymize, anonymize_files, sample
-from kanon_pipeline.series.growing import erasing, grown
+from kanon_pipeline.series.linked import erasing, grown
 from tests.helpers import ROOT, SHARED, needs_shared, released, snapshot, write
 
 POLICY = yaml.safe_load((ROOT / "dags/policies/linked.yaml").read_text()) | {"effort": "fast"}

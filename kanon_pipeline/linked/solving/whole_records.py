@@ -33,7 +33,7 @@ from kanon_pipeline.solvers.problem import Budget, Problem
 
 _SHORT = 3  # slots. Up to here the usual solvers beat `rematching`, so they get their full effort.
 _LONG = 256  # and past here `rematching`, which is quadratic in them, gives way to a greedy match
-_MANY = 12_000  # people of one shape, whose first classes leave `rematching` nothing to gain
+_MANY = 12_000  # people of one shape. Past here the usual solvers beat `rematching` too.
 
 
 class Records(NamedTuple):
@@ -65,11 +65,12 @@ def solve(shapes: list[Shaped], k: int, budget: Budget) -> list[Records]:
             some_slots = Items(items.slots[:: len(kind) // _LONG + 1])
             label = classes_for(some_slots, one_stratum, k, budget)
             return Records(matched_greedily(items, kind, label), label)
-        can_rematch = not any(_has_a_cost_of_its_own(slot.table) for slot in items.slots)
-        is_long = can_rematch and len(kind) > _SHORT
+        has_other_costs = any(_has_a_cost_of_its_own(slot.table) for slot in items.slots)
+        will_rematch = len(items) <= _MANY and not has_other_costs
+        is_long = will_rematch and len(kind) > _SHORT
         first_try = replace(budget, effort="fast") if is_long else budget
         label = classes_for(items, one_stratum, k, first_try)
-        if can_rematch and len(items) <= _MANY:
+        if will_rematch:
             items, label = rematched(items, kind, label, k, budget)
         return Records(items, label)
 

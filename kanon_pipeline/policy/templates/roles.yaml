@@ -1,4 +1,4 @@
-{% if not is_linked %}
+{% if stands_alone %}
 k: {{ k }}
 {% if max_risk %}
 max_risk: {{ "{:.15f}".format(max_risk).rstrip("0") }}
@@ -23,7 +23,8 @@ outcome: {{ outcome.quoted }}  # each run measures how its regression moves
 entity: {{ entity.quoted }}  # never released
 known_rows: {{ known_rows }}  # of a person's rows, that the reader knows
 {% endif %}
-{% if weighed and template != "safe-harbor" %}
+{% set weighed = columns | selectattr("role", "eq", "qi") | list %}
+{% if weight > 1 and weighed and template != "safe-harbor" %}
 weights:  # or the people's own columns would be blanked to spare the many rows below
 {% for column in weighed %}
   {{ column.quoted }}: {{ weight }}

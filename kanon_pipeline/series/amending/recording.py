@@ -18,11 +18,6 @@ def amend(store: Store, k: int | None, added: Sequence[str], is_vouched: bool) -
     """Gives what it has changed. What the ledger has already is no fault."""
     with _held(store) as (ledger, save):
         header, terms = ledger.header, ledger.header.terms
-        if ledger.tables:
-            raise InputError(
-                "A series of linked tables cannot be amended, since its rows stay as they were "
-                "shown. It can have a new secret, by `kanon ledger rekey`."
-            )
         if k is not None and k < terms["k"]:
             undo = " No release has that k yet, so `--undo` can take it back." * bool(
                 header.pending("k")

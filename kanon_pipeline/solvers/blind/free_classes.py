@@ -50,9 +50,9 @@ class FreeClasses:
         example = order[starts]
         in_line = np.lexsort((example, by_codes[example], self.stratum))
         self._beside = np.full((len(starts), 2), -1)
-        is_linked = np.diff(self.stratum[in_line]) == 0
-        self._beside[in_line[1:][is_linked], 0] = in_line[:-1][is_linked]
-        self._beside[in_line[:-1][is_linked], 1] = in_line[1:][is_linked]
+        is_beside = np.diff(self.stratum[in_line]) == 0
+        self._beside[in_line[1:][is_beside], 0] = in_line[:-1][is_beside]
+        self._beside[in_line[:-1][is_beside], 1] = in_line[1:][is_beside]
         self._is_free = np.ones(len(starts), bool)
         cells = len(starts) * (items.m + self._numbers.shape[1])
         self._window = max(_LEAST_WINDOW, _CELLS // (2 * cells))

@@ -9,7 +9,7 @@ from kanon_pipeline.core.numeric import Array, overlay, rank_rows
 from kanon_pipeline.solvers import solve as for_blanks
 from kanon_pipeline.solvers.annealing.measures import Measures
 from kanon_pipeline.solvers.constraints.demands import Demands
-from kanon_pipeline.solvers.problem import LARGE, Budget, Effort, Problem, Solution
+from kanon_pipeline.solvers.problem import Budget, Effort, Problem, Solution
 from kanon_pipeline.solvers.strategies.task import APPROX
 
 # A range stands in as two nested levels of bins: so many bins, and what it costs to span several,
@@ -50,9 +50,7 @@ def by_blanks(problem: Problem, demands: Demands, measures: Measures, budget: Bu
             Shares(np.arange(problem.groups), label[cell], problem.sizes), solution.vectors, bound
         )
     if is_binned and solution.cost:
-        is_hurried = budget.effort == "default" and (
-            problem.groups >= LARGE or problem.has_a_fine_column
-        )
+        is_hurried = budget.effort == "default" and problem.repays_haste
         binned = _with_bins(by_rows, demands, measures)
         cell, solution = _solved(*binned, unproven, "fast" if is_hurried else budget.effort)
 

@@ -15,7 +15,7 @@ from pyarrow import types
 
 from kanon_pipeline.core.numeric import Array
 from kanon_pipeline.core.secret import Secret
-from kanon_pipeline.rows.arrays import as_counted, is_text, null_where
+from kanon_pipeline.rows.arrays import as_counted, is_text, null_where, plain
 from kanon_pipeline.rows.fingerprint import Hasher, Index, mix
 from kanon_pipeline.rows.source import Columns
 from kanon_pipeline.values.text import ids
@@ -25,6 +25,7 @@ from kanon_pipeline.values.text import ids
 _REAL_DAYS = date(1000, 1, 1), date(2500, 1, 1)
 _REAL_NANOSECONDS = date(1678, 1, 1), date(2262, 1, 1)
 _EPOCH = date(1970, 1, 1)
+_ANY_SECRET = Secret(b"these words are only compared")
 
 
 def pseudonyms(values: pa.Array, secret: Secret) -> pa.Array:
@@ -40,6 +41,11 @@ def key_words(values: pa.Array, secret: Secret) -> tuple[Array, Array]:
         values = pc.replace_substring_regex(values, r"^(-?\d+)\.0+$", r"\1")
     words, is_null = _keyed(values, "key", secret)
     return words, np.asarray(is_null)
+
+
+def words_of_keys(cells: pa.Array) -> tuple[Array, Array]:
+    """A word for each cell, which is the same for 7 and `7.0`; and whether it is null."""
+    return key_words(plain(cells), _ANY_SECRET)
 
 
 def released_keys(cells: Mapping[str, pa.Array] | pa.Table, columns: Sequence[str]) -> Array:

@@ -8,8 +8,8 @@ from kanon_pipeline.core.numeric import Array, count_distinct
 from kanon_pipeline.linked.solving.tables import followed
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.rows.fingerprint import is_among
-from kanon_pipeline.series.growing.held import Held
-from kanon_pipeline.series.growing.today import Today
+from kanon_pipeline.series.linked.held import Held
+from kanon_pipeline.series.linked.today import Today
 
 
 def going(

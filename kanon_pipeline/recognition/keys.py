@@ -1,4 +1,4 @@
-"""How much speaks for a column holding the key of another table: its name, and its values."""
+"""How much speaks for a column being a key, or holding another's: its name, and its values."""
 
 import re
 from dataclasses import dataclass
@@ -8,7 +8,6 @@ import numpy as np
 import pyarrow as pa
 
 from kanon_pipeline.core.numeric import Array, sorted_set
-from kanon_pipeline.linked.reshaped import words_of_keys
 from kanon_pipeline.recognition import words
 from kanon_pipeline.recognition.column_sample import Sample
 from kanon_pipeline.recognition.markers import as_plain_numbers
@@ -16,6 +15,7 @@ from kanon_pipeline.rows.arrays import is_bytes, plain_type
 from kanon_pipeline.rows.fingerprint import is_among
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.values.declared.as_numbers import is_number
+from kanon_pipeline.values.declared.keyed import words_of_keys
 
 _MOSTLY = 0.6  # of a reference's different values are keys; the rest may be of rows left out
 _NEARLY_ALL = 0.95  # the same, where no name speaks for it
@@ -69,6 +69,12 @@ class Column:
         if (self.is_named_as_an_id and not self.thing) or self.naming(self.table) == 3:
             return 1
         return 0.75 if self.naming(self.table) else 0.5 if self.is_named_as_an_id else 0.25
+
+
+def likeliest_key(columns: list[Column]) -> tuple[str, ...]:
+    """Empty if none is named as one."""
+    best = max(columns, key=lambda column: (column.as_a_key, column.name), default=None)
+    return (best.name,) if best and (best.as_a_key > 0.25 or best.is_long * best.as_a_key) else ()
 
 
 def stem_of(name: str) -> str:

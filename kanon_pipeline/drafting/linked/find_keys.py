@@ -10,12 +10,12 @@ import numpy as np
 
 from kanon_pipeline.core.errors import InputError, quoted
 from kanon_pipeline.core.numeric import Array, sorted_set
-from kanon_pipeline.linked.key_evidence import Column, columns_of, evidence
-from kanon_pipeline.linked.reshaped import words_of_keys
 from kanon_pipeline.recognition import words
+from kanon_pipeline.recognition.keys import Column, columns_of, evidence, likeliest_key
 from kanon_pipeline.rows.fingerprint import is_among, mix
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.sources.databases.catalogue import Constraints
+from kanon_pipeline.values.declared.keyed import words_of_keys
 
 _DECLARED, _OF_A_PAIR = 100, 10  # evidence, above all that one column's name and values can give
 _ABOUT_EQUAL = 0.1
@@ -78,12 +78,6 @@ def keys_of(
             f"Give it a column that does. {_SAY_WHICH}"
         )
     return found
-
-
-def likeliest_key(columns: list[Column]) -> tuple[str, ...]:
-    """Empty if none is named as one."""
-    best = max(columns, key=lambda column: (column.as_a_key, column.name), default=None)
-    return (best.name,) if best and (best.as_a_key > 0.25 or best.is_long * best.as_a_key) else ()
 
 
 def _declared(declared: Mapping[str, Constraints], tables: Mapping[str, Source]) -> Iterator[Edge]:

@@ -19,9 +19,9 @@ from kanon_pipeline.policy import Policy
 from kanon_pipeline.rows.arrays import restore
 from kanon_pipeline.rows.fingerprint import distinct, is_among
 from kanon_pipeline.rows.source import BATCH_ROWS, Columns, Source, View
-from kanon_pipeline.series.growing.held import Held
-from kanon_pipeline.series.growing.today import Today
 from kanon_pipeline.series.ledger.contents import Ledger
+from kanon_pipeline.series.linked.held import Held
+from kanon_pipeline.series.linked.today import Today
 
 _MOST_KEYS = 10**9  # so that a spreadsheet, Stata and a 32-bit column all hold them
 

@@ -10,16 +10,17 @@ import numpy as np
 
 from kanon_pipeline.core.errors import InputError, suggestion
 from kanon_pipeline.core.numeric import Array
-from kanon_pipeline.drafting.sketch import Position, samples_of
+from kanon_pipeline.drafting.linked.find_keys import Edge, Keys, keys_of
+from kanon_pipeline.drafting.linked.sketch import Position
+from kanon_pipeline.drafting.sketch import samples_of
 from kanon_pipeline.drafting.trial import ANY_SECRET
 from kanon_pipeline.linked.extract import Extract, as_database, names_in, open_extract
-from kanon_pipeline.linked.find_keys import Edge, Keys, keys_of
-from kanon_pipeline.linked.key_evidence import stem_of
 from kanon_pipeline.linked.references import Links
 from kanon_pipeline.linked.reshaped import LookedUp, OneRowEach
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.recognition import entity, words
 from kanon_pipeline.recognition.column_sample import Sample
+from kanon_pipeline.recognition.keys import stem_of
 from kanon_pipeline.rows.dependence import determines
 from kanon_pipeline.rows.fingerprint import Hasher
 from kanon_pipeline.rows.source import Source

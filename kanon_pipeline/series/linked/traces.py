@@ -21,8 +21,8 @@ from kanon_pipeline.release.folder import Written, WrittenTables
 from kanon_pipeline.rows.arrays import plain, whole
 from kanon_pipeline.rows.fingerprint import Hasher, distinct, is_among, mix
 from kanon_pipeline.rows.source import Columns
-from kanon_pipeline.series.growing.held import Held
 from kanon_pipeline.series.ledger.contents import Ledger
+from kanon_pipeline.series.linked.held import Held
 from kanon_pipeline.values.declared.as_numbers import is_number
 from kanon_pipeline.values.declared.keyed import rows_referred_to
 from kanon_pipeline.verify.checks import Check

@@ -19,23 +19,19 @@ from kanon_pipeline.emitting.emit import Views
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.grouping.encode import Encoding, encode, require_showable
 from kanon_pipeline.grouping.group import groups_of
-from kanon_pipeline.linked.extract import in_table
 from kanon_pipeline.linked.references import Linkage, Links, tables_above
 from kanon_pipeline.linked.solving.tables import NO_ROW, combined, followed
 from kanon_pipeline.planning.costs import Plan, cost_of_rows
 from kanon_pipeline.planning.narrow import renumbered
 from kanon_pipeline.planning.planner import Shape, Table
 from kanon_pipeline.policy.capabilities import Handler
+from kanon_pipeline.policy.linked import in_table
 from kanon_pipeline.release.folder import WrittenTables
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.rows.fingerprint import FIXED, is_among, mix
 from kanon_pipeline.rows.groups import Groups
 from kanon_pipeline.series import messages
 from kanon_pipeline.series.cohorts.erasure import on_unmatched, with_erased
-from kanon_pipeline.series.growing import erasing, traces
-from kanon_pipeline.series.growing.grown import Grown
-from kanon_pipeline.series.growing.held import Held, holding
-from kanon_pipeline.series.growing.today import Today, identifying
 from kanon_pipeline.series.keys.erased_keys import keys_to_erase
 from kanon_pipeline.series.keys.identify import Rows, identify
 from kanon_pipeline.series.keys.respelling import recognising
@@ -44,6 +40,10 @@ from kanon_pipeline.series.ledger.contents import Header, Ledger
 from kanon_pipeline.series.ledger.ends import as_solution
 from kanon_pipeline.series.ledger.keeping import LedgerMemory, first_header, moved_on
 from kanon_pipeline.series.ledger.stored_rows import Piece
+from kanon_pipeline.series.linked import erasing, traces
+from kanon_pipeline.series.linked.grown import Grown
+from kanon_pipeline.series.linked.held import Held, holding
+from kanon_pipeline.series.linked.today import Today, identifying
 from kanon_pipeline.solvers.problem import Solution
 from kanon_pipeline.verify.checks import Verdict
 

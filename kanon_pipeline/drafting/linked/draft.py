@@ -6,10 +6,11 @@ from functools import partial
 
 from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.drafting.draft import Request, costs, rendered
-from kanon_pipeline.drafting.remedies import Drafting
-from kanon_pipeline.drafting.schema import Schema, as_name, reading
-from kanon_pipeline.drafting.sketch import Changes, Sketch
-from kanon_pipeline.drafting.trial import Trial, tried_as_written
+from kanon_pipeline.drafting.linked.schema import Schema, as_name, reading
+from kanon_pipeline.drafting.linked.sketch import LinkedSketch
+from kanon_pipeline.drafting.linked.trials import LinkedDrafting, LinkedTrials
+from kanon_pipeline.drafting.sketch import Changes
+from kanon_pipeline.drafting.trial import Trial
 from kanon_pipeline.policy.roles import require_columns
 from kanon_pipeline.storage.places import Place
 
@@ -22,7 +23,7 @@ def draft_linked(place: Place, people: str, request: Request) -> str:
         require_columns([policy.outcome], columns, "outcome")
     positions = schema.positions(policy)
     sketches = {
-        name: Sketch(schema.tables[name], policy, request.template, request.folder, position)
+        name: LinkedSketch(schema.tables[name], policy, request.template, request.folder, position)
         for name, position in positions.items()
     }
 
@@ -40,9 +41,9 @@ def draft_linked(place: Place, people: str, request: Request) -> str:
 
     def attempt(promise: str, changes: Changes) -> Trial:
         text = body(promise, changes)
-        return tried_as_written(text, schema.extract, request.folder, **reading(policy))
+        return LinkedTrials(schema.extract).as_written(text, request.folder, **reading(policy))
 
-    drafting = Drafting(list(sketches.values()), picked, partial(attempt, picked), Changes())
+    drafting = LinkedDrafting(list(sketches.values()), picked, partial(attempt, picked), Changes())
     if drafting.trial.failure and request.template is None:
         raise InputError(f"No draft is written, since a run would stop. {drafting.trial.failure}")
     drafting.spare_the_people()

@@ -10,12 +10,12 @@ from kanon_pipeline.core.numeric import Array, occurrence
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.linked.references import Linkage
 from kanon_pipeline.linked.solving.tables import followed
-from kanon_pipeline.policy import Policy
+from kanon_pipeline.policy.linked import TablePolicy
 from kanon_pipeline.policy.values import Table
 from kanon_pipeline.rows.fingerprint import Hasher, Index, distinct, mix
 from kanon_pipeline.rows.source import Columns
-from kanon_pipeline.series.growing.held import Held
 from kanon_pipeline.series.keys.identify import Rows
+from kanon_pipeline.series.linked.held import Held
 
 _NOT_HELD = -2  # in place of the row that a reference leads to
 
@@ -71,7 +71,7 @@ def identifying(context: Context, stated: Table) -> Context | None:
     if not (names := context.policy.row_key or stated.key_columns):
         return None
     reading: dict[str, Any] = {"encoding": context.policy.encoding, "qi": [], "others": "drop"}
-    policy = Policy.of(k=context.policy.k, row_key=names, **reading)
+    policy = TablePolicy.of(k=context.policy.k, row_key=names, **reading)
     return Context(lambda: context.stored, policy, context.secret, context.engine, keys=names)
 
 
