@@ -1,3 +1,4 @@
+import gc
 import json
 import logging
 import os
@@ -23,6 +24,11 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Or each full collection of garbage would go through all that the tests have imported."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True, scope="session")

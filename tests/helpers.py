@@ -108,3 +108,8 @@ def copy_kernels(venv):
     for kernels in (ROOT / "kanon_pipeline").rglob("__pycache__/kanon-*"):
         shutil.copytree(kernels, site / kernels.relative_to(ROOT))
     return site / "kanon_pipeline"
+
+
+def slow_but_the_first(first, *others):
+    """Parameters, of which `make check` takes one."""
+    return [first, *(pytest.param(other, marks=pytest.mark.slow) for other in others)]

@@ -40,6 +40,7 @@ class Model:
         self._starts = np.r_[0, np.cumsum(sizes)]
         self._column = np.repeat(np.arange(len(sizes)), sizes)  # by state of any column
         self._is_of_a_qi = self._column < qis
+        self._are_apart = self._column[:, None] != self._column  # by pair of states
         count = len(self._column)
         self._pairs = np.zeros((count, count), np.float32)
         self._is_never = np.zeros((count, count), bool)
@@ -85,7 +86,7 @@ class Model:
         by_column = np.add.reduceat(together, self._starts[:-1], axis=1)
         of_both = np.add.reduceat(by_column, self._starts[:-1])[np.ix_(self._column, self._column)]
         due = by_column[:, self._column] * by_column[:, self._column].T / of_both.clip(1)
-        return (together == 0) & (due >= _ROWS_TO_MISS) & (self._column[:, None] != self._column)
+        return (together == 0) & (due >= _ROWS_TO_MISS) & self._are_apart
 
     def _start(self, states: Array, blank: dict[int, Hidden], random: np.random.Generator) -> None:
         for j, cells in blank.items():
@@ -128,7 +129,7 @@ class Model:
         error[np.arange(len(rows))[:, None], rows + self._starts[:-1]] -= 1
         of_alone = error.mean(axis=0)
         of_pairs = is_in.T @ error / len(rows) - np.outer(self._usual, of_alone)
-        of_pairs = (of_pairs + of_pairs.T) * (self._column[:, None] != self._column)
+        of_pairs = (of_pairs + of_pairs.T) * self._are_apart
         return of_pairs + _RIDGE / of_all * self._pairs, of_alone
 
     def _one_hot(self, rows: Array) -> Any:

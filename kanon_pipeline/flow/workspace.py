@@ -16,7 +16,7 @@ from pathlib import Path
 
 from kanon_pipeline.core.errors import InputError, NothingToResume, VerificationError
 from kanon_pipeline.core.secret import Secret
-from kanon_pipeline.flow import saved, sign_off
+from kanon_pipeline.flow import saved
 from kanon_pipeline.flow.file_job import Job
 from kanon_pipeline.flow.outputs import FolderOutput
 from kanon_pipeline.flow.run import Run, input_of
@@ -25,14 +25,20 @@ from kanon_pipeline.flow.whole import run_of
 from kanon_pipeline.grouping.context import Context
 from kanon_pipeline.planning.planner import Overtaken
 from kanon_pipeline.policy.linked import in_table
-from kanon_pipeline.release.folder import read_tables, standing, write_parquet
+from kanon_pipeline.release.folder import (
+    joint_digest,
+    read_tables,
+    standing,
+    with_digests,
+    write_parquet,
+)
 from kanon_pipeline.release.metrics import Approval, Metrics
 from kanon_pipeline.release.publish import staged
 from kanon_pipeline.report import Report
 from kanon_pipeline.rows.engine import Engine
 from kanon_pipeline.rows.source import Source
 from kanon_pipeline.sources.formats import is_read_once
-from kanon_pipeline.sources.parquet.parquet_source import ParquetSource
+from kanon_pipeline.sources.parquet_source import ParquetSource
 from kanon_pipeline.storage.location import Location, portable, sha256
 from kanon_pipeline.storage.mirror import Mirror
 
@@ -60,7 +66,7 @@ class Workspace:
         earlier = list(STAGES)[: list(STAGES).index(stage)]
         run, missing = self._resumed(earlier)
         if stage == "publish" and (needs_approval or self._state().asked_about):
-            sign_off.require_approval(run.metrics, self.folder / _DRAFT)
+            _require_approval(run.metrics, self.folder / _DRAFT)
         try:
             walk(run, [*missing, stage])
         except Overtaken as overtaken:
@@ -81,7 +87,8 @@ class Workspace:
     def ask(self) -> Report:
         """Record that the verified draft waits for an approval, and give the report on it."""
         run = self._resumed(list(STAGES)[:-1])[0]
-        report = sign_off.report_on(run, Mirror().of(self.folder / _DRAFT))
+        _require_as_verified(run.metrics, draft := Mirror().of(self.folder / _DRAFT))
+        report = run.report_on(read_tables(draft, run.context.completed(run.metrics)))
         unapproved = run.metrics.model_copy(update={"approval": None})
         self._note(metrics=unapproved, asked_about=report.digest, is_rejected=False)
         run.monitor.reported(report.html(run.context.secret))
@@ -242,6 +249,22 @@ class Workspace:
                 f"same `workspace`, and it is emptied when a run ends. {_AGAIN}"
             )
         return (self.folder / name).read()
+
+
+def _require_approval(metrics: Metrics, draft: Location) -> None:
+    """Publishing then compares each file with the metrics, as it copies it."""
+    if metrics.approval is None:
+        raise VerificationError(
+            "Nobody has approved these files, so they are not published. Run `approve` again."
+        )
+    _require_as_verified(metrics, draft)
+    if joint_digest(draft) != metrics.approval.sha256:
+        raise VerificationError("These are not the files that were approved. Run the job again.")
+
+
+def _require_as_verified(metrics: Metrics, draft: Location) -> None:
+    if with_digests(metrics, draft).files != metrics.files:
+        raise VerificationError("The draft changed after it was verified. Run the job again.")
 
 
 class _WorkspaceOutput(FolderOutput):

@@ -21,7 +21,7 @@ from kanon_pipeline.policy.values import UNNAMED
 from kanon_pipeline.release.annex import TOTALS_SCHEMA, Annex, Codebook, Total, as_table
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.rows.source import FORMAT_VERSION, Source
-from kanon_pipeline.sources.parquet.parquet_source import ParquetSource
+from kanon_pipeline.sources.parquet_source import ParquetSource
 from kanon_pipeline.storage.location import Location, sha256
 
 DRAFTS = "drafts"  # beside a release that is being written

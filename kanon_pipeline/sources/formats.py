@@ -17,7 +17,7 @@ from kanon_pipeline.sources.header import require_a_known_name
 from kanon_pipeline.sources.kinds import HEAD, TEXT_SUFFIXES, kind_of
 from kanon_pipeline.sources.lakes.delta import is_delta, read_delta
 from kanon_pipeline.sources.lakes.iceberg import is_iceberg, read_iceberg
-from kanon_pipeline.sources.parquet.parquet_source import ParquetSource
+from kanon_pipeline.sources.parquet_source import ParquetSource
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.storage.mirror import Mirror
 from kanon_pipeline.storage.places import Database, Place, place_of

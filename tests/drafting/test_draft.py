@@ -223,15 +223,10 @@ def test_a_city_is_linked_to_its_country_and_never_the_other_way(kanon, order):
 
 
 @needs_shared
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
-    [
-        *"patients encounters observations".split(),
-        *(
-            pytest.param(name, marks=pytest.mark.slow)
-            for name in "conditions medications procedures providers diabetes".split()
-        ),
-    ],
+    "patients encounters observations conditions medications procedures providers diabetes".split(),
 )
 @pytest.mark.accepts("replace")
 def test_real_extracts_release_no_identifier(kanon, name):

@@ -253,6 +253,7 @@ def test_partitions_other_schemas_and_composite_keys_of_postgresql(kanon, postgr
     assert drafted["stays"]["references"] == {"whose": "people"} and "doctor" not in shown["stays"]
 
 
+@pytest.mark.slow
 def test_the_people_are_not_wiped_to_spare_their_visits(kanon):
     subjects = people("subject_id", 240, arm=LUCK.choice(["placebo", "low", "high"], 240))
     who = np.repeat(subjects["subject_id"], LUCK.integers(2, 15, 240))
@@ -282,6 +283,7 @@ def test_a_draft_that_would_lose_everything_is_not_written(kanon):
     assert not Path("p.yaml").exists()
 
 
+@pytest.mark.slow
 def test_a_draft_that_loses_over_half_says_what_causes_it_and_keeps_nothing_unasked(kanon):
     wide = {f"item_{i}": [f"v{n}" for n in LUCK.integers(60, size=2_000)] for i in range(20)}
     days = [date(2020, 1, 1) + timedelta(int(n)) for n in LUCK.integers(900, size=2_000)]
@@ -296,6 +298,7 @@ def test_a_draft_that_loses_over_half_says_what_causes_it_and_keeps_nothing_unas
 
 
 @pytest.mark.parametrize("template", [[], ["--template", "public-cases"]], ids=["plain", "cases"])
+@pytest.mark.slow
 def test_a_draft_that_repeats_can_be_scheduled(kanon, template):
     register = sample.register(week=1).to_pandas()
     saved(cases=register[:1_500])
@@ -310,7 +313,8 @@ def test_a_draft_that_repeats_can_be_scheduled(kanon, template):
 
 
 @needs_shared
-@pytest.mark.parametrize("name", ["chinook.sqlite", pytest.param("omop", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["chinook.sqlite", "omop"])
+@pytest.mark.slow
 def test_real_databases_run_as_drafted(kanon, name):
     top = "PERSON" if name == "omop" else "Customer"
     drafted, shown = accepted(kanon, SHARED / "data/linked" / name, top)

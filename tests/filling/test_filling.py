@@ -27,7 +27,17 @@ from kanon_pipeline.rows.arrays import whole
 from kanon_pipeline.sources.formats import open_table
 from kanon_pipeline.storage.location import Location
 from kanon_pipeline.values.labels.labelling import Labeller
-from tests.helpers import PEOPLE, PEOPLE_FLAGS, ROOT, SHARED, needs_shared, people, published, write
+from tests.helpers import (
+    PEOPLE,
+    PEOPLE_FLAGS,
+    ROOT,
+    SHARED,
+    needs_shared,
+    people,
+    published,
+    slow_but_the_first,
+    write,
+)
 
 DAY = date(2020, 1, 1)
 TYPES = {
@@ -137,7 +147,9 @@ def test_a_seed_gives_one_draw_in_memory_on_disk_and_in_any_batches(kanon, monke
         release.filled(-1)
 
 
-@pytest.mark.parametrize("suffix", ["csv", "tsv", "csv.gz", "xlsx", "sav", "dta", "db"])
+@pytest.mark.parametrize(
+    "suffix", slow_but_the_first("csv", "tsv", "csv.gz", "xlsx", "sav", "dta", "db")
+)
 def test_every_format_takes_it(kanon, suffix):
     to = ["sqlite:///f.db", "--export-table=t"] if suffix == "db" else [f"f.{suffix}"]
     run = ["anonymize", write("in.parquet", people()), "out", *PEOPLE_FLAGS, "--ranges=age"]
@@ -250,6 +262,7 @@ def test_a_row_of_a_linked_table_is_drawn_with_its_person_in_view():
     assert len(joined) == 1800 and len(drawn) > 100 and (drawn.ward // 10 == drawn.sex).mean() > 0.9
 
 
+@pytest.mark.slow
 def test_linked_tables_are_exported_filled(kanon):
     policy = yaml.safe_load((ROOT / "dags/policies/linked.yaml").read_text()) | {
         "known_rows": "all"

@@ -20,6 +20,7 @@ LUCK = np.random.default_rng
     [ask for ask in questions.QUESTIONS if "heart" not in ask.__name__],
     ids=lambda ask: ask.__name__,
 )
+@pytest.mark.slow
 def test_an_answer_is_within_twice_the_error_of_a_resample_or_stays_blank(ask):
     question = ask(LUCK(0), 3_000)
     true, ours = question.answer(question.true), question.answer(question.filled)

@@ -111,17 +111,21 @@ def test_every_key_is_either_checked_or_only_says_how_to_run():
     } == set(Policy.model_fields)
 
 
+@pytest.mark.accepts("identifier:row_id", "replace")
+def test_a_release_that_breaks_no_key_passes(kanon, release):
+    assert kanon("verify", "out", "--source", "in.parquet", *policy(OWN), "--json").json["holds"]
+    assert kanon("verify", "out", *policy(OWN | NOBODY), "--json").json["holds"]
+
+
 @pytest.mark.parametrize("key", BROKEN)
 @pytest.mark.accepts("identifier:row_id", "replace")
 def test_a_release_that_breaks_one_key_fails(kanon, release, key):
     source = ["--source", "in.parquet"]
-    kanon("verify", "out", *source, *policy(OWN))
     failing = {"expect": 3, "says": CHECKED_AS.get(key, key)}
     kanon("report", "out", *source, *policy(OWN | BROKEN[key]), **failing)
     kanon("verify", "out", *source, *policy(OWN | BROKEN[key]), **failing)
     if key != "entity":
         failing |= {"says": "hierarchy of"} if key == "hierarchies" else {}
-        kanon("verify", "out", *policy(OWN | NOBODY))
         kanon("verify", "out", *policy(OWN | NOBODY | BROKEN[key]), **failing)
 
 

@@ -14,7 +14,15 @@ import yaml
 
 from kanon_pipeline import GateError, HazardError, InputError, anonymize, anonymize_files
 from kanon_pipeline.sample import extract, write_extract
-from tests.helpers import SHARED, needs_shared, published, released, snapshot, write
+from tests.helpers import (
+    SHARED,
+    needs_shared,
+    published,
+    released,
+    slow_but_the_first,
+    snapshot,
+    write,
+)
 
 QI = ["age", "sex", "zip"]
 JOB = {"k": 5, "qi": QI, "others": "drop", "effort": "fast"}
@@ -197,7 +205,9 @@ def test_others_keep_releases_amounts_and_categories():
         "42.36012, -71.05891",
     ],
 )
-@pytest.mark.parametrize("as_kept", [list, lambda notes: [[n] for n in notes], pd.Categorical])
+@pytest.mark.parametrize(
+    "as_kept", slow_but_the_first(list, lambda notes: [[n] for n in notes], pd.Categorical)
+)
 def test_one_cell_with_contact_details_stops_a_kept_column(cell, as_kept):
     notes = as_kept(["seen"] * 399 + [cell])
     assert hazards(patients(notes=notes), keep=["notes"]) == ["identifier:notes"]
@@ -272,6 +282,7 @@ def test_a_kept_column_above_gives_no_qi_below_away():
 
 
 @needs_shared
+@pytest.mark.slow
 def test_the_draft_for_synthea_runs_and_releases_no_address(kanon):
     synthea = SHARED / "data/linked/synthea"
     kanon("profile", synthea, "--people", "patients", "--draft", "policy.yaml")

@@ -66,6 +66,7 @@ def test_a_run_has_one_report_one_history_row_and_one_set_of_gates(kanon, extrac
 
 @pytest.mark.parametrize("promise", ["one", "all"])
 @pytest.mark.accepts("replace")
+@pytest.mark.slow
 def test_the_order_of_the_source_decides_nothing_and_the_secret_does(
     kanon, extract, promise, monkeypatch
 ):
@@ -81,6 +82,7 @@ def test_the_order_of_the_source_decides_nothing_and_the_secret_does(
     kanon("verify", "out", "--source", "in", expect=2, says="--secret-file")
 
 
+@pytest.mark.slow
 def test_files_of_any_format_and_a_workbooks_sheets_are_tables(kanon, extract):
     Path("mixed").mkdir()
     pyarrow.csv.write_csv(TABLES["patients"], "mixed/Patients.csv")
@@ -274,6 +276,7 @@ def test_a_release_under_one_fails_as_one_under_all(kanon, extract):
 
 @pytest.mark.parametrize("can_swap", [True, False])
 @pytest.mark.accepts("replace")
+@pytest.mark.slow
 def test_a_killed_run_leaves_the_old_tables_or_no_release(kanon, extract, monkeypatch, can_swap):
     kanon("anonymize", "in", "out", *RUN)
     before, moves = snapshot("out"), iter(range(3))

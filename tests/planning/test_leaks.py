@@ -16,7 +16,7 @@ from kanon_pipeline import anonymize, anonymize_files
 from kanon_pipeline.emitting import emit
 from kanon_pipeline.release import folder
 from kanon_pipeline.rows.engine import serialised
-from kanon_pipeline.sources.parquet import parquet_source
+from kanon_pipeline.sources import parquet_source
 from tests.helpers import PEOPLE, people, published, released, snapshot, write
 
 SECRET, NUMBER = "SECRET", 0x5EC2E75EC2E7

@@ -20,7 +20,7 @@ from kanon_pipeline import InputError, anonymize, anonymize_files
 from kanon_pipeline.cli import main
 from kanon_pipeline.rows.arrays import payload, plain
 from kanon_pipeline.rows.source import BATCH_BYTES
-from kanon_pipeline.sources.parquet.parquet_source import ParquetSource
+from kanon_pipeline.sources.parquet_source import ParquetSource
 from kanon_pipeline.storage.location import Location
 from tests.helpers import SHARED, needs_shared, released, write
 

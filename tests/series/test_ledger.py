@@ -164,6 +164,7 @@ def test_nothing_of_a_withheld_row_is_released(day):
 
 @pytest.mark.parametrize("store", ["disk", "s3"])
 @pytest.mark.accepts("withheld")
+@pytest.mark.slow
 def test_runs_on_one_ledger_take_turns(kanon, tmp_path, request, monkeypatch, store):
     monkeypatch.setattr(lock, "HEARTBEAT_SECONDS", 0.3)
     ledger = tmp_path / "ledger"

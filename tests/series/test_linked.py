@@ -14,10 +14,10 @@ import yaml
 
 from kanon_pipeline import HazardError, InputError, anonymize, anonymize_files, sample
 from kanon_pipeline.series.linked import erasing, grown
-from tests.helpers import ROOT, SHARED, needs_shared, released, snapshot, write
+from tests.helpers import ROOT, SHARED, needs_shared, released, slow_but_the_first, snapshot, write
 
 POLICY = yaml.safe_load((ROOT / "dags/policies/linked.yaml").read_text()) | {"effort": "fast"}
-TABLES = list(POLICY["tables"])
+TABLES, PATIENTS = list(POLICY["tables"]), 300
 
 
 def with_options(table="stays", **options):
@@ -29,7 +29,7 @@ def month(kanon):
     """Releases an extract, or that of some month, into a folder of this name."""
 
     def run(tables, out, *flags, policy=POLICY, **expected):
-        tables = sample.extract_by(tables, 600) if isinstance(tables, int) else tables
+        tables = sample.extract_by(tables, PATIENTS) if isinstance(tables, int) else tables
         for name, table in tables.items():
             write(f"in/{name}.parquet", table)
         Path("policy.json").write_text(json.dumps(policy))
@@ -49,25 +49,22 @@ def files(release):
     return {name: content for name, content in snapshot(release).items() if "metrics" not in name}
 
 
-@pytest.mark.parametrize(
-    "policy",
-    [
-        POLICY,
-        POLICY | {"objective": "information"},
-        with_options(ranges=[], bins={"admitted": ["month", "year"]}, weights={"ward": 3}),
-        with_options(
-            ranges=[], recode={"admitted": {"period": "quarter"}}, links={"ward": "admitted"}
-        ),
-        with_options(
-            hierarchies={
-                "ward": dict.fromkeys(["general", "surgery", "cardiology", "maternity"], "any")
-            }
-        ),
-        with_options(recode={"admitted": {"shift": 20}}),
-        with_options("patients", never_suppress=["sex"]) | {"nulls": "blank"},
-        POLICY | {"known_rows": "all", "max_withheld": 1},
-    ],
-)
+OTHER_POLICIES = [
+    POLICY | {"objective": "information"},
+    with_options(ranges=[], bins={"admitted": ["month", "year"]}, weights={"ward": 3}),
+    with_options(ranges=[], recode={"admitted": {"period": "quarter"}}, links={"ward": "admitted"}),
+    with_options(
+        hierarchies={
+            "ward": dict.fromkeys(["general", "surgery", "cardiology", "maternity"], "any")
+        }
+    ),
+    with_options(recode={"admitted": {"shift": 20}}),
+    with_options("patients", never_suppress=["sex"]) | {"nulls": "blank"},
+    POLICY | {"known_rows": "all", "max_withheld": 1},
+]
+
+
+@pytest.mark.parametrize("policy", slow_but_the_first(POLICY, *OTHER_POLICIES))
 def test_each_release_has_the_last_one_and_passes_its_checks(kanon, month, policy):
     for number in (4, 8, 12):
         metrics = month(number, f"r{number}", policy=policy)
@@ -82,13 +79,13 @@ def test_each_release_has_the_last_one_and_passes_its_checks(kanon, month, polic
 
 def test_the_audit_finds_releases_without_a_ledger_broken(kanon):
     for number in (6, 12):
-        anonymize(sample.extract_by(number, 600), policy=POLICY).write(f"r{number}")
+        anonymize(sample.extract_by(number, PATIENTS), policy=POLICY).write(f"r{number}")
     assert "broken" in kanon("audit", "r6", "r12", expect=3).out
 
 
 def test_edited_rows_and_leavers_stay_as_they_were_and_are_counted(month):
     first = month(12, "r1")
-    patients, stays, diagnoses = sample.extract(600).values()
+    patients, stays, diagnoses = sample.extract(PATIENTS).values()
     leaver = stays["patient_id"][0]
     theirs = pc.equal(stays["patient_id"], leaver)
     born = pc.add(
@@ -106,10 +103,10 @@ def test_edited_rows_and_leavers_stay_as_they_were_and_are_counted(month):
 
 
 def test_keys_tell_neither_the_sources_nor_when_a_row_came(month):
-    tables = sample.extract(600)
+    tables = sample.extract(PATIENTS)
     policy = with_options(keep=["number"])
     for number in (6, 12):
-        tables = sample.extract_by(number, 600)
+        tables = sample.extract_by(number, PATIENTS)
         tables["stays"] = tables["stays"].append_column("number", tables["stays"]["stay_id"])
         month(tables, f"r{number}", "--accept", "identifier:stays.number", policy=policy)
     stays = released("r12/tables/stays").to_pandas()
@@ -118,9 +115,11 @@ def test_keys_tell_neither_the_sources_nor_when_a_row_came(month):
 
 
 def test_no_key_is_given_twice_even_where_they_are_scarce(month, monkeypatch):
-    monkeypatch.setattr(grown, "_MOST_KEYS", 1_200)
+    monkeypatch.setattr(grown, "_MOST_KEYS", 2 * PATIENTS)
     month(6, "r6")
-    Path("erase.csv").write_text(f"patient_id\n{sample.extract_by(6, 600)['patients'][0][0]}\n")
+    Path("erase.csv").write_text(
+        f"patient_id\n{sample.extract_by(6, PATIENTS)['patients'][0][0]}\n"
+    )
     month(6, "less", "--erase", "erase.csv")
     month(12, "r12")
     old, less, new = (set(released(f"{r}/tables/stays")["stay_id"]) for r in ("r6", "less", "r12"))
@@ -134,7 +133,7 @@ def test_an_erased_person_goes_for_good_with_as_many_others_as_the_reader_needs(
     policy = with_options("patients", keep=["name"]) | {"erasures": erasures}
 
     def named(number):
-        tables = sample.extract_by(number, 600)
+        tables = sample.extract_by(number, PATIENTS)
         return tables | {
             "patients": tables["patients"].append_column("name", tables["patients"][0])
         }
@@ -160,7 +159,7 @@ def test_the_run_notices_when_a_person_would_vanish_alone(month, monkeypatch):
         "going",
         lambda *given: going(*given[:3], given[3].model_copy(update={"erasures": "secret"})),
     )
-    Path("erase.csv").write_text(f"patient_id\n{sample.extract(600)['patients'][0][0]}\n")
+    Path("erase.csv").write_text(f"patient_id\n{sample.extract(PATIENTS)['patients'][0][0]}\n")
     before = snapshot("ledger")
     month(12, "r2", "--erase", "erase.csv", expect=3, says="apart")
     assert snapshot("ledger") == before and not Path("r2").exists()
@@ -226,9 +225,12 @@ def test_under_all_many_later_rows_stop_the_run(month):
     month(12, "r12", policy=policy, expect=3, says="came after their person was shown")
 
 
+@pytest.mark.slow
 def test_a_new_secret_keeps_the_keys_and_the_erasures(kanon, month):
     month(6, "r1")
-    Path("erase.csv").write_text(f"patient_id\n{sample.extract_by(6, 600)['patients'][0][0]}\n")
+    Path("erase.csv").write_text(
+        f"patient_id\n{sample.extract_by(6, PATIENTS)['patients'][0][0]}\n"
+    )
     erased = month(6, "r2", "--erase", "erase.csv")
     Path("new").write_text("n" * 40)
     kanon("ledger", "rekey", "ledger", "--new-secret-file", "new")
@@ -242,9 +244,10 @@ def test_a_new_secret_keeps_the_keys_and_the_erasures(kanon, month):
 
 
 @pytest.mark.parametrize("known_rows", ["one", "all"])
+@pytest.mark.slow
 def test_a_published_release_is_adopted_with_its_keys(kanon, month, known_rows):
     policy = POLICY | {"known_rows": known_rows, "max_withheld": 1}
-    anonymize_files(sample.write_extract("first", 600, month=6), "r", policy=policy)
+    anonymize_files(sample.write_extract("first", PATIENTS, month=6), "r", policy=policy)
     shutil.copytree("r", "sent")
     month(12, "r", policy=policy, expect=2, says="kanon ledger adopt")
     kanon("ledger", "adopt", "r", "--source", "first", "--ledger", "ledger")
@@ -253,6 +256,7 @@ def test_a_published_release_is_adopted_with_its_keys(kanon, month, known_rows):
     assert kanon("audit", "sent", "r", "--json").json["holds"]
 
 
+@pytest.mark.slow
 def test_a_recipient_keeps_their_own_keys_and_can_have_a_filled_table_and_a_report(month):
     for number in (6, 12):
         flags = [
@@ -277,7 +281,9 @@ def test_a_recipient_keeps_their_own_keys_and_can_have_a_filled_table_and_a_repo
 def test_ordered_categories_and_a_new_kept_column_are_kept(tmp_path):
     order = ["maternity", "surgery", "general", "cardiology"]
     for number, keep in ((6, []), (12, ["nights"])):
-        tables = {name: table.to_pandas() for name, table in sample.extract_by(number, 600).items()}
+        tables = {
+            name: table.to_pandas() for name, table in sample.extract_by(number, PATIENTS).items()
+        }
         tables["stays"]["ward"] = pd.Categorical(tables["stays"]["ward"], order, ordered=True)
         tables["stays"]["nights"] = 3
         made = anonymize(
@@ -288,6 +294,7 @@ def test_ordered_categories_and_a_new_kept_column_are_kept(tmp_path):
     assert stays["nights"].notna().sum() == made.metrics.tables["stays"].new_rows
 
 
+@pytest.mark.slow
 def test_a_run_that_dies_before_its_release_appears_is_made_again(kanon, month, monkeypatch):
     month(6, "r")
     shutil.copytree("ledger", "copy")

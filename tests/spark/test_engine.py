@@ -13,7 +13,7 @@ import pytest
 
 from kanon_pipeline.policy import Policy
 from kanon_pipeline.rows.engine import silent
-from kanon_pipeline.sources.parquet.parquet_source import ParquetSource
+from kanon_pipeline.sources.parquet_source import ParquetSource
 from kanon_pipeline.spark.executors import spark_engine
 from tests.helpers import (
     ADULT,

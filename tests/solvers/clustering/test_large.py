@@ -6,16 +6,16 @@ import pytest
 
 from kanon_pipeline import anonymize
 from kanon_pipeline.rows import engine
-from kanon_pipeline.solvers import solve
+from kanon_pipeline.solvers import problem, solve
 from kanon_pipeline.solvers.approx import plans
-from kanon_pipeline.solvers.clustering import forming, start
+from kanon_pipeline.solvers.clustering import forming
 
 RANGES = {"ranges": ["age", "income"]}
 
 
 @pytest.fixture(autouse=True)
 def all_is_large(monkeypatch):
-    for module in (forming, start, plans, solve):
+    for module in (forming, problem, plans, solve):
         monkeypatch.setattr(module, "LARGE", 2)
 
 
@@ -55,6 +55,7 @@ def released(**options):
         {"objective": "information"},
     ],
 )
+@pytest.mark.slow
 def test_it_is_the_same_on_any_number_of_threads(options, monkeypatch):
     on_all = released(**options)
     monkeypatch.setattr(engine.os, "sched_getaffinity", lambda process: {0})
