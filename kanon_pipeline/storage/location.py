@@ -36,7 +36,7 @@ class Location:
             except (ImportError, ValueError):
                 raise InputError(
                     f"Nothing is installed to open {text.partition('://')[0]}:// URLs. "
-                    "For S3, install kanon-pipeline[s3]."
+                    "For S3, install kanon-pipeline[s3], and for a database its SQLAlchemy dialect."
                 ) from None
         if isinstance(where.fs, LocalFileSystem):
             return cls.of(where.path)

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import fsspec
+
 from kanon_pipeline.core.errors import InputError
 from kanon_pipeline.storage.location import Location
 
@@ -80,7 +82,22 @@ Place = Location | Database | InCatalog
 
 
 def is_database_url(where: Any) -> bool:
-    return isinstance(where, str) and _DATABASE_URL.match(where) is not None
+    if not isinstance(where, str) or "://" not in where:
+        return False
+    return _DATABASE_URL.match(where) is not None or _has_a_dialect(where.partition("://")[0])
+
+
+def _has_a_dialect(scheme: str) -> bool:
+    """As `snowflake` has, once its package is installed."""
+    if scheme in fsspec.available_protocols():
+        return False
+    from sqlalchemy.dialects import registry
+    from sqlalchemy.exc import NoSuchModuleError
+
+    try:
+        return bool(registry.load(scheme))
+    except (ImportError, NoSuchModuleError):
+        return False
 
 
 def place_of(where: Any, is_database: bool = False) -> Place:

@@ -388,3 +388,15 @@ def test_a_draft_finds_the_true_links_of_a_random_schema_and_runs(tmp_path_facto
     for other in (other for its in truth.values() for other in its.values()):
         assert drafted["tables"][other]["key"] == keys[other]
     anonymize_files(source, folder / "out", policy=drafted, effort="fast")
+
+
+def test_a_large_extract_is_tried_on_some_people_and_searched_whole(kanon, monkeypatch):
+    monkeypatch.setattr("kanon_pipeline.drafting.linked.trials._MOST_ROWS", 300)
+    monkeypatch.setattr("kanon_pipeline.drafting.sketch.SAMPLE_ROWS", 200)
+    trips = {"trip_id": 7_000 + np.arange(240), "user_id": 1_000 + np.arange(240) // 2}
+    statuses = ["ok", "late"] * 599 + ["ok", "ann@example.org"]
+    pings = {"trip_id": np.arange(1_200) % 240 + 7_000, "status": statuses}
+    source = saved(users=people("user_id"), trips=trips, pings=pings)
+    drafted, shown = accepted(kanon, source, "users")
+    assert drafted["pings"]["drop"] == ["status"] and len(shown["pings"]) == 1_200
+    assert "sample" in Path("p.yaml").read_text()

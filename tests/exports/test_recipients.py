@@ -105,3 +105,14 @@ def test_linked_tables_join_under_each_recipients_own_keys(kanon):
         set(zip(t["stays"].stay_id, t["stays"].patient_id, strict=True)) for t in (lab, press)
     ]
     assert len(owners[0] & owners[1]) < len(owners[0]) / 20
+
+
+def test_the_totals_of_a_pseudonym_name_the_recipients_own(kanon):
+    recode = {"town": {"pseudonym": True}}
+    anonymize_files(write("in.parquet", people()), "out", **PEOPLE, recode=recode, totals=True)
+    kanon("export", "out", "p.zip", "--recipient=lab")
+    package = zipfile.ZipFile("p.zip")
+    data, totals = (pd.read_parquet(package.open(f"{n}.parquet")) for n in ("data", "totals"))
+    named = set(totals[totals["column"] == "town"]["value"])
+    assert named == set(data["town"].dropna()) and len(named) == 9
+    assert named.isdisjoint(released("out")["town"].to_pylist())

@@ -396,3 +396,20 @@ def test_long_records_lose_nothing_where_their_rows_can_be_matched(ranges):
 def test_a_false_bound_of_linked_tables_publishes_nothing(kanon, extract, monkeypatch):
     monkeypatch.setattr("kanon_pipeline.linked.jointly.bound_alone", lambda *_: 10**15)
     kanon("anonymize", "in", "out", *RUN, expect=3, says="above the cost")
+
+
+def test_a_release_in_memory_has_each_tables_rows_vectors_and_totals():
+    release = anonymize(TABLES, policy=policy(known_rows="one"), totals=True, effort="fast")
+    assert len(release) == 3 and list(release) == list(release.resolution_vectors) == list(TABLES)
+    for name in ("patients", "stays"):
+        rows = len(release[name])
+        assert sum(release.resolution_vectors[name]["kanon_size"].to_pylist()) == rows
+        assert set(release.totals[name].to_pandas().groupby("column")["rows"].sum()) == {rows}
+
+
+def test_a_column_to_export_that_no_table_has_is_refused_before_solving(
+    kanon, extract, monkeypatch
+):
+    monkeypatch.setattr(whole_records, "solve", lambda *_: pytest.fail("It began to solve."))
+    flags = ["--export", "e.zip", "--export-columns", "stays.wart"]
+    kanon("anonymize", "in", "out", *RUN, *flags, expect=2, says="Did you mean 'stays.ward'")

@@ -3,11 +3,13 @@ import html
 import io
 import json
 import re
+from datetime import date, timedelta
 from pathlib import Path
 
 import pytest
 from pypdf import PdfReader
 
+from kanon_pipeline import anonymize_files
 from kanon_pipeline.core.secret import find_secret
 from kanon_pipeline.release.folder import joint_digest
 from kanon_pipeline.storage.location import Location
@@ -125,3 +127,25 @@ def test_each_printed_page_is_marked_and_within_its_margins(kanon, browser):
     sheets = [sheet.extract_text() for sheet in PdfReader(io.BytesIO(page.pdf(format="A4"))).pages]
     marks = ("PRIVATE", "my-release", joint_digest(Location.of("my-release")))
     assert len(sheets) >= 3 and all(mark in sheet for sheet in sheets for mark in marks)
+
+
+def test_it_says_what_each_recoding_does_and_what_that_leaves_open(kanon):
+    days = [date(2020, 1, 1) + timedelta(7 * n) for n in range(40)]
+    recodings = {
+        "moved": ({"shift": 9, "per": "who"}, days, "is moved by up to 9 days"),
+        "left": ({"since": "came"}, [day + timedelta(2) for day in days], "days since “came”"),
+        "paid": ({"round": -1}, [14, 27] * 20, "rounded to multiples of 10"),
+        "seen": ({"period": "year"}, days, "no more than its year"),
+        "code": ({"prefix": 2}, ["ab1", "ab2"] * 20, "no more than its first 2 characters"),
+        "unit": ({"before": "-"}, ["a-1", "a-2"] * 20, "is cut short"),
+        "ward": ({"map": {"x": "z", "y": "z"}}, ["x", "y"] * 20, "the labels that you gave"),
+    }
+    table = {name: cells for name, (_, cells, _) in recodings.items()}
+    write("in.parquet", table | {"sex": [*"ffmm"] * 10, "who": range(40), "came": days})
+    recode = {name: recoding for name, (recoding, *_) in recodings.items()}
+    roles = {"qi": "sex", "keep": list(recodings), "others": "drop", "recode": recode}
+    anonymize_files("in.parquet", "out", k=2, **roles, totals=True, report="r.html")
+    report = html.unescape(Path("r.html").read_text())
+    said = [words for *_, words in recodings.values()]
+    said += ["can undo the shift", "Also sent: how many rows", "The totals can show"]
+    assert [words for words in said if words not in report] == []

@@ -4,6 +4,7 @@ import json
 import runpy
 import sys
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -12,6 +13,7 @@ import pytest
 
 from kanon_pipeline import VerificationError, anonymize, anonymize_files
 from kanon_pipeline.series import advance
+from kanon_pipeline.series.check import check_series
 from kanon_pipeline.series.cohorts import changes
 from tests.helpers import SHARED, needs_shared, write
 from tests.series.reader import Reader, looks
@@ -125,6 +127,31 @@ def test_a_fault_in_the_planning_publishes_nothing(
     with pytest.raises(VerificationError, match=words):
         release(rows, ledger="l")
     assert (tmp_path / "l/ledger.kanon").read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    "field, change, words",
+    [
+        ("keys", lambda keys: np.r_[keys[:-1], keys[-2]], "holds a row twice"),
+        ("keys", lambda keys: keys + np.uint64(1), "has forgotten rows"),
+        ("shown", np.zeros_like, "does not record the rows"),
+        ("cohort", np.zeros_like, "do not all show the same"),
+        ("views", lambda views: views + np.uint64(1), "does not show what the ledger records"),
+        ("closed", np.ones_like, "closed for an erasure"),
+        ("pristine", np.logical_not, "misstates which cohorts"),
+    ],
+)
+def test_a_ledger_that_is_not_true_of_its_release_is_not_stored(
+    kanon, monkeypatch, field, change, words
+):
+    def with_a_fault(before, after, *others):
+        after = replace(after, **{field: change(getattr(after, field))})
+        return check_series(before, after, *others)
+
+    release(rows := alike(range(4)), ledger="l")
+    monkeypatch.setattr("kanon_pipeline.series.memory.check_series", with_a_fault)
+    with pytest.raises(VerificationError, match=words):
+        release(rows + alike(range(4, 8), county="q"), ledger="l")
 
 
 def careless(*given):
