@@ -259,3 +259,20 @@ def test_a_column_counted_in_bits_is_not_said_to_lose_more_than_it_has(kanon):
     source = write("t.parquet", register(week=0).select(["age", "sex", "postcode"]))
     drafted = kanon("profile", source, "--objective=information", "--draft").out
     assert "objective: information" in drafted and "No column will be mostly lost" in drafted
+
+
+def test_an_index_is_dropped_and_a_given_entity_is_taken(kanon):
+    frame = pd.DataFrame(BASE | {"w": np.arange(ROWS) // 2}, index=LUCK.permutation(ROWS))
+    frame.to_parquet("t.parquet")
+    Path("given.yaml").write_text("k: 5\nentity: w")
+    drafted, shown = accepted(kanon, "t.parquet", "--policy", "given.yaml")
+    assert drafted["entity"] == "w" and set(drafted["drop"]) == {"w", "__index_level_0__"}
+    assert len(shown) == ROWS
+
+
+def test_a_template_that_finds_no_qi_takes_the_plainest_column(kanon):
+    pd.DataFrame({"diagnosis": some(*"abc"), "status": some("open", "shut")}).to_csv(
+        "t.csv", index=False
+    )
+    assert accepted(kanon, "t.csv", *HARBOR)[0]["qi"] == ["status"]
+    kanon("profile", "t.csv", *HARBOR, "--keep=diagnosis,status", expect=2, says="with --qi")

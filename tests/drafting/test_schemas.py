@@ -400,3 +400,13 @@ def test_a_large_extract_is_tried_on_some_people_and_searched_whole(kanon, monke
     drafted, shown = accepted(kanon, source, "users")
     assert drafted["pings"]["drop"] == ["status"] and len(shown["pings"]) == 1_200
     assert "sample" in Path("p.yaml").read_text()
+
+
+def test_a_file_that_is_no_table_is_named_and_an_outcome_is_kept(kanon):
+    visits = {"user_id": 1_000 + np.arange(240) // 2, "cured": LUCK.integers(2, size=240)}
+    source = saved(users=people("user_id"), visits=visits | {"ward": LUCK.choice([*"ab"], 240)})
+    Path("in/logo.png").write_bytes(b"\x89PNG\r\n\x1a\n" + bytes(99))
+    drafted, _ = accepted(kanon, source, "users", "--outcome", "cured")
+    assert drafted["visits"]["outcome"] == "cured" and "logo" in Path("p.yaml").read_text()
+    kanon("profile", source, "--people", "logo", expect=2, says="'logo'")
+    kanon("profile", source, "--people", "users", "--outcome=cure", expect=2, says="'cured'")

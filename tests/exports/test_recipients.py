@@ -116,3 +116,9 @@ def test_the_totals_of_a_pseudonym_name_the_recipients_own(kanon):
     named = set(totals[totals["column"] == "town"]["value"])
     assert named == set(data["town"].dropna()) and len(named) == 9
     assert named.isdisjoint(released("out")["town"].to_pylist())
+
+
+def test_an_empty_release_is_an_empty_export(kanon):
+    anonymize_files(write("in.parquet", people()[:0]), "out", **PEOPLE)
+    kanon("export", "out", "f.parquet", "--recipient=lab", "--export-columns=age,illness")
+    assert pd.read_parquet("f.parquet").to_dict("list") == {"age": [], "illness": []}

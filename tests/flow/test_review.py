@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from kanon_pipeline.policy import Policy
-from tests.helpers import PEOPLE, people, write
+from tests.helpers import PEOPLE, PEOPLE_FLAGS, people, write
 
 NOBODY = {"entity": None, "known_rows": None}
 OWN = PEOPLE | {"entity": "person", "known_rows": "one"}
@@ -200,3 +200,9 @@ def test_an_understated_cost_does_not_pass_max_loss(kanon, kind, words):
     free["cost_by_column"] = {"age": 0, "sex": 0}
     Path("out/metrics.json").write_text(json.dumps(metrics | free))
     kanon("verify", "out", "--policy", "p.json", expect=3, says=words)
+
+
+def test_a_release_is_also_held_to_other_qis_that_a_flag_names(kanon):
+    kanon("anonymize", write("in.parquet", people()), "out", *PEOPLE_FLAGS, "--effort=fast")
+    assert kanon("verify", "out", "--qi", "age,sex", "--json").json["holds"]
+    kanon("verify", "out", "--qi", "age,row_id", expect=3, says="k=3")

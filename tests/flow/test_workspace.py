@@ -14,7 +14,9 @@ from kanon_pipeline.policy import Policy
 from kanon_pipeline.release.folder import standing
 from kanon_pipeline.rows.engine import LocalEngine
 from kanon_pipeline.storage.location import Location
+from kanon_pipeline.storage.places import Database
 from tests.helpers import PEOPLE, before_stage, people, published, write
+from tests.servers import execute
 
 
 def workspace(secret, **options):
@@ -134,3 +136,13 @@ def test_what_each_stage_accepted_is_recorded(kanon):
     for stage in STAGES:
         take(stage, find_secret(None), **options)
     assert sorted(standing(Location.of("out")).accepted) == options["accept"]
+
+
+def test_an_empty_table_of_a_database_goes_through_the_stages(kanon, sqlite):
+    execute(sqlite, "CREATE TABLE t (age INTEGER, illness TEXT)")
+    policy = Policy.of(k=2, qi="age", keep="illness", source_table="t")
+    for stage in STAGES:
+        monitor = RunMonitor(policy, "d")
+        job = Job.of(Database.of(sqlite), Location.of("out"), monitor, find_secret(None))
+        Workspace(Location.of("work"), job, LocalEngine()).take(stage)
+    assert standing(Location.of("out")).rows == 0

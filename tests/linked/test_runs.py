@@ -413,3 +413,29 @@ def test_a_column_to_export_that_no_table_has_is_refused_before_solving(
     monkeypatch.setattr(whole_records, "solve", lambda *_: pytest.fail("It began to solve."))
     flags = ["--export", "e.zip", "--export-columns", "stays.wart"]
     kanon("anonymize", "in", "out", *RUN, *flags, expect=2, says="Did you mean 'stays.ward'")
+
+
+def test_people_with_a_key_of_two_columns_each_have_their_own_shift():
+    key = {"site": [1] * 20 + [2] * 20, "number": list(range(20)) * 2}
+    table = pa.table(key | {"sex": ["f"] * 40, "day": [date(2020, 6, 1)] * 40})
+    shifted = {"recode": {"day": {"shift": 300}}, "keep": ["day"]}
+    roles = {
+        "people": {"key": list(key)} | shifted,
+        "calls": {"references": [{"columns": list(key), "table": "people"}]} | shifted,
+    }
+    tables = {"people": table, "calls": table.drop_columns("sex")}
+    release = anonymize(tables, 2, tables=roles, known_rows="one").to_pandas()
+    both = release["calls"].merge(release["people"], on=list(key))
+    assert len(both) == 40 and (both["day_x"] == both["day_y"]).all()
+    assert both["day_x"].nunique() > 20
+
+
+def test_a_table_may_lie_elsewhere_and_one_that_is_missing_is_named(kanon, extract):
+    Path("in/stays.parquet").rename("stays.parquet")
+    kanon("anonymize", "in", "out", *RUN, expect=2, says="no file or folder named 'stays'")
+    for source in ("../stays.parquet", str(Path("stays.parquet").resolve())):
+        metrics = anonymize_files(
+            "in", "out", policy=policy(stays={"source": source}), effort="fast"
+        )
+        stays = metrics.tables["stays"]
+        assert stays.rows + stays.withheld_rows == len(TABLES["stays"])

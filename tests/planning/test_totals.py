@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kanon_pipeline import InputError, anonymize
+from kanon_pipeline import InputError, anonymize, anonymize_files
 from tests.helpers import PEOPLE, PEOPLE_FLAGS, people, write
 
 OPTIONS = [{}, {"ranges": ["x"]}, {"means": ["x"]}, {"bins": {"x": [4]}}]
@@ -97,3 +97,15 @@ def test_a_policy_without_totals_does_not_pass_a_release_with_them(kanon):
         anonymize(
             people(), **PEOPLE, totals=True, population=[{"table": "c.csv", "qi": ["sex"], "k": 9}]
         )
+
+
+def test_a_column_of_rare_values_is_counted_by_its_labels(kanon):
+    source = write("in.parquet", {"x": list(range(40)), "y": [[1]] * 40})
+    options = {"k": 4, "bins": {"x": [10]}, "totals": True, "effort": "fast"}
+    anonymize_files(source, "out", **options)
+    totals = pq.read_table("out/totals.parquet", columns=["column", "kind", "rows"]).to_pylist()
+    assert [tuple(total.values()) for total in totals] == [
+        *[("x", "label", 10)] * 4,
+        ("y", "pool", 40),
+    ]
+    kanon("verify", "out", "--source", source)

@@ -81,3 +81,12 @@ def test_totals_stop_a_run_and_a_table_that_matches_nothing_gets_a_warning(rows,
 def test_a_population_may_be_a_workbook():
     pd.DataFrame({"area": ["a", "b"], "people": [500, 5]}).to_excel("census.xlsx", index=False)
     assert shown(None, table="census.xlsx") == {"a"}
+
+
+@pytest.mark.parametrize("counted", ["a,60\nb,60\nc,99", "north,120\nsouth,99"])
+def test_under_a_map_it_may_count_the_values_or_their_labels(counted):
+    Path("census.csv").write_text(f"area,people\n{counted}\n")
+    floor = {"table": "census.csv", "qi": ["area"], "count": "people", "k": 100}
+    recode = {"area": {"map": {"a": "north", "b": "north", "c": "south"}}}
+    made = anonymize(pa.table({"area": [*"abcc"]}), 2, population=[floor], recode=recode)
+    assert set(made.table["area"].to_pylist()) == {"north", None}
