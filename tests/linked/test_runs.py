@@ -4,10 +4,11 @@ import io
 import json
 import sys
 import zipfile
-from datetime import date
+from datetime import date, timedelta
 from pathlib import Path
 
 import frictionless
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
@@ -417,7 +418,9 @@ def test_a_column_to_export_that_no_table_has_is_refused_before_solving(
 
 def test_people_with_a_key_of_two_columns_each_have_their_own_shift():
     key = {"site": [1] * 20 + [2] * 20, "number": list(range(20)) * 2}
-    table = pa.table(key | {"sex": ["f"] * 40, "day": [date(2020, 6, 1)] * 40})
+    table = pa.table(
+        key | {"sex": ["f"] * 40, "day": [date(2020, 6, 1) + timedelta(n) for n in range(40)]}
+    )
     shifted = {"recode": {"day": {"shift": 300}}, "keep": ["day"]}
     roles = {
         "people": {"key": list(key)} | shifted,
@@ -427,7 +430,9 @@ def test_people_with_a_key_of_two_columns_each_have_their_own_shift():
     release = anonymize(tables, 2, tables=roles, known_rows="one").to_pandas()
     both = release["calls"].merge(release["people"], on=list(key))
     assert len(both) == 40 and (both["day_x"] == both["day_y"]).all()
-    assert both["day_x"].nunique() > 20
+    assert (
+        np.diff(sorted(both["day_x"])) > timedelta(1)
+    ).sum() > 25  # 20 would be one for each number
 
 
 def test_a_table_may_lie_elsewhere_and_one_that_is_missing_is_named(kanon, extract):
