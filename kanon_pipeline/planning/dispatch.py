@@ -127,7 +127,7 @@ class Solving:
 
     def _sighted(self, encoding: Encoding, groups: Array, problem: Problem) -> float:
         """A solver that sees the values proves far more. Only its private bound is used."""
-        if not (encoding.terms.diversity or encoding.terms.closeness):
+        if encoding.terms.demands.keys().isdisjoint(encoding.terms.replayable_demands()):
             return 0
         demands, quickly = encoding.demands.subset(groups), replace(self.budget, effort="fast")
         priced = [

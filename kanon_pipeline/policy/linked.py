@@ -104,7 +104,7 @@ def _require_sound(name: str, table: Table, people: str) -> None:
         cure = "The keys say whose each row is" if option == "entity" else "Put it at the top"
         raise InputError(f"`{option}` cannot stand under the table {name!r}. {cure}.")
     for option, columns in (
-        *((option, table.keys) for option in ("qi", "recode", "diversity", "closeness")),
+        *((option, table.keys) for option in ("qi", "recode", *Terms.replayable_demands())),
         ("drop", table.referring),
     ):
         if both := [column for column in columns if column in options.get(option, ())]:

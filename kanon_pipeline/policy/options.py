@@ -318,6 +318,13 @@ class Terms(Model):
             if isinstance(mark, kind)
         }
 
+    @classmethod
+    def replayable_demands(cls) -> list[str]:
+        """Those that show a solver the sensitive values, unless `resist_minimality` is set."""
+        needs = cls.marked(Needs)
+        on_values = (name for name, mark in cls.marked(Demand).items() if mark.role == "keep")
+        return [name for name in on_values if "solver" in needs[name].handlers]
+
     def stated(self, kind: type) -> dict[str, Any]:
         """The values of the options with this mark, where they were given."""
         fields = type(self).model_fields
@@ -673,11 +680,8 @@ class Policy(Terms):
         tables = stated.get("tables")
         parts = [stated, *(tables.values() if isinstance(tables, Mapping) else ())]
         defaults: dict[str, Any] = {}
-        if any(
-            part.get("diversity") or part.get("closeness")
-            for part in parts
-            if isinstance(part, Mapping)
-        ):
+        replayable = cls.replayable_demands()
+        if any(part.get(n) for part in parts if isinstance(part, Mapping) for n in replayable):
             defaults["resist_minimality"] = True
         if stated.get("entity") is not None and not tables:
             defaults["known_rows"] = "all"

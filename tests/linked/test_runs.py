@@ -204,6 +204,7 @@ BAD = {
     "take `known_rows: one`": (TABLES, {"diagnoses": {"keep": [], "qi": ["diagnosis"]}}),
     "In the table 'stays': `qi` names 'wart'": (TABLES, {"stays": {"qi": ["wart"]}}),
     "is a key": (TABLES, {"stays": {"qi": ["stay_id"]}}),
+    "Remove it from `diversity`": (TABLES, {"stays": {"diversity": {"stay_id": 2}}}),
     "`effort` cannot stand under": (TABLES, {"stays": {"effort": "high"}}),
     "no option 'rnages'": (TABLES, {"stays": {"rnages": ["admitted"]}}),
     "`ranges` is about columns": (TABLES, {"ranges": ["born"]}),

@@ -1,7 +1,7 @@
 """An option is declared once, and every way in follows that."""
 
 import inspect
-from typing import Any
+from typing import Annotated, Any
 
 import pytest
 
@@ -17,6 +17,14 @@ ABOUT = Policy.marked(About)
 
 def test_every_demand_has_a_change_and_a_check():
     assert Policy.marked(Demand).keys() == CHECKS.keys() > CHANGES.keys()
+
+
+def test_a_new_demand_on_sensitive_values_resists_minimality_by_default():
+    class WithOneMore(Policy):
+        two_values: Annotated[list[str] | None, Demand("keep")] = None
+
+    assert WithOneMore(k=2, two_values=["illness"]).is_solved_blind
+    assert not WithOneMore(k=2).resist_minimality
 
 
 def test_every_option_has_a_description():
