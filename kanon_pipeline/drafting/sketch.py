@@ -22,8 +22,8 @@ from kanon_pipeline.recognition.column_sample import Sample
 from kanon_pipeline.recognition.recognise import Examined
 from kanon_pipeline.rows.arrays import plain, plain_type
 from kanon_pipeline.rows.dependence import determines
+from kanon_pipeline.rows.excerpts import FirstRows
 from kanon_pipeline.rows.fingerprint import Hasher, distinct
-from kanon_pipeline.rows.first_rows import FirstRows
 from kanon_pipeline.rows.source import Source
 
 # By template: the one kind of place under a state that it shows, given a file of its population.

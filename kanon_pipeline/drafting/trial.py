@@ -19,7 +19,7 @@ from kanon_pipeline.policy import Policy
 from kanon_pipeline.policy.linked import require_a_sound_schema
 from kanon_pipeline.release.metrics import Metrics
 from kanon_pipeline.rows.engine import LocalEngine
-from kanon_pipeline.rows.first_rows import FirstRows
+from kanon_pipeline.rows.excerpts import FirstRows
 from kanon_pipeline.rows.source import Source
 
 ANY_SECRET = Secret(b"a profile releases nothing")

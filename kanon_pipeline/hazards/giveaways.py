@@ -4,7 +4,7 @@ How columns depend on each other is judged on a sample of rows, joined with the 
 to. What a pseudonym leads to is counted in all rows.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -23,9 +23,10 @@ from kanon_pipeline.recognition.entity import is_named_for_other_things
 from kanon_pipeline.rows.arrays import is_text, plain, whole
 from kanon_pipeline.rows.dependence import determines, is_a_function
 from kanon_pipeline.rows.engine import Scan, chained
+from kanon_pipeline.rows.excerpts import SomeChunks
 from kanon_pipeline.rows.fingerprint import Hasher, distinct, mix
 from kanon_pipeline.rows.groups import take
-from kanon_pipeline.rows.source import Batch, Columns, Source, View
+from kanon_pipeline.rows.source import CHUNK_BITS, Batch, Source
 
 _SAMPLE_ROWS, _SAMPLE_CHUNKS = 2**16, 4
 _RUN = 64  # rows that are sampled together, since those that agree often lie side by side
@@ -123,14 +124,11 @@ def _shared_by(people: int, code: Array, chosen: Array, person: Array | None) ->
     return rows[np.bincount(code[rows])[code[rows]] >= people]
 
 
-class _SomeChunks(View):
-    def __init__(self, source: Source) -> None:
-        super().__init__(source)
-        self._step = max(1, source.chunks // _SAMPLE_CHUNKS)
-        self.chunks, self.rows = min(source.chunks, _SAMPLE_CHUNKS), None
-
-    def _read(self, chunk: int, names: Sequence[str]) -> Iterator[Columns]:
-        return (batch.columns for batch in self.inner.batches(chunk * self._step, names))
+def _sampled(position: Array, rows: int) -> Array:
+    """Which of these rows the sample of a table of so many takes. A larger one takes no others."""
+    stride = 1 << ((rows - 1) // _SAMPLE_ROWS).bit_length()
+    run = position // _RUN + (position >> CHUNK_BITS)
+    return np.flatnonzero(run % stride == 0)
 
 
 def _sample(
@@ -141,24 +139,27 @@ def _sample(
     above = [(other, name, rows) for other, rows in table.above for name in other.released]
     joined = [(other.declared.whole_column(name), rows) for other, name, rows in above]
 
-    def thinned(rows: int) -> Array:
-        return np.flatnonzero(np.arange(rows) // _RUN % -(-rows // _SAMPLE_ROWS) == 0)
-
-    def step(batch: Batch) -> list[tuple[int, list[pa.Array]]]:
-        rows = thinned(batch.rows)
-        cells = [take(batch.columns[name], rows) for name in own]
+    def step(batch: Batch) -> list[tuple[int, int, list[pa.Array]]]:
+        """Its position and size; and the positions and cells of the rows that may be sampled."""
+        position = batch.position + np.arange(batch.rows)
+        rows = _sampled(position, batch.position % 2**CHUNK_BITS + batch.rows)
+        cells = [pa.array(position[rows]), *(take(batch.columns[name], rows) for name in own)]
         cells += [column.take(rows_above(batch).take(rows)) for column, rows_above in joined]
-        return [(batch.position, cells + ([take(batch.columns[whose], rows)] if whose else []))]
+        cells += [take(batch.columns[whose], rows)] if whose else []
+        return [(batch.position, batch.rows, cells)]
 
-    # Rows find those above them by their position, so a linked table is read whole.
-    source = table.declared if above else _SomeChunks(table.declared)
-    scan = Scan("Sampling", source, list(dict.fromkeys([*own, *filter(None, [whose])])), step)
-    pieces: list[tuple[int, list[pa.Array]]] = table.engine.fold(scan, chained, [])
+    chunks = range(table.declared.chunks)
+    if not above:  # a linked table is read whole
+        chunks = chunks[:: max(1, len(chunks) // _SAMPLE_CHUNKS)][:_SAMPLE_CHUNKS]
+    names = list(dict.fromkeys([*own, *filter(None, [whose])]))
+    scan = Scan("Sampling", SomeChunks(table.declared, chunks), names, step)
+    pieces: list[tuple[int, int, list[pa.Array]]] = table.engine.fold(scan, chained, [])
     if not pieces:
         return [], None
-    batches = [cells for _, cells in sorted(pieces, key=lambda piece: piece[0])]
-    arrays = [pa.concat_arrays(list(parts)) for parts in zip(*batches, strict=True)]
-    arrays = [array.take(thinned(len(array))) for array in arrays]
+    _, sizes, batches = zip(*sorted(pieces, key=lambda piece: piece[0]), strict=True)
+    position, *arrays = (pa.concat_arrays(list(parts)) for parts in zip(*batches, strict=True))
+    chosen = _sampled(np.asarray(position), sum(sizes))
+    arrays = [array.take(chosen) for array in arrays]
     few = sorted_set(np.linspace(0, len(arrays[0]) - 1, _FEW_ROWS).astype(np.int64))
     owners = [*((table, name) for name in own), *((other, name) for other, name, _ in above)]
     columns = [

@@ -42,10 +42,11 @@ def in_cells(table: Inspected) -> Iterator[Hazard]:
         for name in dict.fromkeys(unchanged + in_ranges + [n for n in table.kept if n in decimals])
         if contacts.is_a_coordinate(titles.get(name, [])) and decimals.get(name, 9) > _OF_A_STREET
     ]
+    searched = [n for n in unchanged if contacts.may_be_in(table.raw.type_of(n), titles.get(n, []))]
 
     def step(batch: Batch) -> Counter[tuple[str, str]]:
         found = Counter[tuple[str, str]]()
-        for name in unchanged:
+        for name in searched:
             for cells in leaf_arrays(batch.columns[name]):
                 for what, rows in contacts.count(cells, titles.get(name, [])).items():
                     found[name, what] += rows
@@ -53,7 +54,7 @@ def in_cells(table: Inspected) -> Iterator[Hazard]:
             found[name, contacts.COORDINATE] += contacts.exact_coordinates(batch.columns[name])
         return +found  # without the zeros
 
-    if not (names := list(dict.fromkeys(unchanged + coordinates))):
+    if not (names := list(dict.fromkeys(searched + coordinates))):
         return
     scan = Scan("Inspecting", table.raw, names, step)
     for (name, what), rows in sorted(table.engine.fold(scan, _summed, _summed([])).items()):

@@ -14,8 +14,8 @@ from kanon_pipeline.policy import Policy, Terms
 from kanon_pipeline.recognition.column_sample import Sample
 from kanon_pipeline.rows.arrays import plain, plain_type
 from kanon_pipeline.rows.engine import Engine, Scan, chained
+from kanon_pipeline.rows.excerpts import FirstRows
 from kanon_pipeline.rows.fingerprint import mix
-from kanon_pipeline.rows.first_rows import FirstRows
 from kanon_pipeline.rows.source import Batch, Columns, Source
 
 _SAMPLE_ROWS, _SAMPLE_CELLS = 2**16, 2**21

@@ -14,6 +14,7 @@ from kanon_pipeline.hazards.kinds import TotalRow
 from kanon_pipeline.recognition.markers import as_plain_numbers
 from kanon_pipeline.rows.arrays import is_text, plain
 from kanon_pipeline.rows.engine import Scan, chained
+from kanon_pipeline.rows.excerpts import SomeChunks
 from kanon_pipeline.rows.source import BATCH_ROWS, CHUNK_BITS, Batch
 
 _TITLE = re.compile(
@@ -46,8 +47,9 @@ def at_the_end(table: Inspected) -> Iterator[TotalRow]:
             >= np.nansum(ends[name][:-1] / _NEARBY) / 2  # with no overflow
         ]
 
+    last = SomeChunks(source, set(filter(source.may_end_a_file, range(source.chunks))))
     suspects: list[tuple[str, int, float | None]] = (
-        table.engine.fold(Scan("Inspecting", source, names, step), chained, []) if names else []
+        table.engine.fold(Scan("Inspecting", last, names, step), chained, []) if names else []
     )
     signs = {
         name
@@ -68,14 +70,15 @@ def _ends_in_a_title(cells: pa.Array) -> bool:
 
 
 def _adds_up(table: Inspected, name: str, chunk: int, total: float) -> bool:
-    """Whether the other rows of its chunk do, or those of the whole table."""
+    """Whether the other rows of the file that ends in this chunk do, or those of the table."""
+    before = max(filter(table.raw.may_end_a_file, range(chunk)), default=-1)
 
     def step(batch: Batch) -> Array:
-        """The sum and the count of its numbers: for the table, and again if it is in the chunk."""
+        """The sum and the count of its numbers: for the table, and again if it is in the file."""
         numbers = np.nan_to_num(as_plain_numbers(plain(batch.columns[name])), posinf=0, neginf=0)
-        is_in_chunk = batch.position >> CHUNK_BITS == chunk
+        is_in_file = before < batch.position >> CHUNK_BITS <= chunk
         added = numbers.clip(-_LARGEST, _LARGEST).sum()
-        return np.outer([True, is_in_chunk], [added, np.count_nonzero(numbers)])
+        return np.outer([True, is_in_file], [added, np.count_nonzero(numbers)])
 
     scan = Scan("Inspecting", table.raw, [name], step)
     sums = table.engine.fold(scan, lambda pieces: np.sum(pieces, axis=0), np.zeros((2, 2)))

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kanon_pipeline.rows.arrays import is_bytes, plain, plain_type
+from kanon_pipeline.rows.arrays import is_bytes, leaf_arrays, plain, plain_type
 from kanon_pipeline.values.text import ids
 
 Titles = Sequence[tuple[str, ...]]  # the words of a column's name, and of its label
@@ -54,18 +54,30 @@ _FORMS = {
     COORDINATE: [r"\b\d\d?\.\d{4,}°?[NS]?, ?-?\d{1,3}\.\d{4,}|POINT ?\(-?\d+\.\d{4}"],
 }
 _PATTERNS = {what: "|".join(forms) for what, forms in _FORMS.items()}
-_IN_EVERY_FORM = r"@|\d{3}|\d\W|\W\d|\d[A-Za-z]\W"
+_IN_EVERY_FORM = r"@|\D\d{3}|\d\W|\W\d|\d[A-Za-z]\W"
 _NAMED_NUMBERS = {"phone", "telephone", "telefon", "telefono", "tel", "mobile", "fax", "ssn"}
 _BARE_NUMBER = r"^[\s(+]*(?:\d[ ().-]*){7,15}$"
 _AXES = {"lat", "latitude", "lon", "lng", "longitude"}
 _EXACT_DEGREES = r"^\s*[-+]?(1[0-8]|\d)?\d[.,]\d{3}\d*[1-9]"  # a thousandth is 111 m
 
 
+def may_be_in(kind: pa.DataType, titles: Titles) -> bool:
+    """Whether `count` could find any in a column of this type, which may be nested."""
+    kinds = (plain_type(leaf.type) for leaf in leaf_arrays(pa.nulls(0, kind)))
+    return any(map(is_bytes, kinds)) or _is_named_for_numbers(titles)
+
+
+def _is_named_for_numbers(titles: Titles) -> bool:
+    return any(_NAMED_NUMBERS.intersection(title) for title in titles)
+
+
 def count(cells: pa.Array, titles: Titles) -> dict[str, int]:
     """By kind, the flat cells that hold one. Bare digits count where the column's name says so."""
     patterns = _PATTERNS if is_bytes(plain_type(cells.type)) else {}
-    if any(_NAMED_NUMBERS.intersection(title) for title in titles):
+    quick = _IN_EVERY_FORM
+    if _is_named_for_numbers(titles):
         patterns = patterns | {_PHONE: f"{_PATTERNS[_PHONE]}|{_BARE_NUMBER}"}
+        quick += r"|\d{3}"
     if not patterns:
         return {}
     coded = cells if pa.types.is_dictionary(cells.type) else plain(cells).dictionary_encode()
@@ -76,7 +88,7 @@ def count(cells: pa.Array, titles: Titles) -> dict[str, int]:
         values = pa.array(
             [(value or b"").decode(errors="replace") for value in values.to_pylist()], pa.string()
         )
-    for sieve in (_IN_EVERY_FORM, "|".join(patterns.values())):  # the second is slow to compile
+    for sieve in (quick, "|".join(patterns.values())):  # the second is slow to compile
         matches = pc.match_substring_regex(values, sieve).fill_null(False)
         if not matches.true_count:
             return {}

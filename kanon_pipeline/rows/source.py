@@ -68,6 +68,9 @@ class Source(ABC):
     def changed(self) -> bool:
         return False
 
+    def may_end_a_file(self, chunk: int) -> bool:
+        return True
+
     def remarks(self, released: Sequence[str], engine: "Engine") -> list[str]:
         """Warnings on what reading these columns may have lost or changed."""
         return []
@@ -109,6 +112,9 @@ class View(Source):
 
     def changed(self) -> bool:
         return self.inner.changed()
+
+    def may_end_a_file(self, chunk: int) -> bool:
+        return self.chunks != self.inner.chunks or self.inner.may_end_a_file(chunk)
 
     def remarks(self, released: Sequence[str], engine: "Engine") -> list[str]:
         return self.inner.remarks(released, engine)

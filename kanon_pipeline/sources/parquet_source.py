@@ -136,6 +136,9 @@ class ParquetSource(Source):
         except InputError:
             return True
 
+    def may_end_a_file(self, chunk: int) -> bool:
+        return chunk + 1 == self.chunks or self._chunks[chunk + 1][0] is not self._chunks[chunk][0]
+
     def type_of(self, name: str) -> pa.DataType:
         if name not in self._types:
             unit = self._units[name] = self._int96_unit(name)

@@ -13,7 +13,9 @@ import pytest
 import yaml
 
 from kanon_pipeline import GateError, HazardError, InputError, anonymize, anonymize_files
+from kanon_pipeline.hazards import giveaways
 from kanon_pipeline.sample import extract, write_extract
+from kanon_pipeline.sources import parquet_source
 from tests.helpers import (
     SHARED,
     needs_shared,
@@ -194,6 +196,7 @@ def test_others_keep_releases_amounts_and_categories():
     [
         "Spoke to Ann Lee (617) 555-0123.",
         "call back on 555-0123",
+        "phone no6175550123",
         "+44 20 7946 0958",
         "020 7946 0958",
         "SSN 078-05-1120",
@@ -319,6 +322,21 @@ BIRTHDAY = np.random.default_rng(3).integers(2, size=400)
 def test_a_kept_column_that_gives_a_hidden_age(kept, found, ranges):
     stopped = hazards(patients(**kept), keep=list(kept), ranges=ranges)
     assert stopped == [f"determines:{name}" for name in found]
+
+
+@pytest.mark.parametrize("files", [1, 7])
+def test_a_large_table_is_judged_by_a_sample_that_does_not_grow_with_it(files, monkeypatch):
+    monkeypatch.setattr(giveaways, "_SAMPLE_ROWS", 1_024)
+    monkeypatch.setattr(parquet_source, "BATCH_ROWS", 500)
+    taken, take = [], giveaways.take
+    monkeypatch.setattr(giveaways, "take", lambda a, rows: taken.append(len(rows)) or take(a, rows))
+    table = patients(35_000, zip=np.arange(35_000) % 500).assign(born=lambda t: 2024 - t["age"])
+    Path("in").mkdir()
+    for number, rows in enumerate(np.split(table.index, files)):
+        table.loc[rows].to_parquet(f"in/{number}.parquet", index=False)
+    with pytest.raises(HazardError, match="'born' determines 'age'"):
+        anonymize_files("in", "out", **JOB, keep=["born"])
+    assert 1_024 / 2 < sum(taken) / len([*QI, "born"]) < len(table) / 3
 
 
 def test_it_does_no_harm_where_no_age_is_hidden():
@@ -453,6 +471,19 @@ def test_a_row_of_totals(kanon, suffix, title):
             expect=status,
             says="total_row" * bool(status),
         )
+
+
+@pytest.mark.parametrize("with_totals", range(3))
+def test_a_row_of_totals_at_the_end_of_any_file_that_is_read_in_chunks(with_totals, monkeypatch):
+    monkeypatch.setattr(parquet_source, "_CHUNK_ROWS", 100)
+    Path("in").mkdir()
+    for number in range(3):
+        table = patients(seed=number, salary=30_000 + np.arange(400) % 7)
+        if number == with_totals:
+            table.loc[399, "salary"] = table["salary"][:-1].sum()
+        table.to_parquet(f"in/{number}.parquet", index=False, row_group_size=100)
+    with pytest.raises(HazardError, match="row of totals"):
+        anonymize_files("in", "out", **JOB, keep=["salary"])
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
-"""The start of a table, for a look that must stay cheap however large it is."""
+"""Part of a table, for a look that must stay cheap however large it is."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
@@ -26,3 +26,15 @@ class FirstRows(View):
                 yield {name: take(column, chosen) for name, column in batch.columns.items()}
             if (seen := seen + rows) == self._most:
                 return
+
+
+class SomeChunks(View):
+    """The other chunks are empty, so each row keeps its position."""
+
+    def __init__(self, source: Source, chosen: Collection[int]) -> None:
+        super().__init__(source)
+        self._chosen, self.rows = chosen, source.rows if len(chosen) == source.chunks else None
+
+    def _read(self, chunk: int, names: Sequence[str]) -> Iterator[Columns]:
+        if chunk in self._chosen:
+            yield from (batch.columns for batch in self.inner.batches(chunk, names))
