@@ -67,6 +67,10 @@ class Instance:
         wanting = self.floor[self.floor > 0]
         return len(wanting) == 0 or bool(np.mean(wanting <= self.listed_up_to) > 0.5)
 
+    def is_loose(self, best: Solution) -> bool:
+        """Whether the bound leaves enough for an annealing to find."""
+        return best.cost > (1 + self.plan.loose) * best.lower_bound
+
     def is_large(self) -> bool:
         return self.problem.groups > _TYPICAL
 

@@ -44,6 +44,7 @@ _NEAR_ENOUGH, _NEAR_ENOUGH_IF_LARGE = 2, 4
 _SHORTCUT_WIDTH = 0.3, 0.7  # the slack and the margin of its list, in blanks
 # Open classes cap the prices, which hides vectors that would open at no cost. So list more widely.
 _BESIDE_OPEN_CLASSES = 0.5, 1.0
+_FEW = 1_000  # groups. Among so few, a proof takes less time than the annealing that it may spare.
 _POLISHING, _MELTING = (0.12, 0.04), (0.36, 0.1)  # heats in blanks: after the prices, or without
 
 
@@ -54,7 +55,7 @@ def solve(problem: Problem, budget: Budget) -> Solution:
         near_floors = best.cost < (1 + _NEAR_FLOORS) * best.lower_bound
         quick = _by_shortcut(instance, best) if near_floors and problem.worth is None else None
         best = quick or _priced(instance, best)
-    if best.cost > (1 + instance.plan.loose) * best.lower_bound and instance.nearest is None:
+    if instance.is_loose(best) and instance.nearest is None:
         instance.find_neighbours()
     if instance.nearest is not None and not instance.finished(best):
         best = (
@@ -115,7 +116,10 @@ def _priced(instance: Instance, best: Solution) -> Solution:
         return best
     best = best.bounded(mined.bound)
     if not instance.budget.proves:
-        return rounded(instance, best, mined.candidates, price)
+        found = rounded(instance, best, mined.candidates, price)
+        if instance.problem.groups > _FEW or not instance.is_loose(found):
+            return found
+        return found.bounded(tuning.prove(instance, price, best, mined))
     proof = started(partial(tuning.prove, instance, price, best, mined))
     if instance.budget.threads == 1:
         proof.result()
