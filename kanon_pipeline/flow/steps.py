@@ -94,7 +94,7 @@ def look_for_giveaways(run: Run) -> None:
     for table in run.tables:
         context, (rows, classes, _, vectors, _) = table.context, table.placement
         with context.timed("verify"):
-            run.context.flag(in_kept_columns(context.inspected, inexact))
+            run.context.flag(in_kept_columns(context.inspected, table.groups.rows, inexact))
             context.flag(through_ties(context.inspected, rows, classes, classes.names, vectors))
 
 

@@ -60,12 +60,14 @@ class _Sampled:
         return found and found._replace(name=self.title)
 
 
-def in_kept_columns(table: Inspected, inexact: Mapping[str, Mapping[str, int]]) -> Iterator[Hazard]:
+def in_kept_columns(
+    table: Inspected, rows: int, inexact: Mapping[str, Mapping[str, int]]
+) -> Iterator[Hazard]:
     """`inexact` counts cells by table and QI. Each hazard names its column with its table."""
     tables = [table, *(other for other, _ in table.above)]
     if not any(t.kept for t in tables) or not any(any(inexact[t.name].values()) for t in tables):
         return
-    columns, person = _sample(table, inexact)
+    columns, person = _sample(table, rows, inexact)
     kept = [c for c in columns if c.is_kept and c.name != c.table.terms.entity]
     quantities = {c.title: c.quantity for c in columns if c.quantity is not None}
     by_title, blamed = {column.title: column for column in columns}, set[str]()
@@ -132,7 +134,7 @@ def _sampled(position: Array, rows: int) -> Array:
 
 
 def _sample(
-    table: Inspected, inexact: Mapping[str, Mapping[str, int]]
+    table: Inspected, all_rows: int, inexact: Mapping[str, Mapping[str, int]]
 ) -> tuple[list[_Sampled], Array | None]:
     """Its released columns and those above it; and a hash of each row's person, if known."""
     own, whose, hasher = table.released, table.policy.person, Hasher.fresh()
@@ -148,9 +150,9 @@ def _sample(
         cells += [take(batch.columns[whose], rows)] if whose else []
         return [(batch.position, batch.rows, cells)]
 
-    chunks = range(table.declared.chunks)
-    if not above:  # a linked table is read whole
-        chunks = chunks[:: max(1, len(chunks) // _SAMPLE_CHUNKS)][:_SAMPLE_CHUNKS]
+    # A few chunks will do where each can fill the sample. A linked table is read whole.
+    skip = min(table.declared.chunks, all_rows // _SAMPLE_ROWS) // _SAMPLE_CHUNKS
+    chunks = range(0, table.declared.chunks, 1 if above else max(1, skip))
     names = list(dict.fromkeys([*own, *filter(None, [whose])]))
     scan = Scan("Sampling", SomeChunks(table.declared, chunks), names, step)
     pieces: list[tuple[int, int, list[pa.Array]]] = table.engine.fold(scan, chained, [])

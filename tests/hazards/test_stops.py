@@ -336,7 +336,18 @@ def test_a_large_table_is_judged_by_a_sample_that_does_not_grow_with_it(files, m
         table.loc[rows].to_parquet(f"in/{number}.parquet", index=False)
     with pytest.raises(HazardError, match="'born' determines 'age'"):
         anonymize_files("in", "out", **JOB, keep=["born"])
-    assert 1_024 / 2 < sum(taken) / len([*QI, "born"]) < len(table) / 3
+    assert 1_024 / 2 < sum(taken) / len([*QI, "born"]) < len(table) / 2
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "csv"])
+def test_a_giveaway_is_found_in_a_folder_of_many_small_files(suffix):
+    table = patients(3_000, zip=np.random.default_rng(1).integers(300, size=3_000))
+    table["clinic"] = [chr(97 + code % 26) + chr(97 + code // 26) for code in table["zip"]]
+    Path("in").mkdir()
+    for day, rows in enumerate(np.split(table.index, 200)):
+        getattr(table.loc[rows], f"to_{suffix}")(f"in/{day}.{suffix}", index=False)
+    with pytest.raises(HazardError, match="'clinic' determines 'zip'"):
+        anonymize_files("in", "out", **JOB, keep=["clinic"])
 
 
 def test_it_does_no_harm_where_no_age_is_hidden():
