@@ -324,8 +324,8 @@ def test_a_kept_column_that_gives_a_hidden_age(kept, found, ranges):
     assert stopped == [f"determines:{name}" for name in found]
 
 
-@pytest.mark.parametrize("files", [1, 7])
-def test_a_large_table_is_judged_by_a_sample_that_does_not_grow_with_it(files, monkeypatch):
+@pytest.mark.parametrize(("files", "most"), [(1, 1 / 3), (7, 1 / 2)])  # each file is sampled apart
+def test_a_large_table_is_judged_by_a_sample_of_its_rows(files, most, monkeypatch):
     monkeypatch.setattr(giveaways, "_SAMPLE_ROWS", 1_024)
     monkeypatch.setattr(parquet_source, "BATCH_ROWS", 500)
     taken, take = [], giveaways.take
@@ -336,7 +336,7 @@ def test_a_large_table_is_judged_by_a_sample_that_does_not_grow_with_it(files, m
         table.loc[rows].to_parquet(f"in/{number}.parquet", index=False)
     with pytest.raises(HazardError, match="'born' determines 'age'"):
         anonymize_files("in", "out", **JOB, keep=["born"])
-    assert 1_024 / 2 < sum(taken) / len([*QI, "born"]) < len(table) / 2
+    assert 1_024 / 2 < sum(taken) / len([*QI, "born"]) < most * len(table)
 
 
 @pytest.mark.parametrize("suffix", ["parquet", "csv"])
